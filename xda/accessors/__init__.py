@@ -1,0 +1,1 @@
+"""Signatures and docstrings of ``ds.da`` and ``ds.rfm``."""

@@ -1,0 +1,1 @@
+"""Analysis, cycling, smoothing, inflation and localization."""

@@ -1,0 +1,1 @@
+"""The Model type, test systems and storage."""

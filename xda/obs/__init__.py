@@ -1,0 +1,1 @@
+"""Readers, quality control and observation operators."""

@@ -1,0 +1,1 @@
+"""Scores, advice and plots."""
