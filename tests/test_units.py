@@ -1,0 +1,85 @@
+"""Unit conversion, against defined constants and the TEOS-10 check values."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+from xda.state._units import convert, convert_vertical
+
+
+def vertical(name, values=(1.0,), **attrs):
+    return xr.DataArray(list(values), dims="level", name=name, attrs=attrs)
+
+
+@pytest.mark.parametrize(
+    ("source", "target", "expected"),
+    [
+        *[
+            (spelling, "K", 283.15)
+            for spelling in ("celsius", "deg C", "degrees C", "C", "°C", "ºC", "degrees_Celsius")
+        ],
+        ("degF", "deg_C", -110 / 9),
+        ("Degrees Kelvin", "degC", -263.15),
+        ("mb", "Pa", 1000),
+        ("hectopascals", "HPA", 10),
+        ("knots", "m s**-1", 18520 / 3600),
+        ("mph", "meters/second", 4.4704),
+        ("g/kg", "1", 0.01),
+        ("%", "(0 - 1)", 0.1),
+        *[("psu", salinity, 10) for salinity in ("1e-3", "0.001", "1", "PSS-78", "g/kg", "ppt")],
+        (None, "K", 10),
+        ("K", "unknown", 10),
+        ("furlongs of cheese", "furlongs of cheese", 10),
+    ],
+)
+def test_values(source, target, expected):
+    values = np.array([10.0, np.nan])
+    np.testing.assert_allclose(convert(values, source, target, name="t"), [expected, np.nan])
+    assert values[0] == 10
+
+
+def test_an_error_converts_without_the_offset():
+    np.testing.assert_allclose(convert([0.5], "degC", "K", name="t", difference=True), 0.5)
+    np.testing.assert_allclose(convert([9], "degF", "K", name="t", difference=True), 5)
+
+
+@pytest.mark.parametrize(("source", "cause"), [("m/s", "incompatible"), ("warmth", "not a unit")])
+def test_wrong_units_name_the_variable(source, cause):
+    with pytest.raises(ValueError, match=f"'sst'.*{cause}"):
+        convert([1.0], source, "K", name="sst")
+
+
+@pytest.mark.parametrize(
+    ("source", "target", "expected"),
+    [
+        (vertical("p", units="hPa"), vertical("plev", units="Pa", positive="up"), 50_000),
+        (vertical("height", units="m"), vertical("z", units="km", positive="up"), 0.5),
+        (vertical("depth", units="m"), vertical("z", units="m", positive="up"), -500),
+        (vertical("depth"), vertical("z_t", units="centimeters", positive="down"), 500),
+        (vertical("depth", units="m"), vertical("Z", [-5, -50], units="m", positive="down"), -500),
+        (vertical("level"), vertical("lev"), 500),
+    ],
+)
+def test_vertical_of_one_kind(source, target, expected):
+    np.testing.assert_allclose(convert_vertical([500], source, target, None), expected)
+
+
+def test_sea_pressure_against_depth():
+    pressure, depth = vertical("PRES", units="decibar"), vertical("depth", units="m")
+    latitude = np.array([4.0, 4.0])
+    metres = convert_vertical([10, 1000], pressure, depth, latitude)
+    np.testing.assert_allclose(metres, [9.9445834, 992.0919060], rtol=1e-6)
+    np.testing.assert_allclose(convert_vertical(metres, depth, pressure, latitude), [10, 1000])
+
+
+@pytest.mark.parametrize(
+    ("source", "target"),
+    [
+        (vertical("height", units="m"), vertical("plev", units="Pa")),
+        (vertical("air_pressure", units="Pa"), vertical("depth", units="m")),
+        (vertical("depth", units="m"), vertical("sigma", units="1")),
+    ],
+)
+def test_vertical_without_a_conversion(source, target):
+    with pytest.raises(ValueError, match=f"{source.name}.*{target.name}"):
+        convert_vertical([1.0], source, target, None)
