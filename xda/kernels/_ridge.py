@@ -1,0 +1,124 @@
+"""Ridge regression by a streamed QR factorization.
+
+The normal equations square the condition number of the features and so lose half the digits.
+A triangular factor keeps them, takes the same memory, and serves every ridge value.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from array_api_compat import array_namespace, device
+from scipy.linalg import lapack, solve_triangular
+
+Array = Any
+
+
+@dataclass
+class RidgeFactor:
+    """All that ``min |X W - Y|^2 + ridge |W|^2`` needs of the rows seen so far.
+
+    With ``X = Q R``, ``triangle`` is ``R`` (features, features), ``projected`` is ``Q^T Y``
+    (features, targets), and ``unexplained`` (targets,) is the sum of squares of the rest of ``Y``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> x = np.random.default_rng(0).normal(size=(50, 2))
+    >>> factor = RidgeFactor.empty(features=2, targets=1)
+    >>> for block in np.split(x, 5):
+    ...     factor.add(block, block @ [[2.0], [-3.0]])
+    >>> factor.solve(ridge=1e-12).round(6).ravel()
+    array([ 2., -3.])
+    """
+
+    triangle: Array
+    projected: Array
+    unexplained: Array
+    rows: int = 0
+
+    @classmethod
+    def empty(cls, features: int, targets: int, like: Array = None) -> RidgeFactor:
+        """The factor of no rows, in float64 on the device of ``like`` (the host by default)."""
+        like = np.empty(0) if like is None else like
+        xp = array_namespace(like)
+        shapes = (features, features), (features, targets), (targets,)
+        return cls(*(xp.zeros(shape, dtype=xp.float64, device=device(like)) for shape in shapes))
+
+    def add(self, x: Array, y: Array, *, overwrite: bool = False) -> None:
+        """Take in the rows ``x`` (rows, features) and ``y`` (rows, targets).
+
+        Blocks of 500 rows or more run near full speed. A Fortran-ordered ``x`` that may be
+        overwritten is not copied.
+        """
+        if x.shape[0]:
+            self._absorb(x, y, triangular=False, overwrite=overwrite)
+            self.rows += x.shape[0]
+
+    def copy(self) -> RidgeFactor:
+        """A factor that shares no memory with this one."""
+        xp = array_namespace(self.triangle)
+        triangle, projected = (xp.asarray(a, copy=True) for a in (self.triangle, self.projected))
+        return replace(self, triangle=triangle, projected=projected)
+
+    def merge(self, other: RidgeFactor) -> RidgeFactor:
+        """The factor of the rows of both; neither is changed."""
+        if not (self.rows and other.rows):
+            return (self if self.rows else other).copy()
+        merged = self.copy()
+        merged._absorb(other.triangle, other.projected, triangular=True, overwrite=False)
+        merged.unexplained = merged.unexplained + other.unexplained
+        merged.rows += other.rows
+        return merged
+
+    def solve(self, ridge: float) -> Array:
+        """The weights ``W`` (features, targets); with no ridge, the solution of least norm."""
+        xp = array_namespace(self.triangle)
+        if ridge == 0:
+            return xp.linalg.pinv(self.triangle, rtol=1e-15) @ self.projected
+        # The penalty is one more block of rows, sqrt(ridge) I, whose targets are zero.
+        penalty = xp.eye(self.triangle.shape[0], dtype=xp.float64, device=device(self.triangle))
+        penalty *= math.sqrt(ridge)
+        damped = self.copy()
+        damped._absorb(penalty.T, xp.zeros_like(self.projected), triangular=True, overwrite=True)
+        if isinstance(damped.triangle, np.ndarray):
+            return solve_triangular(damped.triangle, damped.projected, check_finite=False)
+        return xp.linalg.solve(damped.triangle, damped.projected)
+
+    def squared_error(self, weights: Array) -> Array:
+        """The sum over the rows of ``(X W - Y)^2``, for each target."""
+        xp = array_namespace(self.triangle)
+        return self.unexplained + xp.sum((self.triangle @ weights - self.projected) ** 2, axis=0)
+
+    def _absorb(self, x: Array, y: Array, *, triangular: bool, overwrite: bool) -> None:
+        xp = array_namespace(self.triangle, x, y)
+        if isinstance(x, np.ndarray):
+            update = _update_lapack(self.triangle, self.projected, x, y, triangular, overwrite)
+        else:
+            update = _update_portable(self.triangle, self.projected, x, y)
+        self.triangle, self.projected, rest = update
+        self.unexplained = self.unexplained + xp.sum(rest**2, axis=0)
+
+
+def _update_lapack(
+    r: Array, z: Array, x: Array, y: Array, triangular: bool, overwrite: bool
+) -> tuple[Array, Array, Array]:
+    """QR of ``[r; x]`` applied to ``[z; y]``, skipping the zeros of ``r`` and reusing its memory."""
+    size = r.shape[0]
+    trapezoid = size if triangular else 0
+    panel = min(size, 16 if size <= 512 else 64)
+    r, v, t, _ = lapack.dtpqrt(trapezoid, panel, r, x, overwrite_a=True, overwrite_b=overwrite)
+    z, rest, _ = lapack.dtpmqrt(trapezoid, v, t, z, y, trans="T", overwrite_a=True)
+    return r, z, rest
+
+
+def _update_portable(r: Array, z: Array, x: Array, y: Array) -> tuple[Array, Array, Array]:
+    """The same update in the array API."""
+    xp = array_namespace(r)
+    q, r = xp.linalg.qr(xp.concat([r, xp.astype(x, xp.float64, copy=False)]))
+    targets = xp.concat([z, xp.astype(y, xp.float64, copy=False)])
+    z = q.T @ targets
+    return r, z, targets - q @ z
