@@ -64,3 +64,9 @@ def test_hit_and_run_features_are_neither_linear_nor_saturated(offset):
     size = np.abs(tanh_features(corners, weights, bias))
     assert np.tanh(LINEAR) < size.min() < np.tanh(LINEAR + 0.05)
     assert np.tanh(SATURATED - 0.05) < size.max() < np.tanh(SATURATED)
+
+
+def test_compiled_tanh_is_exact_to_rounding():
+    x = np.r_[np.linspace(-30, 30, 20001), np.inf, -np.inf, np.nan, 1e-200][:, None]
+    features = tanh_features(x, np.ones((1, 1)), np.zeros(1))
+    np.testing.assert_allclose(features, np.tanh(x), rtol=1e-15)

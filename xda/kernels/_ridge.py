@@ -6,13 +6,15 @@ A triangular factor keeps them, takes the same memory, and serves every ridge va
 
 from __future__ import annotations
 
+import ctypes
 import math
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from array_api_compat import array_namespace, device
-from scipy.linalg import lapack, solve_triangular
+from numba.extending import get_cython_function_address
+from scipy.linalg import solve_triangular
 
 Array = Any
 
@@ -106,13 +108,33 @@ class RidgeFactor:
 def _update_lapack(
     r: Array, z: Array, x: Array, y: Array, triangular: bool, overwrite: bool
 ) -> tuple[Array, Array, Array]:
-    """QR of ``[r; x]`` applied to ``[z; y]``, skipping the zeros of ``r`` and reusing its memory."""
-    size = r.shape[0]
+    """QR of ``[r; x]`` applied to ``[z; y]``, in the memory of ``r`` and skipping its zeros."""
+    (rows, size), targets = x.shape, z.shape[1]
+    if size != r.shape[0] or y.shape != (rows, targets):
+        raise ValueError(f"Rows of shapes {x.shape} and {y.shape} do not fit weights {z.shape}.")
+    r, z = np.asfortranarray(r), np.asfortranarray(z)
+    x = np.array(x, dtype=np.float64, order="F", copy=None if overwrite else True)
+    y = np.array(y, dtype=np.float64, order="F")
     trapezoid = size if triangular else 0
     panel = min(size, 16 if size <= 512 else 64)
-    r, v, t, _ = lapack.dtpqrt(trapezoid, panel, r, x, overwrite_a=True, overwrite_b=overwrite)
-    z, rest, _ = lapack.dtpmqrt(trapezoid, v, t, z, y, trans="T", overwrite_a=True)
-    return r, z, rest
+    t, work = np.empty(panel * size), np.empty(panel * max(size, targets))
+    _call("dtpqrt", rows, size, trapezoid, panel, r, size, x, rows, t, panel, work)
+    reflectors = size, trapezoid, panel, x, rows, t, panel
+    _call("dtpmqrt", b"L", b"T", rows, targets, *reflectors, z, size, y, rows, work)
+    return r, z, y
+
+
+def _call(routine: str, *arguments: Any) -> None:
+    """Call LAPACK without the interpreter lock, which the wrappers of `scipy.linalg` keep."""
+    address = get_cython_function_address("scipy.linalg.cython_lapack", routine)
+    held = [a if isinstance(a, np.ndarray) else _by_reference(a) for a in (*arguments, 0)]
+    ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(held))(address)(*(a.ctypes.data for a in held))
+    if held[-1]:
+        raise ValueError(f"LAPACK's {routine} refused its argument {-held[-1]}.")
+
+
+def _by_reference(value: int | bytes) -> np.ndarray:
+    return np.array(value, dtype=None if isinstance(value, bytes) else np.intc)
 
 
 def _update_portable(r: Array, z: Array, x: Array, y: Array) -> tuple[Array, Array, Array]:
