@@ -1,0 +1,38 @@
+"""What the benchmarks share: timing, peak memory, summaries and the folder of real files."""
+
+from __future__ import annotations
+
+import os
+import resource
+import sys
+import time
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+import numpy as np
+
+#: Real files, which are not part of the project. Set XDA_DATA to where they are.
+DATA = Path(os.environ.get("XDA_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+def best_time(work: Callable[[], object], repeats: int = 3) -> float:
+    """The least wall-clock seconds that ``work`` takes in ``repeats`` calls."""
+    seconds = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        seconds.append(time.perf_counter() - start)
+    return min(seconds)
+
+
+def peak_memory() -> float:
+    """The most memory that this process has held so far, in GB."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
+def summary(values: Iterable[float], digits: int = 2) -> str:
+    """Mean and standard deviation, as text."""
+    array = np.array(list(values), dtype=float)
+    spread = array.std(ddof=1) if array.size > 1 else 0.0
+    return f"{array.mean():.{digits}f} ± {spread:.{digits}f}"

@@ -1,0 +1,48 @@
+"""Loading a stored model of any kind."""
+
+from __future__ import annotations
+
+import importlib
+import pkgutil
+
+from xda._files import PathLike
+from xda.models._base import Model, ModelLike
+from xda.models._storage import load
+
+
+def _class_of(kind: str) -> type[Model]:
+    for package in ("xda.models", "xda.learn"):
+        for module in pkgutil.iter_modules(importlib.import_module(package).__path__):
+            importlib.import_module(f"{package}.{module.name}")
+    classes = [Model]
+    for found in classes:
+        if vars(found).get("_kind") == kind:
+            return found
+        classes.extend(found.__subclasses__())
+    raise ValueError(f"This xda knows no model of kind {kind!r}. Upgrade xda to load it.")
+
+
+def load_model(path: PathLike, *, model: ModelLike | None = None) -> Model:
+    """Read a model that :meth:`Model.save` wrote. Loading never runs code from the file.
+
+    Parameters
+    ----------
+    path : str or path
+        The NetCDF file.
+    model : callable or Model, optional
+        Your own function again, if the stored model corrects or wraps one.
+
+    Returns
+    -------
+    Model
+        It forecasts exactly as the saved one did.
+
+    Examples
+    --------
+    >>> import tempfile, xda
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     xda.Lorenz63(rho=35).save(f"{folder}/model.nc")
+    ...     xda.load_model(f"{folder}/model.nc").parameters["rho"]
+    35.0
+    """
+    return load(path, model, _class_of)

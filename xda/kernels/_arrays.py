@@ -1,0 +1,67 @@
+"""Helpers that let one piece of code serve NumPy, CuPy and any other array API library."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any, TypeAlias
+
+import array_api_compat as compat
+import numpy as np
+
+Array: TypeAlias = Any
+
+_DEFAULT_BUDGET = 2**28  # bytes
+
+
+def namespace(array: Array) -> Any:
+    """The array API namespace of ``array``."""
+    return np if isinstance(array, np.ndarray | np.generic) else compat.array_namespace(array)
+
+
+def is_lazy(array: Array) -> bool:
+    """Whether ``array`` is a Dask array."""
+    return "dask.array" in sys.modules and compat.is_dask_array(array)
+
+
+def on_host(array: Array) -> bool:
+    """Whether the values of ``array``, or of its chunks, are NumPy's."""
+    return isinstance(array._meta if is_lazy(array) else array, np.ndarray | np.generic)
+
+
+def to_host(array: Array) -> np.ndarray:
+    """``array`` as a NumPy array: computed if it is lazy, copied if it is on a device."""
+    if is_lazy(array):
+        array = array.compute()
+    if isinstance(array, np.ndarray) or not compat.is_array_api_obj(array) or on_host(array):
+        return np.asarray(array)
+    if compat.is_cupy_array(array):
+        return array.get()
+    host = namespace(array).__array_namespace_info__().default_device()
+    return np.asarray(compat.to_device(array, host))
+
+
+def like(values: Any, array: Array) -> Array:
+    """Host ``values`` on the device of ``array`` (or of its chunks), with their own dtype."""
+    if is_lazy(array):
+        array = array._meta
+    if on_host(array):
+        return np.asarray(values)
+    return namespace(array).asarray(np.asarray(values), device=compat.device(array))
+
+
+def device_name(array: Array) -> str:
+    """Where ``array`` lives, for comparing and for messages."""
+    if on_host(array):
+        return "the CPU (NumPy)"
+    chunk = array._meta if is_lazy(array) else array
+    return f"{compat.device(chunk)} ({type(chunk).__module__.partition('.')[0]})"
+
+
+def memory_budget(array: Array) -> int:
+    """Bytes that one batch of temporaries may take on the device of ``array``."""
+    if compat.is_cupy_array(array):
+        import cupy
+
+        free, _total = array.device.mem_info
+        return (free + cupy.get_default_memory_pool().free_bytes()) // 4
+    return _DEFAULT_BUDGET

@@ -1,0 +1,266 @@
+"""Free runs of a model: simulations, forecasts and hindcasts."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xda._checks import Seed, generator, integer, warn
+from xda._progress import bar
+from xda.kernels._arrays import Array, is_lazy, like, namespace, to_host
+from xda.models._base import Model, ModelLike, Run, System, as_model
+from xda.models._start import Record, check_complete, check_device, parameter_rows
+from xda.state._coords import field_names, find_member_dim
+from xda.state._diagnostics import without_diagnostics
+from xda.state._layout import Layout
+from xda.state._time import Step
+
+_GROUP_VALUES = 2**24  # of history, in the hindcast starts that run as one batch
+
+
+def begin(model: Model, history: Array, run: Run) -> Array:
+    """Warm ``model`` up on ``history (times, rows, size)``, and return the present state."""
+    if model._layout is not None and not model._accepts_gaps:
+        check_complete(history, run.layout)
+    return model._start(history, run)
+
+
+def trajectory(
+    model: Model, x: Array, run: Run, steps: int, progress: bool | None = False
+) -> Array:
+    """``x (rows, size)`` and the ``steps`` states after it. Warns if they diverge."""
+    xp, before, states = namespace(x), run.elapsed, [x]
+    with np.errstate(over="ignore", invalid="ignore"):
+        for _ in bar(range(steps), "forecast", progress):
+            states.append(model._integrate(states[-1], run, 1))
+        path = xp.stack(states)
+        lost = to_host(xp.any(model._diverged(path) & ~model._diverged(x), axis=-1))
+    if lost.any():
+        warn(
+            f"The forecast diverged at step {before + lost.any(axis=1).argmax()}, in "
+            f"{lost.any(axis=0).sum()} of {lost.shape[1]} runs. Shorten the model's step, or "
+            "refit a learned model with more data, ridge or noise."
+        )
+    return path
+
+
+def simulate(system: System, steps: int, seed: Seed) -> xr.Dataset:
+    """A run of ``system`` from a random point on its attractor."""
+    steps, rng = integer(steps, "steps", minimum=0), generator(seed)
+    run = Run(system._layout, system._step, rng, system.parameters)
+    x = system._start(system._initial(rng)[None, None], run)
+    with np.errstate(over="ignore", invalid="ignore"):
+        x = system._integrate(x, run, math.ceil(system._spinup / system._step.size))
+    if not np.isfinite(x).all():
+        raise ValueError(f"{system!r} is unstable. Lower dt, or raise substeps.")
+    run.elapsed = 0
+    ds = system._layout.unpack(trajectory(system, x, run, steps, None)[:, 0], ["time"])
+    return ds.assign_coords(time=system._step.times(0.0, np.arange(steps + 1))).copy()
+
+
+@dataclass(frozen=True)
+class _Forecaster:
+    """A model joined to a record, from any times of which it can forecast."""
+
+    model: Model
+    record: Record
+    layout: Layout
+    batch: list[Hashable]
+    step: Step
+
+    @classmethod
+    def of(cls, ds: xr.Dataset, model: ModelLike, dt: Any) -> _Forecaster:
+        model, record = as_model(model), Record.of(without_diagnostics(ds))
+        ds = record.ds
+        if model._layout is None:
+            member = find_member_dim(ds, None)
+            batch = [] if member is None else [member]
+            names = field_names(ds, record.dim if record.dim in ds.dims else member)
+            names = [name for name in names if name not in model.parameters]
+            layout = Layout.of(ds, [record.dim, *batch], names, drop_missing=False)
+        else:
+            layout = model._layout.onto(ds)
+            batch = [dim for dim in layout.batch_dims(ds) if dim != record.dim]
+            field_names(ds[layout.names])
+        check_device(model, ds.variables[layout.names[0]].data)
+        return cls(model, record, layout, batch, _step_of(model, record, dt))
+
+    def history_lengths(self) -> np.ndarray:
+        """For each time, how many times the model is warmed up on if it starts there."""
+        warmup = max(self.model._warmup, self.model._history)
+        if warmup == 1:
+            return np.ones(self.record.length, dtype=int)
+        return np.minimum(self.record.unbroken(self.step), warmup)
+
+    def paths(
+        self, starts: np.ndarray, steps: int, rng: np.random.Generator, progress: bool | None
+    ) -> Array:
+        """Forecasts ``(starts, steps + 1, *batch, size)`` from times with equal histories."""
+        length = int(self.history_lengths()[starts[0]])
+        if length < self.model._history:
+            raise ValueError(
+                f"Too little history: this model has memory, and needs {self.model._history} "
+                f"times {self.step} apart to warm up, but only {length} lead up to the start. "
+                "Pass a Dataset that includes the earlier times."
+            )
+        history, run = self._prepared(starts, length, rng)
+        if is_lazy(history):
+            from xda.models._parallel import lazy_trajectory
+
+            path = lazy_trajectory(self.model, history, run, steps)
+        else:
+            path = trajectory(self.model, begin(self.model, history, run), run, steps, progress)
+        xp, shape = namespace(path), [self.record.ds.sizes[dim] for dim in self.batch]
+        path = xp.reshape(path, (steps + 1, starts.size, *shape, self.layout.size))
+        return xp.permute_dims(path, (1, 0, *range(2, path.ndim)))
+
+    def _prepared(
+        self, starts: np.ndarray, length: int, rng: np.random.Generator
+    ) -> tuple[Array, Run]:
+        """The history ``(length, starts * rows, size)`` and the run that begin these forecasts."""
+        record, model = self.record, self.model
+        first = starts.min() - length + 1
+        span = record.pack(self.layout, self.batch, slice(first, starts.max() + 1))
+        xp, rows = namespace(span), span.shape[1]
+        index = (starts - first + np.arange(1 - length, 1)[:, None]).ravel()
+        history = span[index] if is_lazy(span) else xp.take(span, like(index, span), axis=0)
+        history = xp.reshape(history, (length, starts.size * rows, self.layout.size))
+        parameters: dict[str, Any] = model.parameters
+        if given := [name for name in parameters if name in record.ds.data_vars]:
+            each = [parameter_rows(model, record.at(start), self.batch) for start in starts]
+            for name in given:
+                parameters[name] = namespace(each[0][name]).concat([one[name] for one in each])
+        origins = np.array([record.origin(start, self.step) for start in starts])
+        run = Run(self.layout, self.step, rng, parameters, source=record.at(starts[0]))
+        member = self.batch[0] if self.batch else None
+        if starts.size == 1:
+            return history, replace(run, origin=origins[0], member=member)
+        return history, replace(run, origin=np.repeat(origins, rows), member=member or "member")
+
+
+def _step_of(model: Model, record: Record, dt: Any) -> Step:
+    if dt is not None:
+        if model._step not in (None, Step.parse(dt)):
+            raise ValueError(f"The model has its own step of {model._step}. Leave out dt.")
+        return Step.parse(dt)
+    if model._step is not None:
+        return model._step
+    if record.times is None or record.length < 2:
+        raise ValueError(
+            "The step of a plain function cannot be told from a single time. Pass dt=, or use "
+            "xda.Model.from_function(function, dt=...)."
+        )
+    return Step.infer(record.times)
+
+
+def forecast(
+    ds: xr.Dataset, model: ModelLike, steps: int, dt: Any, seed: Seed, progress: bool | None
+) -> xr.Dataset:
+    """The forecast from the last time of ``ds``."""
+    steps, joined = integer(steps, "steps", minimum=0), _Forecaster.of(ds, model, dt)
+    record, last = joined.record, joined.record.length - 1
+    origin = record.origin(last, joined.step)
+    times = joined.step.times(origin, np.arange(steps + 1))
+    times[0] = origin
+    path = joined.paths(np.array([last]), steps, generator(seed), progress)[0, ...]
+    fields = joined.layout.unpack(path, [record.dim, *joined.batch], record.ds)
+    return record.filled(fields, times)
+
+
+def _start_indices(joined: _Forecaster, starts: Any, steps: int) -> np.ndarray:
+    record = joined.record
+    usable = np.flatnonzero(joined.history_lengths() >= joined.model._history)
+    if starts is None:
+        return usable if usable.size else np.array([record.length - 1])
+    if isinstance(starts, int | np.integer):
+        verifiable = usable[usable + steps < record.length]
+        if integer(starts, "starts") > verifiable.size:
+            raise ValueError(
+                f"starts={starts} is more than the {verifiable.size} times that have enough "
+                f"history before them and {steps} steps after. Lower starts or steps."
+            )
+        return verifiable[np.linspace(0, verifiable.size - 1, starts).round().astype(int)]
+    index = xr.DataArray(np.arange(record.length), {record.dim: record.times}, [record.dim])
+    if not isinstance(starts, slice):
+        starts = np.atleast_1d(starts)
+    try:
+        if not isinstance(starts, slice) and starts.dtype.kind == "f":
+            chosen = index.sel({record.dim: starts}, "nearest", 1e-3 * joined.step.size)
+        else:
+            chosen = index.sel({record.dim: starts})
+    except (KeyError, TypeError, pd.errors.InvalidIndexError):
+        chosen = index[:0]
+    if chosen.size == 0:
+        raise ValueError(
+            "starts must be times of the Dataset, a slice of them, or a count. "
+            f"Its times run from {index[record.dim].values[0]} to {index[record.dim].values[-1]}."
+        )
+    return chosen.values
+
+
+def _groups(joined: _Forecaster, starts: np.ndarray) -> list[np.ndarray]:
+    """``starts`` in runs that can share a batch. Chunks have no say where they would matter."""
+    lengths, ds = joined.history_lengths()[starts], joined.record.ds
+    values = joined.layout.size * math.prod(ds.sizes[dim] for dim in joined.batch)
+    most = max(1, _GROUP_VALUES // (values * int(lengths.max())))
+    if joined.model._layout is None:
+        most = 1  # a user's function sees one time at once
+    elif ds.chunks or not joined.model._separable:
+        most = min(most, math.ceil(starts.size / 8))
+    runs = np.split(starts, np.flatnonzero(np.diff(lengths)) + 1)
+    return [run[i : i + most] for run in runs for i in range(0, run.size, most)]
+
+
+def hindcast(
+    ds: xr.Dataset,
+    model: ModelLike,
+    steps: int,
+    starts: Any,
+    seed: Seed,
+    progress: bool | None,
+) -> xr.Dataset:
+    """Forecasts from many times of ``ds``."""
+    steps, joined = integer(steps, "steps", minimum=0), _Forecaster.of(ds, model, None)
+    record, step = joined.record, joined.step
+    if record.dim not in record.ds.dims or record.times is None:
+        raise ValueError("A hindcast needs a labelled time dimension. For one start, use forecast.")
+    chosen = _start_indices(joined, starts, steps)
+    groups = _groups(joined, chosen)
+    streams = generator(seed).spawn(len(groups))
+    single = len(groups) == 1
+    paths = [
+        joined.paths(group, steps, rng, progress if single else False)
+        for group, rng in zip(
+            bar(groups, "hindcast", False if single else progress), streams, strict=True
+        )
+    ]
+    dims = ["init", "lead", *joined.batch]
+    fields = joined.layout.unpack(namespace(paths[0]).concat(paths), dims, record.ds)
+    lead = np.arange(steps + 1)
+    valid = np.stack([record.labels(step, start, lead) for start in chosen])
+    result = record.ds.drop_dims(record.dim).assign(fields.data_vars)
+    return result.assign_coords(
+        init=("init", record.times[chosen], {"long_name": "start of the forecast"}),
+        lead=("lead", lead, _lead_attrs(step)),
+        valid_time=(("init", "lead"), valid),
+    )
+
+
+def _lead_attrs(step: Step) -> dict[str, str]:
+    """With the ``units`` that climpred reads, where one step is one of them."""
+    named = {
+        Step(12, "month"): "years",
+        Step(1, "month"): "months",
+        Step(604800, "second"): "weeks",
+        Step(86400, "second"): "days",
+        Step(3600, "second"): "hours",
+    }
+    return {"long_name": f"lead, in steps of {step}"} | (
+        {"units": named[step]} if step in named else {}
+    )

@@ -1,0 +1,145 @@
+"""Joining a model to a user's Dataset: its grid, its time step and its history."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda.kernels._arrays import Array, device_name, namespace, on_host, to_host
+from xda.models._base import Model
+from xda.state._coords import find, meaning, time_dim
+from xda.state._layout import Layout, arranged
+from xda.state._time import Step
+
+
+@dataclass(frozen=True)
+class Record:
+    """A Dataset seen as a series of one or more times.
+
+    Attributes
+    ----------
+    times : numpy.ndarray or None
+        The labels along ``dim``, or None if the Dataset did not say when it is.
+    """
+
+    ds: xr.Dataset
+    dim: Hashable
+    times: np.ndarray | None
+
+    @classmethod
+    def of(cls, ds: xr.Dataset) -> Record:
+        """The record of ``ds``."""
+        if (dim := time_dim(ds)) is not None:
+            if ds.sizes[dim] == 0:
+                raise ValueError(f"The Dataset has no times along {dim!r}. Select at least one.")
+            return cls(ds, dim, ds.variables[dim].values if dim in ds.coords else None)
+        name = find(ds, "time")
+        if name is None or ds.variables[name].ndim:
+            ds = ds.drop_vars("time", errors="ignore")
+            return cls(ds, "time", None)
+        return cls(ds, name, ds.variables[name].values[None])
+
+    @property
+    def length(self) -> int:
+        """The number of times."""
+        return self.ds.sizes.get(self.dim, 1)
+
+    def at(self, index: int) -> xr.Dataset:
+        """The Dataset at one time."""
+        return self.ds.isel({self.dim: index}, missing_dims="ignore")
+
+    def origin(self, index: int, step: Step) -> Any:
+        """The time at ``index``; a record without labels counts from zero."""
+        if self.times is not None:
+            return self.times[index]
+        if step.unit == "month":
+            raise ValueError(
+                "A monthly model needs the date of its start. "
+                "Give it with ds.assign_coords(time=date)."
+            )
+        zero = 0.0 if step.unit == "number" else np.timedelta64(0, "ns")
+        return step.times(zero, index % self.length)[()]
+
+    def unbroken(self, step: Step) -> np.ndarray:
+        """For each time, how many times lead up to it one step apart, itself included."""
+        index = np.arange(self.length)
+        if self.times is None:
+            return index + 1
+        follows = np.abs(np.diff(step.count(self.times, self.times[0])) - 1) < 1e-2
+        return index - np.maximum.accumulate(np.where([False, *follows], 0, index)) + 1
+
+    def pack(self, layout: Layout, batch: Sequence[Hashable], times: Any) -> Array:
+        """The states at the indices ``times``, as ``(times, rows, size)``."""
+        if self.dim not in self.ds.dims:
+            states = layout.pack(self.ds, batch)[None, ...]
+        else:
+            states = layout.pack(self.ds[layout.names].isel({self.dim: times}), [self.dim, *batch])
+        rows = math.prod(self.ds.sizes[dim] for dim in batch)
+        return namespace(states).reshape(states, (states.shape[0], rows, layout.size))
+
+    def labels(self, step: Step, start: int, counts: np.ndarray) -> np.ndarray:
+        """The times ``counts`` steps after ``start``, spelled as the record does if it has them."""
+        assert self.times is not None
+        labels = step.times(self.times[start], counts)
+        later = self.times[start : start + counts.max() + 1]
+        offsets = step.count(later, later[0])
+        known = (np.abs(offsets - np.rint(offsets)) < 1e-2) & np.isin(np.rint(offsets), counts)
+        labels[np.searchsorted(counts, np.rint(offsets[known]))] = later[known]
+        return labels
+
+    def filled(self, fields: xr.Dataset, times: np.ndarray) -> xr.Dataset:
+        """The last time of the record, with ``fields`` at new ``times`` in place of its own."""
+        clock = self.ds.coords.variables.get(self.dim, xr.Variable((), 0))
+        attrs = {key: value for key, value in clock.attrs.items() if key != "bounds"}
+        stale = [
+            name
+            for name, coord in self.ds.coords.variables.items()
+            if self.dim in coord.dims or (not coord.ndim and meaning(name, coord.attrs) == "time")
+        ]
+        bounds = clock.attrs.get("bounds", clock.encoding.get("bounds"))
+        rest = self.at(-1).drop_vars([*stale, bounds], errors="ignore")
+        result = rest.assign({name: fields.variables[name] for name in fields.data_vars})
+        return result.assign_coords({self.dim: (self.dim, times, attrs)})
+
+
+def check_device(model: Model, array: Array) -> None:
+    """Refuse data on a device where ``model`` does not run."""
+    if not (model._portable or on_host(array)):
+        raise ValueError(
+            f"{model!r} runs on the CPU only, and the data is on {device_name(array)}. "
+            "Move it with ds.da.to_device('cpu')."
+        )
+
+
+def check_complete(states: Array, layout: Layout) -> None:
+    """Refuse ``states (..., size)`` in which the model would meet a missing value."""
+    xp = namespace(states)
+    missing = to_host(xp.any(~xp.isfinite(states), axis=tuple(range(states.ndim - 1))))
+    if missing.any():
+        raise ValueError(
+            f"The model cannot start from a missing value, and {layout.describe(missing.argmax())} "
+            "is one. Fill it first, for example with interpolate_na or an analysis."
+        )
+
+
+def parameter_rows(model: Model, ds: xr.Dataset, batch: Sequence[Hashable]) -> dict[str, Any]:
+    """The model's parameters, each replaced by the variable of its name in ``ds``, if any."""
+    values: dict[str, Any] = model.parameters
+    for name in [name for name in values if name in ds.data_vars]:
+        variable = ds.variables[name]
+        if not set(variable.dims) <= set(batch):
+            raise ValueError(
+                f"{name!r} is a parameter of the model, so it may vary between members but not "
+                f"along {[d for d in variable.dims if d not in batch]}. Rename or average it."
+            )
+        data = arranged(variable, [dim for dim in batch if dim in variable.dims])
+        xp = namespace(data)
+        data = xp.reshape(data, tuple(variable.sizes.get(dim, 1) for dim in batch))
+        data = xp.broadcast_to(data, tuple(ds.sizes[dim] for dim in batch))
+        values[name] = xp.astype(xp.reshape(data, (-1,)), xp.float64)
+    return values

@@ -1,0 +1,172 @@
+"""Models as NetCDF files.
+
+Each model is a group: the attributes ``kind`` and ``settings`` (JSON), one variable per array,
+its grid in the group ``grid``, and each model that it wraps in a group ``model_<name>``. The root
+adds ``xda_format``, ``xda_format_version`` and a checksum of all settings and arrays.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Callable
+from dataclasses import astuple
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda._files import PathLike, atomic
+from xda.models._base import Model, ModelLike, Stored, as_model
+from xda.models._function import FunctionModel
+from xda.state._layout import Layout
+from xda.state._time import Step
+
+FORMAT = "model"
+VERSION = 1
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist()  # NumPy's numbers, which JSON does not know
+
+
+def _groups(model: Model, prefix: str = "") -> dict[str, xr.Dataset]:
+    stored = model._store()
+    arrays = {
+        name: ([f"{name}_{axis}" for axis in range(np.ndim(array))], np.asarray(array))
+        for name, array in stored.arrays.items()
+    }
+    attrs = {
+        "kind": model._kind,
+        "settings": json.dumps(stored.settings, default=_plain, sort_keys=True),
+        "step": json.dumps(stored.step and astuple(stored.step)),
+    }
+    groups = {prefix or "/": xr.Dataset(arrays, attrs=attrs)}
+    if stored.layout is not None:
+        groups[f"{prefix}/grid"] = _grid(stored.layout)
+    for name, inner in stored.models.items():
+        groups |= _groups(inner, f"{prefix}/model_{name}")
+    return groups
+
+
+def _grid(layout: Layout) -> xr.Dataset:
+    """Each cell's place in the vector. Names are JSON, since NetCDF forbids some."""
+    template, variables = layout.template, {}
+    dims = {dim: f"dim_{i}" for i, dim in enumerate(template.dims)}
+    for i, name in enumerate([*layout.names, *template.coords]):
+        variable, is_field = template.variables[name], name in layout.cells
+        values = layout.positions[name].reshape(variable.shape) if is_field else variable.values
+        about = {"name": name, "dims": variable.dims, "attrs": variable.attrs}
+        text = json.dumps(about, default=lambda v: v.tolist() if hasattr(v, "tolist") else str(v))
+        key = f"{'field' if is_field else 'coord'}_{i}"
+        variables[key] = xr.Variable([dims[d] for d in variable.dims], values, {"about": text})
+    return xr.Dataset(variables)
+
+
+def _layout(grid: xr.Dataset) -> Layout:
+    masks, coords, cells = {}, {}, {}
+    for key in sorted(map(str, grid.data_vars), key=lambda key: int(key.partition("_")[2])):
+        about, values = json.loads(grid[key].attrs["about"]), grid[key].values
+        if key.startswith("coord"):
+            coords[about["name"]] = (about["dims"], values, about["attrs"])
+        else:
+            masks[about["name"]] = (about["dims"], values >= 0, about["attrs"])
+            present = np.flatnonzero(values >= 0)
+            cells[about["name"]] = present[np.argsort(values.ravel()[present])]
+    return Layout(xr.Dataset(masks, coords), cells)
+
+
+def _checksum(groups: dict[str, xr.Dataset]) -> str:
+    digest = hashlib.sha256()
+    for _, group in sorted(groups.items()):
+        digest.update(repr([group.attrs.get(k) for k in ("kind", "settings", "step")]).encode())
+        for name in sorted(map(str, group.data_vars)):
+            if group[name].dtype.kind in "biuf":
+                values = np.ascontiguousarray(group[name].values, dtype="<f8")
+                digest.update(np.where(np.isnan(values), 0.0, values).tobytes())
+    return digest.hexdigest()
+
+
+def fingerprint(model: Model) -> str:
+    """Text that differs between models that differ. A function is known by its name."""
+    return f"{model._kind} {_checksum(_groups(model))[:16]}"
+
+
+def save(model: Model, path: PathLike) -> None:
+    """Write ``model`` to ``path`` in one step."""
+    if isinstance(model, FunctionModel):
+        raise TypeError(
+            "A model made of your own function has nothing learned to save, and a file never "
+            "holds code. Keep the function in a module instead."
+        )
+    groups = _groups(model)
+    groups["/"].attrs |= {
+        "xda_format": FORMAT,
+        "xda_format_version": VERSION,
+        "checksum": _checksum(groups),
+    }
+    with atomic(path) as scratch:
+        for name, group in groups.items():
+            group.to_netcdf(scratch, "w" if name == "/" else "a", group=name, engine="netcdf4")
+
+
+def _read(path: Path) -> dict[str, xr.Dataset]:
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no model file at {path}.")
+    damaged = f"{path} is damaged or is not a NetCDF file. Save or copy the model again."
+    try:
+        with xr.open_dataset(path, engine="netcdf4", decode_cf=False) as root:
+            attrs = root.attrs
+    except (OSError, RuntimeError, AttributeError, ValueError) as error:
+        raise ValueError(damaged) from error
+    if str(attrs.get("xda_format")) != FORMAT:
+        raise ValueError(f"{path} is not an xda model. Give a file written by model.save(path).")
+    if str(version := attrs.get("xda_format_version")) != str(VERSION):
+        raise ValueError(
+            f"{path} has model format version {version}, and this xda reads up to {VERSION}. "
+            "It was written by a newer xda: upgrade to load it."
+        )
+    groups: dict[str, xr.Dataset] = {}
+    try:
+        groups = xr.open_groups(path, engine="netcdf4")
+        intact = _checksum({k: g.load() for k, g in groups.items()}) == attrs.get("checksum")
+    except (OSError, RuntimeError, AttributeError, ValueError) as error:
+        raise ValueError(damaged) from error
+    finally:
+        for group in groups.values():
+            group.close()
+    if not intact:
+        raise ValueError(f"{path} is damaged: its checksum is wrong. Save or copy the model again.")
+    return groups
+
+
+def load(path: PathLike, own: ModelLike | None, class_of: Callable[[str], type[Model]]) -> Model:
+    """Read the model at ``path``, with ``own`` in the place of a user's function."""
+    groups = _read(Path(path).expanduser())
+
+    def build(prefix: str) -> Model:
+        group = groups[prefix or "/"]
+        step = json.loads(group.attrs["step"])
+        children = (key.rpartition("/model_") for key in groups)
+        stored = Stored(
+            settings=json.loads(group.attrs["settings"]),
+            arrays={str(name): group[name].values for name in group.data_vars},
+            layout=_layout(groups[f"{prefix}/grid"]) if f"{prefix}/grid" in groups else None,
+            step=step and Step(*step),
+            models={
+                name: build(f"{prefix}/model_{name}")
+                for parent, found, name in children
+                if found and parent == prefix and "/" not in name
+            },
+        )
+        if group.attrs["kind"] != FunctionModel._kind:
+            return class_of(group.attrs["kind"])._restore(stored)
+        if own is None:
+            raise ValueError(
+                f"{path} wraps your function {stored.settings['name']!r}, and a file never holds "
+                "code. Pass it again: xda.load_model(path, model=function)."
+            )
+        return as_model(own) if isinstance(own, Model) else FunctionModel.around(own, stored)
+
+    return build("")

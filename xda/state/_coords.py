@@ -1,0 +1,177 @@
+"""Finding coordinates, the member dimension and the state's variables by what they mean."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda._checks import listed
+from xda.kernels._arrays import device_name
+
+MEMBER = "member"
+MEMBER_NAMES = (MEMBER, "number", "realization", "member_id", "ens", "ensemble")
+
+#: The meanings of a vertical coordinate. ``level`` is a model level with no physical unit.
+VERTICAL = ("depth", "height", "pressure", "level")
+
+# Matched against the name in lower case, without a trailing "(unit)" or "[unit]".
+_NAMES = {
+    "lat": r"(nav_|geo|x|t|u|v)?lat(itude)?(_?(deg(rees)?|dd|n|rho|t|u|v|c|cell|0))?|gphi[tuvf]",
+    "lon": r"(nav_|geo|x|t|u|v)?(lon|long|longitude|lng)"
+    r"(_?(deg(rees)?|dd|e|rho|t|u|v|c|cell|0))?|glam[tuvf]",
+    "time": r"(valid_|obs_|ocean_|date_?)?time(_counter|_centered|_obs|_utc|stamp)?|date|juld",
+    "depth": r"depth[tuvw]?(_m)?|deph|z_[tl]|st_ocean|olevel",
+    "height": r"height(aboveground|abovesea)?|alt(itude)?|elev(ation)?",
+    "pressure": r"pres(s|sure)?(_level|_adjusted)?|air_pressure|plev\d*|isobaric(inh?pa|\d*)",
+    "level": r"lev(el)?|z",
+}
+_STANDARD_NAMES = {
+    "latitude": "lat",
+    "longitude": "lon",
+    "time": "time",
+    "depth": "depth",
+    "height": "height",
+    "altitude": "height",
+    "air_pressure": "pressure",
+    "sea_water_pressure": "pressure",
+    "sea_water_pressure_due_to_sea_water": "pressure",
+}
+_PRESSURE_UNITS = r"[hk]?pa|mb|(m|milli|d|deci)?bars?"
+
+
+def meaning(name: Hashable, attrs: Mapping[Any, Any] | None = None) -> str | None:
+    """What a coordinate is: ``lat``, ``lon``, ``time``, one of ``VERTICAL``, or None."""
+    attrs = attrs or {}
+    standard_name = str(attrs.get("standard_name", ""))
+    units = str(attrs.get("units", "")).lower()
+    if standard_name in _STANDARD_NAMES:
+        return _STANDARD_NAMES[standard_name]
+    if standard_name in ("grid_latitude", "grid_longitude"):  # of a rotated pole
+        return None
+    if re.fullmatch(r"degrees?[_ ]?n(orth)?", units):
+        return "lat"
+    if re.fullmatch(r"degrees?[_ ]?e(ast)?", units):
+        return "lon"
+    word = re.sub(r"\s*[(\[].*", "", str(name)).strip().lower().replace(" ", "_")
+    found = next((key for key, names in _NAMES.items() if re.fullmatch(names, word)), None)
+    direction = str(attrs.get("positive", "")).lower()
+    if found == "level" or (found is None and (direction or attrs.get("axis") == "Z")):
+        if re.fullmatch(_PRESSURE_UNITS, units):
+            return "pressure"
+        if re.fullmatch(r"[ck]?m|(centi|kilo)?met(er|re)s?", units):
+            return "depth" if direction == "down" else "height"
+        return "level"
+    return "time" if found is None and attrs.get("axis") == "T" else found
+
+
+def find(obj: xr.Dataset | xr.DataArray, *meanings: str) -> Hashable | None:
+    """The coordinate of ``obj`` with the first of ``meanings`` that any has.
+
+    A dimension's own coordinate goes before others, then one that the variable's CF
+    ``coordinates`` attribute lists, then the shortest name.
+    """
+    named = str(obj.encoding.get("coordinates", obj.attrs.get("coordinates", ""))).split()
+    coords = obj.coords.variables
+    meant = {name: meaning(name, coord.attrs) for name, coord in coords.items()}
+    for wanted in meanings:
+        if names := [name for name in coords if meant[name] == wanted]:
+            return min(names, key=lambda n: (n not in obj.dims, n not in named, len(str(n))))
+    return None
+
+
+def promote(ds: xr.Dataset) -> xr.Dataset:
+    """``ds`` with positions that were stored as data variables made coordinates."""
+    names = [
+        name
+        for name in ds.data_vars
+        if meaning(name, ds.variables[name].attrs) in ("lat", "lon", "time")
+        and not set(map(str, ds.variables[name].dims)) & set(MEMBER_NAMES)
+        and name not in bounds_names(ds)
+    ]
+    return ds.set_coords(names) if names else ds
+
+
+def time_dim(ds: xr.Dataset | xr.DataArray) -> Hashable | None:
+    """The time dimension of ``ds``, if it has one."""
+    for dim in ds.dims:
+        coord = ds.coords.variables.get(dim)
+        if meaning(dim, None if coord is None else coord.attrs) == "time":
+            return dim
+    dated = (d for d, i in ds.indexes.items() if d in ds.dims and hasattr(i, "month"))
+    return next((d for d in dated if str(d).lower() not in (*MEMBER_NAMES, "init")), None)
+
+
+def find_member_dim(ds: xr.Dataset | xr.DataArray, given: Hashable | None) -> Hashable | None:
+    """The member dimension of ``ds``, or None if it has none."""
+    if given is not None:
+        if given not in ds.dims:
+            raise ValueError(
+                f"member_dim={given!r} is not a dimension. Choose one of {listed(ds.dims)}."
+            )
+        return given
+    found = [dim for dim in ds.dims if str(dim).lower() in MEMBER_NAMES]
+    if len(found) > 1:
+        raise ValueError(
+            f"Each of {listed(found)} could be the member dimension. Choose with member_dim=."
+        )
+    return found[0] if found else None
+
+
+def ensemble_dim(ds: xr.Dataset, given: Hashable | None) -> Hashable:
+    """The member dimension of ``ds``, which must hold at least two members."""
+    dim = find_member_dim(ds, given)
+    if dim is None:
+        raise ValueError(
+            f"The Dataset has no member dimension (its dimensions: {listed(ds.dims)}). Name it "
+            "with member_dim=, or make an ensemble with ds.da.perturb(members, std)."
+        )
+    if ds.sizes[dim] < 2:
+        raise ValueError(
+            f"The ensemble has {ds.sizes[dim]} member along {dim!r}, and a spread needs at least "
+            "two. Add members, for example with ds.da.perturb(members, std)."
+        )
+    return dim
+
+
+def bounds_names(ds: xr.Dataset) -> set[Hashable]:
+    """Variables that describe the grid: cell bounds and grid mappings."""
+    names: set[Hashable] = set()
+    for name, variable in ds.variables.items():
+        for key in ("bounds", "climatology", "grid_mapping"):
+            names.add(str(variable.attrs.get(key, variable.encoding.get(key))))
+        if "grid_mapping_name" in variable.attrs or str(name).endswith(("_bnds", "_bounds")):
+            names.add(name)
+    return names
+
+
+def is_float(variable: xr.Variable | xr.DataArray) -> bool:
+    """Whether ``variable`` holds real floating-point numbers, on whichever device."""
+    dtype = variable.dtype
+    return dtype.kind == "f" if isinstance(dtype, np.dtype) else "float" in str(dtype)
+
+
+def field_names(ds: xr.Dataset, dim: Hashable | None = None) -> list[Hashable]:
+    """The floating-point data variables, on ``dim`` if given, that are not bounds or errors."""
+    skipped = bounds_names(ds) | {f"{name}_error" for name in ds.data_vars}
+    names = [
+        name
+        for name in ds.data_vars
+        if name not in skipped
+        and is_float(ds.variables[name])
+        and (dim is None or dim in ds.variables[name].dims)
+    ]
+    if not names:
+        where = "" if dim is None else f" on the dimension {dim!r}"
+        raise ValueError(
+            f"The Dataset has no floating-point data variable{where} (its variables: "
+            f"{listed(ds.data_vars)}). Convert whole numbers with .astype(float)."
+        )
+    devices = {device_name(ds.variables[name].data): name for name in names}
+    if len(devices) > 1:
+        places = " but ".join(f"{name!r} is on {device}" for device, name in devices.items())
+        raise ValueError(f"Mixed devices: {places}. Use ds.da.to_device('gpu') or 'cpu'.")
+    return names

@@ -1,0 +1,250 @@
+"""The reversible path from a labelled Dataset to flat state vectors."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from xda._checks import listed
+from xda.kernels._arrays import Array, is_lazy, like, namespace, to_host
+from xda.state._coords import field_names
+
+# How values were packed into a file says nothing of the range of new ones.
+_PACKING = ("dtype", "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
+
+
+def arranged(variable: xr.Variable, dims: Sequence[Hashable]) -> Array:
+    """The data of ``variable`` with its axes in the order of ``dims``, on whichever device."""
+    data, axes = variable.data, tuple(variable.dims.index(dim) for dim in dims)
+    return data if axes == tuple(range(len(axes))) else namespace(data).permute_dims(data, axes)
+
+
+def relabelled(data: Array, dims: Sequence[Hashable], source: xr.Variable) -> xr.Variable:
+    """``data`` with the dimension order, dtype and attributes of ``source``; new dims lead."""
+    order = [d for d in dims if d not in source.dims] + [d for d in source.dims if d in dims]
+    data = arranged(xr.Variable(dims, data), order)
+    if data.dtype != source.dtype:
+        data = namespace(data).astype(data, source.dtype)
+    dropped = ["chunks", "chunksizes", "preferred_chunks", "original_shape", "shards"]
+    if np.dtype(source.encoding.get("dtype", float)).kind != "f":
+        dropped.extend(_PACKING)
+    encoding = {key: value for key, value in source.encoding.items() if key not in dropped}
+    return xr.Variable(order, data, dict(source.attrs), encoding)
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Where each value of a state lies in its vector.
+
+    A vector holds the variables one after another, without the cells that are missing (land).
+
+    Attributes
+    ----------
+    template : xarray.Dataset
+        One state with its coordinates and attributes. Its values are True where a cell exists.
+    cells : dict
+        For each variable, the flat index into its template of each entry of the vector.
+    """
+
+    template: xr.Dataset
+    cells: Mapping[Hashable, np.ndarray]
+
+    @classmethod
+    def from_template(cls, template: xr.Dataset) -> Layout:
+        """The layout of the True cells of ``template``, in C order."""
+        return cls(template, {n: np.flatnonzero(template[n].values) for n in template.data_vars})
+
+    @classmethod
+    def of(
+        cls,
+        ds: xr.Dataset,
+        batch: Sequence[Hashable],
+        names: Sequence[Hashable] | None = None,
+        *,
+        drop_missing: bool = True,
+    ) -> Layout:
+        """The layout of ``names``, over their dimensions that are not in ``batch``.
+
+        Cells that are NaN throughout the batch are dropped, which reads lazy data once.
+        ``names`` defaults to the floating-point variables on the first batch dimension.
+        """
+        masks = {}
+        for name in field_names(ds, batch[0] if batch else None) if names is None else names:
+            variable = ds.variables[name]
+            dims = [dim for dim in variable.dims if dim not in batch]
+            mask = np.ones([ds.sizes[dim] for dim in dims], dtype=bool)
+            if drop_missing:
+                mask = _present(variable, dims)
+            masks[name] = xr.Variable(dims, mask, dict(variable.attrs))
+        return cls.from_template(_on_grid(masks, ds))
+
+    @property
+    def names(self) -> list[Hashable]:
+        """The variables, in the order of the vector."""
+        return list(self.cells)
+
+    @cached_property
+    def slices(self) -> dict[Hashable, slice]:
+        """The part of the vector that each variable takes."""
+        ends = np.cumsum([0, *(cells.size for cells in self.cells.values())]).tolist()
+        return {name: slice(*ends[i : i + 2]) for i, name in enumerate(self.cells)}
+
+    @cached_property
+    def size(self) -> int:
+        """The length of the vector."""
+        return sum(cells.size for cells in self.cells.values())
+
+    @cached_property
+    def positions(self) -> dict[Hashable, np.ndarray]:
+        """For each variable, the place in the vector of each flat cell, or -1 if it is dropped."""
+        positions = {}
+        for name, part in self.slices.items():
+            positions[name] = np.full(self.template.variables[name].size, -1)
+            positions[name][self.cells[name]] = np.arange(part.start, part.stop)
+        return positions
+
+    @cached_property
+    def _whole(self) -> set[Hashable]:
+        """The variables that the vector holds whole and in order."""
+        sizes = {name: self.template.variables[name].size for name in self.cells}
+        return {n for n, cells in self.cells.items() if np.array_equal(cells, np.arange(sizes[n]))}
+
+    def batch_dims(self, ds: xr.Dataset) -> list[Hashable]:
+        """The dimensions of this layout's variables in ``ds`` that it does not know."""
+        dims = (dim for name in self.cells for dim in ds.variables[name].dims)
+        return [dim for dim in dict.fromkeys(dims) if dim not in self.template.dims]
+
+    def pack(self, ds: xr.Dataset, batch: Sequence[Hashable]) -> Array:
+        """``ds`` as a new float64 array of shape ``(*batch, size)``, lazy if ``ds`` is."""
+        shape, parts = tuple(ds.sizes[dim] for dim in batch), []
+        for name, cells in self.cells.items():
+            variable, grid = ds.variables[name], self.template.variables[name]
+            data = arranged(variable, [*(d for d in batch if d in variable.dims), *grid.dims])
+            xp = namespace(data)
+            data = xp.reshape(data, (*(variable.sizes.get(d, 1) for d in batch), grid.size))
+            if name not in self._whole:
+                data = _take(data, cells)
+            data = xp.astype(data, xp.float64, copy=False)
+            parts.append(xp.broadcast_to(data, (*shape, cells.size)))
+        return namespace(next(filter(is_lazy, parts), parts[0])).concat(parts, axis=-1)
+
+    def unpack(
+        self, array: Array, batch: Sequence[Hashable], source: xr.Dataset | None = None
+    ) -> xr.Dataset:
+        """The Dataset of ``array (*batch, size)``, with no coordinates along ``batch``.
+
+        Variables take their dimension order, dtype and attributes from ``source`` if given.
+        """
+        xp, variables = namespace(array), {}
+        for name, part in self.slices.items():
+            grid, data = self.template.variables[name], array[..., part]
+            if name not in self._whole:
+                index = self.positions[name]
+                data = xp.concat([data, xp.full_like(array[..., :1], math.nan)], axis=-1)
+                data = _take(data, np.where(index < 0, part.stop, index) - part.start)
+            data, dims = xp.reshape(data, (*array.shape[:-1], *grid.shape)), (*batch, *grid.dims)
+            if source is None:
+                variables[name] = xr.Variable(dims, data, dict(grid.attrs))
+            else:
+                variables[name] = relabelled(data, dims, source.variables[name])
+        return xr.Dataset(variables, self.template.coords)
+
+    def describe(self, position: int) -> str:
+        """The variable and place of one entry of the vector, for messages."""
+        name = next(name for name, part in self.slices.items() if position < part.stop)
+        grid = self.template[name]
+        cell = np.unravel_index(self.cells[name][position - self.slices[name].start], grid.shape)
+        place = ", ".join(f"{d}={grid[d].values[i]}" for d, i in zip(grid.dims, cell, strict=True))
+        return f"{name!r} at {place}" if place else repr(name)
+
+    def onto(self, ds: xr.Dataset) -> Layout:
+        """The layout that gives this one's vectors from ``ds``, which must have the same grid.
+
+        The order of variables, dimensions and labels in ``ds`` may differ.
+        """
+        if missing := [name for name in self.cells if name not in ds.data_vars]:
+            raise ValueError(
+                f"The model needs the variables {listed(self.cells)}, but the Dataset lacks "
+                f"{listed(missing)} (it has {listed(ds.data_vars)}). Rename or add them."
+            )
+        orders = {dim: _matching(self.template, ds, dim) for dim in self.template.dims}
+        masks, cells = {}, {}
+        for name in self.cells:
+            grid, variable = self.template.variables[name], ds.variables[name]
+            if not set(grid.dims) <= set(variable.dims):
+                raise _other_grid(f"{name!r} must have the dimensions {listed(grid.dims)}")
+            index = np.arange(grid.size).reshape(grid.shape)
+            index = index[np.ix_(*(orders[dim] for dim in grid.dims))]
+            cells[name] = np.ravel(index)[self.cells[name]]
+            mask = np.isin(np.arange(grid.size), cells[name]).reshape(grid.shape)
+            checkable = not mask.all() and not is_lazy(variable.data)
+            if checkable and (_present(variable, grid.dims) & ~mask).any():
+                raise _other_grid(f"{name!r} has values in cells that the model knows as missing")
+            masks[name] = xr.Variable(grid.dims, mask, dict(variable.attrs))
+        return Layout(_on_grid(masks, ds), cells)
+
+    def join(self, other: Layout) -> Layout:
+        """The layout of this vector followed by that of ``other``, on the same grid."""
+        if not other.cells:
+            return self
+        template = xr.merge([self.template, other.template], compat="override", join="exact")
+        return Layout(template, {**self.cells, **other.cells})
+
+
+def _take(data: Array, index: np.ndarray) -> Array:
+    if is_lazy(data):
+        return data[..., index]
+    return namespace(data).take(data, like(index, data), axis=data.ndim - 1)
+
+
+def _present(variable: xr.Variable, dims: Sequence[Hashable]) -> np.ndarray:
+    """Where on ``dims`` the variable has any value."""
+    others = [dim for dim in variable.dims if dim not in dims]
+    data = arranged(variable, [*others, *dims])
+    xp = namespace(data)
+    return to_host(xp.any(~xp.isnan(data), axis=tuple(range(len(others)))))
+
+
+def _on_grid(masks: Mapping[Hashable, xr.Variable], ds: xr.Dataset) -> xr.Dataset:
+    """``masks`` with the coordinates of ``ds`` that lie on their dimensions."""
+    dims = {dim for mask in masks.values() for dim in mask.dims}
+    coords = {
+        name: xr.Variable(coord.dims, coord.values, dict(coord.attrs))
+        for name, coord in ds.coords.variables.items()
+        if coord.dims and set(coord.dims) <= dims
+    }
+    for name, mask in masks.items():
+        if "coordinates" in ds.variables[name].encoding:
+            named = ds.variables[name].encoding["coordinates"].split()
+            mask.encoding["coordinates"] = " ".join(n for n in named if n in coords)
+    return xr.Dataset(masks, coords)
+
+
+def _other_grid(difference: str) -> ValueError:
+    return ValueError(
+        f"The Dataset is on another grid than the model: {difference}. "
+        "Bring it to the model's grid, or make a model for this one."
+    )
+
+
+def _matching(template: xr.Dataset, ds: xr.Dataset, dim: Hashable) -> np.ndarray:
+    """For each label of ``template`` along ``dim``, its index in ``ds``."""
+    size = template.sizes[dim]
+    if ds.sizes.get(dim) != size:
+        raise _other_grid(f"{dim!r} must have {size} points, not {ds.sizes.get(dim, 'none')}")
+    if dim not in template.coords or dim not in ds.coords:
+        return np.arange(size)
+    ours, theirs = template.variables[dim].values, ds.variables[dim].values
+    order = np.argsort(theirs, kind="stable")[np.argsort(np.argsort(ours, kind="stable"))]
+    if ours.dtype.kind in "iuf" and theirs.dtype.kind in "iuf":
+        same = np.allclose(theirs[order], ours, rtol=1e-6, atol=1e-6 * np.ptp(ours))
+    else:
+        same = np.array_equal(theirs[order], ours)
+    if not same:
+        raise _other_grid(f"{dim!r} must have the labels {ours[0]} to {ours[-1]}")
+    return order
