@@ -1,0 +1,60 @@
+"""Scores of one ensemble against one value. Members lie along the last axis."""
+
+import numpy as np
+from scipy.special import ndtr
+
+
+def crps(members: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """Mean |x - y| minus half the mean |x - x'|, the second from the sorted members."""
+    size = members.shape[-1]
+    errors = np.sort(members - truth[..., None].astype(float), axis=-1)
+    weights = (2 * np.arange(size) + 1 - size) / size**2
+    return np.abs(errors).mean(axis=-1) - errors @ weights
+
+
+def normal_crps(error: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """CRPS of a normal distribution, which is |error| where the spread is zero."""
+    z = error / np.where(spread > 0, spread, 1.0)
+    density = np.exp(-0.5 * z**2) / np.sqrt(2 * np.pi)
+    score = spread * (z * (2 * ndtr(z) - 1) + 2 * density - 1 / np.sqrt(np.pi))
+    return np.where(spread > 0, score, np.abs(error))
+
+
+def covers(members: np.ndarray, truth: np.ndarray, interval: float) -> np.ndarray:
+    """Whether the truth lies in the central interval of the members.
+
+    The k-th of m members sits at probability k / (m + 1), which is the chance that one more
+    draw falls below it. NumPy's default position would make small ensembles look too narrow.
+    """
+    tails = [(1 - interval) / 2, (1 + interval) / 2]
+    low, high = np.quantile(members, tails, axis=-1, method="weibull")
+    return (low <= truth) & (truth <= high)
+
+
+def rank_shares(members: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """One at the number of members below the truth, shared evenly between tied ranks."""
+    below = (members < truth[..., None]).sum(axis=-1, keepdims=True)
+    tied = (members == truth[..., None]).sum(axis=-1, keepdims=True)
+    ranks = np.arange(members.shape[-1] + 1)
+    return ((below <= ranks) & (ranks <= below + tied)) / (tied + 1)
+
+
+def noisy_rank_shares(members: np.ndarray, value: np.ndarray, error: np.ndarray) -> np.ndarray:
+    """The chance of each rank once every member is given the observation's own noise.
+
+    This is the limit of drawing that noise many times, so it needs no seed. The number of
+    members below the value is a sum of independent coin tosses, added here one at a time.
+    """
+    members, value, error = np.broadcast_arrays(members, value[..., None], error[..., None])
+    exact = ~(error > 0)
+    below = np.moveaxis(ndtr((value - members) / np.where(exact, 1.0, error)), -1, 0)
+    shares = np.zeros((len(below) + 1, *below.shape[1:]))
+    shares[0] = 1.0
+    for count, chance in enumerate(below, start=1):
+        moved = shares[:count] * chance
+        shares[:count] -= moved
+        shares[1 : count + 1] += moved
+    shares = np.moveaxis(shares, 0, -1)
+    if exact.any():
+        return np.where(exact[..., :1], rank_shares(members, value[..., 0]), shares)
+    return shares

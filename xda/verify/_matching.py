@@ -1,0 +1,156 @@
+"""Laying one Dataset over another's grid and times, by label and without interpolation."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xda.state._coords import find, meaning, time_dim
+from xda.state._time import Step, elapsed, kind
+from xda.state._units import convert
+
+
+def time_of(field: xr.Dataset | xr.DataArray) -> xr.DataArray | None:
+    """The times at which ``field`` holds: one, a series, or a hindcast's ``valid_time``."""
+    hindcast = "lead" in field.coords and "valid_time" in field.coords
+    name = "valid_time" if hindcast else time_dim(field) or find(field, "time")
+    return field.coords[name] if name in field.coords else None
+
+
+def _nearest(have: np.ndarray, wanted: np.ndarray, tolerance: float) -> np.ndarray:
+    distinct, first = np.unique(have, return_index=True)
+    found = pd.Index(distinct).get_indexer(wanted.ravel(), method="nearest", tolerance=tolerance)
+    return np.where(found < 0, -1, first[found]).reshape(wanted.shape)
+
+
+def _tolerance(labels: np.ndarray) -> float:
+    """How far rounding may have moved a label: a sliver of the spacing."""
+    gaps = np.diff(np.unique(labels))
+    return 1e-2 * float(gaps.min()) if gaps.size else 1e-6 * float(np.abs(labels).max())
+
+
+def time_positions(have: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The index in ``have`` of each wanted time, or -1. Monthly series match by month."""
+    offsets, targets = elapsed(have, have[0]), elapsed(wanted, have[0])
+    if kind(have) == "dates":
+        with suppress(ValueError):  # irregular times have no step, and match exactly
+            step = Step.infer(have)
+            counts = step.count(wanted, have[0])
+            spaced = np.diff(np.atleast_1d(counts), axis=-1).all()
+            if step.unit == "month" and spaced:
+                offsets, targets = step.count(have, have[0]), counts
+    tolerance = min(_tolerance(offsets) if offsets.size > 1 else np.inf, _tolerance(targets))
+    return _nearest(offsets, np.asarray(targets), max(tolerance, 1e-9))
+
+
+def _positions(have: xr.DataArray, wanted: xr.DataArray) -> np.ndarray:
+    """The index in the coordinate ``have`` of each wanted label, or -1."""
+    if not {have.dtype.kind, wanted.dtype.kind} <= set("iuf"):
+        index = {label: position for position, label in enumerate(have.values)}
+        return np.array([index.get(label, -1) for label in wanted.values])
+    ours, theirs = wanted.values.astype(float), have.values.astype(float)
+    tolerance = _tolerance(ours)
+    if meaning(wanted.name, wanted.attrs) == "lon":
+        ours, theirs = (ours + tolerance) % 360, (theirs + tolerance) % 360
+    return _nearest(theirs, ours, tolerance)
+
+
+def _taken(source: xr.Variable, dim: Hashable, index: xr.Variable) -> xr.Variable:
+    """``source`` at ``index`` along ``dim``, and NaN where that is -1."""
+    # Indexed flat and then reshaped, since Dask indexes quickly along one axis only.
+    source = source.isel({dim: np.maximum(index.values.ravel(), 0)}).transpose(..., dim)
+    data = source.data.reshape((*source.shape[:-1], *index.shape))
+    taken = xr.Variable((*source.dims[:-1], *index.dims), data)
+    return taken.where(index >= 0) if (index < 0).any() else taken
+
+
+def _counterparts(source: xr.DataArray, field: xr.DataArray) -> dict[Hashable, Hashable] | None:
+    """The dimension of ``field`` that each of ``source``, other than time, stands for."""
+    meant = {meaning(dim, field[dim].attrs): dim for dim in field.dims}
+    meant.pop(None, None)
+    pairs = {
+        dim: dim if dim in field.dims else meant.get(meaning(dim, source[dim].attrs))
+        for dim in source.dims
+        if dim != time_dim(source)
+    }
+    return None if None in pairs.values() else pairs
+
+
+def _same_places(source: xr.DataArray, field: xr.DataArray) -> bool:
+    """Whether latitudes and longitudes that are no dimension's own agree, where both have them."""
+    for axis in ("lat", "lon"):
+        ours, theirs = find(field, axis), find(source, axis)
+        if ours is None or theirs is None or theirs in source.dims:
+            continue
+        if set(source[theirs].dims) != set(field[ours].dims):
+            return False
+        a, b = field[ours].variable, source[theirs].variable
+        if a.sizes == b.sizes and (abs((a - b + 180) % 360 - 180) > 1e-3).any():
+            return False
+    return True
+
+
+def overlaid(source: xr.DataArray, field: xr.DataArray) -> xr.Variable | None:
+    """``source`` at the labels and times of ``field``, NaN where it has none.
+
+    Returns None if ``source`` is not on that grid, a part of it, or a grid that contains it.
+    """
+    for dim in source.dims:  # a level or a place that was selected from the field alone
+        if dim != time_dim(source) and dim in field.coords and field[dim].ndim == 0:
+            if (position := _positions(source[dim], field[dim].expand_dims("one"))[0]) < 0:
+                return None
+            source = source.isel({dim: position})
+    pairs = _counterparts(source, field)
+    if pairs is None or not _same_places(source, field):
+        return None
+    result = source.variable.to_base_variable()
+    for theirs, ours in pairs.items():
+        index = np.arange(field.sizes[ours])
+        if theirs in source.coords and ours in field.coords:
+            index = _positions(source[theirs], field[ours])
+        elif source.sizes[theirs] != index.size:
+            return None
+        if (index >= 0).sum() < min(index.size, source.sizes[theirs]):
+            return None
+        if theirs != ours or not np.array_equal(index, np.arange(source.sizes[theirs])):
+            result = _taken(result, theirs, xr.Variable(ours, index))
+    return _at_times(result, source, field)
+
+
+def _at_times(values: xr.Variable, source: xr.DataArray, field: xr.DataArray) -> xr.Variable:
+    dim, have, wanted = time_dim(source), time_of(source), time_of(field)
+    if dim is None:
+        if have is None or wanted is None or wanted.ndim == 0 or have.ndim > 0:
+            return values
+        dim, values = "time", values.set_dims(("time", *values.dims))
+    elif have is None or wanted is None:
+        if source.sizes[dim] == field.sizes.get(dim):
+            return values
+        if source.sizes[dim] == 1:
+            return values.squeeze(dim)
+        raise ValueError(
+            f"The truth has {source.sizes[dim]} times, and there are no time labels on both sides "
+            "to match them by. Select one time of the truth, or add a time coordinate."
+        )
+    index = time_positions(have.values.ravel(), wanted.values)
+    if (index < 0).all():
+        spans = [f"{t.values.min()} to {t.values.max()}" for t in (wanted, have)]
+        raise ValueError(
+            f"No time of the Dataset ({spans[0]}) is a time of the truth ({spans[1]}). "
+            "Pass a truth that covers these times."
+        )
+    return _taken(values, dim, xr.Variable(wanted.dims, index))
+
+
+def in_units_of(
+    field: xr.DataArray, values: xr.Variable, units: str | None, *, difference: bool = False
+) -> xr.Variable:
+    """``values`` converted from ``units`` to those of ``field``, lazily."""
+    zero, one = convert([0.0, 1.0], units, field.attrs.get("units"), name=str(field.name))
+    if (zero, one) == (0, 1):
+        return values
+    return values * (one - zero) + (0.0 if difference else zero)
