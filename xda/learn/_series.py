@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import dask
@@ -129,7 +129,7 @@ class Rows:
         """The states ``(*rows.shape, size)``, in memory."""
         distinct, order = np.unique(rows.ravel(), return_inverse=True)
         tasks = [
-            self.task(partial(_pick, group - group[0]), int(group[0]), int(group[-1]) + 1)
+            self.task(functools.partial(_pick, group - group[0]), int(group[0]), int(group[-1]) + 1)
             for group in self.pieces(distinct)
         ]
         parts = self.compute(dask.delayed(tasks), "reading", False)
@@ -165,9 +165,18 @@ class Series:
 
     @classmethod
     def of(
-        cls, ds: xr.Dataset, member_dim: Hashable | None = None, progress: bool | None = False
+        cls,
+        ds: xr.Dataset,
+        member_dim: Hashable | None = None,
+        progress: bool | None = False,
+        *,
+        partial: bool = False,
     ) -> Series:
-        """The series in ``ds``, which is read once. Each member is a trajectory of its own."""
+        """The series in ``ds``, which is read once. Each member is a trajectory of its own.
+
+        Partly missing states are in no run, which is warned of unless the caller says with
+        ``partial`` that it uses them all the same.
+        """
         rows = _whole_rows(ds, member_dim)
         step, follows = _steps(ds, rows.time)
         tasks = [
@@ -178,7 +187,7 @@ class Series:
         _check_values(moments, rows.layout)
         present = moments.count > 0
         complete = filled == present.sum()
-        if partly := np.count_nonzero(filled[~complete]):
+        if (partly := np.count_nonzero(filled[~complete])) and not partial:
             worst = rows.layout.describe(int(np.where(present, moments.count, np.inf).argmin()))
             warn(
                 f"{partly} of {len(rows)} states are partly missing, and are left out like gaps; "
