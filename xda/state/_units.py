@@ -32,7 +32,7 @@ _UNSTATED = {"", "-", "?", "unknown", "none", "n/a", "no_unit"}
 
 
 def standard_spelling(units: str | None) -> str | None:
-    """Return `units` as UDUNITS spells them, or None if they state nothing."""
+    """Return ``units`` as UDUNITS spells them, or None if they state nothing."""
     text = "" if units is None else str(units).strip()
     if text.lower() in _UNSTATED:
         return None
@@ -43,7 +43,7 @@ def standard_spelling(units: str | None) -> str | None:
 
 
 def _parse(units: str) -> Any:
-    """Return the `cf_units.Unit`, or None if UDUNITS does not know it."""
+    """Return the ``cf_units.Unit``, or None if UDUNITS does not know it."""
     import cf_units
 
     with cf_units.suppress_errors():
@@ -55,8 +55,14 @@ def _parse(units: str) -> Any:
     return None
 
 
+def is_unit(text: str) -> bool:
+    """Tell whether ``text`` names a unit."""
+    spelled = standard_spelling(text)
+    return spelled is not None and _parse(spelled) is not None
+
+
 def measures(units: str | None, like: str) -> bool:
-    """Tell whether `units` can be converted to the units `like`."""
+    """Tell whether ``units`` can be converted to the units ``like``."""
     spelled = standard_spelling(units)
     if spelled is None or spelled == like:
         return spelled is not None
@@ -67,7 +73,7 @@ def measures(units: str | None, like: str) -> bool:
 def convert(
     values: Any, source: str | None, target: str | None, *, name: str, difference: bool = False
 ) -> np.ndarray:
-    """Convert `values` of the variable `name` from the units `source` to `target`.
+    """Convert ``values`` of the variable ``name`` from the units ``source`` to ``target``.
 
     Nothing changes if either is missing. With ``difference=True`` the values are errors
     or anomalies, and convert without the offset. The input is never modified.
@@ -147,10 +153,10 @@ def _only_negative(coord: xr.DataArray) -> bool:
 def convert_vertical(
     values: Any, source: xr.DataArray, target: xr.DataArray, latitude: np.ndarray | None
 ) -> np.ndarray:
-    """Express `values` of the vertical coordinate `source` as values of `target`.
+    """Express ``values`` of the vertical coordinate ``source`` as values of ``target``.
 
     Handles units, the direction that is positive, and sea pressure against depth
-    (TEOS-10). `latitude`, in degrees, sets gravity for the last; without it 45 is used,
+    (TEOS-10). ``latitude``, in degrees, sets gravity for the last; without it 45 is used,
     which is right within 0.3%.
     """
     old, new = _Vertical.of(source), _Vertical.of(target)

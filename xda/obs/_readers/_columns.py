@@ -1,0 +1,170 @@
+"""The header and the columns of a text table, among titles, comments and footers."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from xda.obs._readers import _cells
+from xda.obs._readers._options import Options
+from xda.obs._readers._sheet import HEAD, SPACES, Sheet, is_comment
+from xda.state._coords import meaning
+from xda.state._units import is_unit
+
+_SUMMARY = re.compile(r"(grand |sub)?totals?:?|sum|summe|mean|average", re.IGNORECASE)
+_NOT_UNITS = ("min", "max", "mean", "a", "b")
+
+
+@dataclass(frozen=True)
+class Header:
+    """Column names and units. ``line`` and ``first``, where values start, count from zero."""
+
+    line: int
+    first: int
+    cells: list[str]
+    names: list[str]
+    units: list[str | None]
+
+    @classmethod
+    def find(cls, sheet: Sheet, options: Options) -> Header:
+        """The row of words that best fits the values below it and names the most coordinates."""
+        head = sheet.head
+        has_data = [any(map(_cells.is_datum, row)) and not is_comment(row[0]) for row in head]
+
+        def fit(line: int) -> tuple[Any, ...]:
+            cells = _headings(head[line])
+            below = next((head[i] for i in range(line + 1, len(head)) if has_data[i]), None)
+            roles = {meaning(options.renamed(_split_units(c)[0], cells)) for c in cells} - {None}
+            fits = below is None or abs(len(below) - len(cells)) < 2
+            return len(roles) if fits or len(roles) > 1 else 0, fits, sum(map(bool, cells))
+
+        lines = [i for i, row in enumerate(head) if len(row) > 1 and any(row) and not has_data[i]]
+        if not lines:
+            raise ValueError(
+                f"its format is unknown: it is text, but none of its first {min(HEAD, len(head))} "
+                "lines is a row of column names, such as time,lat,lon,temperature."
+            )
+        line = max(lines, key=fit)
+        cells = _headings(head[line])
+        names, units = map(list, zip(*map(_split_units, cells), strict=True))
+        first = line + 1
+        if first in lines and not all(_cells.is_missing(c, options) for c in head[first]):
+            for column, text in enumerate(_headings(head[first])[: len(names)]):
+                text = text.strip("()[]")
+                units[column] = units[column] or (text if _states_units(text) else None)
+            first += 1
+        # Columns that only their units tell apart keep their whole headings.
+        names = [c if names.count(n) > 1 else n for n, c in zip(names, cells, strict=True)]
+        if twice := [name for name in names if name and names.count(name) > 1]:
+            raise ValueError(f"line {line + 1} names two columns {twice[0]!r}. Rename one.")
+        return cls(line, first, cells, names, units)
+
+
+def _headings(row: list[str]) -> list[str]:
+    cells = [row[0].lstrip("#% "), *row[1:]]
+    cells = cells[1:] if row[0] in ("#", "%") else cells
+    # Only full-width forms are folded: "m²" and "µg" stay as they are.
+    wide = re.compile("[\uff01-\uff5e\xa0]")
+    cells = [wide.sub(lambda match: unicodedata.normalize("NFKC", match[0]), c) for c in cells]
+    return [unicodedata.normalize("NFC", cell).strip() for cell in cells]
+
+
+def _states_units(text: str) -> bool:
+    if re.search(r" since |^(deg(rees?)?|°)[ _]?(n|s|e|w|north|south|east|west)$", text, re.I):
+        return True
+    return text not in _NOT_UNITS and text.upper() not in ("NA", "UTC") and is_unit(text)
+
+
+def _split_units(heading: str) -> tuple[str, str | None]:
+    """``"temp (degC)"`` as a name and units."""
+    match = re.fullmatch(r"(.+?)\s*[(\[](.+)[)\]]", heading)
+    return (match[1], match[2]) if match and _states_units(match[2]) else (heading, None)
+
+
+def read_columns(
+    sheet: Sheet, header: Header, texts: Sequence[int], mark: str
+) -> tuple[pd.DataFrame, Sequence[int]]:
+    """The columns by position, as numbers where plainly so, and the line of each row.
+
+    The columns ``texts`` stay text. A regular table goes straight to pandas; any other is
+    first rewritten row by row.
+    """
+    width = len(header.names)
+    settings: dict[str, Any] = {
+        "header": None,
+        "dtype": dict.fromkeys(texts, object),
+        "na_values": {i: [""] if i in texts else _cells.MISSING_WORDS for i in range(width)},
+        "keep_default_na": False,
+        "skipinitialspace": True,
+        "decimal": mark,
+        "low_memory": False,
+    }
+    start = sheet.offset(header.first)
+    if count := _regular_rows(sheet, header, start):
+        stream = io.BytesIO(sheet.data)
+        stream.seek(start)
+        try:
+            frame = pd.read_csv(stream, sep=sheet.separator, nrows=count, **settings)
+            if frame.shape == (count, width):
+                return frame, range(header.first + 1, header.first + 1 + count)
+        except pd.errors.ParserError:
+            pass  # the slow way finds the line
+    lines, rows = zip(*_data_rows(sheet, header), strict=True)
+    text = io.StringIO()
+    csv.writer(text, delimiter="\t").writerows(rows)
+    text.seek(0)
+    return pd.read_csv(text, sep="\t", **settings), lines
+
+
+def _regular_rows(sheet: Sheet, header: Header, start: int) -> int:
+    """The number of rows, if every line from ``start`` on is a whole row of values. Else 0."""
+    data, separator, end = sheet.data, sheet.separator.encode(), len(sheet.data)
+    while end > start and data[end - 1 : end] == b"\n":
+        end -= 1
+    count, gaps = data.count(b"\n", start, end) + 1, len(header.names) - 1
+    if sheet.separator == SPACES or data.count(separator, start, end) != count * gaps:
+        return 0
+    last = data[data.rfind(b"\n", 0, end) + 1 : end].decode().split(sheet.separator)
+    if _is_footer([cell.strip('" ') for cell in last], gaps + 1):
+        return 0
+    heading = data[sheet.offset(header.line) : sheet.offset(header.line + 1)]
+    odd_lines = (b"\n" + separator * gaps + b"\n", heading)
+    commented = data.find(b"#", start) >= 0 and data.find(b"\n#", start - 1) >= 0
+    return 0 if commented or any(data.find(line, start - 1) >= 0 for line in odd_lines) else count
+
+
+def _is_footer(row: list[str], width: int) -> bool:
+    """Whether ``row``, at the end of the file, is a total or a remark."""
+    words = [cell for cell in row if cell]
+    if not words or _SUMMARY.fullmatch(words[0]):
+        return True
+    numbers = words[0].lstrip("-+")[:1].isdigit() or any(map(_cells.is_datum, words))
+    return not numbers and (len(words) == 1 or len(row) != width)
+
+
+def _data_rows(sheet: Sheet, header: Header) -> list[tuple[int, list[str]]]:
+    width, repeated = len(header.names), sheet.head[header.line : header.first]
+    rows = [(number, row) for number, row in sheet.rows(header.first) if row not in repeated]
+    while rows and _is_footer(rows[-1][1], width):
+        rows.pop()
+    if not rows:
+        raise ValueError(f"no rows of values follow the column names on line {header.line + 1}.")
+    needed = max(i for i, name in enumerate(header.names) if name) + 1
+    for number, row in rows:
+        if len(row) < needed or any(row[width:]):
+            cause = "Quote cells that hold the separator, and mark missing values."
+            if len(row) < needed and number == rows[-1][0]:
+                cause = "The file is cut off."
+            raise ValueError(
+                f"line {number} has {len(row)} cells, but line {header.line + 1} names {width} "
+                f"columns. {cause}"
+            )
+        row[:] = row[:width] + [""] * (width - len(row))
+    return rows

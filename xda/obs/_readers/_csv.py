@@ -1,0 +1,202 @@
+"""Delimited text with a row of column names."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xda._checks import warn
+from xda.obs._readers import _cells, _cf, _times
+from xda.obs._readers._columns import Header, read_columns
+from xda.obs._readers._options import Options
+from xda.obs._readers._roles import is_identifier
+from xda.obs._readers._sheet import Sheet
+from xda.obs._readers._stored import Stored
+from xda.obs._table import DIM, Table
+
+_PARTS = {  # in this order, the first "mm" is the month and the second the minute
+    "year": "year|yr|yyyy|yy",
+    "month": "month|mon|mo|mm",
+    "day": "day|dy|dd",
+    "day of year": "doy|day.?of.?year|yday",
+    "hour": "hour|hr|hh",
+    "minute": "minute|min|mn|mm",
+    "second": "second|sec|ss",
+}
+_SECONDS = {"hour": 3600, "minute": 60, "second": 1}
+_CLOCK = re.compile(r"\s*\d\d?:\d\d.*")
+_LOCAL_TIME = re.compile(r"\b(local|[A-Z]{1,2}[SD]T|[CEW]ET|(UTC|GMT) ?[-+] ?0?[1-9])")
+
+
+def read(sheet: Sheet, options: Options) -> Table:
+    """One row per line of values."""
+    columns = _Columns.of(sheet, options)
+    variables = {}
+    if (times := columns.take_times()) is not None:
+        variables["time"] = xr.Variable(DIM, times, {"standard_name": "time"})
+    variables |= {name: columns.variable(name) for name in columns.cells}
+    table = _cf.read(Stored(variables, missing=options.missing_numbers), options)
+    table.attrs = {"format": "CSV"}
+    table.names |= set(columns.units)
+    return table
+
+
+@dataclass
+class _Columns:
+    """The columns by name, as pandas read them: numbers, or text that needs a closer look."""
+
+    cells: dict[str, np.ndarray]
+    units: dict[str, str | None]
+    lines: Sequence[int]
+    mark: str | None
+    options: Options
+
+    @classmethod
+    def of(cls, sheet: Sheet, options: Options) -> _Columns:
+        header = Header.find(sheet, options)
+        names = [options.renamed(name, header.names) for name in header.names]
+        texts = [column for column, name in enumerate(names) if is_identifier(name)]
+        sample = [cell for row in sheet.head[header.first :] for cell in row]
+        mark = options.decimal or _cells.decimal_mark(sample)
+        if mark is None and sheet.separator == ";" and any("," in cell for cell in sample):
+            mark = ","
+        plain = "," if mark == "," and sheet.separator != "," else options.decimal or "."
+        frame, lines = read_columns(sheet, header, texts, plain)
+        cells, units = {}, {}
+        for column, name in enumerate(header.names):
+            if name or frame[column].notna().any():
+                name = name or ("index" if column == 0 else f"column_{column + 1}")
+                cells[name], units[name] = frame[column].to_numpy(), header.units[column]
+        return cls(cells, units, lines, mark, options)
+
+    def _place(self, name: str) -> _times.Place:
+        return lambda row: f"line {self.lines[row]}, column {name!r}"
+
+    def _role(self, name: str) -> str | None:
+        name = name.replace("/", "_") if name.lower().startswith("date/") else name
+        return self.options.role(name, {"units": self.units.get(name) or ""}, self.units)
+
+    def _numbers(self, name: str, *, required: bool = True) -> np.ndarray | None:
+        cells = self.cells[name]
+        if cells.dtype.kind in "iuf":
+            return cells.astype(float, copy=False)
+        if self._role(name) in ("lat", "lon"):
+            cells = np.array([_cells.signed_degrees(cell) for cell in cells], object)
+        return _cells.to_numbers(
+            cells, self.mark, self.options, self._place(name), required=required
+        )
+
+    def variable(self, name: str) -> xr.Variable:
+        """A column as numbers, if it holds numbers, or else as text."""
+        role, units = self._role(name), self.units[name]
+        values = None
+        if not is_identifier(self.options.renamed(name, self.units)) and not self._looks(
+            name, _cells.DATE
+        ):
+            values = self._numbers(name, required=role in ("lat", "lon"))
+        if values is None:
+            return xr.Variable(DIM, self.cells[name].astype(object, copy=False))
+        if role != "lon" or np.fmin.reduce(values) < -360:  # -99.9 is a place in Kansas
+            values = _cells.without_sentinels(values)
+        if role in ("lat", "lon") and re.search(r"[ _°](s|w|south|west)$", str(units).lower()):
+            values = -values
+        return xr.Variable(DIM, values, {"units": units} if units else {})
+
+    def _looks(self, name: str, pattern: re.Pattern[str]) -> bool:
+        """Whether the first cells of a column all match ``pattern``."""
+        cells = [cell.strip() for cell in self.cells[name][:50] if isinstance(cell, str)]
+        cells = [cell for cell in cells if not _cells.is_missing(cell, self.options)]
+        return bool(cells) and all(pattern.fullmatch(cell) for cell in cells)
+
+    def take_times(self) -> np.ndarray | None:
+        """Each row's time, from one column or several, which leave the table."""
+        named = [name for name in self.cells if self._role(name) == "time"]
+        clock = next((name for name in named if self._looks(name, _CLOCK)), None)
+        dated = [name for name in named if name != clock]
+        dated.sort(key=lambda name: (name not in self.options.rename, "date" not in name.lower()))
+        dated = dated or [name for name in self.cells if self._looks(name, _cells.DATE)]
+        parts = self._parts()
+        if dated:
+            times = self._dates(dated[0])
+        elif "year" in parts:
+            times = self._dates_from_parts(parts)
+        elif clock is not None:
+            raise ValueError(f"column {clock!r} holds times of day, but no column holds the date.")
+        else:
+            return None
+        if times.dtype.kind == "M" and (clock or dated[1:] or "hour" in parts):
+            times = times + self._time_of_day(times, clock or next(iter(dated[1:]), None), parts)
+        if zone := next((name for name in named if _LOCAL_TIME.search(name)), None):
+            warn(f"The times in column {zone!r} are taken as UTC, unless each states its offset.")
+        for name in {*named, *dated[:1], *(parts.values() if times.dtype.kind == "M" else ())}:
+            del self.cells[name]
+        return times
+
+    def _parts(self) -> dict[str, str]:
+        """The columns that hold a year, a month and so on."""
+        found: dict[str, str] = {}
+        for part, pattern in _PARTS.items():
+            needs = {"month": "year", "day": "month", "minute": "hour", "second": "minute"}.get(
+                part
+            )
+            for name in self.cells if needs is None or needs in found else ():
+                word = self.options.renamed(name, self.units).partition("(")[0].strip()
+                if name not in found.values() and re.fullmatch(pattern, word, re.IGNORECASE):
+                    found.setdefault(part, name)
+        return found
+
+    def _dates(self, name: str) -> np.ndarray:
+        cells, place = self.cells[name], self._place(name)
+        if cells.dtype.kind not in "iuf" and not self._looks(name, _cells.NUMBER):
+            return _times.from_text(
+                cells,
+                self.options.dayfirst,
+                place,
+                lambda cell: _cells.is_missing(cell, self.options),
+            )
+        values = _cells.without_sentinels(np.asarray(self._numbers(name)))
+        if " since " in (units := self.units[name] or ""):
+            return _times.from_cf(values, units, None, name)
+        located = any(self._role(other) == "lat" for other in self.cells)
+        return _times.from_plain_numbers(values, dated="date" in name.lower(), located=located)
+
+    def _dates_from_parts(self, parts: dict[str, str]) -> np.ndarray:
+        if "month" in parts and self._looks(parts["month"], _times.MONTH_NAME):
+            self.cells[parts["month"]] = _times.month_numbers(self.cells[parts["month"]])
+        wanted = ("year", "month", "day") if "month" in parts else ("year", "day of year")
+        numbers = {p: np.asarray(self._numbers(parts[p])) for p in wanted if p in parts}
+        return _times.from_parts(numbers, self._place(parts["year"]))
+
+    def _time_of_day(
+        self, dates: np.ndarray, clock: str | None, parts: dict[str, str]
+    ) -> np.ndarray:
+        """What to add to ``dates``, unless they have a time of day already."""
+        seconds = np.zeros(dates.size)
+        if (dates > dates.astype("datetime64[D]")).any():
+            return seconds.astype("timedelta64[s]")
+        if clock is not None and self._looks(clock, _CLOCK):
+            codes, distinct = pd.factorize(self.cells[clock])
+            words = [
+                "" if _cells.is_missing(w.strip(), self.options) else f"1970-01-01 {w}"
+                for w in distinct
+            ]
+            times = _times.from_text(
+                np.array([*words, ""], object)[codes], None, self._place(clock)
+            )
+            return times - np.datetime64("1970-01-01")
+        if clock is not None and self.cells[clock].dtype.kind in "iuf":
+            parts = {"hour": clock}
+        for part in (part for part in _SECONDS if part in parts):
+            values = np.asarray(self._numbers(parts[part]))
+            if part == "hour" and "minute" not in parts and np.fmax.reduce(values) >= 100:
+                values = values // 100 + values % 100 / 60  # written as 0630
+            if (wrong := (values < 0) | (values > (24 if part == "hour" else 60))).any():
+                row = int(wrong.argmax())
+                raise ValueError(f"{self._place(parts[part])(row)}: {values[row]:g} is no {part}.")
+            seconds += values * _SECONDS[part]
+        return np.rint(seconds * 1e6).astype("timedelta64[us]")
