@@ -18,7 +18,7 @@ def time_of(field: xr.Dataset | xr.DataArray) -> xr.DataArray | None:
     """The times at which ``field`` holds: one, a series, or a hindcast's ``valid_time``."""
     hindcast = "lead" in field.coords and "valid_time" in field.coords
     name = "valid_time" if hindcast else time_dim(field) or find(field, "time")
-    return field.coords[name] if name in field.coords else None
+    return None if name is None or name not in field.coords else field[name]
 
 
 def _nearest(have: np.ndarray, wanted: np.ndarray, tolerance: float) -> np.ndarray:
