@@ -1,221 +1,224 @@
-"""Observations as plain columns: what every reader returns and quality control works on."""
+"""Observations as rows: value, error, time, place on the grid, and why one is left out."""
 
 from __future__ import annotations
 
-import enum
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from xda.state._coords import VERTICAL, meaning
-from xda.state._units import convert, convert_vertical
+from xda._checks import listed, positive
+from xda.kernels._arrays import to_host
+from xda.kernels._interpolation import Stencil
+from xda.obs._locate import ROW, Locator
+from xda.state._coords import MEMBER_NAMES, find, meaning
+from xda.state._diagnostics import without_diagnostics
+from xda.state._matching import counterpart
+from xda.state._space import Space
+from xda.state._units import convert
 
-DIM = "obs"
-PLACE = ("time", "lat", "lon")
-
-_COORDINATE_ATTRS = {
-    "time": {"standard_name": "time"},
-    "lat": {"standard_name": "latitude", "units": "degrees_north"},
-    "lon": {"standard_name": "longitude", "units": "degrees_east"},
-    "depth": {"standard_name": "depth", "positive": "down", "axis": "Z"},
-    "height": {"standard_name": "height", "positive": "up", "axis": "Z"},
-    "pressure": {"positive": "down", "axis": "Z"},
-    "level": {"axis": "Z"},
-}
-
-
-class Status(enum.IntEnum):
-    """What became of a value. The numbers are stored in users' files: only ever append."""
-
-    accepted = 0
-    missing = 1
-    outside_valid_range = 2
-    quality_flag = 3
-    position_flag = 4
-    time_flag = 5
-    no_position = 6
-    impossible_position = 7
-    no_time = 8
-    duplicate = 9
-    thinned = 10
-    averaged = 11
-
-
-STATUS_MEANINGS = " ".join(status.name for status in Status)
+ObsError: TypeAlias = float | Mapping[str, Any] | xr.Dataset | xr.DataArray | None
 
 
 @dataclass
-class Field:
-    """One observed variable. Rejected values stay in ``values`` until the Dataset is made."""
+class Observed:
+    """The observations of one variable, in the state's units.
 
-    values: np.ndarray
-    status: np.ndarray
-    attrs: dict[str, Any]
-    error: np.ndarray | None = None
+    Attributes
+    ----------
+    rows : xarray.Dataset
+        Their coordinates, on the dimension ``ROW`` or scalar.
+    grid : xarray.DataArray
+        The state variable that they observe, without members or times.
+    reason : numpy.ndarray
+        For each row, an index into ``reasons``; 0 is a usable row.
+    slot : numpy.ndarray
+        For each row, the analysis that it belongs to, or is nearest to if left out.
+    """
 
-    @classmethod
-    def of(cls, values: np.ndarray, attrs: Mapping[str, Any] | None = None) -> Field:
-        """A field in which every finite value is accepted so far."""
-        made = cls(values, np.isnan(values).view(np.int8), dict(attrs or {}))
-        made.reject(np.isinf(values), Status.outside_valid_range)
-        return made
+    name: Hashable
+    rows: xr.Dataset
+    grid: xr.DataArray
+    value: np.ndarray
+    error: np.ndarray
+    stencil: Stencil
+    reason: np.ndarray
+    reasons: list[str]
+    slot: np.ndarray
 
-    def reject(self, where: np.ndarray, reason: Status) -> None:
-        """Give ``reason`` to the values ``where``. A value keeps the first reason it got."""
-        if where.any():
-            self.status[where & (self.status == 0)] = reason
-
-    def set_error(self, error: np.ndarray, units: str | None = None, *, name: str) -> None:
-        """Take standard deviations in ``units``. One that is not positive is not stated."""
-        stated = (error > 0) & (error < np.inf)
-        if stated.any():
-            error = error if stated.all() else np.where(stated, error, np.nan)
-            self.error = convert(error, units, self.attrs.get("units"), name=name, difference=True)
-
-    def in_units(self, units: str | None, name: str) -> Field:
-        """This field converted to ``units``."""
-        own, error = self.attrs.get("units"), self.error
-        if error is not None:
-            error = convert(error, own, units, name=name, difference=True)
-        return Field(convert(self.values, own, units, name=name), self.status, self.attrs, error)
-
-    def variables(self, name: str) -> dict[str, xr.Variable]:
-        """The values with NaN where rejected, their errors and their status."""
-        values = np.where(self.status == 0, self.values, np.nan)
-        made = {name: xr.Variable(DIM, values, self.attrs)}
-        if self.error is not None:
-            attrs = {"long_name": f"error standard deviation of {name}"}
-            attrs |= {"units": self.attrs["units"]} if "units" in self.attrs else {}
-            made[f"{name}_error"] = xr.Variable(DIM, self.error, attrs)
-        flags = {"flag_values": np.array(list(Status), np.int8), "flag_meanings": STATUS_MEANINGS}
-        made[f"{name}_status"] = xr.Variable(DIM, self.status, flags)
-        return made
-
-
-@dataclass
-class Table:
-    """Rows of observations. ``axes`` names the coordinates that locate a row besides PLACE."""
-
-    size: int
-    coords: dict[str, xr.Variable] = field(default_factory=dict)
-    fields: dict[str, Field] = field(default_factory=dict)
-    axes: list[str] = field(default_factory=list)
-    attrs: dict[str, Any] = field(default_factory=dict)
-    #: The names that the file uses, which ``rename`` may refer to.
-    names: set[str] = field(default_factory=set)
-
-    def locate(
-        self, name: str, role: str, values: np.ndarray, attrs: Mapping[str, Any] | None = None
-    ) -> None:
-        """Add a coordinate. ``role`` is one of PLACE or VERTICAL, or "axis" for any other."""
-        if role in PLACE:
-            self.coords[role] = xr.Variable(DIM, values, _COORDINATE_ATTRS[role])
-            return
-        attrs = _COORDINATE_ATTRS.get(role, {}) | dict(attrs or {})
-        self.coords[name] = xr.Variable(DIM, values, attrs)
-        self.axes.append(name)
-
-    def label(self, name: str, values: np.ndarray, attrs: Mapping[str, Any] | None = None) -> None:
-        """Add a coordinate that only describes the rows, such as a station's name."""
-        self.coords[name] = xr.Variable(DIM, values, attrs)
-
-    def reject(self, where: np.ndarray, reason: Status) -> None:
-        """Reject every variable in the rows ``where``."""
-        if where.any():
-            for observed in self.fields.values():
-                observed.reject(where, reason)
+    def leave_out(self, which: np.ndarray, why: str) -> None:
+        """Give the reason ``why`` to the rows ``which`` that have none yet."""
+        self.reason[which & (self.reason == 0)] = len(self.reasons)
+        self.reasons.append(why)
 
     @property
-    def verticals(self) -> list[str]:
-        """Names of the vertical coordinates."""
-        return [name for name in self.axes if meaning(name, self.coords[name].attrs) in VERTICAL]
+    def times(self) -> np.ndarray | None:
+        """The time of each row, if they have one."""
+        name = find(self.rows, "time")
+        return None if name is None else np.broadcast_to(self.rows[name].values, self.value.shape)
 
-    def dataset(self) -> xr.Dataset:
-        """The Dataset that users see."""
-        variables: dict[str, xr.Variable] = {}
-        for name, observed in self.fields.items():
-            variables |= observed.variables(name)
-        order = dict.fromkeys((*PLACE, *self.axes, *self.coords))
-        coords = {name: self.coords[name] for name in order if name in self.coords}
-        # A column of the file may bear the name of a status that xda adds.
-        coords = {f"{n}_in_file" if n in variables else n: c for n, c in coords.items()}
-        return xr.Dataset(variables, coords, self.attrs)
-
-
-def concatenate(tables: Sequence[Table]) -> Table:
-    """The rows of all ``tables``, in the units and vertical coordinate of the first with each."""
-    if len(tables) == 1:
-        return tables[0]
-    _share_vertical(tables)
-    sizes = [table.size for table in tables]
-    joined = Table(sum(sizes), attrs=dict(tables[0].attrs))
-    joined.axes = list(dict.fromkeys(name for table in tables for name in table.axes))
-    joined.names = {name for table in tables for name in table.names}
-    for name in dict.fromkeys(name for table in tables for name in table.coords):
-        parts = [table.coords.get(name) for table in tables]
-        attrs = next(part.attrs for part in parts if part is not None)
-        columns = [None if part is None else part.values for part in parts]
-        joined.coords[name] = xr.Variable(DIM, _join(columns, sizes, name), attrs)
-    for name in dict.fromkeys(name for table in tables for name in table.fields):
-        joined.fields[name] = _join_fields([t.fields.get(name) for t in tables], sizes, name)
-    return joined
-
-
-def _share_vertical(tables: Sequence[Table]) -> None:
-    """Express each table's vertical coordinate as an earlier table's, where one converts."""
-    known: dict[str, xr.DataArray] = {}
-    for table in tables:
-        for name in table.verticals:
-            source = xr.DataArray(table.coords[name], name=name)
-            lat = table.coords["lat"].values if "lat" in table.coords else None
-            others = [] if name in known else [n for n in known if n not in table.coords]
-            for other in others or ([name] if name in known else []):
-                try:
-                    values = convert_vertical(source.values, source, known[other], lat)
-                except ValueError:
-                    if other == name:
-                        raise
-                    continue
-                del table.coords[name]
-                table.coords[other] = xr.Variable(DIM, values, known[other].attrs)
-                table.axes[table.axes.index(name)] = other
-                break
+    def points(self, space: Space) -> np.ndarray:
+        """The place of each row in ``space``. What a row does not say, its cell does."""
+        nearest = np.take_along_axis(self.stencil.cells, self.stencil.weights.argmax(1)[:, None], 1)
+        values = []
+        for ours, cells in zip(*map(space.coordinates, (self.rows, self.grid)), strict=True):
+            if ours is not None:
+                values.append(np.broadcast_to(ours.values, self.value.shape))
+            elif cells is not None:
+                values.append(cells.set_dims(self.grid.sizes).values.flat[nearest[:, 0]])
             else:
-                known[name] = source
+                values.append(np.full(self.value.shape, np.nan))
+        return space.points(values)
 
 
-def _join_fields(parts: Sequence[Field | None], sizes: Sequence[int], name: str) -> Field:
-    stated = [part.attrs for part in parts if part is not None]
-    attrs = next((attrs for attrs in stated if "units" in attrs), stated[0])
-    parts = [part and part.in_units(attrs.get("units"), name) for part in parts]
-    values = _join([part and part.values for part in parts], sizes, name)
-    status = [p.status if p else np.ones(n, np.int8) for p, n in zip(parts, sizes, strict=True)]
-    errors = [part and part.error for part in parts]
-    error = None if all(error is None for error in errors) else _join(errors, sizes, name)
-    return Field(values, np.concatenate(status), attrs, error)
+def as_dataset(obs: Any) -> xr.Dataset:
+    """``obs``, if it is a Dataset or a named DataArray."""
+    if isinstance(obs, xr.DataArray) and obs.name is not None:
+        return obs.to_dataset()
+    if not isinstance(obs, xr.Dataset):
+        raise TypeError(
+            f"obs must be an xarray.Dataset, not {type(obs).__name__}. "
+            "For a file, use xda.open_obs(path)."
+        )
+    return obs
 
 
-def _join(parts: Sequence[Any], sizes: Sequence[int], name: str) -> np.ndarray:
-    """Concatenate columns, with blanks for those that are None."""
-    present = [part for part in parts if part is not None and part.size]
-    if name == "time" and len({_calendar(part) for part in present}) > 1:
-        kinds = " and ".join(sorted({_calendar(part) for part in present}))
-        raise ValueError(f"Cannot join times of different kinds ({kinds}). Open them separately.")
-    like = present[0] if present else np.empty(0)
-    blank: Any = np.float32(np.nan)
-    if like.dtype.kind in "Mm":
-        blank = np.array("NaT", like.dtype)
-    elif name != "time" and any(part.dtype.kind in "OU" for part in present):
-        blank = np.array("", object)
-        parts = [p if p is None or p.dtype == object else p.astype(str) for p in parts]
-    filled = [np.full(n, blank) if p is None else p for p, n in zip(parts, sizes, strict=True)]
-    return np.concatenate(filled)
+def with_coordinates(obs: xr.Dataset, grid: xr.Dataset) -> xr.Dataset:
+    """``obs`` with the data variables that say where and when made coordinates."""
+    others = [name for name in obs.data_vars if name not in grid.data_vars]
+    candidates = obs.set_coords(others).drop_vars(list(obs.coords))
+    names = [
+        counterpart(candidates, c) for c in grid.coords.values() if counterpart(obs, c) is None
+    ]
+    names += [find(candidates, m) for m in ("time", "lat", "lon") if find(obs, m) is None]
+    return without_diagnostics(obs.set_coords([name for name in names if name is not None]))
 
 
-def _calendar(times: np.ndarray) -> str:
-    if times.dtype != object:
-        return "dates" if times.dtype.kind == "M" else "numbers"
-    return next((f"{time.calendar} dates" for time in times if hasattr(time, "calendar")), "dates")
+def tabulate(
+    obs: xr.Dataset, grid: xr.Dataset, obs_error: ObsError, *, need_error: bool = True
+) -> list[Observed]:
+    """The rows of each variable of ``obs`` that ``grid`` has too."""
+    names = sorted((name for name in obs.data_vars if name in grid.data_vars), key=str)
+    if not names:
+        raise ValueError(
+            f"The observations ({listed(obs.data_vars)}) have no variable in common with the "
+            f"state ({listed(grid.data_vars)}). Name them alike with obs.rename(...), or pass "
+            "an operator that computes them from the state."
+        )
+    if isinstance(obs_error, Mapping) and not isinstance(obs_error, xr.Dataset):
+        if unknown := [name for name in obs_error if name not in obs and name not in grid]:
+            raise ValueError(f"obs_error names {listed(unknown)}. Use the names {listed(names)}.")
+    return [_observed(obs, grid[name], obs_error, need_error) for name in names]
+
+
+def _observed(
+    obs: xr.Dataset, grid: xr.DataArray, obs_error: ObsError, need_error: bool
+) -> Observed:
+    name, source = grid.name, obs[grid.name]
+    if members := [dim for dim in source.dims if dim in MEMBER_NAMES]:
+        raise ValueError(
+            f"The observations of {name!r} have members. Select one of {members[0]!r}."
+        )
+    values = to_host(source.data)
+    if values.dtype.kind not in "iuf" or np.isinf(values).any():
+        raise ValueError(f"The observations of {name!r} must be finite numbers, or NaN if missing.")
+    status, reasons = _status(obs, name)
+    index = np.nonzero(np.atleast_1d(~np.isnan(values) | (status > 1)))
+
+    def picked(variable: xr.Variable) -> np.ndarray:
+        host = xr.Variable(variable.dims, to_host(variable.data)).set_dims(source.sizes)
+        return np.atleast_1d(host.values)[index]
+
+    coords = {
+        key: xr.Variable([ROW], picked(c), c.attrs)
+        if c.ndim
+        else xr.Variable((), c.values, c.attrs)
+        for key, c in source.coords.variables.items()
+    }
+    rows = xr.Dataset(coords=coords)
+    units, target = source.attrs.get("units"), grid.attrs.get("units")
+    value = convert(np.atleast_1d(values)[index].astype(float), units, target, name=str(name))
+    locator = Locator(grid, rows, value.size)
+    stencil = locator.stencil()
+    reason = np.where(np.isnan(value), np.atleast_1d(status)[index], 0).astype(np.int16)
+    error, slot = np.full(value.size, np.nan), np.zeros(value.size, dtype=np.intp)
+    observed = Observed(name, rows, grid, value, error, stencil, reason, reasons, slot)
+    observed.leave_out(locator.unplaced, "missing or impossible position")
+    observed.leave_out(~stencil.weights.any(axis=1), "outside the domain")
+    if (given := _error_of(obs, name, obs_error)) is not None:
+        units = given.attrs.get("units", units)
+        error = convert(picked(given).astype(float), units, target, name=str(name), difference=True)
+        observed.error = error
+    if need_error:
+        _check_error(observed, given is not None)
+    observed.leave_out(_repeats(observed), "duplicate")
+    return observed
+
+
+def _status(obs: xr.Dataset, name: Hashable) -> tuple[np.ndarray, list[str]]:
+    """The codes that ``open_obs`` gave the values of ``name``, and their meanings."""
+    status = obs.variables.get(f"{name}_status")
+    if status is None or not str(status.attrs.get("flag_meanings")).startswith("accepted missing"):
+        return np.zeros(obs[name].shape, dtype=np.int16), [""]
+    words = [word.replace("_", " ") for word in status.attrs["flag_meanings"].split()]
+    codes = np.nan_to_num(to_host(status.set_dims(obs[name].sizes).data))
+    return codes.astype(np.int16), ["", *words[1:]]
+
+
+def _error_of(obs: xr.Dataset, name: Hashable, obs_error: ObsError) -> xr.Variable | None:
+    given: Any = obs_error
+    if isinstance(obs_error, Mapping):
+        given = obs_error.get(f"{name}_error", obs_error.get(name))  # type: ignore[call-overload]
+    if given is None:
+        if (given := obs.get(f"{name}_error")) is None:
+            return None
+    elif not isinstance(given, xr.DataArray):
+        return xr.Variable((), positive(given, f"obs_error (the standard deviation of {name!r})"))
+    try:
+        if not set(given.dims) <= set(obs[name].dims):
+            raise ValueError
+        return xr.align(obs[name], given, join="left")[1].variable
+    except ValueError:
+        raise ValueError(
+            f"The errors of {name!r} have the sizes {dict(given.sizes)}, which do not fit the "
+            f"observations' {dict(obs[name].sizes)}. Give them the same coordinates."
+        ) from None
+
+
+def _check_error(observed: Observed, given: bool) -> None:
+    name, error = observed.name, observed.error[observed.reason == 0]
+    if not given and observed.value.size:
+        raise ValueError(
+            f"The observations of {name!r} have no error. Pass its standard deviation as "
+            f"obs_error=, or add the variable '{name}_error'."
+        )
+    if (bad := ~((error > 0) & np.isfinite(error))).any():
+        raise ValueError(
+            f"The error of {name!r} is missing, zero or negative for {bad.sum()} of {bad.size} "
+            f"observations (the first is {error[bad][0]}). Make each a positive standard "
+            "deviation, or pass one as obs_error=."
+        )
+
+
+def _repeats(observed: Observed) -> np.ndarray:
+    """Reports from the field that repeat an earlier one in every coordinate and in value."""
+    rows, repeated = observed.rows, np.zeros(observed.value.size, dtype=bool)
+    if find(rows, "lat") is None or find(rows, "lon") is None:
+        return repeated
+    suspects = np.flatnonzero(
+        pd.Index(observed.value).duplicated(keep=False) & (observed.reason == 0)
+    )
+    stencil = observed.stencil.rows(suspects)
+    columns = [
+        observed.value[suspects],
+        observed.error[suspects],
+        (stencil.cells * stencil.weights).sum(1),
+    ]
+    columns += [
+        c.values[suspects] for n, c in rows.coords.items() if c.ndim and meaning(n, c.attrs)
+    ]
+    repeated[suspects] = pd.DataFrame(dict(enumerate(columns))).duplicated().to_numpy()
+    return repeated

@@ -1,0 +1,42 @@
+"""Running tiles of work on threads."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+import numba
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+
+
+def available() -> int:
+    """The cores of this process, capped by ``NUMBA_NUM_THREADS`` and ``OMP_NUM_THREADS``."""
+    threads = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+    cap = os.environ.get("OMP_NUM_THREADS", "")
+    return max(1, min(threads, int(cap))) if cap.isdigit() else threads
+
+
+@cache
+def _pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Keep BLAS from starting threads of its own beside ours."""
+    with _pools().limit(limits=1, user_api="blas"):
+        yield
+
+
+def each(work: Callable[[Any], T], items: Sequence[Any], threads: int) -> list[T]:
+    """``work`` of every item. The threads are plain ones, so any Dask thread may call this."""
+    if threads == 1 or len(items) < 2:
+        return [work(item) for item in items]
+    with serial_blas(), ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(work, items))
