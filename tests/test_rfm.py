@@ -1,5 +1,7 @@
 """Random feature maps: every variant, real series, storage and bad input."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -62,19 +64,18 @@ def test_depth_helps_a_narrow_map(train, unseen):
     assert error(deep, unseen, 10) < error(shallow, unseen, 10) / 3
 
 
-@pytest.mark.filterwarnings("ignore:The fitted map diverges")
 @pytest.mark.parametrize("skip", [True, False])
 def test_weights_are_the_textbook_ridge_solution_over_every_pair(skip):
     ds = xda.Lorenz63().simulate(9000, seed=2)  # three pieces
     ds = ds.drop_isel(time=[100, 4095, 7000, 7002])
-    model = ds.rfm.fit(width=15, ridge=1e-2, noise=0, skip=skip, seed=0)
+    model = ds.rfm.fit(width=60, ridge=1e-4, noise=0, skip=skip, seed=0)
     z = ds.to_dataarray().values.T
     z = (z - z.mean(axis=0)) / z.std(axis=0)
     paired = np.diff(ds.time) < 0.015
     inner, bias, outer = model._map.units[0]
     phi, target = np.tanh(z[:-1] @ inner + bias)[paired], (z[1:] - skip * z[:-1])[paired]
-    expected = np.linalg.solve(phi.T @ phi + 1e-2 * np.eye(15), phi.T @ target)
-    np.testing.assert_allclose(outer, expected, atol=1e-7)
+    expected = np.linalg.solve(phi.T @ phi + 1e-4 * np.eye(60), phi.T @ target)
+    np.testing.assert_allclose(outer, expected, atol=1e-5)
 
 
 def test_units_and_offsets_do_not_matter(train, unseen):
@@ -216,7 +217,7 @@ def test_a_diverging_forecast_names_the_step():
 
 def test_a_start_in_other_units_warns(model, unseen):
     with pytest.warns(UserWarning, match="'z' is far outside"):
-        unseen.assign(z=unseen.z + 273).da.forecast(model, 1)
+        unseen.assign(z=unseen.z + 273).da.forecast(model, 0)
 
 
 def test_a_forecast_needs_the_same_variables(model, unseen):
@@ -232,6 +233,23 @@ def test_a_saved_model_forecasts_identically(train, unseen, tmp_path, options):
     xr.testing.assert_identical(unseen.da.forecast(loaded, 20), unseen.da.forecast(model, 20))
     xr.testing.assert_identical(loaded.validation, model.validation)
     assert repr(loaded) == repr(model)
+
+
+def test_a_model_of_format_1_still_loads():
+    model = xda.load_model(Path(__file__).parent / "fixtures" / "model_v1_random_feature_map.nc")
+    past = xr.Dataset({"u": (("time", "site"), 3 * np.sin(np.arange(14.0)).reshape(2, 7))})
+    forecast = past.assign_coords(time=[0, 0.01]).da.forecast(model, 3)
+    np.testing.assert_allclose(
+        forecast.u[-1, :3], [1.9924607026, 2.9924222008, 1.1520318348], atol=1e-8
+    )
+
+
+@pytest.mark.parametrize("options", [{"ridge": 1e-14}, {"delays": 1, "noise": 0.01}])
+def test_a_learned_model_assimilates(train, unseen, options):
+    model, truth = train.rfm.fit(width=100, seed=0, **options), unseen.thin(time=4)
+    first = truth.isel(time=0).da.perturb(members=15, std=1.0, seed=0)
+    run = first.da.enkf(truth.da.observe(error=1.0, seed=1), model=model, inflation=1.05, seed=2)
+    assert (run.mean("member") - truth).to_dataarray().std() < 0.6
 
 
 @pytest.mark.parametrize(

@@ -119,8 +119,12 @@ def test_other_dimensions_are_seen_whole():
 
 def test_real_sea_surface_temperatures_beat_persistence(real_file):
     with xr.open_dataset(real_file("kaplan_pacific_ssta.nc")) as ds:
-        ds = ds.load()
-    print(ds)
+        train, later = ds.sel(time=slice("1950", "1979")).load(), ds.sel(time=slice("1980", "1990"))
+        model = train.rfm.fit(width=100, local={"lat": (2, 1), "lon": (3, 2)}, seed=0)
+        forecast = later.da.hindcast(model, 3, starts=later.time[:-3]).sst.isel(lead=3).values
+        first, truth = later.sst.values[:-3], later.sst.values[3:]
+    np.testing.assert_array_equal(np.isnan(forecast), np.isnan(truth))
+    assert np.nanmean((forecast - truth) ** 2) < 0.9 * np.nanmean((first - truth) ** 2)
 
 
 @pytest.mark.parametrize(
@@ -165,7 +169,8 @@ def assert_same_under_chunks(ring, seed, **options):
 
 @pytest.mark.usefixtures("small_pieces")
 @pytest.mark.parametrize(
-    ("seed", "options"), list(enumerate([{"ridge": "auto"}, {"depth": 2}, {"delays": [4]}]))
+    ("seed", "options"),
+    list(enumerate([{"ridge": "auto"}, {"depth": 2}, {"delays": [4], "ridge": 10.0}])),
 )
 def test_chunks_do_not_change_the_fit(ring, seed, options):
     with dask.config.set(scheduler="threads", num_workers=3):

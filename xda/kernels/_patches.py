@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.ndimage import distance_transform_edt
@@ -76,15 +77,16 @@ def _fill(positions: np.ndarray) -> np.ndarray:
 
 def _windows(positions: np.ndarray, axes: Sequence[Axis]) -> tuple[np.ndarray, np.ndarray]:
     """The entries in each window, and whether each is really there, as ``(windows, values)``."""
-    rank, index, inside = len(axes), [], np.array(True)
+    index: list[Any] = [slice(None)]
+    rank, inside = len(axes), np.array(True)
     for i, axis in enumerate(axes):
         others = [k for k in range(2 * rank) if k not in (i, rank + i)]
         points = np.expand_dims(axis.points(), others)
         index.append(points.clip(0, axis.size - 1))
         inside = inside & (points == index[-1])
-    real = (positions[:, *index] >= 0) & inside
+    real = (positions[tuple(index)] >= 0) & inside
     shape = int(np.prod(real.shape[1 : rank + 1])), -1
-    entries = np.moveaxis(_fill(positions)[:, *index], 0, rank)
+    entries = np.moveaxis(_fill(positions)[tuple(index)], 0, rank)
     return entries.reshape(shape), np.moveaxis(real, 0, rank).reshape(shape)
 
 

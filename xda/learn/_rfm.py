@@ -88,9 +88,10 @@ class RandomFeatureMap(Model):
     def _start(self, history: Array, run: Run) -> Array:
         xp, times = namespace(history), history.shape[0]
         if (foreign := to_host(xp.any(self._diverged(history[-1, ...]), axis=0))).any():
+            place = self._layout.describe(int(foreign.argmax()))
             warn(
-                f"At step 0, {self._layout.describe(foreign.argmax())} is far outside the range "
-                "of the training record, so the forecast has no skill. Check its units."
+                f"At step 0, {place} is far outside the range of the training record, so the "
+                "forecast has no skill. Check its units."
             )
         if self._history > 1:
             # Newest first. Where a filter gives too few times, the oldest stands in for the rest.

@@ -47,7 +47,7 @@ class Sampler:
     noise: np.ndarray
     seed: int
 
-    def __call__(self, starts: np.ndarray, values: Array) -> Examples:
+    def draw(self, starts: np.ndarray, values: Array) -> Examples:
         """``values`` run from the deepest lag of the first start to one after the last."""
         rng, patches = np.random.default_rng([self.seed, starts[0], 1]), self.map.patches
         total = starts.size * len(patches.reads)
@@ -78,8 +78,9 @@ def factor_task(rows: Rows, starts: np.ndarray, sampler: Sampler, inner: Any, bi
     Each piece is read with the rows before and after it that its pairs need, so none is lost.
     """
     feature_map, pieces = sampler.map, rows.pieces(starts)
+    shared = dask.delayed(sampler, traverse=False)  # so that a worker receives its tables once
     examples = [
-        rows.task(partial(sampler, p), int(p[0]) - feature_map.lags[-1], int(p[-1]) + 2)
+        rows.task(Sampler.draw, int(p[0]) - feature_map.lags[-1], int(p[-1]) + 2, shared, p)
         for p in pieces
     ]
     count = sampler.share * starts.size * len(feature_map.patches.reads)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -109,11 +108,11 @@ class Rows:
             start += members * times
         return namespace(parts[0]).concat(parts)
 
-    def task(self, function: Callable[[Array], Any], start: int, stop: int) -> Any:
-        """``function(self.read(start, stop))`` as a Dask task, which reads when it runs."""
+    def task(self, function: Callable[..., Any], start: int, stop: int, *args: Any) -> Any:
+        """``function(*args, self.read(start, stop))`` as a Dask task, which reads when it runs."""
         if self.lazy:
-            return dask.delayed(function, traverse=False)(self.read(start, stop))
-        return dask.delayed(lambda: function(self.read(start, stop)))()
+            return dask.delayed(function)(*args, self.read(start, stop))
+        return dask.delayed(lambda *given: function(*given, self.read(start, stop)))(*args)
 
     def compute(self, task: Any, label: str, progress: bool | None, workers: int = 1) -> Any:
         """The result of ``task``: from the user's scheduler if the record is lazy."""
@@ -129,7 +128,7 @@ class Rows:
         """The states ``(*rows.shape, size)``, in memory."""
         distinct, order = np.unique(rows.ravel(), return_inverse=True)
         tasks = [
-            self.task(functools.partial(_pick, group - group[0]), int(group[0]), int(group[-1]) + 1)
+            self.task(_pick, int(group[0]), int(group[-1]) + 1, group - group[0])
             for group in self.pieces(distinct)
         ]
         parts = self.compute(dask.delayed(tasks), "reading", False)
