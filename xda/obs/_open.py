@@ -17,7 +17,7 @@ from xda.obs import _thin
 from xda.obs._quality import check_places, reject_duplicates
 from xda.obs._readers._detect import read
 from xda.obs._readers._options import Options
-from xda.obs._table import PLACE, Field, Table, concatenate
+from xda.obs._rows import PLACE, Field, Table, concatenate
 
 
 def open_obs(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from xda.obs._table import PLACE, Status, Table
+from xda.obs._rows import PLACE, Status, Table
 
 _LIMITS = {"lat": 90.0, "lon": 360.0}
 _PER_DEGREE = 10_000  # positions within about 10 m count as one, whatever their rounding

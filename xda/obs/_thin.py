@@ -16,7 +16,7 @@ from xda.obs._quality import check_places
 from xda.obs._readers import _cf
 from xda.obs._readers._options import Options
 from xda.obs._readers._stored import Stored
-from xda.obs._table import DIM, PLACE, Field, Status, Table, concatenate
+from xda.obs._rows import DIM, PLACE, Field, Status, Table, concatenate
 from xda.state._coords import VERTICAL, meaning
 from xda.state._time import Step, elapsed
 

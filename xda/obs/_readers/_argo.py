@@ -10,7 +10,7 @@ from xda._checks import listed
 from xda.obs._readers._flags import ARGO_GOOD
 from xda.obs._readers._options import Options
 from xda.obs._readers._stored import Stored, reject_place
-from xda.obs._table import Field, Status, Table
+from xda.obs._rows import Field, Status, Table
 
 _LEVELS = ("N_PROF", "N_LEVELS")
 _REQUIRED = ("JULD", "LATITUDE", "LONGITUDE", "PRES")

@@ -18,7 +18,7 @@ from xda.obs._readers._geometry import Dims, Geometry
 from xda.obs._readers._options import Options
 from xda.obs._readers._roles import Roles, is_variance
 from xda.obs._readers._stored import Stored, reject_place
-from xda.obs._table import DIM, PLACE, Field, Status, Table, concatenate
+from xda.obs._rows import DIM, PLACE, Field, Status, Table, concatenate
 from xda.state._coords import VERTICAL, meaning
 from xda.state._units import convert
 

@@ -55,7 +55,7 @@ class Header:
         cells = _headings(head[line])
         names, units = map(list, zip(*map(_split_units, cells), strict=True))
         first = line + 1
-        if first in lines and not all(_cells.is_missing(c, options) for c in head[first]):
+        if first in lines:
             for column, text in enumerate(_headings(head[first])[: len(names)]):
                 text = text.strip("()[]")
                 units[column] = units[column] or (text if _states_units(text) else None)
@@ -79,7 +79,7 @@ def _headings(row: list[str]) -> list[str]:
 def _states_units(text: str) -> bool:
     if re.search(r" since |^(deg(rees?)?|°)[ _]?(n|s|e|w|north|south|east|west)$", text, re.I):
         return True
-    return text not in _NOT_UNITS and text.upper() not in ("NA", "UTC") and is_unit(text)
+    return text not in (*_NOT_UNITS, *_cells.MISSING_WORDS) and is_unit(text)
 
 
 def _split_units(heading: str) -> tuple[str, str | None]:
@@ -89,18 +89,18 @@ def _split_units(heading: str) -> tuple[str, str | None]:
 
 
 def read_columns(
-    sheet: Sheet, header: Header, texts: Sequence[int], mark: str
+    sheet: Sheet, header: Header, texts: Sequence[int], mark: str, missing: Sequence[str]
 ) -> tuple[pd.DataFrame, Sequence[int]]:
     """The columns by position, as numbers where plainly so, and the line of each row.
 
     The columns ``texts`` stay text. A regular table goes straight to pandas; any other is
     first rewritten row by row.
     """
-    width = len(header.names)
+    width, missing = len(header.names), (*_cells.MISSING_WORDS, *missing)
     settings: dict[str, Any] = {
         "header": None,
         "dtype": dict.fromkeys(texts, object),
-        "na_values": {i: [""] if i in texts else _cells.MISSING_WORDS for i in range(width)},
+        "na_values": {i: [""] if i in texts else missing for i in range(width)},
         "keep_default_na": False,
         "skipinitialspace": True,
         "decimal": mark,

@@ -17,7 +17,7 @@ from xda.obs._readers._options import Options
 from xda.obs._readers._roles import is_identifier
 from xda.obs._readers._sheet import Sheet
 from xda.obs._readers._stored import Stored
-from xda.obs._table import DIM, Table
+from xda.obs._rows import DIM, Table
 
 _PARTS = {  # in this order, the first "mm" is the month and the second the minute
     "year": "year|yr|yyyy|yy",
@@ -30,6 +30,7 @@ _PARTS = {  # in this order, the first "mm" is the month and the second the minu
 }
 _SECONDS = {"hour": 3600, "minute": 60, "second": 1}
 _CLOCK = re.compile(r"\s*\d\d?:\d\d.*")
+_NO_NUMBER = re.compile(rf"[^\W\d].*|{_cells.DATE.pattern}", re.DOTALL)
 _LOCAL_TIME = re.compile(r"\b(local|[A-Z]{1,2}[SD]T|[CEW]ET|(UTC|GMT) ?[-+] ?0?[1-9])")
 
 
@@ -66,7 +67,7 @@ class _Columns:
         if mark is None and sheet.separator == ";" and any("," in cell for cell in sample):
             mark = ","
         plain = "," if mark == "," and sheet.separator != "," else options.decimal or "."
-        frame, lines = read_columns(sheet, header, texts, plain)
+        frame, lines = read_columns(sheet, header, texts, plain, options.missing_words)
         cells, units = {}, {}
         for column, name in enumerate(header.names):
             if name or frame[column].notna().any():
@@ -94,10 +95,8 @@ class _Columns:
     def variable(self, name: str) -> xr.Variable:
         """A column as numbers, if it holds numbers, or else as text."""
         role, units = self._role(name), self.units[name]
-        values = None
-        if not is_identifier(self.options.renamed(name, self.units)) and not self._looks(
-            name, _cells.DATE
-        ):
+        values, named = None, is_identifier(self.options.renamed(name, self.units))
+        if role in ("lat", "lon") or not (named or self._looks(name, _NO_NUMBER)):
             values = self._numbers(name, required=role in ("lat", "lon"))
         if values is None:
             return xr.Variable(DIM, self.cells[name].astype(object, copy=False))
@@ -108,8 +107,12 @@ class _Columns:
         return xr.Variable(DIM, values, {"units": units} if units else {})
 
     def _looks(self, name: str, pattern: re.Pattern[str]) -> bool:
-        """Whether the first cells of a column all match ``pattern``."""
-        cells = [cell.strip() for cell in self.cells[name][:50] if isinstance(cell, str)]
+        """Whether a sample of the cells of a column all match ``pattern``."""
+        column = self.cells[name]
+        if column.dtype != object:
+            return False
+        sample = column[:: column.size // 200 + 1]
+        cells = [cell.strip() for cell in (*column[:50], *sample) if isinstance(cell, str)]
         cells = [cell for cell in cells if not _cells.is_missing(cell, self.options)]
         return bool(cells) and all(pattern.fullmatch(cell) for cell in cells)
 
@@ -152,7 +155,8 @@ class _Columns:
 
     def _dates(self, name: str) -> np.ndarray:
         cells, place = self.cells[name], self._place(name)
-        if cells.dtype.kind not in "iuf" and not self._looks(name, _cells.NUMBER):
+        written = self._looks(name, _cells.DATE) or not self._looks(name, _cells.NUMBER)
+        if cells.dtype.kind not in "iuf" and written:
             return _times.from_text(
                 cells,
                 self.options.dayfirst,

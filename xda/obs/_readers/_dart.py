@@ -12,7 +12,7 @@ from xda.obs._readers import _times
 from xda.obs._readers._flags import NCEP_GOOD
 from xda.obs._readers._options import Options
 from xda.obs._readers._text import line_at
-from xda.obs._table import Field, Status, Table
+from xda.obs._rows import Field, Status, Table
 
 _MISSING = -888888.0
 _USED = (0, 2)  # DART's own outcomes that mean "assimilated"

@@ -17,7 +17,7 @@ from xda.obs._readers._options import Options
 from xda.obs._readers._sheet import Sheet
 from xda.obs._readers._stored import Stored
 from xda.obs._readers._text import as_utf8
-from xda.obs._table import Table
+from xda.obs._rows import Table
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _CLASSIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05")

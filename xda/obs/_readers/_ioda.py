@@ -12,7 +12,7 @@ from xda.obs._readers import _times
 from xda.obs._readers._flags import NCEP_GOOD
 from xda.obs._readers._options import Options
 from xda.obs._readers._stored import Stored
-from xda.obs._table import Field, Status, Table
+from xda.obs._rows import Field, Status, Table
 from xda.state._coords import meaning
 
 #: The outcome of JEDI's own checks, where the file has one, goes before the provider's mark.

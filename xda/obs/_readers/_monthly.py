@@ -10,7 +10,7 @@ import numpy as np
 from xda.obs._readers import _cells, _times
 from xda.obs._readers._options import Options
 from xda.obs._readers._sheet import SPACES, Sheet
-from xda.obs._table import Field, Table
+from xda.obs._rows import Field, Table
 
 _MONTHS = "january february march april may june july august september october november december"
 _SEASONS = "djf jfm fma mam amj mjj jja jas aso son ond ndj"  # each stands at its middle month

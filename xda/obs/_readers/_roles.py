@@ -9,7 +9,7 @@ from typing import Any
 
 from xda.obs._readers._flags import is_flag_name
 from xda.obs._readers._options import Options
-from xda.obs._table import PLACE, STATUS_MEANINGS
+from xda.obs._rows import PLACE, STATUS_MEANINGS
 from xda.state._coords import VERTICAL, meaning
 
 _IDENTIFIER = re.compile(

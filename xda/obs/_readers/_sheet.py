@@ -47,7 +47,7 @@ class Sheet:
 
     def rows(self, first: int = 0) -> Iterator[tuple[int, list[str]]]:
         """Line numbers, counted from one, and cells of all rows but empty ones and comments."""
-        number = first
+        number, unpaired = first, self.data.count(b'"') % 2
 
         def lines() -> Iterator[str]:
             nonlocal number
@@ -61,6 +61,8 @@ class Sheet:
             rows = csv.reader(lines(), delimiter=self.separator, skipinitialspace=True)
         try:
             for row in rows:
+                if row and "\n" in row[-1] and unpaired:
+                    raise csv.Error(f"it opens {row[-1][:20]!r}")
                 if any(cells := [cell.strip() for cell in row]):
                     yield number, cells
         except csv.Error as error:

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from xda.obs._readers import _times
-from xda.obs._table import Field, Status
+from xda.obs._rows import Field, Status
 
 _HUGE = 1e36  # beyond it lie the default fill value of floats, and those of IODA and GRIB
 _DEFAULT_FILLS = {

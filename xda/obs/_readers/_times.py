@@ -76,6 +76,8 @@ def _months(months: np.ndarray, start: Any, origin: str) -> np.ndarray:
 
 def _decode(values: np.ndarray, seconds: float, origin: str, calendar: str) -> np.ndarray:
     micro = np.multiply(values.ravel(), seconds * 1e6, dtype=np.float64)
+    if seconds >= 3600:  # hours and days as floats miss the full second by some microseconds
+        micro = micro.round(-3, out=micro)
     absent = ~((micro > -3e17) & (micro < 3e17))  # ten thousand years away is a fill value
     if calendar not in _REAL_CALENDARS:
         distinct, codes = np.unique(micro[~absent].round(), return_inverse=True)
@@ -176,6 +178,9 @@ def _parse(words: np.ndarray, form: str) -> pd.DatetimeIndex:
     with warnings.catch_warnings():
         warnings.simplefilter("error")  # pandas only warns of a time zone that it ignores
         dates = pd.to_datetime(words, format=form, utc=True, errors="coerce", cache=False)
+    recent = np.flatnonzero(dates > pd.Timestamp.now("UTC") - pd.Timedelta(days=2))
+    if relative := [entry for entry in recent if words[entry] in ("now", "today")]:
+        dates = dates.where(~np.isin(np.arange(dates.size), relative))  # pandas reads the clock
     return dates.tz_localize(None)
 
 
