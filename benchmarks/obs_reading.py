@@ -1,7 +1,8 @@
 """Time and memory of reading and checking observations, against loading them unchecked.
 
-Each file has a time, a position, a depth, a value, its error and its flag. One row in a hundred
-is flagged bad, one is a duplicate and one has an impossible position. Both sides decode times.
+Rows are in no order. Each has a time, a position, a depth, a value, its error and its flag. In every
+hundred, one is flagged bad, one is a duplicate and one has an impossible position.
+Both sides decode times.
 """
 
 from __future__ import annotations
@@ -27,7 +28,7 @@ def table(size: int) -> pd.DataFrame:
     rng = np.random.default_rng(0)
     frame = pd.DataFrame(
         {
-            "time": np.datetime64("2024", "s") + np.sort(rng.integers(0, 3e7, size)),
+            "time": np.datetime64("2024", "s") + rng.integers(0, 3e7, size),
             "lat": rng.uniform(-90, 90, size).round(4),
             "lon": rng.uniform(-180, 180, size).round(4),
             "depth": rng.uniform(0, 2000, size).round(1),
@@ -91,9 +92,7 @@ def measure(write: Callable, load: Callable, path: Path, size: int) -> tuple[flo
 def main() -> None:
     small, large = (10 * size for size in SIZES) if "--large" in sys.argv else SIZES
     print(f"{large:,} observations; growth is from {small:,}")
-    print(
-        f"{'':26}{'plain s':>9}{'xda s':>8}{'ratio':>7}{'MB':>6}{'time growth':>13}{'MB growth':>11}"
-    )
+    print(f"{'':26}  plain s   xda s  ratio    MB  time growth  MB growth")
     with tempfile.TemporaryDirectory() as folder:
         for name, (write, load) in CASES.items():
             _, time_before, memory_before = measure(write, load, Path(folder, "small"), small)

@@ -214,3 +214,11 @@ def test_dart_after_a_run_of_a_low_order_model(read):
     obs = read(dart(records, ("truth", "observations"), ("Quality", "DART quality control")))
     assert_array_equal(obs.state, [1.5, nan])
     assert (obs.time[0], obs.location[0], obs.state_index[0]) == (2.25, 0.25, 11)
+
+
+@pytest.mark.parametrize("zone", ["", "Z"])
+def test_oddities_far_down_a_long_file(read, zone):
+    rows = [f"2024-01-01T00:00:00{zone};{row};{row},5" for row in range(600)]
+    obs = read("\n".join(["time;site;t", *rows, "2024-01-01T05:00:00+02:00;600;Missing"]))
+    assert obs.time.values[-1] == np.datetime64("2024-01-01T03")
+    assert_array_equal(obs.t, [*np.arange(600) + 0.5, nan])

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
-from xda.obs._rows import PLACE, Status, Table
+from xda.obs._rows import PLACE, Status, Table, row_blocks
 
 _LIMITS = {"lat": 90.0, "lon": 360.0}
 _PER_DEGREE = 10_000  # positions within about 10 m count as one, whatever their rounding
 _ODD = np.uint64(0x9E3779B97F4A7C15)
-_BUCKET_BITS = 22
 
 
 def check_places(table: Table) -> None:
@@ -18,13 +19,12 @@ def check_places(table: Table) -> None:
     for name, limit in _LIMITS.items():
         if name not in table.coords:
             continue
-        coord = table.coords[name]
-        values = coord.values
+        values = table.coords[name].values
         if values.size and not (values.min() >= -limit and values.max() <= limit):
-            impossible = np.abs(values) > limit
+            impossible = (values > limit) | (values < -limit)
             table.reject(np.isnan(values), Status.no_position)
             table.reject(impossible, Status.impossible_position)
-            table.coords[name] = coord.copy(data=np.where(impossible, np.nan, values))
+            values[impossible] = np.nan
     if "time" in table.coords:
         table.reject(pd.isna(table.coords["time"].values), Status.no_time)
 
@@ -36,17 +36,29 @@ def reject_duplicates(table: Table) -> None:
     """
     located = "lat" in table.coords and "lon" in table.coords
     names = [name for name in table.coords if not located or name in (*PLACE, *table.axes)]
-    if not names or not table.fields:
+    if not (names and table.fields and table.size):
         return
-    keys = [_key(name, table.coords[name].values) for name in names]
-    rows = _may_repeat(keys)
+    columns = {name: table.coords[name].values for name in names}
+    columns |= {n: pd.factorize(c)[0] for n, c in columns.items() if c.dtype.kind not in "iufMm"}
+    rows = _may_repeat(columns, table.size)
     if not rows.size:
         return
-    places = pd.DataFrame({number: key[rows] for number, key in enumerate(keys)})
+    places = _groups([_key(name, column[rows]) for name, column in columns.items()])
     for observed in table.fields.values():
-        accepted = observed.status[rows] == 0
-        repeats = places.assign(value=observed.values[rows])[accepted].duplicated()
-        observed.status[rows[accepted][repeats.to_numpy()]] = Status.duplicate
+        accepted = np.flatnonzero(observed.status[rows] == 0)
+        reports = _groups([places[accepted], observed.values[rows[accepted]]])
+        observed.status[rows[accepted[pd.Index(reports).duplicated()]]] = Status.duplicate
+
+
+def _groups(columns: list[np.ndarray]) -> np.ndarray:
+    """A number for each row that is the same where all ``columns`` are."""
+    groups = np.zeros(columns[0].size, np.int64)
+    for column in columns:
+        codes, distinct = pd.factorize(column)
+        if groups.max(initial=0) > 2**30:  # renumber before the product can overflow
+            groups = pd.factorize(groups)[0]
+        groups = groups * distinct.size + codes
+    return groups
 
 
 def _key(name: str, values: np.ndarray) -> np.ndarray:
@@ -59,26 +71,38 @@ def _key(name: str, values: np.ndarray) -> np.ndarray:
         return key - key // turn * turn if name == "lon" else key  # faster than %
     if values.dtype.kind == "f":
         return (values + 0).view(f"i{values.itemsize}")  # + 0 makes -0.0 and 0.0 one number
-    if values.dtype.kind in "Mm":
-        return values.view(np.int64)
-    return values if values.dtype.kind in "iu" else pd.factorize(values)[0]
+    return values.view(np.int64) if values.dtype.kind in "Mm" else values
 
 
-def _may_repeat(keys: list[np.ndarray]) -> np.ndarray:
-    """A few rows that include all whose keys occur twice.
+def _hashes(columns: list[tuple[str, np.ndarray]], block: slice) -> np.ndarray:
+    mixed: Any = np.uint64(0)
+    for name, column in columns:
+        key = _key(name, column[block])
+        mixed = mixed + key.view(f"u{key.itemsize}")
+        mixed *= _ODD
+    return (mixed >> 32).astype(np.uint32)
 
-    Sorting one hash per row is several times faster than comparing whole rows.
+
+def _may_repeat(columns: dict[str, np.ndarray], size: int) -> np.ndarray:
+    """A few rows that include all whose coordinates occur twice.
+
+    Sorting a short hash of each row is several times faster than comparing whole rows. The
+    hash takes only as many coordinates as tell the first rows apart.
     """
-    hashes = np.zeros(keys[0].size, np.uint64)
-    for key in keys:
-        np.add(hashes, key.view(f"u{key.itemsize}"), out=hashes)
-        hashes *= _ODD
+    blocks = row_blocks(size)
+    ranked = sorted(
+        columns.items(), key=lambda item: {"time": 0, "lat": 1, "lon": 3}.get(item[0], 2)
+    )
+    for count in range(min(2, len(ranked)), len(ranked) + 1):
+        sample = _hashes(ranked[:count], blocks[0])
+        if pd.unique(sample).size > 0.95 * sample.size:
+            break
+    hashes = np.concatenate([_hashes(ranked[:count], block) for block in blocks])
     ordered = np.sort(hashes)
     repeated = ordered[1:][ordered[1:] == ordered[:-1]]
     if not repeated.size:
         return np.empty(0, np.intp)
-    shift = np.uint64(64 - _BUCKET_BITS)
-    marked = np.zeros(2**_BUCKET_BITS, bool)
+    shift = max(0, 32 - (128 * repeated.size).bit_length(), 32 - (4 * size).bit_length())
+    marked = np.zeros(2 ** (32 - shift), bool)
     marked[repeated >> shift] = True
-    hashes >>= shift
-    return np.flatnonzero(marked[hashes.view(np.int64)])
+    return np.flatnonzero(np.concatenate([marked.take(hashes[block] >> shift) for block in blocks]))

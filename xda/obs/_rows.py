@@ -47,6 +47,11 @@ class Status(enum.IntEnum):
 STATUS_MEANINGS = " ".join(status.name for status in Status)
 
 
+def row_blocks(size: int) -> list[slice]:
+    """Runs of rows so short that a chain of NumPy operations on them stays in the cache."""
+    return [slice(start, start + 2**15) for start in range(0, size, 2**15)]
+
+
 @dataclass
 class Field:
     """One observed variable. Rejected values stay in ``values`` until the Dataset is made."""
@@ -83,9 +88,9 @@ class Field:
         return Field(convert(self.values, own, units, name=name), self.status, self.attrs, error)
 
     def variables(self, name: str) -> dict[str, xr.Variable]:
-        """The values with NaN where rejected, their errors and their status."""
-        values = np.where(self.status == 0, self.values, np.nan)
-        made = {name: xr.Variable(DIM, values, self.attrs)}
+        """The values, now set to NaN where rejected, their errors and their status."""
+        self.values[self.status != 0] = np.nan
+        made = {name: xr.Variable(DIM, self.values, self.attrs)}
         if self.error is not None:
             attrs = {"long_name": f"error standard deviation of {name}"}
             attrs |= {"units": self.attrs["units"]} if "units" in self.attrs else {}

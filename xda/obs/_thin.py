@@ -25,7 +25,7 @@ _KM_PER_DEGREE = 111.195
 
 def thin_dataset(ds: xr.Dataset, spacing: float | Mapping[str, Any], method: str) -> xr.Dataset:
     """Thin any Dataset of observations, which is listed along ``obs`` first."""
-    table = _cf.read(Stored.of(ds), Options())
+    table = _cf.read(Stored.of(ds.compute().copy(deep=True)), Options())
     check_places(table)
     table.attrs = dict(ds.attrs)
     return thin(table, spacing, method).dataset()

@@ -9,7 +9,7 @@ import numpy as np
 from xda._checks import listed
 from xda.obs._readers._flags import ARGO_GOOD
 from xda.obs._readers._options import Options
-from xda.obs._readers._stored import Stored, reject_place
+from xda.obs._readers._stored import Stored, checked_vertical
 from xda.obs._rows import Field, Status, Table
 
 _LEVELS = ("N_PROF", "N_LEVELS")
@@ -51,7 +51,7 @@ def read(stored: Stored, options: Options) -> Table:
     table.locate("JULD", "time", stored.times("JULD")[profile])
     table.locate("LATITUDE", "lat", stored.numbers("LATITUDE")[profile])
     table.locate("LONGITUDE", "lon", stored.numbers("LONGITUDE")[profile])
-    levels = reject_place(table.fields.values(), pressure.values[used], required=True)
+    levels = checked_vertical(table, pressure.values[used], required=True)
     attrs = {"standard_name": "sea_water_pressure", "units": "decibar"} | stored.described("PRES")
     table.locate("PRES", "pressure", levels, attrs)
     for name in _LABELS:

@@ -17,7 +17,7 @@ from xda._checks import listed
 from xda.obs._readers._geometry import Dims, Geometry
 from xda.obs._readers._options import Options
 from xda.obs._readers._roles import Roles, is_variance
-from xda.obs._readers._stored import Stored, reject_place
+from xda.obs._readers._stored import Stored, checked_vertical
 from xda.obs._rows import DIM, PLACE, Field, Status, Table, concatenate
 from xda.state._coords import VERTICAL, meaning
 from xda.state._units import convert
@@ -260,7 +260,7 @@ class _Block:
             table.reject(refused, Status.time_flag if role == "time" else Status.position_flag)
         if role in VERTICAL:
             profiles = "profile" in str(self._stored.attrs.get("featureType")).lower()
-            values = reject_place(table.fields.values(), values, required=profiles)
+            values = checked_vertical(table, values, required=profiles)
         table.locate(name, role, values, self._stored.described(name))
 
     def _add_labels(self, table: Table) -> None:

@@ -6,6 +6,7 @@ import csv
 import io
 import re
 import unicodedata
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -19,6 +20,7 @@ from xda.state._coords import meaning
 from xda.state._units import is_unit
 
 _SUMMARY = re.compile(r"(grand |sub)?totals?:?|sum|summe|mean|average", re.IGNORECASE)
+_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|\+00:?00)?)?")
 _NOT_UNITS = ("min", "max", "mean", "a", "b")
 
 
@@ -104,23 +106,40 @@ def read_columns(
         "keep_default_na": False,
         "skipinitialspace": True,
         "decimal": mark,
-        "low_memory": False,
+        "parse_dates": [i for i in range(width) if i not in texts and _is_iso(sheet, header, i)],
+        "date_format": "ISO8601",
     }
     start = sheet.offset(header.first)
     if count := _regular_rows(sheet, header, start):
-        stream = io.BytesIO(sheet.data)
-        stream.seek(start)
         try:
-            frame = pd.read_csv(stream, sep=sheet.separator, nrows=count, **settings)
+            frame = _parse(sheet.data, start, sep=sheet.separator, nrows=count, **settings)
             if frame.shape == (count, width):
                 return frame, range(header.first + 1, header.first + 1 + count)
-        except pd.errors.ParserError:
+        except (ValueError, IndexError):
             pass  # the slow way finds the line
     lines, rows = zip(*_data_rows(sheet, header), strict=True)
     text = io.StringIO()
     csv.writer(text, delimiter="\t").writerows(rows)
-    text.seek(0)
-    return pd.read_csv(text, sep="\t", **settings), lines
+    return _parse(text.getvalue().encode(), 0, sep="\t", **settings), lines
+
+
+def _is_iso(sheet: Sheet, header: Header, column: int) -> bool:
+    """Whether a column starts with UTC times that pandas can parse as it reads, which is fast."""
+    cells = [row[column] for row in sheet.head[header.first :] if len(row) > column and row[column]]
+    return bool(cells) and all(map(_ISO.fullmatch, cells))
+
+
+def _parse(data: bytes, start: int, **settings: Any) -> pd.DataFrame:
+    """Read in pieces, which is faster, unless the pieces of a column differ in type."""
+    stream = io.BytesIO(data)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", pd.errors.DtypeWarning)
+        try:
+            stream.seek(start)
+            return pd.read_csv(stream, **settings)
+        except pd.errors.DtypeWarning:
+            stream.seek(start)
+            return pd.read_csv(stream, low_memory=False, **settings)
 
 
 def _regular_rows(sheet: Sheet, header: Header, start: int) -> int:

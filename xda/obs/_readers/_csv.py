@@ -72,7 +72,9 @@ class _Columns:
         for column, name in enumerate(header.names):
             if name or frame[column].notna().any():
                 name = name or ("index" if column == 0 else f"column_{column + 1}")
-                cells[name], units[name] = frame[column].to_numpy(), header.units[column]
+                series = frame[column]
+                series = series.dt.tz_convert(None) if hasattr(series.dtype, "tz") else series
+                cells[name], units[name] = series.to_numpy(), header.units[column]
         return cls(cells, units, lines, mark, options)
 
     def _place(self, name: str) -> _times.Place:
@@ -99,7 +101,7 @@ class _Columns:
         if role in ("lat", "lon") or not (named or self._looks(name, _NO_NUMBER)):
             values = self._numbers(name, required=role in ("lat", "lon"))
         if values is None:
-            return xr.Variable(DIM, self.cells[name].astype(object, copy=False))
+            return xr.Variable(DIM, self.cells[name])
         if role != "lon" or np.fmin.reduce(values) < -360:  # -99.9 is a place in Kansas
             values = _cells.without_sentinels(values)
         if role in ("lat", "lon") and re.search(r"[ _°](s|w|south|west)$", str(units).lower()):
@@ -110,7 +112,7 @@ class _Columns:
         """Whether a sample of the cells of a column all match ``pattern``."""
         column = self.cells[name]
         if column.dtype != object:
-            return False
+            return column.dtype.kind == "M" and pattern in (_cells.DATE, _NO_NUMBER)
         sample = column[:: column.size // 200 + 1]
         cells = [cell.strip() for cell in (*column[:50], *sample) if isinstance(cell, str)]
         cells = [cell for cell in cells if not _cells.is_missing(cell, self.options)]
@@ -155,6 +157,8 @@ class _Columns:
 
     def _dates(self, name: str) -> np.ndarray:
         cells, place = self.cells[name], self._place(name)
+        if cells.dtype.kind == "M":
+            return _times.in_nanoseconds(cells)
         written = self._looks(name, _cells.DATE) or not self._looks(name, _cells.NUMBER)
         if cells.dtype.kind not in "iuf" and written:
             return _times.from_text(

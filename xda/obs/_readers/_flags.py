@@ -108,4 +108,7 @@ def _usually_bad(
         return bad
     if good is None and (meanings := _meanings(attrs)):
         good = [code for code, word in meanings.items() if not _sounds_bad(word)]
-    return ~(np.isin(codes, list(_UNDOCUMENTED_GOOD if good is None else good)) | np.isnan(codes))
+    accepted = np.isnan(codes)
+    for code in _UNDOCUMENTED_GOOD if good is None else good:
+        accepted |= codes == code
+    return ~accepted

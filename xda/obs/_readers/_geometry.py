@@ -104,6 +104,8 @@ class Geometry:
                 values, current[axis] = values.take(self.parents[child][1], axis), child
         values = values.transpose([current.index(dim) for dim in dims if dim in current])
         shape = [self.sizes[dim] for dim in dims]
+        if len(current) == len(dims):
+            return values
         return np.broadcast_to(
             values.reshape([n if d in current else 1 for d, n in zip(dims, shape, strict=True)]),
             shape,

@@ -73,6 +73,8 @@ def _unglued(row: list[str], sheet: Sheet) -> list[str]:
 
 def _month_columns(row: list[str]) -> list[int] | None:
     """Where January to December are, if ``row`` names them all."""
+    if len(row) < 12:
+        return None
     words = [cell.lower().rstrip(".") for cell in row]
     names = [name[:3] if len(name) > 2 and name in _MONTHS else name for name in words]
     names = [re.sub(r"^0|\.0$", "", name) for name in names]

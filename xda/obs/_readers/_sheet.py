@@ -29,9 +29,10 @@ class Sheet:
     def of(cls, data: bytes) -> Sheet:
         """Find the separator that yields the most numbers and dates."""
         lines = first_lines(data, HEAD)
+        sample = lines[:: len(lines) // 100 + 1]
 
         def score(separator: str) -> float:
-            rows = (_split(line, separator) for line in lines if separator in line)
+            rows = (_split(line, separator) for line in sample if separator in line)
             found = sum(is_datum(cell) for row in rows if len(row) > 1 for cell in row)
             return found / 2.5 if separator == SPACES else found + 0.1 * (separator in lines[0])
 

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from xda.obs._readers import _times
-from xda.obs._rows import Field, Status
+from xda.obs._rows import Field, Status, Table
 
 _HUGE = 1e36  # beyond it lie the default fill value of floats, and those of IODA and GRIB
 _DEFAULT_FILLS = {
@@ -65,7 +65,7 @@ class Stored:
 
     def is_text(self, name: str) -> bool:
         """Whether a variable holds characters or strings."""
-        return self.variables[name].dtype.kind in "SUOT"
+        return self.variables[name].dtype.kind in "SUOTb"
 
     def described(self, name: str) -> dict[str, Any]:
         """The attributes that remain true of the decoded values."""
@@ -91,10 +91,7 @@ class Stored:
         attrs, raw = variable.attrs, np.asarray(variable.values)
         fills = _fills(attrs) or [*self._shared_fills, _DEFAULT_FILLS.get(raw.dtype.name, np.nan)]
         scale, offset = (_attribute(attrs, key, name) for key in ("scale_factor", "add_offset"))
-        absent = (raw > _HUGE) | (raw < -_HUGE) if raw.dtype.kind == "f" else np.False_
-        with np.errstate(over="ignore"):
-            for fill in (*fills, *self.missing):
-                absent = absent | (raw == fill) if fill == fill else absent
+        absent = _absent(raw, [*fills, *self.missing])
         if str(attrs.get("_Unsigned")).lower() == "true" and raw.dtype.kind == "i":
             raw = raw.view(raw.dtype.str.replace("i", "u"))
 
@@ -140,13 +137,12 @@ class Stored:
         return _times.from_cf(self.numbers(name), units, variable.attrs.get("calendar"), name)
 
 
-def reject_place(fields: Collection[Field], values: np.ndarray, *, required: bool) -> np.ndarray:
+def checked_vertical(table: Table, values: np.ndarray, *, required: bool) -> np.ndarray:
     """Reject rows whose vertical coordinate is invalid or, if ``required``, absent."""
     invalid = np.isinf(values)
-    for observed in fields:
-        observed.reject(invalid, Status.impossible_position)
-        if required:
-            observed.reject(np.isnan(values), Status.no_position)
+    table.reject(invalid, Status.impossible_position)
+    if required:
+        table.reject(np.isnan(values), Status.no_position)
     return np.where(invalid, np.nan, values) if invalid.any() else values
 
 
@@ -156,6 +152,20 @@ def _fills(attrs: Mapping[Any, Any]) -> list[float]:
         pd.to_numeric(v.astype(str), errors="coerce") if v.dtype.kind in "UO" else v for v in stated
     ]
     return [fill for values in stated if values.dtype.kind in "iuf" for fill in values.tolist()]
+
+
+def _absent(raw: np.ndarray, fills: list[float]) -> Any:
+    """Where ``raw`` holds a fill value. Its extremes spare most of the comparisons."""
+    absent: Any = np.False_
+    if not raw.size:
+        return absent
+    low, high = (float(extreme.reduce(raw, axis=None)) for extreme in (np.fmin, np.fmax))
+    if max(-low, high) > _HUGE:
+        absent = (raw > _HUGE) | (raw < -_HUGE)
+    for fill in fills:
+        if abs(fill) <= _HUGE and low - 1e-6 * abs(low) <= fill <= high + 1e-6 * abs(high):
+            absent = absent | (raw == fill)
+    return absent
 
 
 def _attribute(attrs: Mapping[Any, Any], key: str, name: str) -> np.ndarray:

@@ -12,11 +12,13 @@ import cftime
 import numpy as np
 import pandas as pd
 
+from xda.obs._rows import row_blocks
 from xda.state._units import convert
 
 Place = Callable[[int], str]  # says where in the file an entry is
 
 _REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
+_NO_TIME = np.iinfo(np.int64).min  # NaT
 _NANOSECOND_YEARS = (np.datetime64("1678", "us"), np.datetime64("2262", "us"))
 _NUMERIC_DATE = re.compile(r"(\d\d?)[./ -] ?(\d\d?)[./ -] ?(\d{4}|\d\d)(?![\d:])[T, ]*(.*)")
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -26,12 +28,13 @@ _SPREADSHEET_TIME = "seconds since 1899-12-30"
 
 
 def in_nanoseconds(dates: np.ndarray) -> np.ndarray:
-    """``dates`` in xarray's usual resolution, or in microseconds if they do not fit it."""
+    """``dates`` in xarray's usual resolution, or microseconds if need be. May overwrite them."""
     dates = dates.astype("datetime64[us]", copy=False)
     ticks = dates.view(np.int64)
     earliest, latest = (year.view(np.int64) for year in _NANOSECOND_YEARS)
     if ticks.size and ticks.min() >= earliest and ticks.max() <= latest:
-        return (ticks * 1000).view("datetime64[ns]")  # the common case, without NumPy's checks
+        out = ticks if ticks.flags.writeable else None  # the common case, without NumPy's checks
+        return np.multiply(ticks, 1000, out=out).view("datetime64[ns]")
     outside = (dates < _NANOSECOND_YEARS[0]) | (dates > _NANOSECOND_YEARS[1])
     return dates if outside.any() else dates.astype("datetime64[ns]")
 
@@ -75,22 +78,27 @@ def _months(months: np.ndarray, start: Any, origin: str) -> np.ndarray:
 
 
 def _decode(values: np.ndarray, seconds: float, origin: str, calendar: str) -> np.ndarray:
-    micro = np.multiply(values.ravel(), seconds * 1e6, dtype=np.float64)
-    if seconds >= 3600:  # hours and days as floats miss the full second by some microseconds
-        micro = micro.round(-3, out=micro)
-    absent = ~((micro > -3e17) & (micro < 3e17))  # ten thousand years away is a fill value
     if calendar not in _REAL_CALENDARS:
-        distinct, codes = np.unique(micro[~absent].round(), return_inverse=True)
-        dates = np.full(micro.shape, np.nan, object)
-        dates[~absent] = cftime.num2date(distinct.astype(np.int64), f"micro{origin}", calendar)[
-            codes
-        ]
-        return dates.reshape(values.shape)
-    micro[absent] = 0
-    ticks = np.rint(micro, out=micro).astype(np.int64)
-    ticks -= int(cftime.date2num(datetime.datetime(1970, 1, 1), f"micro{origin}", calendar))
-    ticks[absent] = np.iinfo(np.int64).min
-    return in_nanoseconds(ticks.view("datetime64[us]")).reshape(values.shape)
+        codes, micro = pd.factorize(_microseconds(values.ravel(), seconds, 0))
+        dates = cftime.num2date(np.where(micro == _NO_TIME, 0, micro), f"micro{origin}", calendar)
+        dates[micro == _NO_TIME] = np.nan
+        return dates[codes].reshape(values.shape)
+    epoch = int(cftime.date2num(datetime.datetime(1970, 1, 1), f"micro{origin}", calendar))
+    micro = _microseconds(values.ravel(), seconds, epoch)
+    return in_nanoseconds(micro.view("datetime64[us]")).reshape(values.shape)
+
+
+def _microseconds(values: np.ndarray, seconds: float, zero: int) -> np.ndarray:
+    """Microseconds after ``zero``, from ``values`` in units of so many ``seconds``."""
+    tick = 1000 if seconds >= 3600 else 1  # days as floats miss the full second by microseconds
+    micro = np.empty(values.size, np.int64)
+    for block in row_blocks(values.size):
+        scaled = np.multiply(values[block], seconds * 1e6 / tick, dtype=np.float64)
+        absent = ~(np.abs(scaled) < 3e17 / tick)  # ten thousand years away is a fill value
+        scaled[absent] = 0
+        micro[block] = np.rint(scaled).astype(np.int64) * tick - zero
+        micro[block][absent] = _NO_TIME
+    return micro
 
 
 def from_plain_numbers(values: np.ndarray, *, dated: bool, located: bool) -> np.ndarray:
