@@ -13,6 +13,7 @@ __version__ = "0.1.0"
 
 # Imported on first use, so that `import xda` does not wait for numba and SciPy.
 _HOMES = {
+    "DrivenLorenz96": "xda.models._driven",
     "KuramotoSivashinsky": "xda.models._systems",
     "Lorenz63": "xda.models._systems",
     "Lorenz96": "xda.models._systems",

@@ -91,6 +91,7 @@ def analyse(
     obs: xr.Dataset,
     options: Options,
     rng: np.random.Generator,
+    summary: bool,
     progress: bool | None,
 ) -> xr.Dataset:
     """The analysis of the ensemble ``ds``, lazy if it is."""
@@ -133,7 +134,29 @@ def analyse(
                 prior.ensemble(name).check(census(x))
             results[name].append(correctors[name](after(x, correction), correction, network))
     variables = {name: _variable(ds, prior, name, arrays) for name, arrays in results.items()}
-    return ds.assign(variables).assign_coords(as_coordinates(_diagnostics(batches, reports), time))
+    result = ds.assign(variables).assign_coords(
+        as_coordinates(_diagnostics(batches, reports), time)
+    )
+    return _summarized(result, names, member) if summary else result
+
+
+def _summarized(ds: xr.Dataset, names: list[Hashable], member: Hashable) -> xr.Dataset:
+    """``ds`` with the mean and spread of ``names`` in place of their members."""
+    result = ds.drop_dims(member)
+    for name in names:
+        source = ds.variables[name]
+        dims = [dim for dim in source.dims if dim != member]
+        x = arranged(source, [member, *dims])
+        mean, spread = namespace(x).mean(x, axis=0), namespace(x).std(x, axis=0, correction=1)
+        result[name] = relabelled(mean, dims, source)
+        result[f"{name}_spread"] = dims, spread, spread_attrs(name, source.attrs)
+    return result
+
+
+def spread_attrs(name: Hashable, attrs: dict[Any, Any]) -> dict[Any, Any]:
+    """The attributes of the spread of a variable."""
+    about = f"ensemble standard deviation of {attrs.get('long_name', name)}"
+    return {k: v for k, v in attrs.items() if k in ("units", "grid_mapping")} | {"long_name": about}
 
 
 def _weigh(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ from xda.kernels._arrays import to_host
 from xda.kernels._blocks import is_deferred
 from xda.obs._locate import ROW
 from xda.obs._operator import apply_operator, interpolate
-from xda.obs._table import Observed, tabulate, with_coordinates
+from xda.obs._table import LAND, ObsError, Observed, as_dataset, tabulate, with_coordinates
 from xda.obs._windows import to_states
 from xda.state._coords import find_member_dim, time_dim
 from xda.state._diagnostics import without_diagnostics
@@ -57,13 +58,13 @@ def compare(ds: xr.Dataset, obs: xr.Dataset, options: Options) -> list[Compariso
     time = None if time == member else time
     seen = ds if options.operator is None else apply_operator(options.operator, ds, member)
     fields, limit = Fields.of(seen, member, time), options.rules.background_check
-    obs = with_coordinates(obs, fields.grid)
+    obs = with_coordinates(as_dataset(obs), fields.grid)
     table = tabulate(obs, fields.grid, options.obs_error, need_error=limit is not None)
     to_states(table, obs, ds, time, options.window)
     comparisons = []
     for observed in table:
         ensemble = _at_rows(fields, observed.name, observed)
-        observed.leave_out(np.isnan(ensemble[0]), "on land or where the state is missing")
+        observed.leave_out(np.isnan(ensemble[0]), LAND)
         spread = np.full(observed.value.size, np.nan)
         if len(ensemble) > 1:
             spread = ensemble.std(axis=0, ddof=1)
@@ -103,8 +104,23 @@ def _rows(comparison: Comparison) -> xr.Dataset:
     return rows
 
 
-def departures(ds: xr.Dataset, obs: xr.Dataset, options: Options) -> xr.Dataset:
+def departures(
+    ds: xr.Dataset,
+    obs: xr.Dataset,
+    obs_error: ObsError,
+    operator: Any,
+    window: Any,
+    background_check: float | None,
+    member_dim: Hashable | None,
+) -> xr.Dataset:
     """One row for each observation of each variable."""
+    options = Options.checked(
+        obs_error=obs_error,
+        operator=operator,
+        window=window,
+        background_check=background_check,
+        member_dim=member_dim,
+    )
     parts = [_rows(comparison) for comparison in compare(ds, obs, options)]
     known = {name: c for part in parts for name, c in part.coords.variables.items()}
     for part in parts:

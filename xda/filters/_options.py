@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Collection, Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import xarray as xr
@@ -19,11 +19,11 @@ from xda.state._time import Step
 class Rules:
     """What the update itself needs to know. ``inflation`` is None where it adapts."""
 
-    method: str
-    inflation: float | None
-    relaxation: float
-    rotate: bool
-    background_check: float | None
+    method: str = "etkf"
+    inflation: float | None = 1.0
+    relaxation: float = 0.0
+    rotate: bool = False
+    background_check: float | None = None
 
     @classmethod
     def checked(
@@ -48,7 +48,7 @@ class Rules:
 class Options:
     """The rest, which is checked against the state where it is used."""
 
-    rules: Rules
+    rules: Rules = field(default_factory=Rules)
     obs_error: Any = None
     radius: Lengths | None = None
     noise: float | Mapping[str, float] | None = None
@@ -57,9 +57,17 @@ class Options:
     window: Step | None = None
     member_dim: Hashable | None = None
 
-    def __post_init__(self) -> None:
-        if self.operator is not None and not callable(self.operator):
+    @classmethod
+    def checked(cls, *, window: Any = None, **given: Any) -> Options:
+        """The options for these arguments of ``enkf``."""
+        rules = Rules.checked(**{f.name: given.pop(f.name, f.default) for f in fields(Rules)})
+        if unknown := given.keys() - {f.name for f in fields(cls)[1:]}:
+            raise TypeError(
+                f"{listed(unknown)} is not an argument of the filter. See help(ds.da.enkf)."
+            )
+        if given.get("operator") is not None and not callable(given["operator"]):
             raise TypeError("operator must be a function that takes the ensemble as a Dataset.")
+        return cls(rules, window=None if window is None else Step.parse(window, "window"), **given)
 
     def space(self, grid: xr.Dataset) -> Space | None:
         """The space of the localization, or None for a global filter."""

@@ -40,6 +40,13 @@ def to_host(array: Array) -> np.ndarray:
     return np.asarray(compat.to_device(array, host))
 
 
+def host_dtype(array: Array) -> np.dtype:
+    """The NumPy dtype of ``array``, on whichever device."""
+    if isinstance(array.dtype, np.dtype):
+        return array.dtype
+    return to_host(namespace(array).zeros((), dtype=array.dtype)).dtype
+
+
 def like(values: Any, array: Array) -> Array:
     """Host ``values`` on the device of ``array`` (or of its chunks), with their own dtype."""
     if is_lazy(array):

@@ -6,6 +6,7 @@ import itertools
 import math
 import uuid
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -26,12 +27,24 @@ def is_deferred(value: Any) -> bool:
 
 
 def later(function: Callable[..., Any], *args: Any) -> Any:
-    """``function(*args)``: now, or as a task if an argument is lazy. Bind the rest to ``function``."""
-    if not any(map(is_deferred, args)):
-        return function(*args)
+    """``function(*args)``: now, or as a task if an argument is lazy. Bind others to it."""
+    return _task(function, *args) if any(map(is_deferred, args)) else function(*args)
+
+
+def _task(function: Callable[..., Any], *args: Any) -> Any:
     import dask
 
-    return dask.delayed(function, name=_name(function))(*args)
+    name = _name(function)
+    return dask.delayed(function, name=f"{name}-f", traverse=False)(*args, dask_key_name=name)
+
+
+def opaque(value: Any) -> Any:
+    """``value`` as a task's result, which Dask neither searches nor hashes."""
+    return _task(partial(_itself, value))
+
+
+def _itself(value: Any) -> Any:
+    return value
 
 
 def _name(function: Any) -> str:
@@ -100,7 +113,7 @@ def map_blocks(array: Array, work: Work, shared: Any = None, narrow: Work | None
 
     name, narrowed, layer = _name(work), _name(narrow), {}
     if shared is not None and not is_deferred(shared):
-        shared = dask.delayed(shared, name=_name(None), traverse=False)
+        shared = opaque(shared)
     for index, block in _blocks(array):
         extra = () if shared is None else (shared.key,)
         if narrow is not None:
@@ -115,3 +128,9 @@ def cell_numbers(shape: tuple[int, ...], block: Block) -> np.ndarray:
     """The flat index, in an array of ``shape``, of each cell of ``block`` in C order."""
     index = np.ix_(*(np.arange(part.start, part.stop) for part in block))
     return np.ravel(np.ravel_multi_index(index, shape)) if shape else np.zeros(1, dtype=np.intp)
+
+
+def cut(array: np.ndarray, block: Block) -> np.ndarray:
+    """The part in ``block`` of an array that broadcasts along its axes of length one."""
+    parts = zip(array.shape, block, strict=True)
+    return np.asarray(array[tuple(slice(None) if size == 1 else part for size, part in parts)])

@@ -46,6 +46,10 @@ class Run:
         The user's Dataset at one time, whose other variables a user's function may need.
     member : hashable or None
         The name of the batch dimension for such a function; None for a single state.
+    ensemble : bool
+        Whether the rows are members, which get random forcing, and not just separate cases.
+    first_row : int
+        The place of this batch in the whole, where that is split between workers.
     """
 
     layout: Layout
@@ -57,6 +61,8 @@ class Run:
     elapsed: int = 0
     source: xr.Dataset | None = None
     member: Hashable | None = "member"
+    ensemble: bool = False
+    first_row: int = 0
 
     @property
     def time(self) -> np.ndarray | None:
@@ -120,6 +126,10 @@ class Model:
         """The named parameters, which a filter can estimate, with their values."""
         return {}
 
+    def _augmented(self, ds: xr.Dataset) -> xr.Dataset:
+        """The user's Dataset with those variables of ``_layout`` that ``_start`` can supply."""
+        return ds
+
     def _start(self, history: Array, run: Run) -> Array:
         """Fill ``run.memory`` from ``history (times, batch, size)``; return the present state.
 
@@ -139,9 +149,6 @@ class Model:
             x = self._advance(x, run)
             run.elapsed += 1
         return x
-
-    def _analysed(self, x: Array, run: Run) -> None:
-        """Hear that a filter has just made ``x``, and the memory with a role, its analysis."""
 
     def _diverged(self, x: Array) -> Array:
         """Which of the values ``x (..., size)`` have left the range where the model holds."""

@@ -11,43 +11,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda._checks import Seed, generator, integer, warn
+from xda._checks import Seed, generator, integer
 from xda._progress import bar
-from xda.kernels._arrays import Array, is_lazy, like, namespace, to_host
+from xda.kernels._arrays import Array, is_lazy, like, namespace
 from xda.models._base import Model, ModelLike, Run, System, as_model
-from xda.models._start import Record, check_complete, check_device, parameter_rows
-from xda.state._coords import field_names, find_member_dim
+from xda.models._parallel import Workers
+from xda.models._start import Record, check_device, parameter_rows
+from xda.models._stepping import begin, trajectory
+from xda.state._coords import MEMBER_NAMES, field_names, find_member_dim
 from xda.state._diagnostics import without_diagnostics
 from xda.state._layout import Layout
 from xda.state._time import Step
 
 _GROUP_VALUES = 2**24  # of history, in the hindcast starts that run as one batch
-
-
-def begin(model: Model, history: Array, run: Run) -> Array:
-    """Warm ``model`` up on ``history (times, rows, size)``, and return the present state."""
-    if model._layout is not None and not model._accepts_gaps:
-        check_complete(history, run.layout)
-    return model._start(history, run)
-
-
-def trajectory(
-    model: Model, x: Array, run: Run, steps: int, progress: bool | None = False
-) -> Array:
-    """``x (rows, size)`` and the ``steps`` states after it. Warns if they diverge."""
-    xp, before, states = namespace(x), run.elapsed, [x]
-    with np.errstate(over="ignore", invalid="ignore"):
-        for _ in bar(range(steps), "forecast", progress):
-            states.append(model._integrate(states[-1], run, 1))
-        path = xp.stack(states)
-        lost = to_host(xp.any(model._diverged(path) & ~model._diverged(x), axis=-1))
-    if lost.any():
-        warn(
-            f"The forecast diverged at step {before + lost.any(axis=1).argmax()}, in "
-            f"{lost.any(axis=0).sum()} of {lost.shape[1]} runs. Shorten the model's step, or "
-            "refit a learned model with more data, ridge or noise."
-        )
-    return path
 
 
 def simulate(system: System, steps: int, seed: Seed) -> xr.Dataset:
@@ -76,7 +52,8 @@ class _Forecaster:
 
     @classmethod
     def of(cls, ds: xr.Dataset, model: ModelLike, dt: Any) -> _Forecaster:
-        model, record = as_model(model), Record.of(without_diagnostics(ds))
+        model = as_model(model)
+        record = Record.of(model._augmented(without_diagnostics(ds)))
         ds = record.ds
         if model._layout is None:
             member = find_member_dim(ds, None)
@@ -111,9 +88,7 @@ class _Forecaster:
             )
         history, run = self._prepared(starts, length, rng)
         if is_lazy(history):
-            from xda.models._parallel import lazy_trajectory
-
-            path = lazy_trajectory(self.model, history, run, steps)
+            path = Workers(self.model, run, history.shape[1]).trajectory(history, run, steps)
         else:
             path = trajectory(self.model, begin(self.model, history, run), run, steps, progress)
         xp, shape = namespace(path), [self.record.ds.sizes[dim] for dim in self.batch]
@@ -138,6 +113,7 @@ class _Forecaster:
                 parameters[name] = namespace(each[0][name]).concat([one[name] for one in each])
         origins = np.array([record.origin(start, self.step) for start in starts])
         run = Run(self.layout, self.step, rng, parameters, source=record.at(starts[0]))
+        run.ensemble = any(str(dim).lower() in MEMBER_NAMES for dim in self.batch)
         member = self.batch[0] if self.batch else None
         if starts.size == 1:
             return history, replace(run, origin=origins[0], member=member)
@@ -168,7 +144,7 @@ def forecast(
     origin = record.origin(last, joined.step)
     times = joined.step.times(origin, np.arange(steps + 1))
     times[0] = origin
-    path = joined.paths(np.array([last]), steps, generator(seed), progress)[0, ...]
+    path = joined.paths(np.array([last]), steps, generator(seed).spawn(1)[0], progress)[0, ...]
     fields = joined.layout.unpack(path, [record.dim, *joined.batch], record.ds)
     return record.filled(fields, times)
 

@@ -102,7 +102,7 @@ class FunctionModel(Model):
             first = self._memory_layout.pack(self._first, [])
             run.memory["memory"] = like(np.tile(first, (rows, 1)), history)
         if self._random:  # a stream per member, so that chunks do not change the result
-            run.memory[_SEEDS] = run.rng.integers(2**53, size=rows)
+            run.memory[_SEEDS] = run.rng.integers(2**52) + run.first_row + np.arange(rows)
         return history[-1, ...]
 
     def _advance(self, x: Array, run: Run) -> Array:
@@ -164,6 +164,7 @@ def _labelled(ds: xr.Dataset, run: Run, rows: slice, batch_size: int) -> xr.Data
             source = source.isel({run.member: rows})
         else:
             source = source.drop_dims([run.member], errors="ignore")
+        source = source.drop_vars(list(run.parameters), errors="ignore")
         order = {n: source[n].dims for n in ds.data_vars if n in source}
         ds = source.assign({n: ds[n].variable.transpose(..., *order.get(n, ())) for n in ds})
     if time is not None:

@@ -52,7 +52,7 @@ def census(x: Array) -> np.ndarray:
     """For each member of ``x (members, ...)``, how many values it has, and how many are infinite."""
     xp, axes = namespace(x), tuple(range(1, x.ndim))
     counts = [xp.count_nonzero(xp.isfinite(x), axis=axes), xp.count_nonzero(xp.isinf(x), axis=axes)]
-    return to_host(xp.stack(counts))
+    return np.stack([to_host(count) for count in counts])
 
 
 def _block_sums(

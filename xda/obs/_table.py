@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -19,6 +19,8 @@ from xda.state._diagnostics import without_diagnostics
 from xda.state._matching import counterpart
 from xda.state._space import Space
 from xda.state._units import convert
+
+LAND = "on land or where the state is missing"
 
 ObsError: TypeAlias = float | Mapping[str, Any] | xr.Dataset | xr.DataArray | None
 
@@ -153,7 +155,7 @@ def _observed(
         error = convert(picked(given).astype(float), units, target, name=str(name), difference=True)
         observed.error = error
     if need_error:
-        _check_error(observed, given is not None)
+        _check_error(name, observed.error[observed.reason == 0], given is not None)
     observed.leave_out(_repeats(observed), "duplicate")
     return observed
 
@@ -188,9 +190,18 @@ def _error_of(obs: xr.Dataset, name: Hashable, obs_error: ObsError) -> xr.Variab
         ) from None
 
 
-def _check_error(observed: Observed, given: bool) -> None:
-    name, error = observed.name, observed.error[observed.reason == 0]
-    if not given and observed.value.size:
+def errors_of(obs: xr.Dataset, names: Iterable[Hashable], obs_error: ObsError) -> xr.Dataset:
+    """The checked standard deviations of the variables ``names``, shaped like them."""
+    errors = {}
+    for name in names:
+        source, given = obs.variables[name], _error_of(obs, name, obs_error)
+        errors[name] = (xr.Variable((), np.nan) if given is None else given).set_dims(source.sizes)
+        _check_error(name, errors[name].values[~np.isnan(source.values)], given is not None)
+    return xr.Dataset(errors).astype(float)
+
+
+def _check_error(name: Hashable, error: np.ndarray, given: bool) -> None:
+    if not given and error.size:
         raise ValueError(
             f"The observations of {name!r} have no error. Pass its standard deviation as "
             f"obs_error=, or add the variable '{name}_error'."

@@ -145,8 +145,10 @@ class Layout:
             grid, data = self.template.variables[name], array[..., part]
             if name not in self._whole:
                 index = self.positions[name]
-                data = xp.concat([data, xp.full_like(array[..., :1], math.nan)], axis=-1)
-                data = _take(data, np.where(index < 0, part.stop, index) - part.start)
+                # A dropped cell first copies the one before it, which keeps lazy chunks apart.
+                before = np.maximum.accumulate(np.where(index < 0, 0, np.arange(index.size)))
+                data = _take(array, np.maximum(index[before], 0))
+                data = xp.where(like(index >= 0, data), data, math.nan)
             data, dims = xp.reshape(data, (*array.shape[:-1], *grid.shape)), (*batch, *grid.dims)
             if source is None:
                 variables[name] = xr.Variable(dims, data, dict(grid.attrs))

@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import xarray as xr
 
 from xda._checks import listed, positive
+from xda.kernels._blocks import cut
 from xda.kernels._neighbours import EARTH_RADIUS, Metric
 from xda.state._coords import VERTICAL, find, meaning
 from xda.state._layout import Layout
@@ -172,13 +173,8 @@ class GridPlaces:
     shape: tuple[int, ...]
 
     def __getitem__(self, block: tuple[slice, ...]) -> GridPlaces:
-        def cut(value: np.ndarray) -> Any:
-            return value[
-                tuple(slice(None) if n == 1 else s for n, s in zip(value.shape, block, strict=True))
-            ]
-
         shape = tuple(part.stop - part.start for part in block)
-        return GridPlaces(self.space, [cut(value) for value in self.values], shape)
+        return GridPlaces(self.space, [cut(value, block) for value in self.values], shape)
 
     @property
     def site_shape(self) -> tuple[int, ...]:

@@ -1,0 +1,226 @@
+"""``ds.da``: the ensemble Kalman filter and smoother."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Mapping
+from typing import TYPE_CHECKING, Any, Literal
+
+import xarray as xr
+
+from xda.accessors._base import Accessor
+
+if TYPE_CHECKING:
+    from xda._checks import Seed
+    from xda._files import PathLike
+    from xda.models._base import ModelLike
+
+
+class FilterMethods(Accessor):
+    """Analyses, and what they make of each observation."""
+
+    def enkf(
+        self,
+        obs: xr.Dataset,
+        *,
+        model: ModelLike | None = None,
+        method: Literal["etkf", "denkf", "stochastic"] = "etkf",
+        obs_error: float | Mapping[str, Any] | xr.Dataset | None = None,
+        radius: float | Mapping[str, float] | None = None,
+        inflation: float | Literal["adaptive"] = 1.0,
+        relaxation: float = 0.0,
+        noise: float | Mapping[str, float] | None = None,
+        rotate: bool = False,
+        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+        operator: Callable[[xr.Dataset], xr.Dataset] | None = None,
+        window: Any = None,
+        background_check: float | None = None,
+        estimate: Mapping[str, float] | None = None,
+        keep: Literal["members", "summary"] = "members",
+        store: PathLike | None = None,
+        member_dim: Hashable | None = None,
+        seed: Seed = None,
+        progress: bool | None = None,
+    ) -> xr.Dataset:
+        """Correct this ensemble with observations, by an ensemble Kalman filter.
+
+        Every floating-point variable with the member dimension is analysed; all else passes
+        through. Without ``model`` this is one analysis, or an independent one for each time,
+        and is lazy if the ensemble is. With ``model`` the filter starts from the last time of
+        the ensemble, and forecasts and analyses in turn up to the last observation.
+
+        Parameters
+        ----------
+        obs : xarray.Dataset
+            Variables named like the state's, with coordinates that say where and when: points,
+            stations by time, or a grid. NaN means not observed. Units are converted.
+        model : Model or callable, optional
+            The forecast model, or a function ``f(ds, dt) -> ds``.
+        method : {"etkf", "denkf", "stochastic"}
+            The ensemble transform filter, the deterministic filter of Sakov and Oke, or the
+            filter with perturbed observations.
+        obs_error : float, dict or xarray.Dataset, optional
+            Standard deviations, in the units of the observations. By default the variables
+            ``<name>_error`` of ``obs``.
+        radius : float or dict, optional
+            The distance at which an observation stops counting (the Gaspari-Cohn taper's
+            zero): km on latitude and longitude, coordinate units otherwise. A dict adds axes,
+            as in ``{"horizontal": 1000, "depth": 200}``. By default the filter is global.
+        inflation : float or "adaptive"
+            A factor on the prior anomalies, or one estimated from the innovations.
+        relaxation : float
+            The share, 0 to 1, of the spread lost in an analysis that is given back.
+        noise : float or dict, optional
+            The standard deviation of white noise added to the prior of each analysis, in each
+            variable's units. A dict may name estimated parameters; a number spares them.
+        rotate : bool
+            Mix the members by a random rotation that keeps their mean and covariance.
+        bounds : dict, optional
+            ``{name: (lower, upper)}``, with None for an open end. The analysis is clipped.
+        operator : callable, optional
+            ``operator(ensemble)`` returns a Dataset of the observed quantities, such as wind
+            speed from its components. These are then interpolated to the observations.
+        window : float, timedelta or str, optional
+            The width of the time window centred on each analysis, such as ``"6h"``. By default
+            an observation goes to the nearest time of the ensemble, or step of the model. A
+            window of several steps sets the time between analyses.
+        background_check : float, optional
+            Leave out an observation that is further from the prior mean than this many times
+            ``sqrt(spread**2 + error**2)``; 3 to 5 is usual.
+        estimate : dict, optional
+            Parameters of the model to estimate, each with its first standard deviation. They
+            join the state, and appear in the result.
+        keep : {"members", "summary"}
+            Keep every member, or only the mean as ``<name>`` and the spread as ``<name>_spread``.
+        store : str or path, optional
+            A Zarr store to which a cycling run writes each analysis. The same call resumes it
+            after a crash, and extends it if ``obs`` has grown. The result is read from it lazily.
+        member_dim : str, optional
+            The member dimension, if it has none of the usual names.
+        seed : int or numpy.random.Generator, optional
+            For every random choice. The result does not depend on chunks or threads.
+        progress : bool, optional
+            Show a progress bar. By default one appears if the run is slow.
+
+        Returns
+        -------
+        xarray.Dataset
+            The analysis, with diagnostics such as ``obs_used``, ``obs_rejected``,
+            ``innovation_rms`` and ``chi_squared`` as coordinates.
+
+        See Also
+        --------
+        departures : Each observation beside the ensemble, and why it was left out.
+
+        Examples
+        --------
+        >>> import xda
+        >>> model = xda.Lorenz96()
+        >>> truth = model.simulate(steps=200, seed=0)
+        >>> obs = truth.da.observe(error=1.0, seed=1)
+        >>> first = truth.isel(time=0).da.perturb(members=10, std=1.0, seed=2)
+        >>> run = first.da.enkf(obs, model=model, radius=15, inflation=1.03)
+        >>> bool(abs(run.u.mean("member") - truth.u).mean() < 0.3)
+        True
+        """
+        from xda.filters._cycling import assimilate
+
+        return assimilate(
+            self._ds,
+            obs,
+            model=model,
+            method=method,
+            obs_error=obs_error,
+            radius=radius,
+            inflation=inflation,
+            relaxation=relaxation,
+            noise=noise,
+            rotate=rotate,
+            bounds=bounds,
+            operator=operator,
+            window=window,
+            background_check=background_check,
+            estimate=estimate,
+            keep=keep,
+            store=store,
+            member_dim=member_dim,
+            seed=seed,
+            progress=progress,
+        )
+
+    def enks(self, obs: xr.Dataset, *, model: ModelLike, lag: int, **options: Any) -> xr.Dataset:
+        """Cycle as :meth:`enkf` does, and correct each analysis with later observations too.
+
+        This is the fixed-lag ensemble Kalman smoother. Inflation, relaxation and noise act on
+        the present state only, and the diagnostics are those of the filter.
+
+        Parameters
+        ----------
+        obs : xarray.Dataset
+            The observations.
+        model : Model or callable
+            The forecast model, or a function ``f(ds, dt) -> ds``.
+        lag : int
+            How many later analyses correct each one. With 0 this is the filter.
+        **options
+            Any other argument of :meth:`enkf`.
+
+        Returns
+        -------
+        xarray.Dataset
+            The smoothed ensemble at each analysis time.
+
+        Examples
+        --------
+        >>> import xda
+        >>> model = xda.Lorenz63()
+        >>> truth = model.simulate(steps=200, seed=0)
+        >>> obs = truth.isel(time=slice(None, None, 10)).da.observe(error=1.0, seed=1)
+        >>> first = truth.isel(time=0).da.perturb(members=10, std=1.0, seed=2)
+        >>> first.da.enks(obs, model=model, lag=4).x.shape
+        (21, 10)
+        """
+        from xda.filters._cycling import assimilate
+
+        return assimilate(self._ds, obs, model=model, lag=lag, **options)
+
+    def departures(
+        self,
+        obs: xr.Dataset,
+        *,
+        obs_error: float | Mapping[str, Any] | xr.Dataset | None = None,
+        operator: Callable[[xr.Dataset], xr.Dataset] | None = None,
+        window: Any = None,
+        background_check: float | None = None,
+        member_dim: Hashable | None = None,
+    ) -> xr.Dataset:
+        """Set each observation beside this ensemble, and say why a filter would leave it out.
+
+        The Dataset may also be a single state, or a run with ``keep="summary"``.
+
+        Parameters
+        ----------
+        obs : xarray.Dataset
+            The observations. Their error may be unknown.
+        obs_error, operator, window, background_check, member_dim
+            As in :meth:`enkf`.
+
+        Returns
+        -------
+        xarray.Dataset
+            One row per observation along ``obs``, in the state's units: ``value``, ``error``,
+            the ensemble's ``mean`` and ``spread`` there, ``departure`` (value minus mean),
+            ``used``, and ``reason``, which is empty for a used one. The coordinates are those
+            of the observations, and ``variable``.
+
+        Examples
+        --------
+        >>> import xarray as xr, xda
+        >>> prior = xr.Dataset({"t": (("member", "x"), [[1.0, 3.0], [3.0, 5.0]])}, {"x": [0, 10]})
+        >>> obs = xr.Dataset({"t": ("obs", [3.5, 1.0])}, {"x": ("obs", [5, 40])})
+        >>> rows = prior.da.departures(obs)
+        >>> rows.departure.values, rows.reason.values.tolist()
+        (array([0.5, nan]), ['', 'outside the domain'])
+        """
+        from xda.filters._departures import departures
+
+        return departures(self._ds, obs, obs_error, operator, window, background_check, member_dim)

@@ -1,0 +1,184 @@
+"""Running a model on a lazy ensemble, with groups of members as parallel tasks."""
+
+from __future__ import annotations
+
+import copy
+import math
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda.kernels._arrays import Array, namespace
+from xda.kernels._blocks import later, opaque
+from xda.models._base import Model, Run
+from xda.models._stepping import begin, trajectory
+
+_GROUPS = 8  # of members, for a model that is quick in a batch
+_TASK_VALUES = 2**24  # of a forecast, that one task returns
+
+
+@dataclass(frozen=True)
+class _Changes:
+    """The part of a run that differs between tasks; the rest is sent to workers once."""
+
+    memory: dict[str, Array]
+    rng: np.random.Generator
+    origin: Any
+    step: Any
+    elapsed: int
+    first_row: int
+
+    @classmethod
+    def of(cls, run: Run, rows: slice | None = None) -> _Changes:
+        memory, origin, first = run.memory, run.origin, run.first_row
+        if rows is not None:
+            memory = {name: array[rows, ...] for name, array in memory.items()}
+            origin, first = origin[rows] if np.ndim(origin) else origin, rows.start
+        return cls(memory, copy.deepcopy(run.rng), origin, run.step, run.elapsed, first)
+
+
+def _task(
+    work: Callable[..., Array],
+    fixed: _Fixed,
+    carried: _Changes,
+    x: Array,
+    source: xr.Dataset | None,
+    *parameters: Array,
+) -> tuple[Array, _Changes]:
+    """``work(model, x, run)`` on a run of its own, so that a repeated task gives the same."""
+    run = replace(fixed.run, **vars(carried))
+    run.memory, run.rng = dict(run.memory), copy.deepcopy(run.rng)
+    run.parameters = run.parameters | dict(zip(fixed.varying, parameters, strict=True))
+    if source is not None:
+        sizes = {**run.layout.template.sizes, run.member: x.shape[-2], **source.sizes}
+        blanks = {
+            name: (dims, np.broadcast_to(np.nan, [sizes[dim] for dim in dims]))
+            for name, dims in fixed.dims.items()
+            if set(dims) <= set(sizes)
+        }
+        run.source = source.assign(blanks)
+    return work(fixed.model, x, run), _Changes.of(run)
+
+
+class _Fixed:
+    """What every task shares. The state's own data stays out of it."""
+
+    def __init__(self, model: Model, run: Run) -> None:
+        self.model, source = model, xr.Dataset() if run.source is None else run.source
+        self.varying = [name for name, value in run.parameters.items() if np.ndim(value)]
+        self.dims = {n: source.variables[n].dims for n in run.layout.names if n in source}
+        constant = {k: v for k, v in run.parameters.items() if k not in self.varying}
+        self.run = replace(run, memory={}, source=None, parameters=constant)
+
+
+def _check_sendable(model: Model) -> None:
+    import cloudpickle
+    from dask.base import get_scheduler
+
+    scheduler = get_scheduler()
+    if scheduler is None or getattr(scheduler, "__module__", "") in ("dask.threaded", "dask.local"):
+        return
+    try:
+        cloudpickle.dumps(model)
+    except Exception as error:
+        raise TypeError(
+            f"{model!r} cannot be sent to the workers ({error}). Open files, locks and "
+            "connections inside the function rather than outside it, or load the Dataset first."
+        ) from error
+
+
+class Workers:
+    """Sends groups of the rows of lazy states through a model."""
+
+    def __init__(self, model: Model, run: Run, rows: int) -> None:
+        _check_sendable(model)
+        size = (
+            rows
+            if not model._separable
+            else 1
+            if model._layout is None
+            else math.ceil(rows / _GROUPS)
+        )
+        self._groups = [slice(start, min(start + size, rows)) for start in range(0, rows, size)]
+        self._rows, self._local = rows, _Fixed(model, run)
+        self._fixed = opaque(self._local)
+        self._source = run.source
+        if run.source is not None:
+            self._source = run.source.drop_vars(
+                [*self._local.dims, *run.parameters], errors="ignore"
+            )
+
+    def persist(self) -> None:
+        """Send the model to the workers once, for many calls."""
+        self._fixed = self._fixed.persist()
+
+    def _start(
+        self, work: Callable[..., Array], x: Array, run: Run, rows: slice, carried: Any
+    ) -> Any:
+        source = self._source
+        if source is not None and source.sizes.get(run.member) == self._rows:
+            source = source.isel({run.member: rows})
+        parameters = [run.parameters[name][rows] for name in self._local.varying]
+        if carried is None:
+            changes = _Changes.of(run, rows if len(self._groups) > 1 else None)
+            carried = opaque(changes)
+        return later(partial(_task, work), self._fixed, carried, x, source, *parameters)
+
+    def _by_member(self, x: Array) -> list[tuple[slice, Array]]:
+        sizes = tuple(rows.stop - rows.start for rows in self._groups)
+        blocks = x.rechunk((*[-1] * (x.ndim - 2), sizes, -1)).to_delayed().ravel()
+        return list(zip(self._groups, blocks, strict=True))
+
+    def apply(self, work: Callable[..., Array], x: Array, run: Run) -> Array:
+        """``work(model, x, run)``, which gives ``(rows, size)``, computed and kept on the workers."""
+        import dask
+
+        tasks = [self._start(work, block, run, rows, None) for rows, block in self._by_member(x)]
+        parts = [
+            _as_array(task, (rows.stop - rows.start, x.shape[-1]), x)
+            for task, rows in zip(tasks, self._groups, strict=True)
+        ]
+        result = namespace(x).concat(parts).rechunk((-1, x.chunks[-1]))
+        result, *carried = dask.persist(result, *(later(operator.itemgetter(1), t) for t in tasks))
+        changes = dask.compute(*carried)
+        run.rng.bit_generator.state = changes[0].rng.bit_generator.state
+        run.elapsed, run.memory = changes[0].elapsed, changes[0].memory
+        if len(changes) > 1:
+            for name, first in run.memory.items():
+                run.memory[name] = namespace(first).concat([each.memory[name] for each in changes])
+        return result
+
+    def trajectory(self, history: Array, run: Run, steps: int) -> Array:
+        """The lazy forecast ``(steps + 1, rows, size)``, in tasks of a bounded size."""
+        xp, size, paths = namespace(history), history.shape[-1], []
+        for rows, x in self._by_member(history):
+            count, parts, carried = rows.stop - rows.start, [], None
+            most = max(1, _TASK_VALUES // (count * size))
+            for done in range(0, max(steps, 1), most):
+                length = min(most, steps - done)
+                task = self._start(partial(_segment, length, done == 0), x, run, rows, carried)
+                parts.append(_as_array(task, (length + (done == 0), count, size), history))
+                x, carried = later(_last_state, task), later(operator.itemgetter(1), task)
+            paths.append(xp.concat(parts))
+        return xp.concat(paths, axis=1)
+
+
+def _last_state(result: tuple[Array, Any]) -> Array:
+    return result[0][-1, ...]
+
+
+def _segment(steps: int, first: bool, model: Model, x: Array, run: Run) -> Array:
+    path = trajectory(model, begin(model, x, run) if first else x, run, steps)
+    return path if first else path[1:, ...]
+
+
+def _as_array(task: Any, shape: tuple[int, ...], source: Array) -> Array:
+    import dask.array
+
+    states = later(operator.itemgetter(0), task)
+    return dask.array.from_delayed(states, shape, dtype=source.dtype, meta=source._meta)

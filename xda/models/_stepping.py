@@ -1,0 +1,37 @@
+"""Starting and stepping a model on arrays in memory."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from xda._checks import warn
+from xda._progress import bar
+from xda.kernels._arrays import Array, namespace, to_host
+from xda.models._base import Model, Run
+from xda.models._start import check_complete
+
+
+def begin(model: Model, history: Array, run: Run) -> Array:
+    """Warm ``model`` up on ``history (times, rows, size)``, and return the present state."""
+    if model._layout is not None and not model._accepts_gaps:
+        check_complete(history, run.layout)
+    return model._start(history, run)
+
+
+def trajectory(
+    model: Model, x: Array, run: Run, steps: int, progress: bool | None = False
+) -> Array:
+    """``x (rows, size)`` and the ``steps`` states after it. Warns if they diverge."""
+    xp, before, states = namespace(x), run.elapsed, [x]
+    with np.errstate(over="ignore", invalid="ignore"):
+        for _ in bar(range(steps), "forecast", progress):
+            states.append(model._integrate(states[-1], run, 1))
+        path = xp.stack(states)
+        lost = to_host(xp.any(model._diverged(path) & ~model._diverged(x), axis=-1))
+    if lost.any():
+        warn(
+            f"The forecast diverged at step {before + lost.any(axis=1).argmax()}, in "
+            f"{lost.any(axis=0).sum()} of {lost.shape[1]} runs. Shorten the model's step, or "
+            "refit a learned model with more data, ridge or noise."
+        )
+    return path
