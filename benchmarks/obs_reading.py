@@ -1,6 +1,6 @@
 """Time and memory of reading and checking observations, against loading them unchecked.
 
-Rows are in no order. Each has a time, a position, a depth, a value, its error and its flag. In every
+Rows are in no order, with a time, a position, a depth, a value, its error and its flag. In every
 hundred, one is flagged bad, one is a duplicate and one has an impossible position.
 Both sides decode times.
 """

@@ -222,3 +222,20 @@ def test_oddities_far_down_a_long_file(read, zone):
     obs = read("\n".join(["time;site;t", *rows, "2024-01-01T05:00:00+02:00;600;Missing"]))
     assert obs.time.values[-1] == np.datetime64("2024-01-01T03")
     assert_array_equal(obs.t, [*np.arange(600) + 0.5, nan])
+
+
+@pytest.mark.parametrize(
+    ("text", "coords", "accepted"),
+    [
+        ("lat,lon,z,s\n1,2,5,35\n1,2,9,35", ["lat", "lon", "z"], {"s": 2}),
+        ("lat,lon,pressure\n1,2,990", ["lat", "lon"], {"pressure": 1}),
+        ("time,x,y,z\n0.1,1,2,3\n0.2,1,2,3", ["time"], {"x": 2, "y": 2, "z": 2}),
+        ("x,y,t\n0,0,5\n0,1,5\n0,1,5", [], {"x": 2, "y": 2, "t": 2}),
+        ("lat,lon,obs,error\n1,2,3,4", ["lat", "lon"], {"obs_value": 1, "obs_value_error": 1}),
+        ("lat,lon,t,note\n1,2,3,wet\n1,3,4,2 m up", ["lat", "lon", "note"], {"t": 2}),
+    ],
+)
+def test_columns_that_could_be_several_things(read, text, coords, accepted):
+    obs = read(text)
+    assert list(obs.coords) == coords
+    assert {name: obs[name].count() for name in obs if "status" not in name} == accepted

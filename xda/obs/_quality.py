@@ -36,9 +36,11 @@ def reject_duplicates(table: Table) -> None:
     """
     located = "lat" in table.coords and "lon" in table.coords
     names = [name for name in table.coords if not located or name in (*PLACE, *table.axes)]
-    if not (names and table.fields and table.size):
+    if not (table.fields and table.size):
         return
     columns = {name: table.coords[name].values for name in names}
+    if not located:  # any variable may say where, so the whole row must repeat
+        columns |= {name: observed.values for name, observed in table.fields.items()}
     columns |= {n: pd.factorize(c)[0] for n, c in columns.items() if c.dtype.kind not in "iufMm"}
     rows = _may_repeat(columns, table.size)
     if not rows.size:

@@ -119,7 +119,10 @@ class Table:
         if role in PLACE:
             self.coords[role] = xr.Variable(DIM, values, _COORDINATE_ATTRS[role])
             return
-        attrs = _COORDINATE_ATTRS.get(role, {}) | dict(attrs or {})
+        attrs = dict(attrs or {})
+        if role == "height" and meaning(name) == "level" and "positive" not in attrs:
+            role = "level"  # a bare "z" in metres may point either way
+        attrs = _COORDINATE_ATTRS.get(role, {}) | attrs
         self.coords[name] = xr.Variable(DIM, values, attrs)
         self.axes.append(name)
 

@@ -63,9 +63,7 @@ def to_numbers(
     codes, distinct = pd.factorize(cells)
     words = [_plain(str(cell)) for cell in distinct]
     words = ["" if is_missing(word, options) else word for word in words]
-    numeric = np.array([bool(_NUMBER_AND_UNIT.fullmatch(w)) or is_number(w) for w in words], bool)
-    counts = np.bincount(codes[codes >= 0], minlength=len(words))
-    if not required and 2 * counts[numeric].sum() < counts[np.array(words, object) != ""].sum():
+    if not required and not _mostly_numbers(words, np.bincount(codes[codes >= 0])):
         return None
 
     def where(entry: int) -> str:
@@ -94,6 +92,16 @@ def to_numbers(
     return values[codes]
 
 
+def _mostly_numbers(words: list[str], counts: np.ndarray) -> bool:
+    """Whether a column is meant as numbers: half are, or nearly all but for a unit or a sign."""
+
+    def share(pattern: re.Pattern[str]) -> int:
+        return sum(n for word, n in zip(words, counts, strict=True) if pattern.fullmatch(word))
+
+    filled = share(re.compile(".+", re.DOTALL))
+    return share(NUMBER) >= 0.5 * filled or share(_NUMBER_AND_UNIT) >= 0.9 * filled
+
+
 def _plain(cell: str) -> str:
     cell = unicodedata.normalize("NFKC", cell).strip()
     return cell.replace("\N{MINUS SIGN}", "-").replace("\N{EN DASH}", "-")
@@ -109,7 +117,8 @@ def _number(word: str, mark: str) -> float:
 
 
 def signed_degrees(cell: object) -> object:
-    """``54.2°S`` as ``-54.2``."""
+    """``54,2°S`` as ``-54.2``. Degrees have no thousands, so either mark is the decimal one."""
+    cell = cell.replace(",", ".") if isinstance(cell, str) else cell
     match = re.fullmatch(r"\s*([\d.,]+)\s*[°º]?\s*([NSEW])\s*", str(cell), re.IGNORECASE)
     if match is None:
         return cell.rstrip("°º ") if isinstance(cell, str) else cell

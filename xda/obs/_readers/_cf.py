@@ -16,7 +16,7 @@ import pandas as pd
 from xda._checks import listed
 from xda.obs._readers._geometry import Dims, Geometry
 from xda.obs._readers._options import Options
-from xda.obs._readers._roles import Roles, is_variance
+from xda.obs._readers._roles import PLANE, Roles, is_variance
 from xda.obs._readers._stored import Stored, checked_vertical
 from xda.obs._rows import DIM, PLACE, Field, Status, Table, concatenate
 from xda.state._coords import VERTICAL, meaning
@@ -116,10 +116,10 @@ class _File:
         """The observed variables by the dimensions of their rows. Others become labels."""
         present = {role for role in self.roles.coordinates.values() if role in PLACE}
         axes = [n for n in self.stored.variables if self.stored.dims(n) == (n,) and n != DIM]
-        if not self.roles.coordinates and not axes:
+        if not (self.roles.coordinates or axes or set(PLANE) & set(self.roles.values)):
             raise ValueError(
                 f"none of its variables ({listed(list(self.stored.variables)[:20])}) is a time "
-                "or a position. Say which are, as in rename={'y': 'lat', 'x': 'lon'}."
+                "or a position. Say which are, as in rename={'north': 'lat', 'east': 'lon'}."
             )
         blocks: dict[Dims, list[str]] = {}
         for name in self.roles.values:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -43,7 +43,7 @@ def read(sheet: Sheet, options: Options) -> Table:
     variables |= {name: columns.variable(name) for name in columns.cells}
     table = _cf.read(Stored(variables, missing=options.missing_numbers), options)
     table.attrs = {"format": "CSV"}
-    table.names |= set(columns.units)
+    table.names |= {*columns.units, DIM}
     return table
 
 
@@ -72,6 +72,8 @@ class _Columns:
         for column, name in enumerate(header.names):
             if name or frame[column].notna().any():
                 name = name or ("index" if column == 0 else f"column_{column + 1}")
+                if name == DIM:  # the dimension's own name
+                    name = options.rename.get(DIM, f"{DIM}_value")
                 series = frame[column]
                 series = series.dt.tz_convert(None) if hasattr(series.dtype, "tz") else series
                 cells[name], units[name] = series.to_numpy(), header.units[column]
@@ -85,14 +87,13 @@ class _Columns:
         return self.options.role(name, {"units": self.units.get(name) or ""}, self.units)
 
     def _numbers(self, name: str, *, required: bool = True) -> np.ndarray | None:
-        cells = self.cells[name]
+        cells, options = self.cells[name], self.options
         if cells.dtype.kind in "iuf":
             return cells.astype(float, copy=False)
         if self._role(name) in ("lat", "lon"):
             cells = np.array([_cells.signed_degrees(cell) for cell in cells], object)
-        return _cells.to_numbers(
-            cells, self.mark, self.options, self._place(name), required=required
-        )
+            options = replace(options, decimal=".")
+        return _cells.to_numbers(cells, self.mark, options, self._place(name), required=required)
 
     def variable(self, name: str) -> xr.Variable:
         """A column as numbers, if it holds numbers, or else as text."""

@@ -100,8 +100,8 @@ def read(data: bytes, options: Options) -> Table:
     # A negative kind observes that element of the state vector.
     kinds, ocean = np.maximum(columns["kind"], -1), np.zeros(table.size, bool)
     for kind in np.unique(kinds).astype(int).tolist():
-        name, mine = "state" if kind < 0 else header.types.get(kind), kinds == kind
-        if name is None:
+        name, mine = "state" if kind < 0 else header.types.get(kind, ""), kinds == kind
+        if not name:
             raise ValueError(
                 f"observation {mine.argmax() + 1} is of type {kind}, which the header lacks."
             )
@@ -149,7 +149,8 @@ def _records(data: bytes, header: _Header) -> np.ndarray:
     value_at, copies = header.value_at, len(header.copies)
     flag_at = copies + (header.outcome_at or 0) if header.checks else None
     obdef = copies + len(header.checks) + 3  # three links to other records come between
-    records, lengths = np.empty(0), {}
+    records = np.empty(0)
+    lengths: dict[bytes, int] = {}
     for row, ((_, start), (end, _)) in enumerate(itertools.pairwise([*spans, (len(data), 0)])):
         words = data[start:end].replace(b",", b" ").split()
         try:

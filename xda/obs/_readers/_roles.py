@@ -17,8 +17,9 @@ _IDENTIFIER = re.compile(
     r"[_ ]?(id|no|nr|num|number|code|name|index)?|id|index|.+[_ ]id",
     re.IGNORECASE,
 )
-_AXIS = re.compile(r"x|y|site", re.IGNORECASE)
+PLANE = ("x", "y")
 _ERROR = r"[_ ](error|err|uncertainty|unc|sigma|std_?err(or)?|standard[_ ]error)"
+_GENERAL_ERROR = r"(obs_?)?err(or)?|uncertainty"
 _VARIANCE = r"[_ ](error|err)[_ ]?var(iance)?"
 
 
@@ -46,6 +47,7 @@ class Roles:
         """Sort variables. ``texts`` are not numeric, ``declared`` are said to be coordinates."""
         roles = cls()
         companions = roles._pair(attrs, texts)
+        located = any(options.role(name, own, attrs) == "lat" for name, own in attrs.items())
         guessed = []
         for name in (name for name in attrs if name not in companions):
             role = options.role(name, attrs[name], attrs)
@@ -57,13 +59,17 @@ class Roles:
                 roles.labels.append(name)
             elif role in VERTICAL and (stated or (new != name and meaning(new) in VERTICAL)):
                 roles.coordinates[name] = str(role)
-            elif _AXIS.fullmatch(new) and (stated or not declared):
+            elif new.lower() == "site" or (stated and new.lower() in PLANE):
                 roles.coordinates[name] = "axis"
             elif stated or is_identifier(new):
                 roles.labels.append(name)
             else:
                 roles.values.append(name)
-                if guess_vertical and role in VERTICAL and _looks_vertical(new, attrs[name], role):
+                if (
+                    guess_vertical
+                    and role in VERTICAL
+                    and _looks_vertical(new, attrs[name], role, located)
+                ):
                     guessed.append((VERTICAL.index(role), name, role))
         if (
             guessed
@@ -74,6 +80,10 @@ class Roles:
             roles.values.remove(name)
             roles.coordinates[name] = role
         roles._share_general_flags()
+        general = [name for name in roles.values if re.fullmatch(_GENERAL_ERROR, name, re.I)]
+        if len(general) == 1 and len(roles.values) == 2:
+            roles.values.remove(general[0])
+            roles.errors.setdefault(roles.values[0], general[0])
         return roles
 
     def _pair(self, attrs: Mapping[str, Mapping[Any, Any]], texts: Collection[str]) -> set[str]:
@@ -146,10 +156,12 @@ def _is_flag(name: str, attrs: Mapping[Any, Any]) -> bool:
     return described or re.search(r"(^|_)(qc|flags?|quality)($|_)", name.lower()) is not None
 
 
-def _looks_vertical(name: str, attrs: Mapping[Any, Any], role: str | None) -> bool:
+def _looks_vertical(name: str, attrs: Mapping[Any, Any], role: str | None, located: bool) -> bool:
     """Whether a variable that nothing declares a coordinate is the vertical one all the same."""
-    if name.lower().startswith("elev") or role == "level":  # the ground's height; a water level
+    if name.lower().startswith("elev"):  # the height of the ground
         return False
+    if role == "level":  # unless it is a geopotential, or Lorenz-63's third variable
+        return located and not {"units", "standard_name"} & set(attrs)
     if role == "pressure" and "coordinates" in attrs:  # a barometer's reading
         return "sea_water" in str(attrs.get("standard_name"))
     return meaning(name, {"standard_name": attrs.get("standard_name")}) is not None

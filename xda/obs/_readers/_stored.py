@@ -79,7 +79,8 @@ class Stored:
         raw = np.asarray(self.variables[name].values)
         if raw.ndim > len(self.dims(name)):
             width = raw.shape[-1]
-            raw = np.ascontiguousarray(raw).view(f"S{width}")[..., 0] if width else raw.any(-1)
+            raw = np.ascontiguousarray(raw) if width else np.zeros((*raw.shape[:-1], 1), "S1")
+            raw = raw.view(f"S{width or 1}")[..., 0]
         codes, distinct = pd.factorize(raw.ravel().astype(object))
         words = [w.decode(errors="replace") if isinstance(w, bytes) else str(w) for w in distinct]
         words = [word.partition("\0")[0].strip() for word in words]

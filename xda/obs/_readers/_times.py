@@ -176,7 +176,7 @@ def from_text(
             found[entry] = _spelled(tidy[entry])
             if np.isnat(found[entry]):
                 raise ValueError(
-                    f"{where(entry)} is not a date. Write it like 2024-01-31 12:00, with an "
+                    f"{where(int(entry))} is not a date. Write it like 2024-01-31 12:00, with an "
                     "offset such as +01:00 if it is not UTC, or name it in missing=."
                 )
     return _spread(found, codes)

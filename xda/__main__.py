@@ -1,0 +1,8 @@
+"""``python -m xda`` is the ``xda`` command."""
+
+import sys
+
+from xda._cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())
