@@ -3,14 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
 from xda.accessors._base import Accessor
+from xda.accessors._plot import Plots
+
+if TYPE_CHECKING:
+    from xda._checks import Seed
+    from xda.verify._advice import Advice
 
 
 class VerificationMethods(Accessor):
     """The part of ``ds.da`` that judges a result."""
+
+    @property
+    def plot(self) -> Plots:
+        """Figures: ``series``, ``map``, ``increment``, ``spacetime``, ``ranks``, ``skill`` and
+        ``health``.
+        """
+        return Plots(self._ds)
 
     def verify(
         self,
@@ -21,6 +34,7 @@ class VerificationMethods(Accessor):
         interval: float = 0.9,
         threshold: float | None = None,
         scale: float | Mapping[Hashable, float] | xr.Dataset | None = None,
+        window: Any = None,
         member_dim: Hashable | None = None,
     ) -> xr.Dataset:
         """Score an analysis, forecast or hindcast against a truth or withheld observations.
@@ -35,6 +49,7 @@ class VerificationMethods(Accessor):
             observations. A ``<name>_error`` is allowed for in the scores of calibration.
         by : str or list of str, optional
             Dimensions that the scores keep. The default keeps ``lead`` and pools all else.
+            Against points, any of their coordinates will do; ``time`` is the analysis time.
         climatology : xarray.Dataset, optional
             What anomalies are taken from: a record such as the training data, one field, or
             fields along ``month``, ``season``, ``dayofyear`` or ``hour``. The default is the
@@ -47,6 +62,9 @@ class VerificationMethods(Accessor):
         scale : float, dict or xarray.Dataset, optional
             What errors are divided by for ``threshold``, in each variable's units. The default
             is the standard deviation over time of each value of ``climatology``.
+        window : float, timedelta or str, optional
+            For observations off the grid, the width of the window around each time, as in
+            ``enkf``. By default each goes to the nearest time, and a single time takes all.
         member_dim : str, optional
             The member dimension, if it has an unusual name.
 
@@ -86,5 +104,88 @@ class VerificationMethods(Accessor):
             interval=interval,
             threshold=threshold,
             scale=scale,
+            window=window,
             member_dim=member_dim,
         )
+
+    def advice(self) -> Advice:
+        """Say from the innovations alone whether this analysis or run can be trusted.
+
+        No truth is needed. The first fifth of a cycling run is left out as spin-up, and all
+        observed variables are judged together.
+
+        Returns
+        -------
+        Advice
+            Prints as the evidence and what to try. Its ``verdict`` is ``"healthy"``,
+            ``"diverged"``, ``"spread too small"``, ``"spread too large"``,
+            ``"obs_error too small"``, ``"obs_error too large"`` or ``"no observations"``.
+
+        Examples
+        --------
+        >>> import xda
+        >>> model = xda.Lorenz96()
+        >>> truth = model.simulate(steps=200, seed=0)
+        >>> obs = truth.da.observe(error=1.0, seed=1)
+        >>> first = truth.isel(time=0).da.perturb(members=30, std=1.0, seed=2)
+        >>> first.da.enkf(obs, model=model, obs_error=2.0, inflation=1.02).da.advice().verdict
+        'obs_error too large'
+        """
+        from xda.verify._advice import advise
+
+        return advise(self._ds)
+
+    def tune(
+        self,
+        obs: xr.Dataset,
+        *,
+        radius: Any = None,
+        inflation: Any = 1.0,
+        withhold: float = 0.2,
+        seed: Seed = None,
+        progress: bool | None = None,
+        **options: Any,
+    ) -> xr.Dataset:
+        """Run ``enkf`` for each radius and inflation, and score it on withheld observations.
+
+        Every run has the same observations and the same random numbers. Stations and profiles
+        are withheld whole, and in a cycling run afresh at each time. The first fifth of a
+        cycling run is not scored.
+
+        Parameters
+        ----------
+        obs : xarray.Dataset
+            The observations.
+        radius, inflation : list
+            The values to try, each as ``enkf`` takes it. A single value is held fixed.
+        withhold : float, default 0.2
+            The share of places whose observations are withheld.
+        seed : int or numpy.random.Generator, optional
+            Chooses the withheld observations, and seeds the filter.
+        progress : bool, optional
+            Show a progress bar. By default one appears if the search is slow.
+        **options
+            Any other argument of ``enkf``, such as ``model`` and ``obs_error``.
+
+        Returns
+        -------
+        xarray.Dataset
+            On ``radius`` and ``inflation``: ``<name>_rmse`` at the withheld observations, and
+            ``misfit``, the root mean square of their departures over their errors, which would
+            be 1 for a perfect analysis. Both are infinite where the model blew up.
+            ``best_radius`` and ``best_inflation`` give the least misfit.
+
+        Examples
+        --------
+        >>> import xda
+        >>> model = xda.Lorenz96()
+        >>> truth = model.simulate(steps=200, seed=0)
+        >>> obs = truth.da.observe(error=1.0, seed=1)
+        >>> first = truth.isel(time=0).da.perturb(members=8, std=1.0, seed=2)
+        >>> search = first.da.tune(obs, model=model, radius=[12, 200], inflation=1.05, seed=3)
+        >>> search.best_radius.item()
+        12.0
+        """
+        from xda.verify._tuning import tune
+
+        return tune(self._ds.da.enkf, obs, radius, inflation, withhold, seed, progress, options)

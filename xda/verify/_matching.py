@@ -99,6 +99,8 @@ def overlaid(source: xr.DataArray, field: xr.DataArray) -> xr.Variable | None:
 
     Returns None if ``source`` is not on that grid, a part of it, or a grid that contains it.
     """
+    lone = [name for name in field.dims if name in source.coords and source[name].ndim == 0]
+    source = source.expand_dims([name for name in lone if name != time_dim(field)])
     for dim in source.dims:  # a level or a place that was selected from the field alone
         if dim != time_dim(source) and dim in field.coords and field[dim].ndim == 0:
             if (position := _positions(source[dim], field[dim].expand_dims("one"))[0]) < 0:

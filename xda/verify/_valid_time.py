@@ -8,11 +8,11 @@ import numpy as np
 import xarray as xr
 
 from xda.state._time import elapsed, kind
-from xda.verify._comparison import Comparison
+from xda.verify._pair import Pair
 
 
 def valid_prediction_time(
-    comparisons: Mapping[Hashable, Comparison],
+    pairs: Mapping[Hashable, Pair],
     scales: Mapping[Hashable, xr.DataArray | float],
     times: xr.DataArray | None,
     by: Sequence[Hashable],
@@ -25,32 +25,32 @@ def valid_prediction_time(
             "Leave out threshold=, or pass the result of forecast or hindcast."
         )
     along = "lead" if "lead" in times.dims else times.dims[0]
-    error = _scaled_error(comparisons, scales, {*by, *times.dims})
+    error = _scaled_error(pairs, scales, {*by, *times.dims})
     # A time with no truth neither ends a forecast nor counts for it.
-    unbroken = (error >= threshold).cumsum(along) == 0
-    valid = _leads(times, along).where(unbroken & error.notnull(), 0.0).max(along)
-    valid = valid.where(error.notnull().any(along))
+    unbroken = (error >= threshold).cumsum([along]) == 0
+    valid = _leads(times, along).where(unbroken & error.notnull(), 0.0).max([along])
+    valid = valid.where(error.notnull().any([along]))
     if kind(times.values) != "numbers":
         valid = (valid * 1e6).round().astype("timedelta64[us]")
     about = f"time for which the scaled error stays below {threshold:g}"
     return {
         "valid_prediction_time": valid.assign_attrs(long_name=about),
-        "valid_to_end": unbroken.all(along).assign_attrs(
+        "valid_to_end": unbroken.all([along]).assign_attrs(
             long_name="whether the forecast or the truth ended before the threshold was reached"
         ),
     }
 
 
 def _scaled_error(
-    comparisons: Mapping[Hashable, Comparison],
+    pairs: Mapping[Hashable, Pair],
     scales: Mapping[Hashable, xr.DataArray | float],
     kept: set[Hashable],
 ) -> xr.DataArray:
     """The root mean square of error over scale: infinite where the forecast has diverged."""
     squares = weights = xr.DataArray(0.0)
-    for name, pair in comparisons.items():
+    for name, pair in pairs.items():
         scale, others = xr.DataArray(scales[name]), [d for d in pair.mean.dims if d not in kept]
-        finite = np.isfinite(pair.mean)
+        finite = abs(pair.mean) < np.inf
         # Cells that the forecast never had are land. Those that it loses have diverged.
         exists = finite.any([dim for dim in finite.dims if dim == "lead" or dim in kept])
         known = pair.truth.notnull() & (scale > 0) & exists
@@ -58,7 +58,7 @@ def _scaled_error(
         weight = pair.weights / pair.weights.mean()
         squares = squares + (ratio.clip(max=1e100).where(known, 0.0) ** 2 * weight).sum(others)
         weights = weights + (known * weight).sum(others)
-    return np.sqrt(squares / weights.where(weights > 0))
+    return (squares / weights.where(weights > 0)) ** 0.5
 
 
 def _leads(times: xr.DataArray, along: Hashable) -> xr.DataArray:

@@ -18,7 +18,7 @@ def area_weights(field: xr.DataArray) -> xr.Variable:
     """Relative cell areas of a grid on the sphere, and equal weights for anything else."""
     lat, lon = find(field, "lat"), find(field, "lon")
     if lat is not None and lat in field.dims:
-        weights = np.cos(np.deg2rad(field[lat].variable.astype(float))) * _widths(field[lat])
+        weights: Any = np.cos(np.deg2rad(field[lat].variable.astype(float))) * _widths(field[lat])
         return weights * _widths(field[lon]) if lon in field.dims else weights
     if lat is None or lon is None or field[lat].ndim != 2 or min(field[lat].shape) < 2:
         return xr.Variable((), 1.0)
@@ -43,7 +43,7 @@ def _widths(coord: xr.DataArray) -> xr.Variable:
 
 
 @dataclass(frozen=True)
-class Comparison:
+class Pair:
     """An estimate of one variable and its truth, on the same dimensions.
 
     Attributes
@@ -87,6 +87,7 @@ class Comparison:
         return scores | {"count": total(known).astype(int)}
 
     def _correlation(self, average: Callable[..., xr.DataArray], known: Any) -> xr.DataArray:
+        assert self.normal is not None
         a, b = self.mean - self.normal, self.truth - self.normal
         mean_a, mean_b, aa, bb, ab = (average(x, known) for x in (a, b, a * a, b * b, a * b))
         variances = (aa - mean_a**2) * (bb - mean_b**2)

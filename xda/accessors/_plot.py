@@ -1,0 +1,211 @@
+"""``ds.da.plot``."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+
+from xda.accessors._base import Accessor
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class Plots(Accessor):
+    """Figures of ensembles, runs and hindcasts, labelled from the data. They need matplotlib.
+
+    A plot of one panel takes ``ax`` and returns its axes; the others return their figure.
+    ``variable`` may be left out if there is only one. Select any dimension that a plot has no
+    room for, such as a level, beforehand.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt, xda
+    >>> truth = xda.Lorenz96().simulate(steps=50, seed=0)
+    >>> truth.da.plot.spacetime().get_ylabel()
+    'site'
+    >>> plt.close()
+    """
+
+    def series(
+        self,
+        variable: Hashable | None = None,
+        *,
+        at: Mapping[Hashable, Any] | None = None,
+        obs: xr.Dataset | None = None,
+        truth: xr.Dataset | None = None,
+        label: str | None = None,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Draw the mean at one place against time, in a band of two standard deviations.
+
+        Parameters
+        ----------
+        variable : str, optional
+            The variable to draw.
+        at : dict, optional
+            The place, such as ``{"lat": 0, "lon": 220}``. The nearest cell is drawn.
+        obs : xarray.Dataset, optional
+            Observations. Those in that cell are drawn as dots.
+        truth : xarray.Dataset, optional
+            A truth on the same grid, drawn as a black line.
+        label : str, optional
+            The mean's name in the legend.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        from xda.verify._curves import series
+
+        return series(self._ds, variable, at, obs, truth, label, ax)
+
+    def map(
+        self,
+        variable: Hashable | None = None,
+        *,
+        obs: xr.Dataset | None = None,
+        spread: bool = False,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Map the mean or the spread, on a regular, curvilinear or unstructured grid.
+
+        Parameters
+        ----------
+        variable : str, optional
+            The variable to draw.
+        obs : xarray.Dataset, optional
+            Observations, drawn as dots in the colours of the map. Of a profile, the value
+            nearest to the map's level is drawn, and of a series the one nearest to its time.
+        spread : bool, default False
+            Draw the ensemble's standard deviation in place of its mean.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        from xda.verify._maps import field_map
+
+        return field_map(self._ds, variable, obs, spread, ax)
+
+    def increment(
+        self, prior: xr.Dataset, variable: Hashable | None = None, *, obs: xr.Dataset | None = None
+    ) -> Figure:
+        """Map the prior mean, the mean of this analysis, and the increment between them.
+
+        Parameters
+        ----------
+        prior : xarray.Dataset
+            The ensemble before the analysis.
+        variable : str, optional
+            The variable to draw.
+        obs : xarray.Dataset, optional
+            Observations, drawn as in :meth:`map`. On the increment they show observation minus
+            prior, whose sign the increment around them should share.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from xda.verify._maps import increment_maps
+
+        return increment_maps(self._ds, prior, variable, obs)
+
+    def spacetime(
+        self,
+        variable: Hashable | None = None,
+        *,
+        truth: xr.Dataset | None = None,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Draw the mean against time and one dimension of space (a Hovmoller diagram).
+
+        Parameters
+        ----------
+        variable : str, optional
+            The variable to draw.
+        truth : xarray.Dataset, optional
+            A truth on the same grid. With it, the mean minus the truth is drawn.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        from xda.verify._curves import spacetime
+
+        return spacetime(self._ds, variable, truth, ax)
+
+    def ranks(
+        self, truth: xr.Dataset, variable: Hashable | None = None, *, ax: Axes | None = None
+    ) -> Axes:
+        """Draw the rank histogram: flat if calibrated, a U if too narrow, a dome if too wide.
+
+        Parameters
+        ----------
+        truth : xarray.Dataset
+            A truth or withheld observations, as for ``verify``.
+        variable : str, optional
+            The variable to draw.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        from xda.verify._curves import ranks
+
+        return ranks(self._ds, truth, variable, ax)
+
+    def skill(
+        self,
+        truth: xr.Dataset,
+        variable: Hashable | None = None,
+        *,
+        score: str = "rmse",
+        label: str | None = None,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Draw a score against the lead of a hindcast, or the time of a run or forecast.
+
+        Parameters
+        ----------
+        truth : xarray.Dataset
+            A truth or withheld observations, as for ``verify``.
+        variable : str, optional
+            The variable to score.
+        score : str, default "rmse"
+            A score of ``verify``, such as ``"correlation"`` or ``"crps"``. An ensemble's RMSE
+            is drawn with its spread, dashed.
+        label : str, optional
+            The name in the legend, to compare several models on one ``ax``.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        from xda.verify._curves import skill
+
+        return skill(self._ds, truth, variable, score, label, ax)
+
+    def health(self) -> Figure:
+        """Draw a run's innovations, chi-squared, spread, inflation and counts against time.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from xda.verify._curves import health
+
+        return health(self._ds)

@@ -1,0 +1,191 @@
+"""What the innovations of an analysis say about its settings.
+
+Two facts carry the reasoning. Innovations of a sound filter have the variance of spread and
+observation error together, so chi-squared is 1. They are also white in time, and stay so if only
+the observation error is misstated, because a cycled ensemble scales with it. A spread that is too
+small leaves errors uncorrected, and then one innovation resembles the last.
+"""
+
+from __future__ import annotations
+
+import textwrap
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from xda.state._diagnostics import DIAGNOSTICS
+
+_LONG = 20  # analyses that make a run
+_DIVERGED = 3.0  # chi-squared
+
+
+@dataclass(frozen=True, repr=False)
+class Advice:
+    """A verdict on an analysis, which prints as its reasons and what to try.
+
+    Attributes
+    ----------
+    verdict : str
+        ``"healthy"``, ``"diverged"``, ``"spread too small"``, ``"spread too large"``,
+        ``"obs_error too small"``, ``"obs_error too large"`` or ``"no observations"``.
+    """
+
+    verdict: str
+    _paragraphs: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        lines = (
+            textwrap.fill(text, 88, initial_indent="- ", subsequent_indent="  ")
+            for text in self._paragraphs
+        )
+        return "\n".join([f"Verdict: {self.verdict}", *lines])
+
+
+def diagnostics_of(ds: xr.Dataset) -> xr.Dataset:
+    """The report that a filter left in ``ds``, as variables in memory."""
+    if "chi_squared" not in ds.coords:
+        raise ValueError(
+            "The Dataset has no diagnostics such as 'chi_squared'. Use the result of enkf or "
+            "enks, before any mean over time."
+        )
+    names = [name for name in DIAGNOSTICS if name in ds.coords]
+    return ds.reset_coords(names)[names].compute()
+
+
+@dataclass(frozen=True)
+class _Evidence:
+    """Statistics of the innovations over a stretch of analyses."""
+
+    chi_squared: float
+    spread_ratio: float
+    error_ratio: float | None
+    bias: float  # the mean innovation over its root mean square
+    persistence: float  # the lag-one autocorrelation of the mean innovation
+    analyses: int
+    count: int
+
+    @classmethod
+    def of(cls, report: dict[str, np.ndarray], start: int) -> _Evidence:
+        part = {name: values[start:] for name, values in report.items()}
+        used, means = part["obs_used"], part["innovation_mean"]
+
+        def mean(values: np.ndarray) -> float:
+            return float(np.average(values, weights=used))
+
+        return cls(
+            mean(part["chi_squared"]),
+            mean(part["spread_ratio"] ** 2) ** 0.5,
+            mean(part["error_ratio"]) if "error_ratio" in part else None,
+            mean(means) / (mean(part["innovation_rms"] ** 2) ** 0.5 or 1.0),
+            float(means[1:] @ means[:-1] / (means @ means or 1.0)),
+            used.size,
+            int(used.sum()),
+        )
+
+    @property
+    def cycled(self) -> bool:
+        """Whether the spread has had time to settle to the observation error."""
+        return self.error_ratio is not None and self.analyses >= _LONG / 2
+
+    @property
+    def persistent(self) -> bool:
+        return self.cycled and self.persistence > max(0.15, 2 / self.analyses**0.5)
+
+    @property
+    def tolerance(self) -> float:
+        """The factor by which chi-squared may stray. One field holds few independent errors."""
+        return max(1.25 if self.analyses >= _LONG else 2.0, 1 + 3 * (2 / self.count) ** 0.5)
+
+    @property
+    def size(self) -> float:
+        """About the root mean square of innovation over observation error."""
+        return (self.chi_squared * (1 + self.spread_ratio**2)) ** 0.5
+
+
+def _too_large(seen: _Evidence) -> tuple[str, str]:
+    """The verdict and remedy where innovations exceed what the filter expects."""
+    if seen.persistent:
+        return "spread too small", (
+            f"Each innovation resembles the last (correlation {seen.persistence:.2f}), so errors "
+            "outlive the analyses. Raise inflation, try inflation='adaptive', or shorten radius. "
+            "If the model is imperfect, add noise=."
+        )
+    if seen.cycled:
+        return "obs_error too small", (
+            "Innovations do not persist from one time to the next, which points to the "
+            f"observations. Multiply obs_error by about {_error_factor(seen):.2g}. If chi-squared "
+            "stays high, raise inflation."
+        )
+    spread = (seen.size**2 - 1) ** 0.5 / (seen.spread_ratio or np.nan)
+    error = (seen.size**2 - seen.spread_ratio**2) ** 0.5
+    remedies = f"inflation={spread:.2g}, or obs_error multiplied by {error:.2g}"
+    return "spread too small" if seen.spread_ratio > 1 else "obs_error too small", (
+        f"Without a cycling run the two causes look alike. Either would mend it: {remedies}. "
+        "Remember that obs_error must cover what the grid cannot resolve."
+    )
+
+
+def _too_small(seen: _Evidence) -> tuple[str, str]:
+    """The verdict and remedy where innovations fall short of what the filter expects."""
+    if seen.size < 1:
+        return "obs_error too large", (
+            "Innovations are smaller than the stated observation error alone. "
+            f"Multiply obs_error by about {_error_factor(seen):.2g}."
+        )
+    if seen.cycled:
+        return "spread too large", "Lower inflation, relaxation or noise."
+    factor = (seen.size**2 - 1) ** 0.5 / seen.spread_ratio
+    return "spread too large", (
+        f"The prior is better than its spread says. Multiply inflation by about {factor:.2g}."
+    )
+
+
+def _error_factor(seen: _Evidence) -> float:
+    return max(seen.error_ratio or 0.0, 0.0) ** 0.5 if seen.cycled else seen.size
+
+
+def _judge(seen: _Evidence, late: _Evidence) -> tuple[str, list[str]]:
+    for stretch in (late, seen):
+        if late.chi_squared > _DIVERGED and stretch.persistent:
+            return "diverged", [
+                f"Chi-squared is {late.chi_squared:.3g} towards the end, where 1 is healthy, and "
+                "the misses persist: the ensemble has lost the truth and is too sure of itself to "
+                "be drawn back.",
+                "Raise inflation, set or shorten radius, or add members. Check that obs_error is "
+                "not too small. plot.health() shows when it began.",
+            ]
+    finding = (
+        f"Chi-squared is {seen.chi_squared:.2f} over {seen.count:,} observations (1 is ideal): "
+        f"innovations are {seen.chi_squared**0.5:.2f} times the size that the filter expects."
+    )
+    if 1 / seen.tolerance <= seen.chi_squared <= seen.tolerance:
+        return "healthy", [finding]
+    verdict, remedy = _too_large(seen) if seen.chi_squared > 1 else _too_small(seen)
+    return verdict, [finding, remedy]
+
+
+def advise(ds: xr.Dataset) -> Advice:
+    """The verdict on the analysis or run ``ds``."""
+    columns = {str(name): np.ravel(v.values) for name, v in diagnostics_of(ds).items()}
+    used, rejected = columns["obs_used"], int(columns["obs_rejected"].sum())
+    why = f"{rejected:,} of {rejected + used.sum():,} observations were left out. "
+    why += "departures(obs) gives the reason for each."
+    if not used.any():
+        return Advice("no observations", (why,))
+    report = {name: values[used > 0] for name, values in columns.items()}
+    length = report["obs_used"].size
+    spin_up = length // 5 if "error_ratio" in report else 0
+    seen = _Evidence.of(report, spin_up)
+    verdict, paragraphs = _judge(
+        seen, _Evidence.of(report, max(0, min(4 * spin_up, length - _LONG)))
+    )
+    least = 0.3 if seen.analyses >= _LONG else 0.6  # one field can be off as a whole by chance
+    if verdict != "diverged" and abs(seen.bias) > max(least, 3 / seen.count**0.5):
+        paragraphs.append(
+            f"Observations lie {'above' if seen.bias > 0 else 'below'} the prior on average, by "
+            f"{abs(seen.bias):.0%} of the typical innovation. If that recurs, one is biased."
+        )
+    if rejected > 0.25 * used.sum():
+        paragraphs.append(why)
+    return Advice(verdict, tuple(paragraphs))

@@ -1,0 +1,129 @@
+"""An estimate beside a truth, a climatology or a scale on its own grid."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import xarray as xr
+
+from xda._checks import listed, positive
+from xda.state._coords import field_names, promote, time_dim
+from xda.verify._matching import in_units_of, overlaid, time_of
+from xda.verify._pair import Pair, area_weights
+
+_SEASONS = ("month", "season", "dayofyear", "hour")
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """One variable of an ensemble, of a summary (mean and spread), or of a single run."""
+
+    mean: xr.DataArray
+    spread: xr.DataArray | None
+    members: xr.DataArray | None
+
+    @classmethod
+    def of(cls, ds: xr.Dataset, name: Hashable, member: Hashable | None) -> Estimate:
+        field = ds[name].astype(float)
+        if member not in field.dims:
+            return cls(field, ds.get(f"{name}_spread"), None)
+        field = field.drop_vars([c for c in field.coords if member in field[c].dims])
+        mean = field.mean([member], skipna=False, keep_attrs=True)
+        if field.sizes[member] < 2:
+            return cls(mean, None, None)
+        spread = field.std([member], ddof=1, skipna=False, keep_attrs=True)
+        return cls(mean, spread, field.rename({member: "member"}))
+
+
+def estimate_names(ds: xr.Dataset) -> list[Hashable]:
+    """The fields of ``ds``, without the spreads that a summary keeps beside them."""
+    spreads = {f"{name}_spread" for name in ds.data_vars}
+    return [name for name in field_names(ds) if name not in spreads]
+
+
+def as_dataset(value: Any, name: str) -> xr.Dataset:
+    """``value`` as a Dataset whose positions are coordinates."""
+    if isinstance(value, xr.DataArray) and value.name is not None:
+        value = value.to_dataset()
+    if not isinstance(value, xr.Dataset):
+        raise TypeError(
+            f"{name} must be a Dataset with variables named like the state's, "
+            f"not {type(value).__name__}."
+        )
+    return promote(value)
+
+
+def beside(source: xr.DataArray, field: xr.DataArray, *, difference: bool = False) -> Any:
+    """``source`` on the grid and in the units of ``field``, or None if it is on another grid."""
+    values = overlaid(source, field)
+    if values is None:
+        return None
+    units = source.attrs.get("units")
+    return xr.DataArray(in_units_of(field, values.astype(float), units, difference=difference))
+
+
+def _required(source: xr.DataArray, field: xr.DataArray, role: str, **options: bool) -> Any:
+    values = beside(source, field, **options)
+    if values is None:
+        raise ValueError(
+            f"The {role} of {field.name!r} is on another grid (dimensions {listed(source.dims)}). "
+            "Interpolate it to the Dataset's grid first."
+        )
+    return values
+
+
+def over_time(record: xr.DataArray, how: str) -> xr.DataArray | None:
+    """The ``mean`` or ``std`` of a record of several times, and None of anything else."""
+    dim = time_dim(record)
+    if dim is None or record.sizes[dim] < 2:
+        return None
+    record = record.astype(float)
+    mean = record.mean([dim], keep_attrs=True)
+    if how == "mean":
+        return mean
+    return (((record - mean) ** 2).mean([dim]) ** 0.5).assign_attrs(record.attrs)
+
+
+def normal_of(climatology: xr.DataArray, field: xr.DataArray) -> xr.DataArray:
+    """The climatological value at each cell and time of ``field``."""
+    if time_dim(climatology) is not None:
+        climatology = climatology.mean([time_dim(climatology)], keep_attrs=True)
+    season = next((dim for dim in _SEASONS if dim in climatology.dims), None)
+    if season is None:
+        return _required(climatology, field, "climatology")
+    times = time_of(field)
+    if times is None or times.dtype.kind not in "MO":
+        raise ValueError(f"A climatology by {season} needs a Dataset whose times are dates.")
+    wanted = xr.DataArray(getattr(times.dt, season).variable)
+    normal = _required(climatology, field.expand_dims({season: climatology[season]}), "climatology")
+    return normal.assign_coords({season: climatology[season]}).sel({season: wanted}, drop=True)
+
+
+def scale_of(scale: Any, record: xr.DataArray, field: xr.DataArray) -> Any:
+    if isinstance(scale, Mapping):
+        if field.name not in scale:
+            raise ValueError(f"scale has no entry for {field.name!r}. Give one for each variable.")
+        scale = scale[field.name]
+    if scale is None and (scale := over_time(record, "std")) is None:
+        raise ValueError(
+            "The valid prediction time divides errors by a standard deviation over time, and "
+            f"there is no record of {field.name!r} to take it from. Pass scale=."
+        )
+    if getattr(scale, "ndim", 0) == 0:
+        return float(scale) if isinstance(scale, xr.DataArray) else positive(scale, "scale")
+    return _required(scale, field, "scale", difference=True)
+
+
+def on_grid(estimate: Estimate, truth: xr.Dataset) -> Pair | None:
+    """``estimate`` beside a truth on its own grid, or None if the truth lies elsewhere."""
+    field = estimate.mean
+    source = truth[field.name]
+    values, error = beside(source, field), truth.get(f"{field.name}_error")
+    if values is None:
+        return None
+    if error is not None:
+        error = error.assign_attrs(units=error.attrs.get("units", source.attrs.get("units")))
+        error = beside(error, field, difference=True)
+    return Pair(field, values, area_weights(field), estimate.spread, estimate.members, error=error)

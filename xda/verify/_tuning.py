@@ -1,0 +1,143 @@
+"""The search for radius and inflation, scored on observations that the filter never saw."""
+
+from __future__ import annotations
+
+import itertools
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xda._checks import Seed, generator, positive, warn
+from xda._progress import bar
+from xda.state._coords import field_names, find, time_dim
+from xda.verify._gridded import as_dataset
+from xda.verify._points import compared
+
+_SPIN_UP = 0.2  # the share of a cycling run that is not scored
+_DIMS = ("radius", "inflation")
+
+
+def _candidates(values: Any, name: str) -> list[Any]:
+    if values is None or isinstance(values, str | Mapping) or not np.iterable(values):
+        return [values]
+    if not (values := list(getattr(values, "values", values))):
+        raise ValueError(f"{name} is an empty list. Give the values to try.")
+    return values
+
+
+def _labels(candidates: list[Any]) -> np.ndarray:
+    """Numbers where all are numbers. Else the values as given, which may be None or dicts."""
+    if all(isinstance(value, int | float | np.number) for value in candidates):
+        return np.array(candidates, dtype=float)
+    return np.fromiter(candidates, dtype=object)
+
+
+def _places(values: xr.DataArray, cycling: bool) -> np.ndarray:
+    """A key for each value, shared by those that must be withheld together."""
+    names = [find(values, "lat"), find(values, "lon")]
+    if None in names:
+        first = pd.util.hash_array(np.array([str(values.name)], dtype=object))
+        return first + np.arange(values.size, dtype=np.uint64)
+    if cycling and (time := find(values, "time")) is not None:
+        names.append(time)
+    columns = {name: values[name].variable.set_dims(values.sizes).values.ravel() for name in names}
+    return pd.util.hash_pandas_object(pd.DataFrame(columns), index=False).to_numpy()
+
+
+def split(
+    obs: xr.Dataset, share: float, cycling: bool, rng: np.random.Generator
+) -> tuple[xr.Dataset, xr.Dataset]:
+    """``obs`` as those to use and those to withhold. A profile or a station stays whole."""
+    names = field_names(obs)
+    keys = {name: _places(obs[name], cycling).reshape(obs[name].shape) for name in names}
+    present = np.unique(np.concatenate([keys[n][obs[n].notnull().values] for n in names]))
+    count = round(share * present.size)
+    if not 0 < count < present.size:
+        raise ValueError(
+            f"withhold={share} of {present.size} places leaves none to score or none to use. "
+            "Change withhold, or pass more observations."
+        )
+    chosen = rng.choice(present, count, replace=False)
+    held = {name: xr.Variable(obs[name].dims, np.isin(keys[name], chosen)) for name in names}
+    return (
+        obs.assign({name: obs[name].where(~held[name]) for name in names}),
+        obs.assign({name: obs[name].where(held[name]) for name in names}),
+    )
+
+
+def _scores(run: xr.Dataset, withheld: xr.Dataset, options: Mapping[str, Any]) -> dict[str, Any]:
+    """How far ``run`` is from the withheld observations, by variable and over all."""
+    seen_as = {key: options.get(key) for key in ("obs_error", "operator", "window")}
+    if options.get("member_dim") in run.dims:  # a summary has none
+        seen_as["member_dim"] = options["member_dim"]
+    first = 0 if options.get("model") is None else int(_SPIN_UP * run.sizes[time_dim(run)])
+    scores, misfits = {}, []
+    for found in compared(run, withheld, **seen_as):
+        observed = found.observed
+        rows = (observed.reason == 0) & (observed.slot >= first)
+        if rows.any():
+            miss = (observed.value - found.ensemble.mean(axis=0))[rows]
+            units = {key: value for key, value in observed.grid.attrs.items() if key == "units"}
+            about = {"long_name": "RMSE at withheld observations"} | units
+            scores[f"{observed.name}_rmse"] = (), np.sqrt(np.mean(miss**2)), about
+            misfits.append(miss / observed.error[rows])
+    if not misfits:
+        raise ValueError("No withheld observation is usable. See why with ds.da.departures(obs).")
+    about = {"long_name": "RMS of withheld departures over their errors"}
+    return {"misfit": ((), np.sqrt(np.mean(np.concatenate(misfits) ** 2)), about)} | scores
+
+
+def tune(
+    enkf: Callable[..., xr.Dataset],
+    obs: xr.Dataset,
+    radius: Any,
+    inflation: Any,
+    withhold: float,
+    seed: Seed,
+    progress: bool | None,
+    options: dict[str, Any],
+) -> xr.Dataset:
+    """The scores of the filter ``enkf`` for each radius and inflation."""
+    if positive(withhold, "withhold") >= 1:
+        raise ValueError(f"withhold is a share below 1, such as 0.2, not {withhold}.")
+    if "store" in options:
+        raise ValueError("A search makes many runs, which cannot share a store. Leave out store=.")
+    obs, rng, cycling = as_dataset(obs, "obs"), generator(seed), options.get("model") is not None
+    used, withheld = split(obs, withhold, cycling, rng)
+    if cycling:
+        options = options | {"keep": "summary" if options.get("operator") is None else "members"}
+    candidates = _candidates(radius, "radius"), _candidates(inflation, "inflation")
+    run_seed, results, failures = int(rng.integers(2**63)), [], []
+    for pair in bar(list(itertools.product(*candidates)), "tune", progress):
+        settings = dict(zip(_DIMS, pair, strict=True))
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", ".*diverged")  # which its score will show
+                run = enkf(used, **settings, seed=run_seed, progress=False, **options)
+            results.append(_scores(run, withheld, options))
+        except FloatingPointError as failure:
+            failures.append(failure)
+            results.append({})
+    if len(failures) == len(results):
+        raise failures[0]
+    return _table(results, candidates)
+
+
+def _table(results: list[dict[str, Any]], candidates: tuple[list, list]) -> xr.Dataset:
+    shape, example = [len(values) for values in candidates], next(filter(None, results))
+    table = xr.Dataset(coords=dict(zip(_DIMS, map(_labels, candidates), strict=True)))
+    for name, (_, _, attrs) in example.items():
+        values = [result[name][1] if result else np.inf for result in results]
+        table[name] = _DIMS, np.reshape(values, shape), attrs
+    for dim, index in table["misfit"].argmin(_DIMS).items():  # type: ignore[union-attr]
+        labels = table[dim].variable
+        table[f"best_{dim}"] = labels[int(index)].to_base_variable()
+        if labels.dtype.kind == "f" and labels.size > 2:
+            best = labels.values[int(index)]
+            if best == labels.values.max() or (best == labels.values.min() and best != 1):
+                warn(f"The best {dim}, {best:g}, is at the edge of those tried. Try beyond it.")
+    return table
