@@ -6,6 +6,7 @@ import tracemalloc
 import netCDF4
 import numpy as np
 import pytest
+import xarray as xr
 from obs_files import DAYS, LAT, LON, dart, netcdf, points
 
 import xda
@@ -63,6 +64,17 @@ def test_netcdf_cut_anywhere(tmp_path, form, unlimited):
         path.write_bytes(whole[:length])
         with pytest.raises(ValueError, match=r"cut.nc: .*cut off.* at byte \d"):
             xda.open_obs(path)
+
+
+def test_damage_inside_a_variable(tmp_path):
+    ds = xr.Dataset({"t": ("time", np.random.default_rng(0).normal(size=20_000))})
+    ds = ds.assign_coords(time=np.arange(20_000, dtype=np.int16))
+    ds.to_netcdf(tmp_path / "a.nc", encoding={"t": {"zlib": True}, "time": {"zlib": True}})
+    data = bytearray((tmp_path / "a.nc").read_bytes())
+    data[len(data) // 2 : len(data) // 2 + 100] = bytes(100)
+    (tmp_path / "a.nc").write_bytes(data)
+    with pytest.raises(ValueError, match=r"a.nc: the values of 't' are damaged"):
+        xda.open_obs(tmp_path / "a.nc")
 
 
 def test_dart_cut_at_any_line(tmp_path):

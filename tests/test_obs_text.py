@@ -202,6 +202,8 @@ def test_dart(read):
     assert (first.RADIOSONDE_TEMPERATURE, first.RADIOSONDE_TEMPERATURE_error) == (250.5, 2)
     assert (obs.GPSRO_REFRACTIVITY[1], obs.height[1], obs.depth[2]) == (300, 900, 100)
     assert (obs.time == np.datetime64("2019-12-01T12")).all()
+    with pytest.warns(UserWarning, match="Nothing was thinned"):
+        xr.testing.assert_equal(obs.da.thin(1), obs)
 
 
 def test_dart_types_merge_under_one_name(read):

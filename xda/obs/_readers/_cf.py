@@ -168,6 +168,14 @@ class _Block:
             table.fields |= self._fields(name, values.pop(name))
         for role, name in self._chosen.items():
             self._locate(table, name, self._rows(places.pop(role), name))
+        if self._file.roles.statuses:  # xda's own output, where rows may differ in vertical
+            for name, role in self._file.roles.coordinates.items():
+                if (
+                    role in VERTICAL
+                    and name not in table.coords
+                    and self._file.within(name, self._dims)
+                ):
+                    self._locate(table, name, self._rows(self._stored.numbers(name), name))
         self._add_labels(table)
         return table
 
@@ -272,7 +280,9 @@ class _Block:
         for name in (*axes, *file.roles.labels, *file.demoted):
             attrs, text = stored.described(name), stored.is_text(name)
             # A second time or position would be taken for the first.
-            wanted = (stored.dims(name) or "cf_role" in attrs) and meaning(name, attrs) is None
+            wanted = (stored.dims(name) or "cf_role" in attrs or name in axes) and meaning(
+                name, attrs
+            ) is None
             if wanted and name != DIM and file.within(name, self._dims):
                 variable = stored.variables[name]
                 plain = variable.dtype.kind != "f" and not {"scale_factor", "_FillValue"} & set(

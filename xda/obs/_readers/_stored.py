@@ -56,6 +56,14 @@ class Stored:
         fills = {fill for variable in self.variables.values() for fill in _fills(variable.attrs)}
         return {fill for fill in fills if -_HUGE < fill <= -999 and f"{fill:f}".startswith("-999")}
 
+    def _raw(self, name: str) -> np.ndarray:
+        try:
+            return np.asarray(self.variables[name].values)
+        except (OSError, RuntimeError) as error:
+            raise ValueError(
+                f"the values of {name!r} are damaged ({error}). Download it again."
+            ) from error
+
     def dims(self, name: str) -> tuple[str, ...]:
         """The dimensions of a variable, without the one that spells its strings."""
         variable = self.variables[name]
@@ -76,7 +84,7 @@ class Stored:
 
     def text(self, name: str) -> np.ndarray:
         """The strings of a variable, trimmed, as objects."""
-        raw = np.asarray(self.variables[name].values)
+        raw = self._raw(name)
         if raw.ndim > len(self.dims(name)):
             width = raw.shape[-1]
             raw = np.ascontiguousarray(raw) if width else np.zeros((*raw.shape[:-1], 1), "S1")
@@ -89,7 +97,7 @@ class Stored:
     def numbers(self, name: str) -> np.ndarray:
         """Unpacked floats, NaN where missing and infinite where outside the valid range."""
         variable = self.variables[name]
-        attrs, raw = variable.attrs, np.asarray(variable.values)
+        attrs, raw = variable.attrs, self._raw(name)
         fills = _fills(attrs) or [*self._shared_fills, _DEFAULT_FILLS.get(raw.dtype.name, np.nan)]
         scale, offset = (_attribute(attrs, key, name) for key in ("scale_factor", "add_offset"))
         absent = _absent(raw, [*fills, *self.missing])
