@@ -16,3 +16,16 @@ def real_file():
         return DATA / name
 
     return path_of
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    """A client of two worker processes on this machine, which is not the default scheduler."""
+    from distributed import Client, LocalCluster
+
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as workers,
+        Client(workers, set_as_default=False) as client,
+    ):
+        yield client

@@ -1,31 +1,31 @@
-"""Putting ``ds.da`` and ``ds.rfm`` together from their parts."""
-
-import importlib
+"""``ds.da`` and ``ds.rfm``, put together from their parts."""
 
 import xarray as xr
 
+from xda.accessors._density import DensityMethods
+from xda.accessors._ensembles import EnsembleMethods
+from xda.accessors._filters import FilterMethods
+from xda.accessors._forecasts import ForecastMethods
+from xda.accessors._observations import ObservationMethods
+from xda.accessors._partial import PartialObservationMethods
+from xda.accessors._rafda import RafdaMethods
+from xda.accessors._rfm import RandomFeatureMethods
+from xda.accessors._verification import VerificationMethods
 
-def _parts(*names):  # type: ignore
-    found = []
-    for name in names:
-        module, _, cls = name.partition(".")
-        try:
-            found.append(getattr(importlib.import_module(f"xda.accessors.{module}"), cls))
-        except (ModuleNotFoundError, AttributeError):
-            continue
-    return tuple(found)
+
+@xr.register_dataset_accessor("da")
+class DataAssimilation(
+    FilterMethods,
+    EnsembleMethods,
+    ForecastMethods,
+    ObservationMethods,
+    PartialObservationMethods,
+    DensityMethods,
+    VerificationMethods,
+):
+    """``ds.da``: filters, forecasts, models learned from observations, scores and plots."""
 
 
-for _name, _names in {
-    "da": [
-        "_filters.FilterMethods",
-        "_ensembles.EnsembleMethods",
-        "_forecasts.ForecastMethods",
-        "_observations.ObservationMethods",
-        "_partial.PartialObservationMethods",
-        "_density.DensityMethods",
-        "_verification.VerificationMethods",
-    ],
-    "rfm": ["_rfm.RandomFeatureMethods", "_rafda.RafdaMethods"],
-}.items():
-    xr.register_dataset_accessor(_name)(type(_name, _parts(*_names), {}))
+@xr.register_dataset_accessor("rfm")
+class RandomFeatures(RandomFeatureMethods, RafdaMethods):
+    """``ds.rfm``: forecast models made of random features."""

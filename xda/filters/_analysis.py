@@ -40,7 +40,8 @@ class Fields:
     @classmethod
     def of(cls, ds: xr.Dataset, member: Hashable | None, time: Hashable | None) -> Fields:
         """The fields of ``ds`` that lie on ``member``, if there is one."""
-        grid = grid_of(promote(ds), field_names(ds, member), [member, time])
+        located = promote(ds)
+        grid = grid_of(located, field_names(located, member), [member, time])
         return cls(ds, member, time, grid)
 
     def array(self, name: Hashable, slot: int) -> Array:

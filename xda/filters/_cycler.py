@@ -27,6 +27,10 @@ from xda.state._space import Places
 _HUGE = 1e100  # beyond this, squares overflow
 
 
+class ModelFailure(ValueError, FloatingPointError):
+    """A forecast that blew up, which a search over settings must tell from a user's mistake."""
+
+
 class Outcome(NamedTuple):
     """The arguments of :meth:`Batches.diagnostics` for one cycle."""
 
@@ -171,7 +175,7 @@ class Cycler:
         failures, self._failures = self._failures, []
         for analysis, flags in failures:
             if (failed := to_host(flags)).any():
-                raise ValueError(
+                raise ModelFailure(
                     f"The model returned NaN or overflowed for member "
                     f"{listed(self.problem.members[failed])} on its way to time "
                     f"{self.problem.schedule.times[analysis]}. Shorten its step, or keep the "

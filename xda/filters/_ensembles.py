@@ -145,7 +145,7 @@ def perturb(
 
 
 def _at_points(ds: xr.Dataset, at: xr.Dataset, names: list[Hashable]) -> xr.Dataset:
-    """The variables ``names`` interpolated to the coordinates of ``at``; NaN where they cannot be."""
+    """The variables ``names`` at the coordinates of ``at``; NaN off the grid."""
     positions = with_coordinates(at, grid_of(promote(ds), names, [])).coords.to_dataset()
     if not positions.coords:
         raise ValueError("at has no positions. Give it coordinates, such as lat and lon.")

@@ -1,9 +1,9 @@
 """A cycling run in a Zarr store, from which it can resume.
 
 The root is the result, an ordinary Dataset. The group ``restart`` holds a digest of each
-analysis's observations, two snapshots of the filter that are overwritten in turn, and
-``state.json``, which says how many analyses are done and so which snapshot is whole. Replacing
-that file is the one step that commits a cycle: whatever came before it is simply written again.
+analysis's observations, two snapshots of the filter that are overwritten in turn, and its
+attributes, which say how many analyses are done and so which snapshot is whole. Replacing
+their file is the one step that commits a cycle: whatever came before it is simply written again.
 """
 
 from __future__ import annotations
@@ -72,7 +72,7 @@ class Store:
         if not path.exists() or (path.is_dir() and not any(path.iterdir())):
             return {}
         try:
-            state = json.loads((path / "restart" / "state.json").read_text())
+            state = json.loads((path / "restart" / ".zattrs").read_text())
         except (OSError, ValueError):
             state = None
         if not isinstance(state, dict) or state.get("format") != FORMAT:
@@ -167,7 +167,7 @@ class Store:
             self._template().to_zarr(scratch, compute=False, zarr_format=2, consolidated=True)
             restart = zarr.open_group(scratch / "restart", mode="w", zarr_format=2)
             restart.create_array("observations", shape=(0,), dtype="i8", chunks=(_SERIES_CHUNK,))
-            (scratch / "restart" / "state.json").write_text(json.dumps(self._state))
+            (scratch / "restart" / ".zattrs").write_text(json.dumps(self._state))
 
     def _resize(self, digests: np.ndarray) -> None:
         """Make room for every analysis time. Repeating this after a crash does no harm."""
@@ -226,7 +226,7 @@ class Store:
                 )
             _put(array, self._arrays[key], (slice(None),) * array.ndim)
         self._state |= {"done": done, "arrays": list(arrays), "values": plain(values)}
-        with atomic(self._path / "restart" / "state.json") as scratch:
+        with atomic(self._path / "restart" / ".zattrs") as scratch:
             scratch.write_text(json.dumps(self._state))
         if is_lazy(self._cycler.x):
             self._restore(done)  # the next cycle's graph then starts here, and none grows

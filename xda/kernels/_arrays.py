@@ -44,7 +44,7 @@ def host_dtype(array: Array) -> np.dtype:
     """The NumPy dtype of ``array``, on whichever device."""
     if isinstance(array.dtype, np.dtype):
         return array.dtype
-    return to_host(namespace(array).zeros((), dtype=array.dtype)).dtype
+    return np.dtype(str(array.dtype).rpartition(".")[2])
 
 
 def like(values: Any, array: Array) -> Array:

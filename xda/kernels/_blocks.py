@@ -40,11 +40,7 @@ def _task(function: Callable[..., Any], *args: Any) -> Any:
 
 def opaque(value: Any) -> Any:
     """``value`` as a task's result, which Dask neither searches nor hashes."""
-    return _task(partial(_itself, value))
-
-
-def _itself(value: Any) -> Any:
-    return value
+    return _task(partial(_last, value))
 
 
 def _name(function: Any) -> str:
@@ -75,9 +71,40 @@ def after(array: Array, first: Any) -> Array:
     """A large lazy ``array`` read anew once ``first`` is done, rather than held until then."""
     if not (is_lazy(array) and is_deferred(first)) or array.nbytes <= _HELD:
         return array
-    from dask.graph_manipulation import bind
+    import dask.array
+    from dask._task_spec import Task, TaskRef, convert_legacy_graph
+    from dask.highlevelgraph import HighLevelGraph
 
-    return bind(array, first)
+    # dask.graph_manipulation.bind is meant for this, but loses the dependencies of Task objects.
+    done, suffix, name = later(_last, first, None), uuid.uuid4().hex, _name(after)
+    keys = [(array.name, *index) for index, _ in _blocks(array)]
+    graph = convert_legacy_graph(dict(array.__dask_graph__().cull(set(keys))))
+    tasks = {
+        key: task
+        for key, task in graph.items()
+        if isinstance(task, Task) or getattr(task, "target", key) != key
+    }
+    renamed = {
+        key: (f"{key[0]}-{suffix}", *key[1:]) if isinstance(key, tuple) else f"{key}-{suffix}"
+        for key in tasks
+    }
+    if not all(key in renamed for key in keys):
+        return array  # it is in memory already
+    renamed |= {key: (name, *key[1:]) for key in keys}
+    layer = {}
+    for key, task in tasks.items():
+        new = renamed[key]
+        layer[new] = task.substitute(
+            {k: renamed[k] for k in task.dependencies if k in renamed}, key=new
+        )
+        if renamed.keys().isdisjoint(task.dependencies):
+            layer[new] = Task(new, _last, TaskRef(done.key), layer[new])
+    layers = HighLevelGraph.from_collections(name, layer, [array, done])
+    return dask.array.Array(layers, name, array.chunks, meta=array._meta)
+
+
+def _last(*values: Any) -> Any:
+    return values[-1]
 
 
 def each_block(array: Array, work: Work, combine: Callable[..., Any]) -> Any:

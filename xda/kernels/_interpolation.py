@@ -16,7 +16,7 @@ _SHEAR = np.array([[1, 1e-4], [0, 1 + 3e-4]])  # settles which diagonal splits a
 
 
 class Stencil(NamedTuple):
-    """Point ``i`` is ``sum(weights[i] * field[cells[i]])``. Outside the domain all weights are 0."""
+    """Point ``i`` is ``sum(weights[i] * field[cells[i]])``. Off the grid all weights are 0."""
 
     cells: np.ndarray
     weights: np.ndarray

@@ -18,7 +18,7 @@ def rotation(rng: np.random.Generator, members: int) -> np.ndarray:
 
 @njit(cache=True, nogil=True, fastmath=True)
 def _rotation(normals: np.ndarray, k: int) -> np.ndarray:
-    """Stewart's (1980) product of reflections on axes 1 to k - 1, with axis 0 then made the mean."""
+    """Stewart's (1980) product of reflections on axes 1 to k - 1, axis 0 then made the mean."""
     q, v, used = np.zeros((k, k)), np.zeros(k), 0
     q[0, 0] = 1.0
     for first in range(k - 1, 0, -1):

@@ -18,7 +18,7 @@ from xda.models._base import Model, ModelLike, Run, System, as_model
 from xda.models._parallel import Workers
 from xda.models._start import Record, check_device, parameter_rows
 from xda.models._stepping import begin, trajectory
-from xda.state._coords import MEMBER_NAMES, field_names, find_member_dim
+from xda.state._coords import MEMBER_NAMES, field_names, find_member_dim, promote
 from xda.state._diagnostics import without_diagnostics
 from xda.state._layout import Layout
 from xda.state._time import Step
@@ -58,7 +58,7 @@ class _Forecaster:
         if model._layout is None:
             member = find_member_dim(ds, None)
             batch = [] if member is None else [member]
-            names = field_names(ds, record.dim if record.dim in ds.dims else member)
+            names = field_names(promote(ds), record.dim if record.dim in ds.dims else member)
             names = [name for name in names if name not in model.parameters]
             layout = Layout.of(ds, [record.dim, *batch], names, drop_missing=False)
         else:

@@ -135,7 +135,7 @@ class Workers:
         return list(zip(self._groups, blocks, strict=True))
 
     def apply(self, work: Callable[..., Array], x: Array, run: Run) -> Array:
-        """``work(model, x, run)``, which gives ``(rows, size)``, computed and kept on the workers."""
+        """``work(model, x, run)``, which gives ``(rows, size)``, computed on the workers."""
         import dask
 
         tasks = [self._start(work, block, run, rows, None) for rows, block in self._by_member(x)]

@@ -76,16 +76,16 @@ class Locator:
         return np.where(possible, values, 0.0)
 
     def _horizontal_pair(self) -> tuple[xr.DataArray, xr.DataArray] | None:
-        """Latitude and longitude, or else an x and y that do not lie along dimensions of their own."""
+        """Latitude and longitude, or else the x and y of a mesh."""
         grid = self.grid
         names = [find(grid, "lat"), find(grid, "lon")]
         spread = [c for name, c in grid.coords.items() if name not in grid.dims and is_numeric(c)]
         planar = [next((c.name for c in spread if plane_axis(c) == axis), None) for axis in "xy"]
         for pair in (names, planar):
             coords = [grid[name] for name in pair if name is not None and grid[name].ndim]
-            if len(coords) == 2 and all(counterpart(self.rows, c) is not None for c in coords):
-                if pair is names or set(coords[0].dims) & set(coords[1].dims):
-                    return coords[0], coords[1]
+            found = len(coords) == 2 and all(counterpart(self.rows, c) is not None for c in coords)
+            if found and (pair is names or set(coords[0].dims) & set(coords[1].dims)):
+                return coords[0], coords[1]
         return None
 
     def _coordinate_of(self, dim: Hashable) -> xr.DataArray | None:
@@ -224,9 +224,9 @@ def _margins(nodes: np.ndarray, meant: str | None, coord: xr.DataArray) -> tuple
     first, last = np.diff(nodes)[[0, -1]] if nodes.size > 1 else (0.0, 0.0)
     if meant not in VERTICAL:
         return first / 2, last / 2
-    if meant == "depth" or "dbar" in str(coord.attrs.get("units")):
-        if 0 < nodes[0] <= max(first, 10):
-            return nodes[0], 0.0
+    downwards = meant == "depth" or "dbar" in str(coord.attrs.get("units"))
+    if downwards and 0 < nodes[0] <= max(first, 10):
+        return nodes[0], 0.0
     return 0.0, -nodes[-1] if -last <= nodes[-1] < 0 else 0.0
 
 

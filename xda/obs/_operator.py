@@ -49,7 +49,7 @@ class Ensemble(NamedTuple):
 
 
 def census(x: Array) -> np.ndarray:
-    """For each member of ``x (members, ...)``, how many values it has, and how many are infinite."""
+    """For each member of ``x (members, ...)``, the counts of finite and infinite values."""
     xp, axes = namespace(x), tuple(range(1, x.ndim))
     counts = [xp.count_nonzero(xp.isfinite(x), axis=axes), xp.count_nonzero(xp.isinf(x), axis=axes)]
     return np.stack([to_host(count) for count in counts])

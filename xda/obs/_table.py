@@ -110,9 +110,9 @@ def tabulate(
             f"state ({listed(grid.data_vars)}). Name them alike with obs.rename(...), or pass "
             "an operator that computes them from the state."
         )
-    if isinstance(obs_error, Mapping) and not isinstance(obs_error, xr.Dataset):
-        if unknown := [name for name in obs_error if name not in obs and name not in grid]:
-            raise ValueError(f"obs_error names {listed(unknown)}. Use the names {listed(names)}.")
+    keys = obs_error if isinstance(obs_error, dict) else ()
+    if unknown := [name for name in keys if name not in obs and name not in grid]:
+        raise ValueError(f"obs_error names {listed(unknown)}. Use the names {listed(names)}.")
     return [_observed(obs, grid[name], obs_error, need_error) for name in names]
 
 

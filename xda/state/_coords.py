@@ -6,7 +6,6 @@ import re
 from collections.abc import Hashable, Mapping
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from xda._checks import listed
@@ -150,8 +149,7 @@ def bounds_names(ds: xr.Dataset) -> set[Hashable]:
 
 def is_float(variable: xr.Variable | xr.DataArray) -> bool:
     """Whether ``variable`` holds real floating-point numbers, on whichever device."""
-    dtype = variable.dtype
-    return dtype.kind == "f" if isinstance(dtype, np.dtype) else "float" in str(dtype)
+    return str(variable.dtype).rpartition(".")[2].startswith(("float", ">f"))
 
 
 def field_names(ds: xr.Dataset, dim: Hashable | None = None) -> list[Hashable]:

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xda._checks import listed
-from xda.kernels._arrays import Array, is_lazy, like, namespace, to_host
+from xda.kernels._arrays import Array, host_dtype, is_lazy, like, namespace, to_host
 from xda.state._coords import field_names
 
 # How values were packed into a file says nothing of the range of new ones.
@@ -28,8 +28,8 @@ def relabelled(data: Array, dims: Sequence[Hashable], source: xr.Variable) -> xr
     """``data`` with the dimension order, dtype and attributes of ``source``; new dims lead."""
     order = [d for d in dims if d not in source.dims] + [d for d in source.dims if d in dims]
     data = arranged(xr.Variable(dims, data), order)
-    if data.dtype != source.dtype:
-        data = namespace(data).astype(data, source.dtype)
+    if host_dtype(data) != (dtype := host_dtype(source)):
+        data = namespace(data).astype(data, getattr(namespace(data), dtype.name, dtype))
     dropped = ["chunks", "chunksizes", "preferred_chunks", "original_shape", "shards"]
     if np.dtype(source.encoding.get("dtype", float)).kind != "f":
         dropped.extend(_PACKING)

@@ -55,12 +55,11 @@ def _named(grid: xr.Dataset, key: str, argument: str) -> Hashable:
             f"{argument} names {key!r}, which is not a numeric coordinate of the state. Use "
             f"'horizontal' or one of {listed(choices)}, or add it with assign_coords."
         )
-    if key != "vertical" and meaning(name, grid[name].attrs) != meaning(key) and name != key:
-        if meaning(key) in VERTICAL and meaning(key) != "level":
-            raise ValueError(
-                f"{argument} names {key!r}, but the state's vertical coordinate is {name!r}. "
-                f"Give the length in its units, as {argument}={{{name!r}: ...}}."
-            )
+    if name != key and meaning(key) not in (None, "level", meaning(name, grid[name].attrs)):
+        raise ValueError(
+            f"{argument} names {key!r}, but the state's vertical coordinate is {name!r}. "
+            f"Give the length in its units, as {argument}={{{name!r}: ...}}."
+        )
     return name
 
 

@@ -39,10 +39,14 @@ def _date(time: Any) -> Any:
     return pd.Timestamp(time) if isinstance(time, np.datetime64) else time
 
 
+def _month_length(date: Any) -> int:
+    return date.days_in_month if isinstance(date, pd.Timestamp) else date.daysinmonth
+
+
 def _in_month(origin: Any, year: int, month: int, day: int) -> Any:
     """``origin`` moved to a date of its own calendar; a day that the month lacks is its last."""
     first = origin.replace(year=year, month=month, day=1)
-    return first.replace(day=min(day, first.daysinmonth))
+    return first.replace(day=min(day, _month_length(first)))
 
 
 def _each(function: Any, times: np.ndarray) -> np.ndarray:
@@ -191,7 +195,7 @@ class Step:
         if self.unit == "second":
             dates = [start + datetime.timedelta(seconds=self.size * n) for n in counts.flat]
         else:
-            day = 31 if start.day == start.daysinmonth else start.day
+            day = 31 if start.day == _month_length(start) else start.day
             months = (_month_number(origin) + counts.ravel() * self.size).astype(int).tolist()
             dates = [_in_month(start, month // 12, month % 12 + 1, day) for month in months]
         return np.array(dates, dtype=origin.dtype).reshape(counts.shape)

@@ -1,0 +1,81 @@
+"""Reference formulas, written the slow and obvious way, and small problems to apply them to."""
+
+import numpy as np
+import xarray as xr
+from scipy.linalg import sqrtm
+
+
+def gaspari_cohn(distance, radius):
+    z = 2 * np.abs(distance) / radius
+    inner = -(z**5) / 4 + z**4 / 2 + 5 * z**3 / 8 - 5 * z**2 / 3 + 1
+    with np.errstate(divide="ignore"):
+        outer = z**5 / 12 - z**4 / 2 + 5 * z**3 / 8 + 5 * z**2 / 3 - 5 * z + 4 - 2 / (3 * z)
+    return np.where(z <= 1, inner, np.where(z < 2, outer, 0.0))
+
+
+def haversine(lat, lon, lats, lons):
+    lat, lon, lats, lons = map(np.radians, (lat, lon, lats, lons))
+    h = np.sin((lats - lat) / 2) ** 2 + np.cos(lat) * np.cos(lats) * np.sin((lons - lon) / 2) ** 2
+    return 2 * 6371.0 * np.arcsin(np.sqrt(np.minimum(h, 1)))
+
+
+def letkf(x, predicted, value, error, tapers, inflation=1.0):
+    """Hunt et al. (2007) for `x (members, cells)`, with `tapers (cells, observations)`."""
+    k = len(x)
+    xb, yb = inflation * (x - x.mean(0)), inflation * (predicted - predicted.mean(0))
+    result = np.empty_like(x)
+    for cell, taper in enumerate(tapers):
+        c = yb * taper / error**2
+        pa = np.linalg.inv((k - 1) * np.eye(k) + c @ yb.T)
+        w = sqrtm((k - 1) * pa).real + (pa @ c @ (value - predicted.mean(0)))[:, None]
+        result[:, cell] = x[:, cell].mean() + xb[:, cell] @ w
+    return result
+
+
+def kalman(mean, covariance, h, value, error):
+    """The analysis mean and covariance, and the gain."""
+    r = np.diag(np.broadcast_to(error, len(h)) ** 2)
+    gain = covariance @ h.T @ np.linalg.inv(h @ covariance @ h.T + r)
+    return mean + gain @ (value - h @ mean), covariance - gain @ h @ covariance, gain
+
+
+def globe(seed=0, members=12, shape=(9, 16), count=60, land=False):
+    """A prior `t(member, lat, lon)`, observations on its cells, and the index of those cells."""
+    rng = np.random.default_rng(seed)
+    lat, lon = np.linspace(-80, 80, shape[0]), np.arange(shape[1]) * 360 / shape[1]
+    values = 280 + rng.normal(size=(members, *shape)) + rng.normal(size=(members, 1, 1))
+    if land:
+        values[:, 3:6, 4:8] = np.nan
+    prior = xr.Dataset({"t": (("member", "lat", "lon"), values)}, {"lat": lat, "lon": lon})
+    i, j = rng.integers(shape[0], size=count), rng.integers(shape[1], size=count)
+    obs = xr.Dataset(
+        {
+            "t": ("obs", 280 + rng.normal(size=count)),
+            "t_error": ("obs", rng.uniform(0.3, 1.0, count)),
+        },
+        {"lat": ("obs", lat[i]), "lon": ("obs", lon[j])},
+    )
+    return prior, obs, (i, j)
+
+
+def scattered(obs, seed=0):
+    """The observations of `globe` moved off the cells."""
+    rng = np.random.default_rng(seed)
+    return obs.assign_coords(
+        lat=obs.lat + rng.uniform(-9, 9, obs.lat.size),
+        lon=obs.lon + rng.uniform(-9, 9, obs.lat.size),
+    )
+
+
+def twin(model, steps=30, members=10, every=1, error=1.0, seed=0):
+    """A truth, observations of it, and a first ensemble."""
+    truth = model.simulate(steps=steps, seed=seed)
+    obs = truth.isel(time=slice(every, None, every)).da.observe(error=error, seed=seed + 100)
+    return truth, obs, truth.isel(time=0).da.perturb(members=members, std=1.0, seed=seed + 200)
+
+
+def rmse(run, truth, skip=0):
+    """The mean over time of the error of the ensemble mean."""
+    mean = run.mean("member") if "member" in run.dims else run
+    squares = ((mean[list(truth)] - truth) ** 2).to_dataarray()
+    return float(np.sqrt(squares.mean(set(squares.dims) - {"time"}))[skip:].mean())
