@@ -200,6 +200,8 @@ def test_bad_input(ring):
         fit(known, modes=400)
     with pytest.raises(ValueError, match="noise names 'tehta'"):
         fit(known, noise={"tehta": 0.1})
+    with pytest.raises(TypeError, match="sets 'keep' of the filter itself"):
+        fit(known, keep="members")
     with pytest.raises(ValueError, match="ensemble="):
         fit(tank(wave(3))[1])
     with pytest.raises(ValueError, match="missing value, and 'u' at site=3"):

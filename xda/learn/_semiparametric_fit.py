@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xda._checks import Seed, generator, integer, listed, positive, warn
+from xda._checks import Seed, generator, integer, listed, number, positive, warn
 from xda._progress import bar
 from xda.filters._cycling import assimilate
 from xda.learn._diffusion import check_size, fit_diffusion
@@ -21,7 +21,7 @@ from xda.models._base import Model, ModelLike, Run, as_model
 from xda.models._start import Record
 from xda.state._coords import ensemble_dim, field_names, find, promote
 from xda.state._layout import Layout
-from xda.state._time import Step
+from xda.state._time import Step, elapsed
 
 _LAG = 4  # later analyses that correct each value of a parameter
 _SPINUP = 20  # analyses in which the filter forgets its first ensemble
@@ -131,17 +131,18 @@ def _spreads(estimate: Any, model: Model) -> dict[str, float]:
     return {name: 0.1 * (abs(value) or 1.0) for name, value in defaults.items()}
 
 
-def _opening(obs: xr.Dataset, step: Step | None) -> xr.Dataset:
+def _opening(obs: xr.Dataset, first: xr.Dataset, step: Step | None) -> xr.Dataset:
     """The observations of the first ``_TRIAL`` analyses or so."""
     name = find(obs := promote(obs), "time")
     if name is None or obs[name].ndim != 1:
         return obs
-    times = obs[name].values
-    distinct = np.unique(obs[name].dropna(obs[name].dims[0]))
-    early = times <= distinct[:_TRIAL][-1]
+    (dim,), times, starts = obs[name].dims, obs[name].values, Record.of(first).times
+    origin = obs[name].dropna(dim).values.min() if starts is None else starts[-1]
+    offsets = elapsed(times, origin)
+    early = offsets <= np.unique(offsets[offsets >= 0])[:_TRIAL].max(initial=np.nanmin(offsets))
     if step is not None:
-        early |= step.count(times, distinct[0]) < _TRIAL
-    return obs.isel({obs[name].dims[0]: early})
+        early |= step.count(times, origin) < _TRIAL
+    return obs.isel({dim: early})
 
 
 def _physical_layout(first: xr.Dataset, member: Any, model: Model, names: list[str]) -> Layout:
@@ -214,12 +215,14 @@ def fit_semiparametric(
     physical = _physical_layout(first, ensemble_dim(first, options.get("member_dim")), model, names)
 
     options = dict(options)
+    if refused := sorted(options.keys() & {"keep", "lag", "store"}):
+        raise TypeError(f"The fit sets {listed(refused)} of the filter itself. Leave that out.")
     given = options.pop("noise")
     if not isinstance(given, Mapping):
-        given = dict.fromkeys(physical.names, given or 0.0)
+        given = dict.fromkeys(physical.names, number(given or 0, "noise", minimum=0))
     recovery = _Recovery(first, model, spreads, options, int(rng.integers(2**63)))
     window = options.get("window")
-    opening = _opening(obs, model._step if window is None else Step.parse(window, "window"))
+    opening = _opening(obs, first, model._step if window is None else Step.parse(window, "window"))
     noise = recovery.best_noise(opening, dict(given), progress)
     run = recovery.run(obs, noise, _LAG, progress)
     series = _series(run, names)
