@@ -1,0 +1,80 @@
+"""The climate of closures of two-scale Lorenz-96, against that of the full system.
+
+    python benchmarks/closure_skill.py
+
+As in Gottwald and Reich (2021): 8 slow and 256 fast variables, errors of variance 0.02, and 50 time
+units of training data, here every 0.005 and not every 0.0005. Every closure runs with RK4 steps of
+0.005 from the same unseen states, for 10,000 time units in all. About 2 minutes of one core.
+"""
+
+import time
+
+import numpy as np
+import xarray as xr
+from _common import peak_memory, summary
+from scipy.stats import wasserstein_distance
+
+import xda
+from xda.kernels._dynamics import runge_kutta
+
+SEEDS, ERROR, DT = 5, 0.02**0.5, 0.005
+MEMBERS, SPINUP, LENGTH = 100, 10, 100  # a count, and time units
+POLYNOMIALS = {
+    "Wilks": [0.000296, -0.00713, -0.0121, 1.45, 0.262],
+    "Arnold et al.": [-0.00235, -0.0136, 1.3, 0.341],
+    "none": [0.0],
+}
+
+
+def with_polynomial(coefficients):
+    def tendency(u):
+        advection = (np.roll(u, -1, -1) - np.roll(u, 2, -1)) * np.roll(u, 1, -1)
+        return advection - u + 20 - np.polyval(coefficients, u)
+
+    def advance(ds, dt):
+        return ds.copy(data={"u": runge_kutta(tendency, ds.u.values, DT, round(dt / DT))})
+
+    return xda.Model.from_function(advance, dt=0.2)
+
+
+def climate(model, first):
+    """The values of ``u`` every 0.2 time units of free runs."""
+    state, kept = first, []
+    for _ in range((SPINUP + LENGTH) // SPINUP):
+        run = state.da.forecast(model, round(SPINUP / model.dt), progress=False)
+        state = run.isel(time=-1)
+        kept.append(run.u.values[1 :: round(0.2 / model.dt)].copy())
+    return np.concatenate(kept[1:]).ravel()
+
+
+def errors(values, truth):
+    histogram = wasserstein_distance(values, truth) / truth.std()
+    return abs(values.mean() / truth.mean() - 1), abs(values.var() / truth.var() - 1), histogram
+
+
+def main():
+    full = xda.TwoScaleLorenz96(dt=0.2, substeps=200)
+    first = full.simulate(5 * MEMBERS - 1, seed=1000).thin(time=5)
+    first = first.rename(time="member").drop_vars("member")
+    truth = climate(full, first)
+    print(f"full system: mean {truth.mean():.3f}, variance {truth.var():.2f}")
+    print("relative error of the mean, of the variance; Wasserstein distance over deviation")
+    for name, coefficients in POLYNOMIALS.items():
+        row = errors(climate(with_polynomial(coefficients), first[["u"]]), truth)
+        print(f"{name:14}" + "".join(f"{value:<18.4f}" for value in row), flush=True)
+    rows, seconds = [], []
+    for seed in range(SEEDS):
+        u = xda.TwoScaleLorenz96(dt=DT).simulate(10_000, seed=seed).u
+        obs = xr.Dataset({"u": u + np.random.default_rng(100 + seed).normal(0, ERROR, u.shape)})
+        start = time.process_time()
+        known = xda.Lorenz96(size=8, forcing=20.0, dt=DT)
+        model = obs.rfm.fit_closure(known, obs_error=ERROR, seed=seed, progress=False)
+        seconds.append(time.process_time() - start)
+        rows.append(errors(climate(model, first[["u"]]), truth))
+    print(f"{'fit_closure':14}" + "".join(f"{summary(c, 4):18}" for c in np.transpose(rows)))
+    print(f"{'worst seed':14}" + "".join(f"{value:<18.4f}" for value in np.max(rows, axis=0)))
+    print(f"fit: {np.median(seconds):.1f} CPU s; peak memory {peak_memory():.2f} GB")
+
+
+if __name__ == "__main__":
+    main()

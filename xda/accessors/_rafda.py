@@ -1,0 +1,147 @@
+"""``ds.rfm.rafda`` and ``ds.rfm.fit_closure``."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
+
+from xda.accessors._base import Accessor
+
+if TYPE_CHECKING:
+    from xda._checks import Seed
+    from xda.learn._closure import ClosureModel
+    from xda.models._base import Model, ModelLike
+
+
+class RafdaMethods(Accessor):
+    """Learning from noisy observations."""
+
+    def rafda(
+        self,
+        *,
+        obs_error: Any = None,
+        width: int | None = None,
+        method: str = "smoother",
+        members: int | None = None,
+        inflation: float = 1.0,
+        localize: bool = False,
+        member_dim: Hashable | None = None,
+        seed: Seed = None,
+        progress: bool | None = None,
+    ) -> Model:
+        """Learn a forecast model from noisy observations of all its variables.
+
+        Regression on noisy states learns a model that is too damped. RAFDA (Gottwald and Reich
+        2021) estimates the true states along with the weights of a random feature map. NaN means
+        not observed, and times may be missing. The record is read into memory.
+
+        Parameters
+        ----------
+        obs_error : float, dict or xarray.Dataset, optional
+            The standard deviation of the errors, in the units of the variables. By default the
+            variables ``<name>_error``.
+        width : int, optional
+            The number of random features. By default 150 to 1000 for the smoother, by the number
+            of patterns that stand above the noise, and 300 for the ensemble.
+        method : {"smoother", "ensemble"}
+            ``"smoother"`` iterates over the whole record and tunes itself. ``"ensemble"`` is the
+            paper's single pass of an ensemble Kalman filter.
+        members : int, optional
+            The size of that ensemble; ``width`` by default.
+        inflation : float
+            The factor on its anomalies before each analysis.
+        localize : bool
+            Update each value of the state, and its row of weights, from its own observation only.
+            This lets a small ensemble serve a large state.
+        member_dim : str, optional
+            A dimension of independent trajectories, if it has none of the usual names.
+        seed : int or numpy.random.Generator, optional
+            Chooses the features and every other random draw.
+        progress : bool, optional
+            Show a progress bar; by default only when the fit is slow.
+
+        Returns
+        -------
+        Model
+            With the record's time step.
+
+        Examples
+        --------
+        >>> import xda
+        >>> truth = xda.Lorenz63(dt=0.02).simulate(steps=1000, seed=0)
+        >>> obs = truth.da.observe(error=0.5, seed=1)
+        >>> model = obs.rfm.rafda(width=40, seed=2)
+        >>> truth.da.forecast(model, steps=50).sizes["time"]
+        51
+        """
+        from xda.learn._rafda import rafda
+
+        return rafda(
+            self._ds,
+            obs_error=obs_error,
+            width=width,
+            method=method,
+            members=members,
+            inflation=inflation,
+            localize=localize,
+            member_dim=member_dim,
+            seed=seed,
+            progress=progress,
+        )
+
+    def fit_closure(
+        self,
+        model: ModelLike,
+        *,
+        obs_error: Any = None,
+        width: int = 50,
+        member_dim: Hashable | None = None,
+        seed: Seed = None,
+        progress: bool | None = None,
+    ) -> ClosureModel:
+        """Learn the term that a known model lacks, from noisy observations of its variables.
+
+        The term is a function of the values at one cell, the same at every cell. NaN means not
+        observed, and times may be missing. The record is read into memory.
+
+        Parameters
+        ----------
+        model : Model or callable
+            The known model, or a function ``f(ds, dt) -> ds``. It must be deterministic, and the
+            record's time step a whole number of its own.
+        obs_error : float, dict or xarray.Dataset, optional
+            The standard deviation of the errors, in the units of the variables. By default the
+            variables ``<name>_error``.
+        width : int
+            The number of random features.
+        member_dim : str, optional
+            A dimension of independent trajectories, if it has none of the usual names.
+        seed : int or numpy.random.Generator, optional
+            Chooses the features.
+        progress : bool, optional
+            Show a progress bar; by default only when the fit is slow.
+
+        Returns
+        -------
+        Model
+            ``model`` with the term added. Its method ``closure(ds)`` gives the term itself.
+
+        Examples
+        --------
+        >>> import xda
+        >>> obs = xda.TwoScaleLorenz96(dt=0.005).simulate(steps=500, seed=0)[["u"]]
+        >>> known = xda.Lorenz96(size=8, forcing=20.0, dt=0.005)
+        >>> obs.rfm.fit_closure(known, obs_error=0.1, seed=1)
+        <Lorenz96(size=8, forcing=20.0, dt=0.005, substeps=1) with a learned closure>
+        """
+        from xda.learn._closure_fit import fit_closure
+
+        return fit_closure(
+            self._ds,
+            model,
+            obs_error=obs_error,
+            width=width,
+            member_dim=member_dim,
+            seed=seed,
+            progress=progress,
+        )

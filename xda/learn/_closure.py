@@ -1,0 +1,145 @@
+"""A known model with a learned term added to its tendency."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+
+from xda.kernels._arrays import Array, like, namespace
+from xda.kernels._expansion import Expansion
+from xda.models._base import Model, Role, Run, Stored
+from xda.state._layout import Layout
+from xda.state._time import Step
+
+
+@dataclass(frozen=True)
+class Group:
+    """Variables on the same cells, whose values at one cell are the inputs of one function.
+
+    Attributes
+    ----------
+    entries : (cells, variables) array
+        Their places in the state vector.
+    mean, scale, lower, upper : (variables,) arrays
+        Inputs are held between the bounds of the record, so that the term never extrapolates.
+    """
+
+    entries: np.ndarray
+    mean: np.ndarray
+    scale: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+    def inputs(self, x: Array) -> Array:
+        """``x (rows, size)`` as ``(rows * cells, variables)``, in standard deviations."""
+        xp = namespace(x)
+        entries, mean, scale, lower, upper = (like(array, x) for array in vars(self).values())
+        values = xp.reshape(xp.take(x, xp.reshape(entries, (-1,)), axis=1), (-1, mean.shape[0]))
+        return (xp.minimum(xp.maximum(values, lower), upper) - mean) / scale
+
+
+class Term:
+    """The change that the closure makes in one step: one function for each group."""
+
+    def __init__(self, groups: Sequence[Group], functions: Sequence[Any]) -> None:
+        self.groups, self.functions = groups, functions
+        self._order = np.argsort(np.concatenate([group.entries.ravel() for group in groups]))
+
+    def __call__(self, x: Array) -> Array:
+        xp = namespace(x)
+        parts = [
+            xp.reshape(function(group.inputs(x)) * like(group.scale, x), (x.shape[0], -1))
+            for group, function in zip(self.groups, self.functions, strict=True)
+        ]
+        return xp.take(xp.concat(parts, axis=1), like(self._order, x), axis=1)
+
+
+def split_step(base: Model, term: Term, x: Array, run: Run) -> Array:
+    """One step of ``base`` between two halves of ``term`` (Strang splitting)."""
+    x = base._advance(x + term(x) / 2, run)
+    return x + term(x) / 2
+
+
+class ClosureModel(Model):
+    """The model that ``ds.rfm.fit_closure`` returns. It keeps the parameters of the known one."""
+
+    _kind = "closure"
+    _layout: Layout
+    _step: Step
+
+    def __init__(self, base: Model, term: Term, layout: Layout, step: Step) -> None:
+        self._base, self._term, self._layout, self._step = base, term, layout, step
+        self._history, self._warmup = base._history, base._warmup
+        self._separable, self._portable = base._separable, base._portable
+        self._roles: Mapping[str, Role] = base._roles
+
+    def __repr__(self) -> str:
+        return f"<{self._base!r} with a learned closure>"
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The named parameters of the known model, with their values."""
+        return self._base.parameters
+
+    def closure(self, ds: xr.Dataset) -> xr.Dataset:
+        """The learned term at the states in ``ds``.
+
+        Parameters
+        ----------
+        ds : xarray.Dataset
+            States on the model's grid, with any further dimensions.
+
+        Returns
+        -------
+        xarray.Dataset
+            What is added to the tendency of each variable, in its units per unit of time: that
+            of a numeric time coordinate, a second for dates, a month for a monthly model.
+
+        Examples
+        --------
+        >>> import xda
+        >>> obs = xda.Lorenz96(size=8, forcing=9.0).simulate(steps=200, seed=0)
+        >>> model = obs.rfm.fit_closure(xda.Lorenz96(size=8, forcing=8.0), obs_error=0.01, seed=0)
+        >>> round(float(model.closure(obs).u.mean()), 1)
+        1.0
+        """
+        layout = self._layout.onto(ds)
+        batch: list[Hashable] = layout.batch_dims(ds)
+        x = layout.pack(ds.compute(), batch)
+        xp = namespace(x)
+        rate = self._term(xp.reshape(x, (-1, layout.size))) / self._step.size
+        fields = layout.unpack(xp.reshape(rate, x.shape), batch, ds)
+        return ds[layout.names].assign({n: fields[n].drop_attrs().variable for n in layout.names})
+
+    def _start(self, history: Array, run: Run) -> Array:
+        return self._base._start(history, run)
+
+    def _advance(self, x: Array, run: Run) -> Array:
+        return split_step(self._base, self._term, x, run)
+
+    def _diverged(self, x: Array) -> Array:
+        return self._base._diverged(x)
+
+    def _store(self) -> Stored:
+        arrays = {
+            f"{name}_of_{i}": array
+            for i, group in enumerate(self._term.groups)
+            for name, array in (vars(group) | self._term.functions[i]._asdict()).items()
+        }
+        settings = {"groups": len(self._term.groups)}
+        return Stored(settings, arrays, self._layout, self._step, {"base": self._base})
+
+    @classmethod
+    def _restore(cls, stored: Stored) -> Self:
+        def each(kind: Any, names: Any) -> list[Any]:
+            groups = range(stored.settings["groups"])
+            return [kind(*(stored.arrays[f"{name}_of_{i}"] for name in names)) for i in groups]
+
+        term = Term(each(Group, Group.__dataclass_fields__), each(Expansion, Expansion._fields))
+        assert stored.layout is not None
+        assert stored.step is not None
+        return cls(stored.models["base"], term, stored.layout, stored.step)
