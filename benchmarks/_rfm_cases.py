@@ -122,8 +122,8 @@ CASES = {
     "ks": Case(
         xda.KuramotoSivashinsky(length=200, size=512, dt=0.25, substeps=5).simulate,
         lambda: 0.094,
-        {"local": {"x": (4, 12)}},
-        starts=24,
+        {"local": {"x": (4, 12)}, "width": 3072, "noise": 1e-4},
+        starts=40,
         horizon=11,
         free_runs=6,
         **WIDE,

@@ -50,10 +50,15 @@ def wide(width=2048):
     work = 2 * 50 * width * width**2  # the QR of the sampled patches alone; all else is overhead
     for name, steps, noise in (("lorenz96", 100_000, 0), ("ks", 20_000, 1e-4)):
         record = CASES[name].simulate(steps, seed=0)
-        options = CASES[name].options | {"noise": noise, "seed": 0, "progress": False}
+        options = CASES[name].options | {
+            "width": width,
+            "noise": noise,
+            "seed": 0,
+            "progress": False,
+        }
         record.isel(time=slice(500)).rfm.fit(**options | {"width": 32, "noise": 0.1})  # compiles
         for ridge in (1e-18, "auto"):
-            seconds = best_time(lambda: record.rfm.fit(width=width, ridge=ridge, **options), 1)  # noqa: B023
+            seconds = best_time(lambda: record.rfm.fit(ridge=ridge, **options), 1)  # noqa: B023
             share = work / seconds / rate
             print(f"{name}, width {width}, ridge={ridge}: {seconds:.1f} s, {share:.0%} of dgemm")
     batch()
@@ -78,7 +83,7 @@ def gpu():
         ds = record.da.to_device(device)
 
         def work(ds=ds):
-            model = ds.rfm.fit(**CASES["ks"].options, ridge=1e-18, noise=1e-4, seed=0)
+            model = ds.rfm.fit(**CASES["ks"].options, ridge=1e-18, seed=0)
             ds.da.hindcast(model, 100, starts=50).da.to_device("cpu")
 
         print(f"KS fit and 50 forecasts, {device}: {best_time(work, repeats=2):.1f} s")

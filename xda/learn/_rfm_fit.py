@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import functools
-import os
 from collections.abc import Hashable, Iterable, Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
 import dask
 import numpy as np
 import xarray as xr
-from threadpoolctl import ThreadpoolController
 
 from xda._checks import Seed, generator, integer, number, warn
 from xda._progress import bar
@@ -19,6 +18,7 @@ from xda.kernels._arrays import Array, namespace, to_host
 from xda.kernels._feature_map import FeatureMap, Unit
 from xda.kernels._features import hit_and_run
 from xda.kernels._ridge import RidgeFactor
+from xda.kernels._threads import available, serial_blas
 from xda.learn._rfm import RandomFeatureMap
 from xda.learn._rfm_grid import Scales, axes_of, cut
 from xda.learn._rfm_training import Sampler, factor_task
@@ -208,11 +208,10 @@ def fit(
     trial = Trial.of(series.rows, starts[1], base, scales)
 
     # Leaves on threads of their own are faster than a threaded BLAS, and round alike everywhere.
-    blas, parallel = ThreadpoolController().select(user_api="blas"), width <= _WIDEST_IN_PARALLEL
-    threads = max((pool["num_threads"] for pool in blas.info()), default=os.cpu_count() or 1)
-    workers, draws = min(threads, 8) if parallel else 1, int(rng.integers(2**62))
+    parallel = width <= _WIDEST_IN_PARALLEL
+    workers, draws = available() if parallel else 1, int(rng.integers(2**62))
     work = _Fit(series.rows, starts, scales, trial, width, draws, workers, progress)
-    with blas.limit(limits=1 if parallel else None):
+    with serial_blas() if parallel else nullcontext():
         best = work.deepen(work.search(base, *fixed), depth)
         layer = best.layer
         final = layer.closed(layer.trained.merge(layer.held).solve(best.ridge))

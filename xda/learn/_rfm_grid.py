@@ -11,8 +11,8 @@ import numpy as np
 from xda._checks import integer, listed
 from xda.kernels._patches import Axis, Patches
 from xda.learn._series import Moments, Series
-from xda.state._coords import meaning
 from xda.state._layout import Layout
+from xda.state._matching import period
 
 
 @dataclass(frozen=True)
@@ -91,12 +91,11 @@ def _axis(layout: Layout, dim: Hashable, sizes: Any) -> Axis:
 
 def _is_periodic(layout: Layout, dim: Hashable) -> bool:
     """Whether the last point along ``dim`` is a neighbour of the first."""
-    for name, coord in layout.template.coords.variables.items():
-        period = coord.attrs.get("period", 360 if meaning(name, coord.attrs) == "lon" else None)
-        if period is None or coord.sizes.get(dim, 0) < 3:
+    for coord in layout.template.coords.values():
+        if coord.sizes.get(dim, 0) < 3 or not period(coord):
             continue
         axis = coord.get_axis_num(dim)
-        gaps = (np.roll(coord.values, -1, axis) - coord.values) / float(period)
+        gaps = (np.roll(coord.values, -1, axis) - coord.values) / period(coord)
         gaps = np.moveaxis((gaps + 0.5) % 1 - 0.5, axis, -1).reshape(-1, coord.sizes[dim])
         circles = np.abs(gaps.sum(axis=1)) > 0.5
         closes = np.abs(gaps[:, -1]) < 1.5 * np.abs(gaps[:, :-1]).max(axis=1)
