@@ -52,7 +52,8 @@ class Analyses:
             loss, _ = trial.score(replace(blank, _readout=early.solve(candidate)), best)
             if loss < best:
                 best, chosen = loss, float(candidate)
-        hybrid = replace(blank, _readout=factor.solve(chosen), ridge=chosen)
+        # In C order, as a loaded model has it, so that the two round alike.
+        hybrid = replace(blank, _readout=np.ascontiguousarray(factor.solve(chosen)), ridge=chosen)
         if final:
             trial.review(hybrid, blank, best)
         return hybrid

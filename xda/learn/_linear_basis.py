@@ -58,7 +58,8 @@ class Basis:
             _, singular, patterns = np.linalg.svd(anomalies, full_matrices=False)
         leading = np.argsort(-singular)[:count]
         leading = leading[singular[leading] > 1e-6 * singular.max()]
-        patterns, amplitude = patterns[leading], singular[leading] / np.sqrt(len(anomalies))
+        patterns = np.ascontiguousarray(patterns[leading])
+        amplitude = singular[leading] / np.sqrt(len(anomalies))
         rest = anomalies @ patterns.T @ patterns
         rest -= anomalies
         residual = np.mean(np.square(rest, out=rest), axis=0, where=~missing)

@@ -46,7 +46,7 @@ def fit_linear(
     if method == "auto":
         method = "em" if variance.mean(where=~np.isnan(components)) > _NOISY else "sampling"
     rows = step_numbers(Record.of(ds), series.step)
-    observed = spread_out(components, rows), spread_out(variance, rows, fill=1.0)
+    observed = spread_out(components, rows), spread_out(variance, rows, fill=variance.min())
     with bar(None, "fit_linear", progress) as counter:
         learner = Learner(*observed, method, iterations, rng, counter.update)
         most = min(room, _MOST_LATENT) if wanted is None else wanted

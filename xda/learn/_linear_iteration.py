@@ -18,7 +18,7 @@ from xda.kernels._ridge import RidgeFactor
 
 _FLOOR = 1e-12  # variance that keeps constant or repeated components from making Q singular
 _WINDOW = 10  # iterations over which the likelihood is averaged
-_PATIENCE = 30  # a new variable is white noise, and needs some iterations before it gains anything
+_PATIENCE = 30  # iterations that a first guess may need before the likelihood moves
 _TOLERANCE = 1e-4  # gain in log-likelihood per observation and window that counts as none
 
 
@@ -63,7 +63,8 @@ class Learner:
 
     def _iterate(self, states: np.ndarray) -> Stage:
         update = self._regress_on_draws if self.method == "sampling" else _regress_on_moments
-        patience = _PATIENCE if states.shape[1] > self.values.shape[1] else 4
+        hidden = states.shape[1] > self.values.shape[1] or np.isnan(self.values).any()
+        patience = _PATIENCE if hidden else 4
         system, history = _regress(states), []
         while True:
             filtered, log_likelihood = system.filter(self.values, self.variance)
@@ -131,7 +132,7 @@ def _regress(states: np.ndarray, spread: np.ndarray | None = None) -> LinearSyst
     weights = factor.solve(_FLOOR * times)
     residual, floor = after - before @ weights, _FLOOR * np.eye(size)
     noise, prior = residual.T @ residual / (times - 1), after.T @ after / (times - 1)
-    return LinearSystem(weights.T, noise + floor, prior + floor)
+    return LinearSystem(weights.T.copy(), noise + floor, prior + floor)
 
 
 def _regress_on_moments(system: LinearSystem, filtered: Gaussians) -> LinearSystem:
