@@ -180,7 +180,7 @@ def test_chunks_do_not_change_the_fit(ring, seed, options):
 @pytest.mark.usefixtures("small_pieces")
 def test_worker_processes_do_not_change_the_fit(ring):
     distributed = pytest.importorskip("distributed")
-    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
     with (
         distributed.LocalCluster(host="127.0.0.1", **options) as cluster,
         distributed.Client(cluster) as client,
