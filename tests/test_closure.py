@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 
 import xda
+from xda.learn._closure_noise import RedNoise, fit_kicks
 
 KNOWN = xda.Lorenz96(size=8, forcing=20.0, dt=0.005)
 
@@ -145,3 +146,32 @@ def test_unlabelled_times_are_one_model_step_apart(obs):
 def test_a_parameter_in_the_record_is_not_ignored(obs):
     with pytest.raises(ValueError, match="'forcing' is a parameter"):
         fit(obs.assign(forcing=18.0), KNOWN)
+
+
+def test_red_noise_is_recovered_from_its_thinned_noisy_sum():
+    rng, noise = np.random.default_rng(0), RedNoise(np.full(500, 0.1), np.full(500, 0.9))
+    kicks = [noise.first(np.empty(500), rng)]
+    for _ in range(300):
+        kicks.append(noise.following(kicks[-1], rng))
+    drift = np.cumsum(kicks, axis=0)[::3] + rng.normal(0, 0.3, (101, 500))
+    drift[rng.random(drift.shape) < 0.3] = np.nan
+    deviation, persistence = fit_kicks(drift, substeps=3)
+    assert deviation == pytest.approx(0.1, rel=0.05)
+    assert persistence == pytest.approx(0.9, abs=0.015)
+
+
+def test_members_spread_as_far_as_they_err(model, tmp_path):
+    unseen = xda.TwoScaleLorenz96().simulate(1000, seed=5)[["u"]]
+    starts = unseen.isel(time=slice(0, -20, 20)).rename(time="case").expand_dims(member=20)
+    ends = starts.da.forecast(model, 20, seed=0).u.isel(time=-1)
+    error = (ends.mean("member").values - unseen.u.values[20::20]).std()
+    assert np.sqrt(ends.var("member", ddof=1).mean()) == pytest.approx(error, rel=0.25)
+    model.save(tmp_path / "model.nc")
+    again = starts.da.forecast(xda.load_model(tmp_path / "model.nc"), 20, seed=0)
+    xr.testing.assert_identical(again.u.isel(time=-1), ends)
+
+
+def test_noise_can_be_left_out(obs, truth):
+    model = fit(obs.head(time=200), KNOWN, stochastic=False)
+    run = truth[["u"]].isel(time=0).expand_dims(member=2).da.forecast(model, 5)
+    np.testing.assert_allclose(run.u.std("member"), 0, atol=1e-12)

@@ -95,6 +95,7 @@ class RafdaMethods(Accessor):
         *,
         obs_error: Any = None,
         width: int = 50,
+        stochastic: bool = True,
         member_dim: Hashable | None = None,
         seed: Seed = None,
         progress: bool | None = None,
@@ -114,6 +115,9 @@ class RafdaMethods(Accessor):
             variables ``<name>_error``.
         width : int
             The number of random features.
+        stochastic : bool
+            Also fit what the term leaves unexplained, as red noise that forces the members of an
+            ensemble. Forecasts without a member dimension never get it.
         member_dim : str, optional
             A dimension of independent trajectories, if it has none of the usual names.
         seed : int or numpy.random.Generator, optional
@@ -141,6 +145,7 @@ class RafdaMethods(Accessor):
             model,
             obs_error=obs_error,
             width=width,
+            stochastic=stochastic,
             member_dim=member_dim,
             seed=seed,
             progress=progress,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -11,6 +11,7 @@ import xarray as xr
 
 from xda.kernels._arrays import Array, like, namespace
 from xda.kernels._expansion import Expansion
+from xda.learn._closure_noise import RedNoise
 from xda.models._base import Model, Role, Run, Stored
 from xda.state._layout import Layout
 from xda.state._time import Step
@@ -65,17 +66,25 @@ def split_step(base: Model, term: Term, x: Array, run: Run) -> Array:
 
 
 class ClosureModel(Model):
-    """The model that ``ds.rfm.fit_closure`` returns. It keeps the parameters of the known one."""
+    """The model that ``ds.rfm.fit_closure`` returns. It keeps the parameters of the known one.
+
+    The members of an ensemble also get random forcing; any other forecast does not.
+    """
 
     _kind = "closure"
     _layout: Layout
     _step: Step
 
-    def __init__(self, base: Model, term: Term, layout: Layout, step: Step) -> None:
+    def __init__(
+        self, base: Model, term: Term, noise: RedNoise | None, layout: Layout, step: Step
+    ) -> None:
         self._base, self._term, self._layout, self._step = base, term, layout, step
         self._history, self._warmup = base._history, base._warmup
-        self._separable, self._portable = base._separable, base._portable
-        self._roles: Mapping[str, Role] = base._roles
+        self._noise, self._portable = noise, base._portable
+        self._separable = base._separable and noise is None
+        self._kick = f"kick_{len(base._roles)}"  # a name in memory that the base cannot have
+        own: dict[str, Role] = {} if noise is None else {self._kick: "mixed"}
+        self._roles = {**base._roles, **own}
 
     def __repr__(self) -> str:
         return f"<{self._base!r} with a learned closure>"
@@ -116,10 +125,17 @@ class ClosureModel(Model):
         return ds[layout.names].assign({n: fields[n].drop_attrs().variable for n in layout.names})
 
     def _start(self, history: Array, run: Run) -> Array:
-        return self._base._start(history, run)
+        x = self._base._start(history, run)
+        if self._noise is not None and run.ensemble:
+            run.memory[self._kick] = self._noise.first(x, run.rng)
+        return x
 
     def _advance(self, x: Array, run: Run) -> Array:
-        return split_step(self._base, self._term, x, run)
+        x = split_step(self._base, self._term, x, run)
+        if self._noise is None or not run.ensemble:
+            return x
+        run.memory[self._kick] = self._noise.following(run.memory[self._kick], run.rng)
+        return x + run.memory[self._kick]
 
     def _diverged(self, x: Array) -> Array:
         return self._base._diverged(x)
@@ -130,6 +146,7 @@ class ClosureModel(Model):
             for i, group in enumerate(self._term.groups)
             for name, array in (vars(group) | self._term.functions[i]._asdict()).items()
         }
+        arrays |= {} if self._noise is None else self._noise._asdict()
         settings = {"groups": len(self._term.groups)}
         return Stored(settings, arrays, self._layout, self._step, {"base": self._base})
 
@@ -142,4 +159,6 @@ class ClosureModel(Model):
         term = Term(each(Group, Group.__dataclass_fields__), each(Expansion, Expansion._fields))
         assert stored.layout is not None
         assert stored.step is not None
-        return cls(stored.models["base"], term, stored.layout, stored.step)
+        parts = [stored.arrays[name] for name in RedNoise._fields if name in stored.arrays]
+        noise = RedNoise(*parts) if parts else None
+        return cls(stored.models["base"], term, noise, stored.layout, stored.step)

@@ -16,6 +16,7 @@ from xda._checks import Seed, generator, integer, listed
 from xda._progress import bar
 from xda.kernels._expansion import Basis, draw
 from xda.learn._closure import ClosureModel, Group, Term
+from xda.learn._closure_noise import RedNoise, fit_kicks
 from xda.learn._closure_nudging import Innovations, Nudging
 from xda.learn._rafda_record import NoisyRecord
 from xda.models._base import ModelLike, as_model
@@ -132,8 +133,8 @@ class _Problem:
         costs = 2 * np.log1p(squares) @ self._counts + np.sum((trials / root) ** 2, axis=1)
         return trials[np.argmin(costs)], costs[0] - costs.min()
 
-    def solve(self, progress: bool | None) -> Term:
-        """The closure, once further steps gain less than chance would."""
+    def solve(self, progress: bool | None) -> np.ndarray:
+        """The weights, once further steps gain less than chance would."""
         weights = np.zeros_like(self._prior)
         for iteration in bar(range(_ITERATIONS), "fitting", progress):
             if iteration < _TUNING_ITERATIONS:
@@ -141,6 +142,23 @@ class _Problem:
             weights, gain = self._improve(weights)
             if iteration >= _TUNING_ITERATIONS - 1 and gain < np.sqrt(weights.size):
                 break
+        return weights
+
+    def noise(self, weights: np.ndarray) -> RedNoise:
+        """The noise that explains how the observations drift away from the model's own steps."""
+        segments, times = self._nudging.segments.shape
+        drift = np.full((times, segments, self._record.layout.size), np.nan)
+        nudged, noise = np.zeros(drift.shape[1:]), np.zeros((2, drift.shape[2]))
+        for seen in self._innovations([weights], self._spread):
+            total = nudged[seen.segments] + seen.values[0]
+            drift[seen.time, seen.segments] = np.where(seen.variance < np.inf, total, np.nan)
+            nudged[seen.segments] += seen.nudges[0]
+        for cells in (cells for group in self._groups for cells in group.entries.T):
+            noise[0, cells], noise[1, cells] = fit_kicks(drift[..., cells], self._nudging.substeps)
+        return RedNoise(*noise)
+
+    def term(self, weights: np.ndarray) -> Term:
+        """The closure with these weights."""
         functions = map(Basis.combine, self._bases, self._split(weights))
         return Term(self._groups, [function.contiguous() for function in functions])
 
@@ -151,6 +169,7 @@ def fit_closure(
     *,
     obs_error: Any,
     width: int,
+    stochastic: bool,
     member_dim: Hashable | None,
     seed: Seed,
     progress: bool | None,
@@ -171,5 +190,7 @@ def fit_closure(
         ds = ds[[key for name in layout.names for key in (name, f"{name}_error") if key in ds]]
     record = NoisyRecord.of(ds, obs_error, member_dim, layout)
     nudging = Nudging(base, record, ds)
-    term = _Problem(record, nudging, width, rng).solve(progress)
-    return ClosureModel(base, term, record.layout, nudging.step)
+    problem = _Problem(record, nudging, width, rng)
+    weights = problem.solve(progress)
+    noise = problem.noise(weights) if stochastic else None
+    return ClosureModel(base, problem.term(weights), noise, record.layout, nudging.step)

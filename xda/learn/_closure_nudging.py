@@ -24,8 +24,10 @@ class Innovations:
     """Observations minus forecasts at one time of each of several segments."""
 
     segments: np.ndarray
+    time: int  # within the segments
     values: np.ndarray  # (trials, segments, size), zero where not observed
     variance: np.ndarray  # (segments, size), of the observation errors
+    nudges: np.ndarray  # (trials, segments, size), what is then added to the forecasts
 
 
 class Nudging:
@@ -93,7 +95,7 @@ class Nudging:
         run, spread = self._run(None if self._timeless else table[0, 0]), spreads * record.scale**2
         x = self._base._start(np.tile(record.filled[table[:, 0]], (1, len(spreads), 1)), run)
         reach = 20 * record.scale  # a trial that blows up is held here, and scores badly
-        for rows in table.T[1 : (table >= 0).sum(axis=1).max()]:
+        for time, rows in enumerate(table.T[1 : (table >= 0).sum(axis=1).max()], 1):
             with np.errstate(over="ignore", invalid="ignore"):
                 for _ in range(self.substeps):
                     x = split_step(self._base, term, x, run)
@@ -102,8 +104,9 @@ class Nudging:
             x = x.reshape(len(spreads), len(chosen), -1)
             variance = np.where(rows[:, None] < 0, np.inf, record.variance[rows])
             values = np.where(variance < np.inf, record.filled[rows] - x, 0.0)
-            yield Innovations(chosen, values, variance)
-            x = (x + spread / (spread + variance) * values).reshape(-1, x.shape[-1])
+            nudges = spread / (spread + variance) * values
+            yield Innovations(chosen, time, values, variance, nudges)
+            x = (x + nudges).reshape(-1, x.shape[-1])
 
 
 def _substeps(model: Step, record: Step) -> int:
@@ -118,7 +121,7 @@ def _substeps(model: Step, record: Step) -> int:
 
 def _segments(record: NoisyRecord) -> np.ndarray:
     """Each starts at an observed time, where the one before ends."""
-    seen, pieces = record.observed.any(axis=1), []
+    seen, pieces = np.count_nonzero(record.observed, axis=1) > 0, []
     for rows in record.runs:
         starts = rows[seen[rows]]
         _, firsts = np.unique((starts - rows[0]) // _SEGMENT, return_index=True)
