@@ -91,6 +91,12 @@ def test_the_truth_is_matched_by_meaning_label_and_unit():
     assert np.flatnonzero(one).tolist() == [4]
 
 
+def test_a_truth_on_another_level_warns():
+    ensemble, truth = case()
+    with pytest.warns(UserWarning, match="depth=10 is compared with values at depth=50"):
+        ensemble.assign_coords(depth=10).da.verify(truth.assign_coords(depth=50))
+
+
 def test_a_curvilinear_grid_is_weighted_by_area():
     lat, lon = np.meshgrid(np.arange(0.5, 90), np.arange(0.5, 20), indexing="ij")
     coords = {"nav_lat": (("y", "x"), lat), "nav_lon": (("y", "x"), lon)}

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import xda
-from xda.verify._tuning import split
+from xda.verify._tuning import splits
 
 MODEL = xda.Lorenz96()
 
@@ -77,7 +77,6 @@ def test_observations_that_all_miss_the_grid_warn(sphere):
     assert scores.t_count == 0
 
 
-@pytest.mark.filterwarnings("ignore:.*diverged")
 @pytest.mark.parametrize(
     ("options", "verdict", "words"),
     [
@@ -103,6 +102,11 @@ def test_advice_names_what_was_set_wrong(twin, options, verdict, words):
 def test_advice_on_one_analysis(sphere, inflation, verdict):
     prior, obs = sphere
     assert prior.da.enkf(obs, radius=3000, inflation=inflation).da.advice().verdict == verdict
+
+
+def test_one_lucky_observation_is_no_verdict():
+    prior = xr.Dataset({"t": ("member", [-1.0, 1.0])})
+    assert prior.da.enkf(xr.Dataset({"t": 0.3}), obs_error=1.0).da.advice().verdict == "healthy"
 
 
 def test_advice_notes_bias_and_needs_an_analysis(sphere):
@@ -147,6 +151,16 @@ def test_profiles_are_withheld_whole():
         "time": ("profile", pd.date_range("2000-01-01", periods=20)),
     }
     obs = xr.Dataset({"t": (dims, values), "s": (dims, values)}, coords)
-    used, withheld = split(obs, 0.25, False, np.random.default_rng(0))
-    assert sorted(withheld.t.count("depth").values) == [0] * 15 + [5] * 5
-    assert (withheld.s.notnull() == used.t.isnull()).all()
+    folds = list(splits(obs, 0.25, False, np.random.default_rng(0)))
+    for used, withheld in folds:
+        assert sorted(withheld.t.count("depth").values) == [0] * 15 + [5] * 5
+        assert (withheld.s.notnull() == used.t.isnull()).all()
+    assert (sum(withheld.t.notnull() for _, withheld in folds) == 1).all()
+
+
+def test_divergence_is_seen_where_the_model_conserves_the_mean():
+    model = xda.KuramotoSivashinsky()
+    truth = model.simulate(steps=400, seed=0).thin(time=2)
+    first = truth.isel(time=0).da.perturb(members=6, std=1.0, seed=1)
+    run = first.da.enkf(truth.da.observe(error=1.0, seed=2), model=model, inflation=0.9)
+    assert run.da.advice().verdict == "diverged"

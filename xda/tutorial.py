@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -101,7 +102,9 @@ def fetch(name: str) -> Path:
 
 
 def _download(source: _Source) -> Path:
-    import pooch
+    with warnings.catch_warnings():  # of a notebook widget that no download here shows
+        warnings.filterwarnings("ignore", "IProgress not found")
+        import pooch
 
     folder = Path(os.environ.get("XDA_CACHE") or pooch.os_cache("xda")).expanduser()
     url, downloader = f"{_HOST}/{source.address}", pooch.HTTPDownloader(timeout=_PATIENCE)
@@ -153,6 +156,7 @@ def open_dataset(name: str, **options: Any) -> xr.Dataset:
         ds = open_obs(path, **options)
     else:
         ds = xr.open_dataset(path, **options)
+        ds.encoding.pop("unlimited_dims", None)  # which xarray warns of once time is gone
     ds.attrs["credit"] = _SOURCES[name].credit
     return ds
 

@@ -149,8 +149,9 @@ class VerificationMethods(Accessor):
         """Run ``enkf`` for each radius and inflation, and score it on withheld observations.
 
         Every run has the same observations and the same random numbers. Stations and profiles
-        are withheld whole, and in a cycling run afresh at each time. The first fifth of a
-        cycling run is not scored.
+        are withheld whole, and in a cycling run afresh at each time. If that withholds fewer
+        than 500 places, other shares are withheld in turn, each at the cost of one more run.
+        The first fifth of a cycling run is not scored.
 
         Parameters
         ----------

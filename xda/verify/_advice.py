@@ -53,6 +53,10 @@ def diagnostics_of(ds: xr.Dataset) -> xr.Dataset:
     return ds.reset_coords(names)[names].compute()
 
 
+def _lag_one(series: np.ndarray) -> float:
+    return float(series[1:] @ series[:-1] / (series @ series or 1.0))
+
+
 @dataclass(frozen=True)
 class _Evidence:
     """Statistics of the innovations over a stretch of analyses."""
@@ -61,7 +65,7 @@ class _Evidence:
     spread_ratio: float
     error_ratio: float | None
     bias: float  # the mean innovation over its root mean square
-    persistence: float  # the lag-one autocorrelation of the mean innovation
+    persistence: float  # the lag-one correlation of the innovations' mean, or of their size
     analyses: int
     count: int
 
@@ -69,6 +73,7 @@ class _Evidence:
     def of(cls, report: dict[str, np.ndarray], start: int) -> _Evidence:
         part = {name: values[start:] for name, values in report.items()}
         used, means = part["obs_used"], part["innovation_mean"]
+        swings = _lag_one(part["chi_squared"] - part["chi_squared"].mean())
 
         def mean(values: np.ndarray) -> float:
             return float(np.average(values, weights=used))
@@ -78,7 +83,9 @@ class _Evidence:
             mean(part["spread_ratio"] ** 2) ** 0.5,
             mean(part["error_ratio"]) if "error_ratio" in part else None,
             mean(means) / (mean(part["innovation_rms"] ** 2) ** 0.5 or 1.0),
-            float(means[1:] @ means[:-1] / (means @ means or 1.0)),
+            # The mean is blind where a model conserves it. The size also drifts with the weather
+            # and the network, so only a strong correlation of it counts.
+            max(_lag_one(means), swings if swings > 0.5 else -1.0),
             used.size,
             int(used.sum()),
         )
@@ -95,7 +102,7 @@ class _Evidence:
     @property
     def tolerance(self) -> float:
         """The factor by which chi-squared may stray. One field holds few independent errors."""
-        return max(1.25 if self.analyses >= _LONG else 2.0, 1 + 3 * (2 / self.count) ** 0.5)
+        return max(1.25 if self.analyses >= _LONG else 2.0, np.exp(3 * (2 / self.count) ** 0.5))
 
     @property
     def size(self) -> float:
@@ -153,7 +160,8 @@ def _judge(seen: _Evidence, late: _Evidence) -> tuple[str, list[str]]:
                 "the misses persist: the ensemble has lost the truth and is too sure of itself to "
                 "be drawn back.",
                 "Raise inflation, set or shorten radius, or add members. Check that obs_error is "
-                "not too small. plot.health() shows when it began.",
+                "not too small. A faulty model needs noise= or estimate=. "
+                "plot.health() shows when it began.",
             ]
     finding = (
         f"Chi-squared is {seen.chi_squared:.2f} over {seen.count:,} observations (1 is ideal): "

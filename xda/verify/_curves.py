@@ -34,6 +34,8 @@ def _along_time(field: xr.DataArray) -> xr.DataArray:
 
 def _selected(ds: xr.Dataset, at: Mapping[Hashable, Any]) -> tuple[xr.Dataset, dict]:
     """``ds`` in the cell nearest to ``at``, and half of that cell's size along each dimension."""
+    if not isinstance(at, Mapping):
+        raise TypeError(f"at must be a dict by dimension, such as {{'lat': 0}}, not {at!r:.40}.")
     reach = {}
     for key, wanted in at.items():
         dim = key if key in ds.dims or meaning(key) is None else find(ds, str(meaning(key)))
@@ -61,7 +63,7 @@ def series(
     ds: xr.Dataset, variable: Hashable | None, at: Any, obs: Any, truth: Any, label: Any, ax: Any
 ) -> Any:
     """The mean at one place, inside a band of two standard deviations."""
-    ds, reach = _selected(ds, at or {})
+    ds, reach = _selected(ds, {} if at is None else at)
     estimate = draw.estimate_of(ds, variable)
     times = _along_time(estimate.mean)
     mean, x = draw.narrowed(estimate.mean, times.dims, "A series"), draw.drawable(times)

@@ -68,7 +68,7 @@ def name_of(field: xr.DataArray) -> str:
 def label(field: xr.DataArray, name: str | None = None) -> str:
     """The name and units of ``field``, for an axis."""
     units = plain(field.attrs.get("units", ""))
-    if meaning(field.name, field.attrs) in ("lat", "lon") and units.startswith("degree"):
+    if meaning(field.name, field.attrs) in ("lat", "lon") and (units or "deg").startswith("deg"):
         units = "°N" if meaning(field.name, field.attrs) == "lat" else "°E"
     name = name or name_of(field)
     return textwrap.fill(name if units in ("", "1") else f"{name} [{units}]", 32)

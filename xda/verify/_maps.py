@@ -79,7 +79,7 @@ class _Canvas:
             )
         if self.west is not None:
             x = (x - self.west) % 360 + self.west
-        size, limits = np.clip(6e3 / max(rows.size, 1), 3, 28), ax.axis()
+        size, limits = np.clip(1.2e4 / max(rows.size, 1), 3, 28), ax.axis()
         ax.scatter(
             x.values,
             y.values,

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda.state._coords import find, meaning, time_dim
+from xda._checks import warn
+from xda.state._coords import VERTICAL, find, meaning, time_dim
 from xda.state._time import Step, elapsed, kind
 from xda.state._units import convert
 
@@ -94,6 +95,14 @@ def _same_places(source: xr.DataArray, field: xr.DataArray) -> bool:
     return True
 
 
+def _check_level(source: xr.DataArray, field: xr.DataArray) -> None:
+    level = find(field, *VERTICAL)
+    if level in source.coords and source[level].ndim == field[level].ndim == 0:
+        ours, theirs = field[level].item(), source[level].item()
+        if _positions(source[level].expand_dims("one"), field[level].expand_dims("one")) < 0:
+            warn(f"{field.name!r} at {level}={ours} is compared with values at {level}={theirs}.")
+
+
 def overlaid(source: xr.DataArray, field: xr.DataArray) -> xr.Variable | None:
     """``source`` at the labels and times of ``field``, NaN where it has none.
 
@@ -106,6 +115,7 @@ def overlaid(source: xr.DataArray, field: xr.DataArray) -> xr.Variable | None:
             if (position := _positions(source[dim], field[dim].expand_dims("one"))[0]) < 0:
                 return None
             source = source.isel({dim: position})
+    _check_level(source, field)
     pairs = _counterparts(source, field)
     if pairs is None or not _same_places(source, field):
         return None

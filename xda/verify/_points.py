@@ -11,10 +11,9 @@ import xarray as xr
 
 from xda._checks import warn
 from xda.filters._departures import Comparison, compare
-from xda.filters._options import Options, Rules
+from xda.filters._options import Options
 from xda.state._coords import find, time_dim
 from xda.state._matching import degrees
-from xda.state._time import Step
 from xda.verify._gridded import Estimate
 from xda.verify._pair import Pair
 
@@ -23,9 +22,7 @@ def compared(
     ds: xr.Dataset, obs: xr.Dataset, window: Any = None, **options: Any
 ) -> list[Comparison]:
     """``ds`` at ``obs`` as a filter would see it, with no check that depends on ``ds``."""
-    step = None if window is None else Step.parse(window, "window")
-    rules = Rules.checked("etkf", None, 0, False, None)
-    return compare(ds, obs, Options(rules, window=step, **options))
+    return compare(ds, obs, Options.checked(window=window, **options))
 
 
 def at_points(

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import itertools
-import warnings
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,6 +17,7 @@ from xda.verify._gridded import as_dataset
 from xda.verify._points import compared
 
 _SPIN_UP = 0.2  # the share of a cycling run that is not scored
+_ENOUGH = 500  # withheld places
 _DIMS = ("radius", "inflation")
 
 
@@ -48,10 +48,13 @@ def _places(values: xr.DataArray, cycling: bool) -> np.ndarray:
     return pd.util.hash_pandas_object(pd.DataFrame(columns), index=False).to_numpy()
 
 
-def split(
+def splits(
     obs: xr.Dataset, share: float, cycling: bool, rng: np.random.Generator
-) -> tuple[xr.Dataset, xr.Dataset]:
-    """``obs`` as those to use and those to withhold. A profile or a station stays whole."""
+) -> Iterator[tuple[xr.Dataset, xr.Dataset]]:
+    """``obs`` as those to use and those to withhold. A profile or a station stays whole.
+
+    One split of few observations gives a noisy score, so then other shares follow in turn.
+    """
     names = field_names(obs)
     keys = {name: _places(obs[name], cycling).reshape(obs[name].shape) for name in names}
     present = np.unique(np.concatenate([keys[n][obs[n].notnull().values] for n in names]))
@@ -61,34 +64,51 @@ def split(
             f"withhold={share} of {present.size} places leaves none to score or none to use. "
             "Change withhold, or pass more observations."
         )
-    chosen = rng.choice(present, count, replace=False)
-    held = {name: xr.Variable(obs[name].dims, np.isin(keys[name], chosen)) for name in names}
-    return (
-        obs.assign({name: obs[name].where(~held[name]) for name in names}),
-        obs.assign({name: obs[name].where(held[name]) for name in names}),
-    )
+    shuffled = rng.permutation(present)
+    for start in range(0, min(_ENOUGH, present.size - count // 2), count):
+        chosen = shuffled[start : start + count]
+        held = {name: xr.Variable(obs[name].dims, np.isin(keys[name], chosen)) for name in names}
+        yield (
+            obs.assign({name: obs[name].where(~held[name]) for name in names}),
+            obs.assign({name: obs[name].where(held[name]) for name in names}),
+        )
 
 
-def _scores(run: xr.Dataset, withheld: xr.Dataset, options: Mapping[str, Any]) -> dict[str, Any]:
-    """How far ``run`` is from the withheld observations, by variable and over all."""
+class _Misses(NamedTuple):
+    """The departures of one variable from withheld observations, and their errors."""
+
+    field: xr.DataArray
+    departure: np.ndarray
+    error: np.ndarray
+
+
+def _misses(run: xr.Dataset, withheld: xr.Dataset, options: Mapping[str, Any]) -> Iterator[_Misses]:
     seen_as = {key: options.get(key) for key in ("obs_error", "operator", "window")}
     if options.get("member_dim") in run.dims:  # a summary has none
         seen_as["member_dim"] = options["member_dim"]
     first = 0 if options.get("model") is None else int(_SPIN_UP * run.sizes[time_dim(run)])
-    scores, misfits = {}, []
     for found in compared(run, withheld, **seen_as):
         observed = found.observed
-        rows = (observed.reason == 0) & (observed.slot >= first)
-        if rows.any():
-            miss = (observed.value - found.ensemble.mean(axis=0))[rows]
-            units = {key: value for key, value in observed.grid.attrs.items() if key == "units"}
-            about = {"long_name": "RMSE at withheld observations"} | units
-            scores[f"{observed.name}_rmse"] = (), np.sqrt(np.mean(miss**2)), about
-            misfits.append(miss / observed.error[rows])
-    if not misfits:
+        if (rows := (observed.reason == 0) & (observed.slot >= first)).any():
+            departure = observed.value - found.ensemble.mean(axis=0)
+            yield _Misses(observed.grid, departure[rows], observed.error[rows])
+
+
+def _scores(misses: list[_Misses]) -> dict[str, Any]:
+    """The root mean squares of ``misses``, over all and by variable, with their attributes."""
+    if not misses:
         raise ValueError("No withheld observation is usable. See why with ds.da.departures(obs).")
-    about = {"long_name": "RMS of withheld departures over their errors"}
-    return {"misfit": ((), np.sqrt(np.mean(np.concatenate(misfits) ** 2)), about)} | scores
+
+    def rms(parts: list[np.ndarray]) -> float:
+        return np.sqrt(np.mean(np.concatenate(parts) ** 2))
+
+    about = {"long_name": "withheld misfit, in observation errors"}
+    scores = {"misfit": (rms([miss.departure / miss.error for miss in misses]), about)}
+    for name, field in {miss.field.name: miss.field for miss in misses}.items():
+        units = {key: value for key, value in field.attrs.items() if key == "units"}
+        departures = [miss.departure for miss in misses if miss.field.name == name]
+        scores[f"{name}_rmse"] = rms(departures), {"long_name": "withheld RMSE"} | units
+    return scores
 
 
 def tune(
@@ -106,19 +126,19 @@ def tune(
         raise ValueError(f"withhold is a share below 1, such as 0.2, not {withhold}.")
     if "store" in options:
         raise ValueError("A search makes many runs, which cannot share a store. Leave out store=.")
-    obs, rng, cycling = as_dataset(obs, "obs"), generator(seed), options.get("model") is not None
-    used, withheld = split(obs, withhold, cycling, rng)
-    if cycling:
-        options = options | {"keep": "summary" if options.get("operator") is None else "members"}
     candidates = _candidates(radius, "radius"), _candidates(inflation, "inflation")
-    run_seed, results, failures = int(rng.integers(2**63)), [], []
+    rng, cycling = generator(seed), options.get("model") is not None
+    folds = list(splits(as_dataset(obs, "obs"), withhold, cycling, rng))
+    options = options | {"seed": int(rng.integers(2**63)), "progress": False}
+    if cycling:
+        options["keep"] = "summary" if options.get("operator") is None else "members"
+    results, failures = [], []
     for pair in bar(list(itertools.product(*candidates)), "tune", progress):
-        settings = dict(zip(_DIMS, pair, strict=True))
+        settings, misses = options | dict(zip(_DIMS, pair, strict=True)), list[_Misses]()
         try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", ".*diverged")  # which its score will show
-                run = enkf(used, **settings, seed=run_seed, progress=False, **options)
-            results.append(_scores(run, withheld, options))
+            for used, withheld in folds:
+                misses.extend(_misses(enkf(used, **settings), withheld, options))
+            results.append(_scores(misses))
         except FloatingPointError as failure:
             failures.append(failure)
             results.append({})
@@ -130,14 +150,14 @@ def tune(
 def _table(results: list[dict[str, Any]], candidates: tuple[list, list]) -> xr.Dataset:
     shape, example = [len(values) for values in candidates], next(filter(None, results))
     table = xr.Dataset(coords=dict(zip(_DIMS, map(_labels, candidates), strict=True)))
-    for name, (_, _, attrs) in example.items():
-        values = [result[name][1] if result else np.inf for result in results]
+    for name, (_, attrs) in example.items():
+        values = [result[name][0] if result else np.inf for result in results]
         table[name] = _DIMS, np.reshape(values, shape), attrs
     for dim, index in table["misfit"].argmin(_DIMS).items():  # type: ignore[union-attr]
         labels = table[dim].variable
         table[f"best_{dim}"] = labels[int(index)].to_base_variable()
         if labels.dtype.kind == "f" and labels.size > 2:
             best = labels.values[int(index)]
-            if best == labels.values.max() or (best == labels.values.min() and best != 1):
+            if best == labels.values.max() or (best == labels.values.min() != 1):
                 warn(f"The best {dim}, {best:g}, is at the edge of those tried. Try beyond it.")
     return table
