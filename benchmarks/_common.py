@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import json
 import os
 import resource
+import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -36,3 +39,22 @@ def summary(values: Iterable[float], digits: int = 2) -> str:
     array = np.array(list(values), dtype=float)
     spread = array.std(ddof=1) if array.size > 1 else 0.0
     return f"{array.mean():.{digits}f} ± {spread:.{digits}f}"
+
+
+def in_process(script: Path | str, *args: object, threads: int = 1, peer: bool = False) -> Any:
+    """Run ``script`` in a new process with so many threads, and return the JSON it prints last.
+
+    With ``peer`` it runs in the peers' own environment: see ``make peers``, or set XDA_PEERS.
+    """
+    python = Path(sys.executable)
+    if peer:
+        folder = Path(os.environ.get("XDA_PEERS", Path(__file__).parents[1] / ".venv-peers"))
+        if not (python := folder / "bin" / "python").exists():
+            sys.exit("The peers are not installed. Run: make peers")
+    names = ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"]
+    environment = os.environ | dict.fromkeys(names, str(threads))
+    command = [python, script, *map(str, args)]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
+    if done.returncode:
+        sys.exit(done.stderr)
+    return json.loads(done.stdout.splitlines()[-1])

@@ -195,7 +195,7 @@ def test_a_killed_worker_changes_nothing(cluster, tmp_path):
             (tmp_path / "died").touch(exist_ok=False)
         except FileExistsError:
             return block
-        os.kill(os.getpid(), signal.SIGKILL)
+        return os.kill(os.getpid(), signal.SIGKILL)
 
     options = {"method": "stochastic", "radius": 4000, "seed": 0}
     lazy = prior.chunk(lat=3, lon=8).da.enkf(obs, **options)

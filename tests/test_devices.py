@@ -133,7 +133,7 @@ def test_gpu_arrays_inside_dask_chunks():
 
 def test_mixed_devices_and_a_missing_cupy(monkeypatch):
     prior, obs, _ = globe()
-    with pytest.raises(ValueError, match="Mixed devices: 't' is on .*but 'q' is on the CPU"):
+    with pytest.raises(ValueError, match=r"Mixed devices: 't' is on .*but 'q' is on the CPU"):
         to_strict(prior).assign(q=prior.t).da.enkf(obs)
     monkeypatch.setitem(sys.modules, "cupy", None)
     with pytest.raises(ImportError, match=r"xarray-assimilate\[gpu\]"):

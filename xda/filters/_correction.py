@@ -11,17 +11,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xda._checks import warn
-from xda.filters._inflation import Belief, inflated, relaxed
+from xda.filters._inflation import Belief, relaxed
 from xda.filters._options import Rules
 from xda.kernels import _threads
 from xda.kernels._arrays import Array, is_lazy, like, namespace, on_host, to_host
 from xda.kernels._blocks import Block, map_blocks
+from xda.kernels._moments import inflated, moments, scaled_rows
 from xda.kernels._neighbours import Index, Metric
 from xda.kernels._random import rotation
 from xda.kernels._update import (
     Evidence,
     Tiling,
-    anomalies_of,
     global_update,
     global_weights,
     local_update,
@@ -86,11 +86,10 @@ def weigh(
     ``already`` is the inflation that ``predicted`` has had, ahead of a nonlinear operator.
     """
     xp, (k, count) = namespace(predicted), predicted.shape
-    if on_host(value):
+    if not on_host(predicted) and on_host(value):
         value, error = like(value, predicted), like(error, predicted)
-    anomalies = anomalies_of(predicted)
-    innovation = value - predicted[0, :] + anomalies[0, :]
-    variance = xp.sum(anomalies * anomalies, axis=0) / ((k - 1) * already**2)
+    both = moments(predicted)
+    innovation, variance = value - both[0, :], both[1, :] / already**2
     if rules.background_check is not None:
         failed = fails_background(innovation, variance, error, rules.background_check)
         innovation = xp.where(failed, math.nan, innovation)
@@ -101,13 +100,13 @@ def weigh(
     if inflation is None:
         belief = belief.updated(known, xp.where(used, variance, 0.0), error**2)
         inflation = xp.sqrt(belief.factor)
-    scale = 1 / (error * math.sqrt(k - 1))
-    s = xp.where(used, anomalies * (scale * (inflation / already)), 0.0).T
+    scale = xp.where(used, (k - 1) ** -0.5 / error, 0.0)
+    s = scaled_rows(predicted, both[0, :], scale * (inflation / already))
     perturbations = None
     if rules.method == "stochastic":
         draws = rng.standard_normal((count, k))
         perturbations = like((draws - draws.mean(1, keepdims=True)) / math.sqrt(k - 1), s)
-    evidence = Evidence(rules.method, s.copy() if on_host(s) else s, known * scale, perturbations)
+    evidence = Evidence(rules.method, s, known * scale, perturbations)
     turn = like(rotation(rng, k), s) if rules.rotate else None
     report = Report(innovation, variance * inflation**2, inflation, belief)
     return Correction(evidence, network, inflation, turn), report

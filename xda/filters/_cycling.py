@@ -17,7 +17,7 @@ from xda.filters._cycler import Cycler, Outcome
 from xda.filters._options import Options
 from xda.filters._problem import Problem
 from xda.kernels._arrays import Array, is_lazy, namespace, to_host
-from xda.kernels._update import anomalies_of
+from xda.kernels._moments import moments
 from xda.models._base import ModelLike, as_model
 from xda.obs._table import as_dataset
 
@@ -58,12 +58,10 @@ def assimilate(
 
 
 def _frame(x: Array, summary: bool) -> Array:
-    """What is kept of an analysis: its members, or a row of means and a row of spreads."""
+    """What is kept of an analysis: its members, or a row of means and a row of variances."""
     if not summary:
         return x
-    xp, anomalies = namespace(x), anomalies_of(x)
-    spread = xp.sqrt(xp.sum(anomalies * anomalies, axis=0, keepdims=True) / (x.shape[0] - 1))
-    frame = xp.concat([x[:1, :] - anomalies[:1, :], spread])
+    frame = moments(x)
     return frame.persist() if is_lazy(frame) else frame
 
 
@@ -81,7 +79,7 @@ def _in_memory(cycler: Cycler, summary: bool, progress: bool | None) -> xr.Datas
     frames: Any = [None] * count
     if isinstance(cycler.x, np.ndarray):  # filled in place, at half the memory of a stack
         dtype = np.result_type(*(problem.record.ds[name].dtype for name in problem.layout.names))
-        frames = np.empty((count, *_frame(cycler.x, summary).shape), dtype)
+        frames = np.empty((count, *_frame(cycler.x, summary).shape), float if summary else dtype)
     with np.errstate(over="ignore", invalid="ignore"):  # a failed member is reported in words
         for analysis in bar(range(count), "enks" if cycler.lag else "enkf", progress):
             outcome, final = cycler.cycle(analysis)

@@ -1,4 +1,4 @@
-"""Keeping the spread up: inflation, its adaptive estimate, relaxation and additive noise."""
+"""Keeping the spread up: adaptive inflation, relaxation and additive noise."""
 
 from __future__ import annotations
 
@@ -10,8 +10,8 @@ import numpy as np
 
 from xda.kernels._arrays import Array, like, namespace
 from xda.kernels._blocks import Block, cell_numbers, map_blocks
+from xda.kernels._moments import inflated, moments
 from xda.kernels._random import white_noise
-from xda.kernels._update import anomalies_of
 
 _DRIFT = 0.003**2  # variance that the covariance factor gains from one analysis to the next
 
@@ -37,17 +37,10 @@ class Belief(NamedTuple):
         return Belief(xp.where(factor > 1, factor, 1.0), variance + _DRIFT)
 
 
-def inflated(x: Array, factor: Any) -> Array:
-    """``x (members, ...)`` with its anomalies multiplied by ``factor``."""
-    if isinstance(factor, float) and factor == 1:
-        return x
-    return x + (factor - 1) * anomalies_of(x)
-
-
 def relaxed(analysis: Array, prior: Array, share: float) -> Array:
     """``analysis`` with ``share`` of its lost spread given back (Whitaker and Hamill 2012)."""
     xp = namespace(analysis)
-    before, after = (xp.linalg.vector_norm(anomalies_of(x), axis=0) for x in (prior, analysis))
+    before, after = (xp.sqrt(moments(x)[1, ...]) for x in (prior, analysis))
     return inflated(analysis, 1 + share * (before - after) / xp.where(after > 0, after, 1.0))
 
 

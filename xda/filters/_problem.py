@@ -14,9 +14,10 @@ from xda._checks import listed, positive
 from xda.filters._analysis import Fields, spread_attrs
 from xda.filters._batches import Batches, as_coordinates
 from xda.filters._options import Options
-from xda.kernels._arrays import Array, is_lazy, like, namespace, to_host
+from xda.kernels._arrays import Array, is_lazy, like, namespace, take, to_host
 from xda.kernels._blocks import later
 from xda.kernels._interpolation import LEAST_WET, Stencil
+from xda.kernels._moments import moments
 from xda.kernels._random import white_noise
 from xda.models._base import Model
 from xda.models._start import Record, check_complete, check_device
@@ -125,12 +126,12 @@ class Problem:
         stencil = self.stencil.rows(self.batches.span(analysis))
         if is_lazy(x):
             return interpolate(x, stencil, Ensemble("the state", self.members)), 1.0
-        xp, (cells, weights) = namespace(x), stencil
-        values = xp.take(x, like(cells[:, 0], x), axis=1)
+        cells, weights = stencil
+        values = take(x, cells[:, 0])
         if cells.shape[1] > 1:
             values = values * like(weights[:, 0], x)
         for corner in range(1, cells.shape[1]):
-            values += xp.take(x, like(cells[:, corner], x), axis=1) * like(weights[:, corner], x)
+            values += take(x, cells[:, corner]) * like(weights[:, corner], x)
         return values, 1.0
 
     def mean_at_observations(self, x: Array, analysis: int) -> Any:
@@ -138,11 +139,12 @@ class Problem:
         return later(_mean, self.predict(x, analysis)[0])
 
     def fields(self, frames: Array, summary: bool) -> xr.Dataset:
-        """The variables of ``frames (times, rows, size)``: members, or a mean and a spread."""
+        """The variables of ``frames (times, rows, size)``: members, or a mean and a variance."""
         ds, dim = self.record.ds, self.record.dim
         if not summary:
             return self.layout.unpack(frames, [dim, self.member], ds)
-        mean, spread = (self.layout.unpack(frames[:, i, :], [dim], ds) for i in range(2))
+        rows = frames[:, 0, :], namespace(frames).sqrt(frames[:, 1, :])
+        mean, spread = (self.layout.unpack(row, [dim], ds) for row in rows)
         for name, variable in spread.data_vars.items():
             mean[f"{name}_spread"] = (
                 variable.dims,
@@ -160,7 +162,7 @@ class Problem:
 
 
 def _mean(predicted: Array) -> Array:
-    return namespace(predicted).sum(predicted, axis=0) / predicted.shape[0]
+    return moments(predicted)[0, :]
 
 
 def _with_parameters(

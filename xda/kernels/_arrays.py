@@ -10,22 +10,27 @@ import numpy as np
 
 Array: TypeAlias = Any
 
+_HOST = (np.ndarray, np.generic)
 _DEFAULT_BUDGET = 2**28  # bytes
 
 
 def namespace(array: Array) -> Any:
     """The array API namespace of ``array``."""
-    return np if isinstance(array, np.ndarray | np.generic) else compat.array_namespace(array)
+    return np if isinstance(array, _HOST) else compat.array_namespace(array)
 
 
 def is_lazy(array: Array) -> bool:
     """Whether ``array`` is a Dask array."""
-    return "dask.array" in sys.modules and compat.is_dask_array(array)
+    return (
+        type(array) is not np.ndarray
+        and "dask.array" in sys.modules
+        and compat.is_dask_array(array)
+    )
 
 
 def on_host(array: Array) -> bool:
     """Whether the values of ``array``, or of its chunks, are NumPy's."""
-    return isinstance(array._meta if is_lazy(array) else array, np.ndarray | np.generic)
+    return isinstance(array, _HOST) or (is_lazy(array) and isinstance(array._meta, _HOST))
 
 
 def to_host(array: Array) -> np.ndarray:
@@ -49,11 +54,20 @@ def host_dtype(array: Array) -> np.dtype:
 
 def like(values: Any, array: Array) -> Array:
     """Host ``values`` on the device of ``array`` (or of its chunks), with their own dtype."""
-    if is_lazy(array):
-        array = array._meta
     if on_host(array):
         return np.asarray(values)
+    if is_lazy(array):
+        array = array._meta
     return namespace(array).asarray(np.asarray(values), device=compat.device(array))
+
+
+def take(array: Array, index: np.ndarray, axis: int = -1) -> Array:
+    """The entries of ``array`` along ``axis`` at an ``index`` that is on the host."""
+    if isinstance(array, np.ndarray):
+        return array.take(index, axis)
+    if is_lazy(array):
+        return array[(slice(None),) * (axis % array.ndim) + (index,)]
+    return namespace(array).take(array, like(index, array), axis=axis % array.ndim)
 
 
 def device_name(array: Array) -> str:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import Delaunay, KDTree, QhullError
 
-from xda.kernels._arrays import Array, like, namespace
+from xda.kernels._arrays import Array, like, namespace, take
 
 #: A point whose cells with values carry less of its weight than this is on land.
 LEAST_WET = 0.01
@@ -128,7 +128,7 @@ def weighted_sums(x: Array, stencil: Stencil) -> Array:
     """
     xp, sums = namespace(x), 0.0
     for cells, weights in zip(stencil.cells.T, stencil.weights.T, strict=True):
-        values = xp.astype(xp.take(x, like(cells, x), axis=1), xp.float64)
+        values = xp.astype(take(x, cells), xp.float64)
         values = xp.concat([values, xp.ones_like(values[:1, :])])
         sums = sums + xp.where(xp.all(xp.isfinite(values), axis=0), values, 0.0) * like(weights, x)
     return sums

@@ -40,9 +40,9 @@ _RULE = _quadrature(_SHIFTS - 1, 1 + SHARP)
 
 
 @njit(nogil=True)
-def _aligned(size: int) -> np.ndarray:
-    """Zeros that start on a cache line, so that no vector straddles two."""
-    buffer = np.zeros(size + WIDTH)
+def _aligned(size: int, zeros: bool = True) -> np.ndarray:
+    """An array that starts on a cache line, so that no vector straddles two."""
+    buffer = np.zeros(size + WIDTH) if zeros else np.empty(size + WIDTH)
     skip = WIDTH - np.intp(buffer.ctypes.data) // 8 % WIDTH
     return buffer[skip : skip + size]
 
@@ -212,7 +212,7 @@ def update_sites(
     for site in range(sites):
         most = max(most, starts[site + 1] - starts[site])
     s, gram = _aligned(most * n), _aligned(n * n if 3 * most > k else 0)
-    basis, table = _aligned(limit * n), _aligned((limit + 1) * _SHIFTS)
+    basis, table = _aligned(limit * n, False), _aligned((limit + 1) * _SHIFTS, False)
     v, w, b, solved = _aligned(n), _aligned(n), _aligned(n), _aligned(n)
     alpha, beta, inverse, root = np.empty(limit), np.empty(limit), np.empty(limit), np.empty(limit)
     work, updated = np.empty(most), np.empty((min(2 * k, 128), k))

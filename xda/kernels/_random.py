@@ -7,6 +7,8 @@ import math
 import numpy as np
 from numba import njit
 
+from xda.kernels._lanes import WIDTH, load, splat, store
+
 _MODES = 1024
 _BATCH = 512  # points whose modes stay in the cache
 
@@ -16,10 +18,10 @@ def rotation(rng: np.random.Generator, members: int) -> np.ndarray:
     return _rotation(rng.standard_normal(members * (members - 1) // 2), members)
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@njit(cache=True, nogil=True, error_model="numpy")
 def _rotation(normals: np.ndarray, k: int) -> np.ndarray:
     """Stewart's (1980) product of reflections on axes 1 to k - 1, axis 0 then made the mean."""
-    q, v, used = np.zeros((k, k)), np.zeros(k), 0
+    q, v, used = np.zeros((k, -(-k // WIDTH) * WIDTH)), np.zeros(k), 0
     q[0, 0] = 1.0
     for first in range(k - 1, 0, -1):
         length = 0.0
@@ -33,23 +35,26 @@ def _rotation(normals: np.ndarray, k: int) -> np.ndarray:
     v[:] = 1 / math.sqrt(k)
     v[0] += 1.0
     _reflect(q, v, 0)
-    q = np.ascontiguousarray(q.T)
+    for i in range(k):
+        for j in range(i):
+            q[i, j], q[j, i] = q[j, i], q[i, j]
     _reflect(q, v, 0)
-    return q
+    return q[:, :k]
 
 
-@njit(nogil=True, fastmath=True, _nrt=False)
+@njit(nogil=True, error_model="numpy", _nrt=False)
 def _reflect(q: np.ndarray, v: np.ndarray, first: int) -> None:
-    """Reflect the rows of ``q`` from ``first`` on in the plane normal to ``v``."""
-    squares = 0.0
-    for i in range(v.size):
+    """Reflect the columns of ``q`` in the plane normal to ``v``. Both start at ``first``."""
+    n, squares = q.shape[1], 0.0
+    for i in range(first, v.size):
         squares += v[i] ** 2
-    for row in range(first, v.size):
-        along = 0.0
-        for i in range(v.size):
-            along += q[row, i] * v[i]
-        for i in range(v.size):
-            q[row, i] -= 2 / squares * along * v[i]
+    for c in range(first - first % WIDTH, n, WIDTH):
+        along = splat(0.0)
+        for i in range(first, v.size):
+            along += splat(v[i]) * load(q, i * n + c)
+        along = along * splat(2 / squares)
+        for i in range(first, v.size):
+            store(q, i * n + c, load(q, i * n + c) - splat(v[i]) * along)
 
 
 @njit(nogil=True, inline="always")

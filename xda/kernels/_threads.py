@@ -24,6 +24,8 @@ def available() -> int:
 
 @cache
 def _pools() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  # has a BLAS of its own, which must be loaded to be found
+
     return ThreadpoolController()
 
 

@@ -15,12 +15,14 @@ Values at one *site* share their observations and tapers, and sites are worked i
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from xda.kernels import _lanczos, _threads
-from xda.kernels._arrays import Array, like, memory_budget, namespace, on_host
+from xda.kernels._arrays import Array, like, memory_budget, namespace, on_host, take
+from xda.kernels._moments import anomalies_of
 from xda.kernels._neighbours import Index, Neighbours
 
 METHODS = {"etkf": _lanczos.ETKF, "denkf": _lanczos.DENKF, "stochastic": _lanczos.STOCHASTIC}
@@ -41,10 +43,7 @@ class Evidence(NamedTuple):
 
     def subset(self, rows: np.ndarray) -> Evidence:
         """The evidence of some observations."""
-        xp, index = namespace(self.anomalies), like(rows, self.anomalies)
-        return Evidence(
-            self.method, *(a if a is None else xp.take(a, index, axis=0) for a in self[1:])
-        )
+        return Evidence(self.method, *(a if a is None else take(a, rows, 0) for a in self[1:]))
 
 
 class Tile(NamedTuple):
@@ -54,10 +53,11 @@ class Tile(NamedTuple):
     columns: np.ndarray
     neighbours: Neighbours
 
-    @classmethod
-    def whole(cls, columns: int, observations: int) -> Tile:
+    @staticmethod
+    @lru_cache(maxsize=1)
+    def whole(columns: int, observations: int) -> Tile:
         """One site with every column, which sees every observation."""
-        return cls(np.array([0, columns]), np.arange(columns), Neighbours.everything(observations))
+        return Tile(np.array([0, columns]), np.arange(columns), Neighbours.everything(observations))
 
 
 class Tiling:
@@ -145,19 +145,13 @@ def _factorized(
         s, d = (root * xp.reshape(array, (*pairs.shape, -1)) for array in (s, d))
         if e is not None:
             d = xp.concat([d, xp.reshape(e, s.shape)], axis=-1)
-        a = xp.reshape(xp.take(x, like(tile.columns[slots].ravel(), x), axis=1), (k, *slots.shape))
+        a = xp.reshape(take(x, tile.columns[slots].ravel()), (k, *slots.shape))
         a = xp.permute_dims(anomalies_of(a), (1, 0, 2))
         # Only the host can look at the sharpness without stalling, and GPUs batch eigh better.
         by_svd = on_host(x) and (s.shape[1] < k or (s * s).sum((1, 2)).max() > _lanczos.SHARP)
         added = xp.permute_dims(increments(evidence.method, s, d, a, by_svd), (1, 0, 2))
-        added = xp.take(xp.reshape(added, (k, -1)), like(np.flatnonzero(held), x), axis=1)
+        added = take(xp.reshape(added, (k, -1)), np.flatnonzero(held))
         yield tile.columns[slots[held]], added
-
-
-def anomalies_of(x: Array) -> Array:
-    """``x`` minus its mean over the first axis, exactly zero where the members agree."""
-    shifted = x - x[0, ...]
-    return shifted - namespace(x).sum(shifted, axis=0) / x.shape[0]
 
 
 def _update_on_host(x: np.ndarray, tile: Tile, evidence: Evidence) -> None:
@@ -179,7 +173,7 @@ def _update_on_device(x: Array, tiles: Iterator[Tile], evidence: Evidence) -> Ar
             source[columns] = count + np.arange(columns.size)
             count += columns.size
             parts.append(added)
-    return x + xp.take(xp.concat(parts, axis=1), like(source, x), axis=1)
+    return x + take(xp.concat(parts, axis=1), source)
 
 
 def local_update(x: Array, tiling: Tiling, evidence: Evidence, threads: int = 1) -> Array:

@@ -13,7 +13,7 @@ import xarray as xr
 
 from xda._checks import Seed, generator, integer
 from xda._progress import bar
-from xda.kernels._arrays import Array, is_lazy, like, namespace
+from xda.kernels._arrays import Array, is_lazy, namespace, take
 from xda.models._base import Model, ModelLike, Run, System, as_model
 from xda.models._parallel import Workers
 from xda.models._start import Record, check_device, parameter_rows
@@ -104,7 +104,7 @@ class _Forecaster:
         span = record.pack(self.layout, self.batch, slice(first, starts.max() + 1))
         xp, rows = namespace(span), span.shape[1]
         index = (starts - first + np.arange(1 - length, 1)[:, None]).ravel()
-        history = span[index] if is_lazy(span) else xp.take(span, like(index, span), axis=0)
+        history = take(span, index, axis=0)
         history = xp.reshape(history, (length, starts.size * rows, self.layout.size))
         parameters: dict[str, Any] = model.parameters
         if given := [name for name in parameters if name in record.ds.data_vars]:

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xda._checks import listed
-from xda.kernels._arrays import Array, like, namespace, to_host
+from xda.kernels._arrays import Array, like, namespace, take, to_host
 from xda.kernels._blocks import Block, each_block, later
 from xda.kernels._interpolation import Stencil, normalized, weighted_sums
 
@@ -75,7 +75,7 @@ def _total(ensemble: Ensemble, count: int, *parts: tuple[np.ndarray, Array, np.n
         targets, firsts = np.unique(rows[left], return_index=True)
         source = np.full(count, rows.size)
         source[targets] = left[firsts]
-        total, left = total + xp.take(shares, like(source, first), axis=1), np.delete(left, firsts)
+        total, left = total + take(shares, source), np.delete(left, firsts)
     return normalized(total)
 
 

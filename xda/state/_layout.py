@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xda._checks import listed
-from xda.kernels._arrays import Array, host_dtype, is_lazy, like, namespace, to_host
+from xda.kernels._arrays import Array, host_dtype, is_lazy, like, namespace, take, to_host
 from xda.state._coords import field_names
 
 # How values were packed into a file says nothing of the range of new ones.
@@ -128,7 +128,7 @@ class Layout:
             xp = namespace(data)
             data = xp.reshape(data, (*(variable.sizes.get(d, 1) for d in batch), grid.size))
             if name not in self._whole:
-                data = _take(data, cells)
+                data = take(data, cells)
             data = xp.astype(data, xp.float64, copy=False)
             parts.append(xp.broadcast_to(data, (*shape, cells.size)))
         return namespace(next(filter(is_lazy, parts), parts[0])).concat(parts, axis=-1)
@@ -147,7 +147,7 @@ class Layout:
                 index = self.positions[name]
                 # A dropped cell first copies the one before it, which keeps lazy chunks apart.
                 before = np.maximum.accumulate(np.where(index < 0, 0, np.arange(index.size)))
-                data = _take(array, np.maximum(index[before], 0))
+                data = take(array, np.maximum(index[before], 0))
                 data = xp.where(like(index >= 0, data), data, math.nan)
             data, dims = xp.reshape(data, (*array.shape[:-1], *grid.shape)), (*batch, *grid.dims)
             if source is None:
@@ -196,12 +196,6 @@ class Layout:
             return self
         template = xr.merge([self.template, other.template], compat="override", join="exact")
         return Layout(template, {**self.cells, **other.cells})
-
-
-def _take(data: Array, index: np.ndarray) -> Array:
-    if is_lazy(data):
-        return data[..., index]
-    return namespace(data).take(data, like(index, data), axis=data.ndim - 1)
 
 
 def _present(variable: xr.Variable, dims: Sequence[Hashable]) -> np.ndarray:
