@@ -1,7 +1,8 @@
-"""5,000 Lorenz-96 cycles against DAPPER, one core each.
+"""5,000 Lorenz-96 cycles against DAPPER, one core each, with two sets of statistics.
 
-Both keep mean, spread and error at every time. DAPPER's spectral statistics are switched off,
-and xda's time includes its innovation diagnostics and the error against the truth.
+``scores``: DAPPER's usual ones without its spectral ones; xda keeps every member and then computes
+error, spread and CRPS at each time. ``error``: DAPPER's least, the mean and its error; xda keeps
+mean and spread, and computes the error. xda's innovation diagnostics are always included.
 """
 
 import json
@@ -16,32 +17,35 @@ CYCLES = 5000
 CASES = {"ETKF": (24, {"inflation": 1.013}), "LETKF": (7, {"inflation": 1.04, "radius": 14.56})}
 
 
-def measure(name):
-    model, (members, options), errors = xda.Lorenz96(), CASES[name], []
+def measure(name, statistics):
+    model, (members, options) = xda.Lorenz96(), CASES[name]
     truth = model.simulate(CYCLES, seed=0)
     obs = truth.isel(time=slice(1, None)).da.observe(error=1.0, seed=1)
     first = truth.isel(time=0).da.perturb(members, 0.03, seed=2)
+    keep = "members" if statistics == "scores" else "summary"
 
     def work():
         run = first.da.enkf(
-            obs, model=model, rotate=True, keep="summary", seed=3, progress=False, **options
+            obs, model=model, rotate=True, keep=keep, seed=3, progress=False, **options
         )
-        errors.append(float((((run.u - truth.u) ** 2).mean("site") ** 0.5)[400:].mean()))
+        if statistics == "scores":
+            return run.da.verify(truth, by="time")
+        return ((run.u - truth.u) ** 2).mean("site") ** 0.5
 
     work()  # loads the compiled kernels
-    return best_time(work), errors[-1]
+    return best_time(work)
 
 
 def main():
+    script = Path(__file__).parent / "peers/dapper_cycles.py"
     for name in CASES:
-        script = Path(__file__).parent / "peers/dapper_cycles.py"
-        peer, peer_error = min(in_process(script, name, CYCLES, peer=True) for _ in range(2))
-        ours, error = in_process(__file__, name)
-        print(
-            f"{name:6} DAPPER {peer:5.2f} s (RMSE {peer_error:.3f})  "
-            f"xda {ours:5.3f} s (RMSE {error:.3f})  {peer / ours:.1f} times as fast"
-        )
+        for statistics in ("scores", "error"):
+            [(peer, _)] = in_process(script, name, CYCLES, statistics, 1, peer=True)
+            ours = in_process(__file__, name, statistics)
+            print(
+                f"{name:6}{statistics:7} DAPPER {peer:5.2f} s  xda {ours:.2f} s  ratio {peer / ours:.1f}"
+            )
 
 
 if __name__ == "__main__":
-    print(json.dumps(measure(sys.argv[1]))) if sys.argv[1:] else main()
+    print(json.dumps(measure(*sys.argv[1:]))) if sys.argv[1:] else main()

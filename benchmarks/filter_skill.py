@@ -1,15 +1,21 @@
-"""Analysis errors on the standard twin experiments and on real fields, over five seeds."""
+"""Analysis errors on the standard twin experiments and on real fields.
 
+The twins' settings are tuned to the edge of stability, so some runs lose the truth. They are
+counted, and ``python benchmarks/filter_skill.py dapper`` counts the same for DAPPER's own ETKF.
+"""
+
+import sys
 import warnings
+from pathlib import Path
 
 import iris_sample_data
 import numpy as np
 import xarray as xr
-from _common import DATA, summary
+from _common import DATA, in_process, summary
 
 import xda
 
-SEEDS = range(5)
+SEEDS = range(20)
 L96 = xda.Lorenz96(), 1, 1.0  # the model, steps between observations, and their error
 KS = xda.KuramotoSivashinsky(32 * np.pi, 128, dt=0.5), 2, 1.0
 L63 = xda.Lorenz63(dt=0.01), 25, 2**0.5
@@ -64,15 +70,32 @@ def era5(seed):
     return real(prior, truth, 2000, 0.1, 500, np.random.default_rng(seed))
 
 
+def report(name, errors):
+    """The mean of all runs, and of those whose error is within 1.5 times the median."""
+    errors = np.array(errors)
+    kept = errors[errors < 1.5 * np.median(errors)]
+    print(
+        f"{name:40} median {np.median(errors):.3f}  mean {errors.mean():.3f}  "
+        f"lost {errors.size - kept.size} of {errors.size}  others {summary(kept, 3)}",
+        flush=True,
+    )
+
+
+def dapper():
+    script = Path(__file__).parent / "peers/dapper_cycles.py"
+    runs = in_process(script, "ETKF", 3000, "error", *(seed + 1 for seed in SEEDS), peer=True)
+    report("DAPPER's Lorenz-96 etkf", [error for _, error in runs])
+
+
 def main():
     warnings.simplefilter("error", UserWarning)
     for name, system, members, options, listed in TWINS:
         errors = [twin(system, members, options, seed) for seed in SEEDS]
-        print(f"{name:26} {members:3} members  RMSE {summary(errors, 3)}  DAPPER lists {listed}")
+        report(f"{name} (listed {listed})", errors)
     for case in (ostia, era5) if (DATA / "era5_eda_members.nc").exists() else (ostia,):
-        before, after = np.transpose([case(seed) for seed in SEEDS])
+        before, after = np.transpose([case(seed) for seed in SEEDS[:5]])
         print(f"{case.__name__:6} prior {before.mean():.3f} K  analysis {summary(after, 3)} K")
 
 
 if __name__ == "__main__":
-    main()
+    dapper() if sys.argv[1:] == ["dapper"] else main()

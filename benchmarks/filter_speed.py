@@ -73,9 +73,8 @@ def main():
         f"xda call, 1 core      {one:6.3f} s  {peer / one:.1f} times as fast; peak {memory:.0f} MB"
     )
     print(f"xda call, 2 cores     {two:6.3f} s  {one / two:.2f} times one core")
-    print(
-        f"ten times the points  {large:6.3f} s  time x{large / one:.1f}, memory x{large_memory / memory:.1f}"
-    )
+    growth = f"time x{large / one:.1f}, memory x{large_memory / memory:.1f}"
+    print(f"ten times the points  {large:6.3f} s  {growth}")
 
 
 if __name__ == "__main__":

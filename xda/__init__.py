@@ -4,12 +4,32 @@ Importing xda registers ``ds.da`` and ``ds.rfm``. Those two and the names in ``_
 whole public interface; every module whose name starts with an underscore is private.
 """
 
-import importlib
-from typing import Any
+import importlib as _importlib
+import typing as _typing
 
 from xda.accessors import _register  # noqa: F401
 
+if _typing.TYPE_CHECKING:
+    from xda import tutorial
+    from xda._loading import load_model
+    from xda.models._base import Model
+    from xda.models._driven import DrivenLorenz96
+    from xda.models._systems import KuramotoSivashinsky, Lorenz63, Lorenz96
+    from xda.models._two_scale import TwoScaleLorenz96
+    from xda.obs._open import open_obs
+
 __version__ = "0.1.0"
+__all__ = [
+    "DrivenLorenz96",
+    "KuramotoSivashinsky",
+    "Lorenz63",
+    "Lorenz96",
+    "Model",
+    "TwoScaleLorenz96",
+    "load_model",
+    "open_obs",
+    "tutorial",
+]
 
 # Imported on first use, so that `import xda` does not wait for numba and SciPy.
 _HOMES = {
@@ -22,14 +42,13 @@ _HOMES = {
     "load_model": "xda._loading",
     "open_obs": "xda.obs._open",
 }
-__all__ = [*_HOMES, "tutorial"]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> _typing.Any:
     if name == "tutorial":
-        return importlib.import_module("xda.tutorial")
+        return _importlib.import_module("xda.tutorial")
     if name in _HOMES:
-        return getattr(importlib.import_module(_HOMES[name]), name)
+        return getattr(_importlib.import_module(_HOMES[name]), name)
     raise AttributeError(f"module 'xda' has no attribute {name!r}")
 
 

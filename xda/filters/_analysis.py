@@ -144,7 +144,7 @@ def analyse(
 
 def _summarized(ds: xr.Dataset, names: list[Hashable], member: Hashable) -> xr.Dataset:
     """``ds`` with the mean and spread of ``names`` in place of their members."""
-    result = ds.drop_dims(member)
+    result = ds.drop_dims([member])
     for name in names:
         source = ds.variables[name]
         dims = [dim for dim in source.dims if dim != member]

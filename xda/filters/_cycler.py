@@ -184,7 +184,8 @@ class Cycler:
 
     def _weigh(self, analysis: int, span: slice, network: Any) -> tuple[Any, Report]:
         predicted, already = self.problem.predict(self.x, analysis)
-        given = self.problem.options.rules, self._value[span], self._error[span], network
+        rules = self.problem.options.rules
+        given: Any = rules, self._value[span], self._error[span], network
         if not self._lazy:
             return weigh(*given, self.run.rng, self.belief, already, predicted)
         task = later(partial(_weigh_away, given, self.run.rng, self.belief, already), predicted)

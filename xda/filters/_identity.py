@@ -40,7 +40,7 @@ def _digest(*arrays: Any) -> int:
 
 def _states_digest(states: Array) -> int:
     """A sum of the bits of ``states``, weighted by place, which no chunking changes."""
-    flat = states if is_lazy(states) else to_host(states)
+    flat: Array = states if is_lazy(states) else to_host(states)
     flat = flat.reshape(-1, flat.shape[-1])
     if is_lazy(flat):
         flat = flat.map_blocks(to_host, meta=np.empty((0, 0)))
@@ -60,7 +60,7 @@ def settings(problem: Problem, lag: int, summary: bool) -> dict[str, Any]:
     }
     rules = asdict(options.rules) | {"inflation": options.rules.inflation or "adaptive"}
     # In the order in which a difference is best explained.
-    return plain(
+    pairs = plain(
         [
             *rules.items(),
             ("radius", options.radius),
@@ -78,6 +78,7 @@ def settings(problem: Problem, lag: int, summary: bool) -> dict[str, Any]:
             ("first ensemble", _states_digest(problem.history())),
         ]
     )
+    return dict(pairs)
 
 
 def observation_digests(problem: Problem) -> np.ndarray:

@@ -157,7 +157,7 @@ class Problem:
         """The Dataset of a whole run."""
         ds = self.record.filled(self.fields(frames, summary), self.schedule.times)
         if summary:
-            ds = ds.drop_dims(self.member, errors="ignore")
+            ds = ds.drop_dims([self.member], errors="ignore")
         return ds.assign_coords(as_coordinates(diagnostics, self.record.dim))
 
 

@@ -89,10 +89,10 @@ class Store:
     def resume(self, cycler: Cycler, summary: bool) -> int:
         """Create the store, or bring ``cycler`` to where it stopped. Returns the cycles done."""
         self._cycler, self._summary, problem = cycler, summary, cycler.problem
-        ours = [["seed", self._first_draws], *settings(problem, cycler.lag, summary)]
+        ours = {"seed": self._first_draws} | settings(problem, cycler.lag, summary)
         digests = observation_digests(problem)
         if not self._state:
-            self._create(dict(ours))
+            self._create(ours)
         self._check_settings(ours)
         self._root = zarr.open_group(self._path, mode="r+", use_consolidated=False)
         self._arrays = dict(self._root.arrays())
@@ -103,8 +103,8 @@ class Store:
             self._restore(done)
         return done
 
-    def _check_settings(self, ours: list[list[Any]]) -> None:
-        for name, value in ours:
+    def _check_settings(self, ours: dict[str, Any]) -> None:
+        for name, value in ours.items():
             if (before := self._state["settings"].get(name)) != value:
                 opaque = name in ("seed", "grid", "model", "start time", "first ensemble")
                 change = f"another {name}" if opaque else f"{name}={before!r}, not {value!r}"
@@ -211,7 +211,7 @@ class Store:
         """Record that ``done`` cycles are complete."""
         for name, values in diagnostics.items():
             self._arrays[name][done - 1 : done] = values
-        arrays, values = self._cycler.snapshot()
+        arrays, scalars = self._cycler.snapshot()
         for name, array in arrays.items():
             key = f"restart/{done % 2}_{name}"
             if key not in self._arrays or self._arrays[key].shape != array.shape:
@@ -225,7 +225,7 @@ class Store:
                     overwrite=True,
                 )
             _put(array, self._arrays[key], (slice(None),) * array.ndim)
-        self._state |= {"done": done, "arrays": list(arrays), "values": plain(values)}
+        self._state |= {"done": done, "arrays": list(arrays), "values": plain(scalars)}
         with atomic(self._path / "restart" / ".zattrs") as scratch:
             scratch.write_text(json.dumps(self._state))
         if is_lazy(self._cycler.x):

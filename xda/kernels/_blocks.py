@@ -91,7 +91,7 @@ def after(array: Array, first: Any) -> Array:
     if not all(key in renamed for key in keys):
         return array  # it is in memory already
     renamed |= {key: (name, *key[1:]) for key in keys}
-    layer = {}
+    layer: dict[Any, Any] = {}
     for key, task in tasks.items():
         new = renamed[key]
         layer[new] = task.substitute(
@@ -138,7 +138,8 @@ def map_blocks(array: Array, work: Work, shared: Any = None, narrow: Work | None
     import dask.array
     from dask.highlevelgraph import HighLevelGraph
 
-    name, narrowed, layer = _name(work), _name(narrow), {}
+    name, narrowed = _name(work), _name(narrow)
+    layer: dict[Any, Any] = {}
     if shared is not None and not is_deferred(shared):
         shared = opaque(shared)
     for index, block in _blocks(array):

@@ -14,7 +14,7 @@ import numpy as np
 from numba import njit
 from scipy.special import ellipj, ellipkm1
 
-from xda.kernels._lanes import WIDTH, load, splat, store, total
+from xda.kernels._lanes import WIDTH, inner, load, splat, store, total
 
 ETKF, DENKF, STOCHASTIC = range(3)
 
@@ -22,8 +22,6 @@ ETKF, DENKF, STOCHASTIC = range(3)
 SHARP = 1e6
 _TOLERANCE = 1e-9  # of the residual, relative to the anomalies
 _SHIFTS = 3 * WIDTH
-
-_inner = njit(nogil=True, error_model="numpy", _nrt=False)  # no reference counting
 
 
 def _quadrature(nodes: int, top: float) -> np.ndarray:
@@ -47,7 +45,7 @@ def _aligned(size: int, zeros: bool = True) -> np.ndarray:
     return buffer[skip : skip + size]
 
 
-@_inner
+@inner
 def _dot(a: np.ndarray, i: int, b: np.ndarray, j: int, n: int) -> float:
     products = splat(0.0)
     for c in range(0, n, WIDTH):
@@ -55,7 +53,7 @@ def _dot(a: np.ndarray, i: int, b: np.ndarray, j: int, n: int) -> float:
     return total(products)
 
 
-@_inner
+@inner
 def _combine(matrix: np.ndarray, rows: int, n: int, v: np.ndarray, out: np.ndarray) -> None:
     """``out = v[:rows] @ matrix``."""
     fours = rows - rows % 4
@@ -72,7 +70,7 @@ def _combine(matrix: np.ndarray, rows: int, n: int, v: np.ndarray, out: np.ndarr
         store(out, c, (s0 + s1) + (s2 + s3))
 
 
-@_inner
+@inner
 def _gram(s: np.ndarray, p: int, n: int, gram: np.ndarray) -> None:
     """``gram = s[:p].T @ s[:p]``, from tiles on and above the diagonal."""
     for r in range(0, n, 4):
@@ -93,7 +91,7 @@ def _gram(s: np.ndarray, p: int, n: int, gram: np.ndarray) -> None:
             gram[np.uintp(r * n + c)] = gram[np.uintp(c * n + r)]
 
 
-@_inner
+@inner
 def _lanczos(
     matrix: np.ndarray,
     p: int,
@@ -134,7 +132,7 @@ def _lanczos(
     return 0
 
 
-@_inner
+@inner
 def _first_columns(
     alpha: np.ndarray,
     beta: np.ndarray,
@@ -162,7 +160,7 @@ def _first_columns(
         inverse[i], root[i] = table[i * _SHIFTS], total(weighted)
 
 
-@_inner
+@inner
 def _gather(
     anomalies: np.ndarray,
     innovations: np.ndarray,

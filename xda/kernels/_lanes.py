@@ -11,10 +11,14 @@ import operator
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic, models, overload, register_model
+from numba import extending, njit, types
+from numba.extending import models, overload, register_model
 
 WIDTH = 8
+
+#: Compiles a helper of a kernel that allocates nothing, so that it need not count references.
+inner: Any = njit(nogil=True, error_model="numpy", _nrt=False)  # type: ignore[call-overload]
+intrinsic: Any = extending.intrinsic
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 
 

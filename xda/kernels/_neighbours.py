@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
+from xda.kernels._lanes import inner
+
 EARTH_RADIUS = 6371.0  # km
 _MOST_CELLS = 2**20  # along one coordinate, so that a cell's number fits 64 bits
 
@@ -142,12 +144,12 @@ def _candidates(
 @njit(nogil=True, error_model="numpy", inline="always")
 def _gaspari_cohn(z: float) -> float:
     """Eq. 4.10 of Gaspari and Cohn (1999), for ``z`` in half-widths."""
-    inner = 1 + z * z * (-5 / 3 + z * (5 / 8 + z * (1 / 2 - z / 4)))
+    near = 1 + z * z * (-5 / 3 + z * (5 / 8 + z * (1 / 2 - z / 4)))
     rest = max(2 - z, 0.0)  # the outer branch in factors, which cannot round below zero
-    return inner if z <= 1 else (rest * rest) * (rest * rest) * (2 * z * z + 4 * z - 1) / (24 * z)
+    return near if z <= 1 else (rest * rest) * (rest * rest) * (2 * z * z + 4 * z - 1) / (24 * z)
 
 
-@njit(nogil=True, error_model="numpy", _nrt=False)
+@inner
 def _taper(squares: np.ndarray, radius: float, sphere: bool, taper: np.ndarray) -> None:
     """Multiply ``taper`` by that of the straight-line distances whose ``squares`` are given."""
     scale, diameter = 2 / radius, 2 * EARTH_RADIUS
@@ -166,7 +168,7 @@ def _taper(squares: np.ndarray, radius: float, sphere: bool, taper: np.ndarray) 
             taper[i] *= _gaspari_cohn(scale * arc)
 
 
-@njit(nogil=True, error_model="numpy", _nrt=False)
+@inner
 def _add_squares(values: np.ndarray, origin: float, period: float, squares: np.ndarray) -> None:
     for i in range(squares.size):
         gap = values[i] - origin

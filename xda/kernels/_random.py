@@ -7,7 +7,7 @@ import math
 import numpy as np
 from numba import njit
 
-from xda.kernels._lanes import WIDTH, load, splat, store
+from xda.kernels._lanes import WIDTH, inner, load, splat, store
 
 _MODES = 1024
 _BATCH = 512  # points whose modes stay in the cache
@@ -42,7 +42,7 @@ def _rotation(normals: np.ndarray, k: int) -> np.ndarray:
     return q[:, :k]
 
 
-@njit(nogil=True, error_model="numpy", _nrt=False)
+@inner
 def _reflect(q: np.ndarray, v: np.ndarray, first: int) -> None:
     """Reflect the columns of ``q`` in the plane normal to ``v``. Both start at ``first``."""
     n, squares = q.shape[1], 0.0

@@ -36,7 +36,7 @@ def simulate(system: System, steps: int, seed: Seed) -> xr.Dataset:
     if not np.isfinite(x).all():
         raise ValueError(f"{system!r} is unstable. Lower dt, or raise substeps.")
     run.elapsed = 0
-    ds = system._layout.unpack(trajectory(system, x, run, steps, None)[:, 0], ["time"])
+    ds = system._layout.unpack(trajectory(system, x, run, steps, False)[:, 0], ["time"])
     return ds.assign_coords(time=system._step.times(0.0, np.arange(steps + 1))).copy()
 
 
@@ -220,7 +220,7 @@ def hindcast(
     fields = joined.layout.unpack(namespace(paths[0]).concat(paths), dims, record.ds)
     lead = np.arange(steps + 1)
     valid = np.stack([record.labels(step, start, lead) for start in chosen])
-    result = record.ds.drop_dims(record.dim).assign(fields.data_vars)
+    result = record.ds.drop_dims([record.dim]).assign(fields.data_vars)
     return result.assign_coords(
         init=("init", record.times[chosen], {"long_name": "start of the forecast"}),
         lead=("lead", lead, _lead_attrs(step)),

@@ -121,9 +121,10 @@ def check_complete(states: Array, layout: Layout) -> None:
     xp = namespace(states)
     missing = to_host(xp.any(~xp.isfinite(states), axis=tuple(range(states.ndim - 1))))
     if missing.any():
+        where = layout.describe(int(missing.argmax()))
         raise ValueError(
-            f"The model cannot start from a missing value, and {layout.describe(missing.argmax())} "
-            "is one. Fill it first, for example with interpolate_na or an analysis."
+            f"The model cannot start from a missing value, and {where} is one. "
+            "Fill it first, for example with interpolate_na or an analysis."
         )
 
 

@@ -35,7 +35,7 @@ class Ensemble(NamedTuple):
     """The name of a variable and the labels of its members, for messages."""
 
     name: Hashable
-    labels: Sequence[Any]
+    labels: Any
 
     def check(self, census: np.ndarray) -> None:
         """Refuse members that :func:`census` shows to have failed."""

@@ -66,7 +66,8 @@ class Observed:
         """The place of each row in ``space``. What a row does not say, its cell does."""
         nearest = np.take_along_axis(self.stencil.cells, self.stencil.weights.argmax(1)[:, None], 1)
         values = []
-        for ours, cells in zip(*map(space.coordinates, (self.rows, self.grid)), strict=True):
+        pairs = zip(space.coordinates(self.rows), space.coordinates(self.grid), strict=True)
+        for ours, cells in pairs:
             if ours is not None:
                 values.append(np.broadcast_to(ours.values, self.value.shape))
             elif cells is not None:
@@ -149,7 +150,7 @@ def _observed(
     error, slot = np.full(value.size, np.nan), np.zeros(value.size, dtype=np.intp)
     observed = Observed(name, rows, grid, value, error, stencil, reason, reasons, slot)
     observed.leave_out(locator.unplaced, "missing or impossible position")
-    observed.leave_out(~stencil.weights.any(axis=1), "outside the domain")
+    observed.leave_out(stencil.weights.sum(axis=1) == 0, "outside the domain")
     if (given := _error_of(obs, name, obs_error)) is not None:
         units = given.attrs.get("units", units)
         error = convert(picked(given).astype(float), units, target, name=str(name), difference=True)

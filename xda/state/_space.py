@@ -132,7 +132,8 @@ class Space:
 
     def vector_places(self, layout: Layout, scalars: xr.Coordinates) -> Places:
         """Where the entries of the vectors of ``layout`` lie. Variables share equal sites."""
-        tables, sites, count = [], [], 0
+        tables: list[tuple[int, np.ndarray]] = []
+        sites, count = [], 0
         for name, cells in layout.cells.items():
             own = self.places(layout.template[name].assign_coords(scalars)).resolve()
             start = next((s for s, t in tables if np.array_equal(t, own.points, True)), None)

@@ -1,0 +1,41 @@
+PYTHON ?= python3
+BIN := .venv/bin
+# Tests run side by side, so each keeps to one thread.
+PYTEST = OMP_NUM_THREADS=1 MPLBACKEND=agg $(1)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+
+.PHONY: demo test lint docs test-install test-oldest peers
+
+demo: .venv/installed
+	$(BIN)/python tutorials/demo.py output
+
+test: .venv/installed
+	$(call PYTEST,$(BIN))
+
+lint: .venv/installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy xda
+
+docs: .venv/installed
+	$(BIN)/sphinx-build -q -W --keep-going docs docs/_build
+
+test-install: .venv/installed
+	PYTHON=$(abspath $(BIN))/python bash .ci/install-check
+
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	sed -n '/^dependencies/,/^dev/p' pyproject.toml | grep -oE '"[^"]+>=[^"]+"' \
+		| sed -E 's/"//g; s/\[.*\]//; s/>=/==/' > .venv-oldest/constraints.txt
+	.venv-oldest/bin/pip install -q -c .venv-oldest/constraints.txt -e '.[dev]'
+	$(call PYTEST,.venv-oldest/bin)
+
+# The programs that benchmarks/ compares against. They are no dependency of xda.
+peers:
+	$(PYTHON) -m venv .venv-peers
+	.venv-peers/bin/pip install -q dapper==1.7.1 nedas==1.3.2 numba
+
+.venv/installed: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit("xda needs Python 3.11 or later: make PYTHON=python3.11" if sys.version_info < (3, 11) else 0)'
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install -q -e '.[dev]'
+	touch $@

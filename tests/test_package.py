@@ -1,0 +1,66 @@
+"""The public surface, the layers, and the examples of the manual."""
+
+import ast
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import xarray as xr
+
+import xda
+
+ROOT = Path(__file__).parents[1]
+LAYERS = [
+    {"accessors"},
+    {"learn", "verify"},
+    {"filters"},
+    {"obs", "models"},
+    {"state"},
+    {"kernels"},
+]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def test_the_public_names():
+    def public(obj):
+        return {name for name in dir(obj) if not name.startswith("_")}
+
+    ds = xr.Dataset()
+    assert public(ds.rfm) == {"fit", "fit_closure", "rafda"}
+    assert public(ds.da) == {
+        *("enkf", "enks", "departures", "perturb", "observe", "thin", "to_device"),
+        *("forecast", "hindcast", "verify", "advice", "tune", "plot"),
+        *("fit_linear", "fit_hybrid", "fit_diffusion", "fit_semiparametric"),
+    }
+    assert public(xda.Model) == {"dt", "from_function", "parameters", "save"}
+    assert all(getattr(xda, name) for name in xda.__all__)
+
+
+def test_importing_is_light_and_registers_two_accessors():
+    code = (
+        "import sys, xarray as xr; before = set(dir(xr.Dataset)); import xda;"
+        "print(sorted(set(dir(xr.Dataset)) - before),"
+        "[m for m in ('numba', 'scipy', 'dask', 'matplotlib') if m in sys.modules])"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "['da', 'rfm'] []\n"
+
+
+def test_imports_run_down_the_layers():
+    rank = {folder: i for i, layer in enumerate(LAYERS) for folder in layer}
+    for path in ROOT.glob("xda/*/**/*.py"):
+        own = path.relative_to(ROOT / "xda").parts[0]
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("xda."):
+                assert rank.get(node.module.split(".")[1], 99) >= rank[own], (path, node.module)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for block in re.findall(
+        r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S
+    ):
+        exec(compile(block, page.name, "exec"), namespace)
