@@ -42,9 +42,8 @@ def main():
         for statistics in ("scores", "error"):
             [(peer, _)] = in_process(script, name, CYCLES, statistics, 1, peer=True)
             ours = in_process(__file__, name, statistics)
-            print(
-                f"{name:6}{statistics:7} DAPPER {peer:5.2f} s  xda {ours:.2f} s  ratio {peer / ours:.1f}"
-            )
+            times = f"DAPPER {peer:5.2f} s  xda {ours:.2f} s  ratio {peer / ours:.1f}"
+            print(f"{name:6}{statistics:7} {times}")
 
 
 if __name__ == "__main__":
