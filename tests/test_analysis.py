@@ -316,3 +316,31 @@ def test_an_analysis_that_can_do_nothing_warns(radius):
     same = prior.isel(member=[0] * 7)
     with pytest.warns(UserWarning, match="no spread"):
         assert_allclose(same.da.enkf(obs, radius=radius, rotate=True).t, same.t, 0)
+
+
+def test_a_field_with_no_levels_lies_at_the_surface():
+    members = xr.DataArray([-1.0, 0.0, 1.0], dims="member")
+    grid = xr.DataArray(np.ones((2, 2)), {"depth": [0.0, 2000.0], "x": [0.0, 1.0]})
+    prior = xr.Dataset({"t": members * grid, "sst": members * grid[0].drop_vars("depth")})
+    options = {"obs_error": 1.0, "radius": {"horizontal": 5, "depth": 100}}
+    mean = prior.da.enkf(xr.Dataset({"sst": 2.0}, {"x": 0.0}), **options).mean("member")
+    assert_allclose(mean.t.sel(x=0), [1, 0], atol=1e-9)
+    mean = prior.da.enkf(xr.Dataset({"t": 2.0}, {"x": 0.0, "depth": 2000.0}), **options).mean(
+        "member"
+    )
+    assert_allclose([mean.sst[0], mean.t[1, 0]], [0, 1], atol=1e-9)
+
+
+def test_likely_mistakes_warn():
+    prior, obs, _ = globe()
+    with pytest.warns(UserWarning, match="Check units and fill values"):
+        prior.da.enkf(obs.assign(t=obs.t - 273.15))
+    with pytest.warns(UserWarning, match="'Q' is not used"):
+        prior.assign(q=prior.t).da.enkf(obs.assign(Q=obs.t))
+
+
+def test_a_packed_valid_range_is_unpacked():
+    prior, obs, _ = globe()
+    prior.t.attrs["valid_range"] = np.array([-1000, 1000], dtype="i2")
+    prior.t.encoding = {"dtype": "i2", "scale_factor": 0.01, "add_offset": 280.0}
+    assert_allclose(prior.da.enkf(obs).t.attrs["valid_range"], [270, 290])

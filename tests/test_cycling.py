@@ -98,6 +98,9 @@ def test_a_run_chains_into_the_next():
     half = first.da.enkf(obs.isel(time=slice(5)), model=model, radius=10)
     rest = half.da.enkf(obs.isel(time=slice(5, None)), model=model, radius=10)
     xr.testing.assert_identical(rest, whole.isel(time=slice(5, None)))
+    again = half.da.enkf(obs, model=model, radius=10)  # none is used twice
+    assert again.u.variable.equals(rest.u.variable)
+    assert again.obs_rejected[0] == 5 * 40
 
 
 @pytest.mark.parametrize("radius", [None, 15])
@@ -146,3 +149,28 @@ def test_bad_runs():
     with pytest.warns(UserWarning, match="No observation was used"):
         run = first.da.enkf(obs.where(False), model=model, inflation=1.5)
     assert_allclose(run.u, first.da.forecast(model, 6).u[1:])
+
+
+@pytest.mark.parametrize(
+    ("calendar", "start", "dates", "days"),
+    [
+        ("standard", "2001-04-01", ["2001-05-29", "2001-06-26"], [58, 28]),
+        ("standard", "2001-04-01", ["2001-04-30", "2001-05-31"], [29, 31]),
+        ("360_day", "2001-07-29", ["2001-07-31", "2001-08-01"], [1, 1]),
+    ],
+)
+def test_a_function_is_stepped_by_the_days_of_its_own_calendar(calendar, start, dates, days):
+    origin = xr.date_range(start, periods=1, calendar=calendar).values[0]
+    first = xr.Dataset({"x": ("member", [-1.0, 1.0])}, {"time": origin})
+    obs = xr.Dataset({"x": ("time", [0.0, 0.0])}, {"time": np.array(dates, "M8[ns]")})
+    steps = []
+    run = first.da.enkf(obs, model=lambda ds, dt: steps.append(dt) or ds, obs_error=1)
+    assert [step / np.timedelta64(1, "D") for step in steps] == days
+    assert (run.time.dt.calendar, run.obs_used.sum()) == (first.time.dt.calendar, 2)
+
+
+def test_past_times_can_be_the_members():
+    time = ("time", xr.date_range("2001", periods=3), {"standard_name": "time", "axis": "T"})
+    first = xr.Dataset({"x": ("time", [-1.0, 0.0, 1.0])}, {"time": time}).rename(time="member")
+    obs = xr.Dataset({"x": ("time", [2.0])}, {"time": xr.date_range("2005", periods=1)})
+    assert_allclose(first.da.enkf(obs, model=lambda ds, dt: ds, obs_error=1).x.mean(), 1)

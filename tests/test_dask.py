@@ -180,6 +180,12 @@ def test_members_run_in_parallel_and_graphs_do_not_grow(cluster, tmp_path):
     assert largest[0] == largest[1]
 
 
+def test_a_lazy_run_keeps_its_chunks_around_land():
+    first, obs, _ = globe(land=True)
+    run = first.chunk(lat=3).da.enkf(obs.assign_coords(time=1), model=lambda ds, dt: ds)
+    assert run.t.chunks == ((1,), (12,), (3, 3, 3), (16,))
+
+
 def test_a_model_that_cannot_be_sent(cluster):
     _, obs, first = twin(xda.Lorenz96(size=12), steps=2)
     lock = threading.Lock()

@@ -129,7 +129,7 @@ def test_coasts_use_the_sea_and_land_is_counted():
     assert rows.used.values.tolist() == [False, True, True]
     assert "land" in rows.reason.values[0]
     assert_allclose(rows["mean"][1], prior.t.sel(lat=0, lon=67.5).mean())
-    analysis = prior.da.enkf(obs, obs_error=1, radius=3000)
+    analysis = prior.da.enkf(obs + 280, obs_error=1, radius=3000)
     assert (analysis.obs_used, analysis.obs_rejected) == (2, 1)
 
 
@@ -185,3 +185,40 @@ def test_observe_adds_the_stated_error_at_the_stated_places():
     assert obs.t.dims == ("time", "obs")
     assert_allclose((obs.t - field(obs.lat, obs.lon)).std(), obs.t_error, rtol=0.1)
     assert_allclose(obs.t.mean("time"), field(obs.lat, obs.lon), atol=0.06)
+
+
+def test_a_slice_of_the_state_takes_only_its_own_observations():
+    ds = xr.Dataset({"t": 1.0})
+    at = {"depth": [3.0, 1000.0], "level": [500, 850]}
+    for name, value in [("depth", 5.0), ("level", 500)]:
+        rows = ds.assign_coords({name: value}).da.departures(
+            points([0, 0], [0, 0], **{name: at[name]})
+        )
+        assert rows.used.values.tolist() == [True, False]
+    with pytest.warns(UserWarning, match="lies at lat=0 alone"):
+        ds.assign_coords(lat=0.0).da.departures(points([80], [0]))
+
+
+def test_numbers_that_name_things_are_not_interpolated():
+    stations = xr.Dataset({"t": ("station", [1.0, 2.0])}, {"station": [72200, 72300]})
+    obs = xr.Dataset({"t": ("station", [0.0, 0.0])}, {"station": [72250, 72300]})
+    assert_allclose(stations.da.departures(obs)["mean"], [np.nan, 2])
+    levels = xr.Dataset({"t": ("lev", [1.0, 2.0])}, {"lev": [1, 2]})
+    with pytest.raises(ValueError, match="Give 'lev' its units"):
+        levels.da.departures(points([0], [0], depth=[2.0]))
+
+
+def test_the_valid_time_counts_and_gaps_stay_empty():
+    days = xr.date_range("2001-01-01", periods=12, freq="MS").values
+    start = (
+        "time",
+        days[[0, 1, 11]] - np.timedelta64(90, "D"),
+        {"standard_name": "forecast_reference_time"},
+    )
+    valid = ("time", days[[0, 1, 11]], {"standard_name": "time"})
+    ds = xr.Dataset({"t": ("time", [1.0, 2.0, 3.0])}, {"time": start, "valid_time": valid})
+    rows = ds.da.departures(xr.Dataset({"t": ("time", np.zeros(12))}, {"time": days}))
+    assert_allclose(rows["mean"][:5], [1, 2, np.nan, np.nan, np.nan])
+    assert ds.isel(time=0).da.forecast(lambda ds, dt: ds, 1, dt="1 month").time[1] == days[1]
+    with pytest.warns(UserWarning, match="other times than the prior"):
+        ds.isel(time=0).da.departures(points([0], [0], time=days[5:6]))

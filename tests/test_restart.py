@@ -146,6 +146,7 @@ def test_another_run_is_refused_and_the_store_untouched(problem, tmp_path):
         (first, obs, {"seed": 4}, "another seed"),
         (first, obs, {"model": xda.Lorenz96(size=12, substeps=2)}, "another model"),
         (first.isel(site=slice(10)), obs, {"model": smaller}, "another grid"),
+        (first.assign(slope=2.0), obs, {}, "another variable 'slope'"),
         (first + 1e-9, obs, {}, "another first ensemble"),
         (first, obs.where((obs.time != 0.15) | (obs.site != 2)), {}, r"at time 0\.15 differ"),
         (first, obs, {"obs_error": 2}, r"errors at time 0\.05 differ"),

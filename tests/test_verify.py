@@ -65,7 +65,7 @@ def test_a_calibrated_ensemble_scores_as_calibrated(error):
     if error:
         noise = error * np.random.default_rng(1).normal(size=truth.t.shape)
         truth = truth.assign(t=truth.t + noise, t_error=error)
-    scores = ensemble.da.verify(truth, interval=0.8)
+    scores = ensemble.da.verify(truth, probability=0.8)
     assert scores.t_spread_skill == pytest.approx(1, abs=0.02)
     assert scores.t_coverage == pytest.approx(0.8, abs=0.02)
     np.testing.assert_allclose(scores.t_rank_histogram, 1 / 20, atol=0.007)
@@ -169,7 +169,7 @@ def test_a_diverged_forecast_is_no_longer_valid():
         (lambda t: t.assign_coords(time=np.arange(12)), {}, "same kind of time"),
         (lambda t: t.expand_dims(member=2), {}, "truth has members"),
         (lambda t: t, {"by": "depth"}, "cannot keep 'depth'"),
-        (lambda t: t, {"interval": 90}, "probability below 1"),
+        (lambda t: t, {"probability": 90}, "must be below 1"),
         (lambda t: t.isel(time=0), {"threshold": 0.3}, "Pass scale="),
     ],
 )

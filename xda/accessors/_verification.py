@@ -31,7 +31,7 @@ class VerificationMethods(Accessor):
         *,
         by: str | Sequence[Hashable] | None = None,
         climatology: xr.Dataset | None = None,
-        interval: float = 0.9,
+        probability: float = 0.9,
         threshold: float | None = None,
         scale: float | Mapping[Hashable, float] | xr.Dataset | None = None,
         window: Any = None,
@@ -54,7 +54,7 @@ class VerificationMethods(Accessor):
             What anomalies are taken from: a record such as the training data, one field, or
             fields along ``month``, ``season``, ``dayofyear`` or ``hour``. The default is the
             truth, if it is a record of several times.
-        interval : float, default 0.9
+        probability : float, default 0.9
             Probability of the central interval whose coverage is scored.
         threshold : float, optional
             Adds the valid prediction time: the last lead before the root mean square of error
@@ -101,7 +101,7 @@ class VerificationMethods(Accessor):
             truth,
             by=by,
             climatology=climatology,
-            interval=interval,
+            probability=probability,
             threshold=threshold,
             scale=scale,
             window=window,

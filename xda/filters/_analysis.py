@@ -25,7 +25,7 @@ from xda.obs._table import tabulate, with_coordinates
 from xda.obs._windows import to_states
 from xda.state._coords import ensemble_dim, field_names, promote, time_dim
 from xda.state._diagnostics import DIAGNOSTICS, without_diagnostics
-from xda.state._layout import arranged, relabelled
+from xda.state._layout import arranged, chunked_like, relabelled
 from xda.state._space import grid_of
 
 
@@ -139,6 +139,8 @@ def analyse(
     result = ds.assign(variables).assign_coords(
         as_coordinates(_diagnostics(batches, reports), time)
     )
+    if unlimited := ds.encoding.get("unlimited_dims"):  # stale once times are renamed to members
+        result.encoding = ds.encoding | {"unlimited_dims": set(unlimited) & set(ds.dims)}
     return _summarized(result, names, member) if summary else result
 
 
@@ -182,7 +184,7 @@ def _variable(ds: xr.Dataset, prior: Fields, name: Hashable, arrays: list[Array]
         variable = relabelled(arrays[0], dims, source)
     else:
         variable = relabelled(namespace(arrays[0]).stack(arrays), [prior.time, *dims], source)
-    return variable.chunk(source.chunksizes) if source.chunks else variable
+    return chunked_like(variable, source)
 
 
 def _summary(batches: Batches, *reports: Report) -> dict[str, np.ndarray]:

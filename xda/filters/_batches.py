@@ -13,6 +13,8 @@ from xda.obs._table import Observed
 from xda.state._diagnostics import DIAGNOSTICS
 from xda.state._space import Space
 
+_ABSURD = 50.0  # standard deviations
+
 
 class Batches:
     """Analysis ``j`` takes the entries ``span(j)`` of ``value``, ``error`` and the like.
@@ -100,7 +102,7 @@ class Batches:
 
 
 def check_health(diagnostics: dict[str, np.ndarray]) -> None:
-    """Warn of a run in which the observations could change nothing."""
+    """Warn of a run in which the observations could change nothing, or make no sense."""
     if not diagnostics["obs_used"].any():
         warn(
             f"No observation was used, and {diagnostics['obs_rejected'].sum()} were left out. "
@@ -110,6 +112,11 @@ def check_health(diagnostics: dict[str, np.ndarray]) -> None:
         warn(
             "The prior has no spread at the observations, so they change nothing. "
             "Make the members differ, for example with ds.da.perturb(members, std)."
+        )
+    elif (misfit := np.nanmedian(diagnostics["chi_squared"]) ** 0.5) > _ABSURD:
+        warn(
+            f"The observations differ from the prior by {misfit:.3g} times what spread and error "
+            "explain. Check units and fill values with ds.da.departures(obs)."
         )
 
 

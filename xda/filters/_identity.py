@@ -58,6 +58,8 @@ def settings(problem: Problem, lag: int, summary: bool) -> dict[str, Any]:
         "cells": _digest(*layout.cells.values()),
         "coordinates": _digest(*(coords[name].values for name in sorted(coords, key=str))),
     }
+    start = problem.record.at(-1)
+    others = set(start.data_vars) - set(layout.names)
     rules = asdict(options.rules) | {"inflation": options.rules.inflation or "adaptive"}
     # In the order in which a difference is best explained.
     pairs = plain(
@@ -76,6 +78,10 @@ def settings(problem: Problem, lag: int, summary: bool) -> dict[str, Any]:
             ("model", fingerprint(problem.model)),
             ("start time", _digest(problem.schedule.origin)),
             ("first ensemble", _states_digest(problem.history())),
+            *(
+                (f"variable {n!r}", _digest(to_host(start[n].data)))
+                for n in sorted(others, key=str)
+            ),
         ]
     )
     return dict(pairs)

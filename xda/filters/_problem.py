@@ -60,6 +60,7 @@ class Problem:
         rng: np.random.Generator,
     ) -> Problem:
         """Check the inputs against each other, and lay them out."""
+        analysed = "obs_used" in ds.coords and bool(ds["obs_used"].values.flat[-1])
         ds = without_diagnostics(ds)
         member = ensemble_dim(ds, options.member_dim)
         record = Record.of(model._augmented(_with_parameters(ds, member, model, estimate, rng)))
@@ -70,7 +71,7 @@ class Problem:
         obs = with_coordinates(obs, seen.grid)
         table = tabulate(obs, seen.grid, options.obs_error)
         origin = None if record.times is None else record.times[-1]
-        schedule = Schedule.of(table, obs, origin, model._step, options.window)
+        schedule = Schedule.of(table, obs, origin, model._step, options.window, analysed)
         stencils = [] if options.operator else [_on_vector(observed, layout) for observed in table]
         space = options.space(fields.grid)
         batches = Batches(table, len(schedule.times), space)
@@ -120,7 +121,9 @@ class Problem:
         if self.stencil is None:
             start = self.record.at(-1)
             ds = start.assign(self.layout.unpack(x, [self.member], start).data_vars)
-            ds = ds.assign_coords({self.record.dim: self.schedule.times[analysis]})
+            ds = ds.assign_coords(
+                {self.record.clock or self.record.dim: self.schedule.times[analysis]}
+            )
             seen, already = Fields.of(ds, self.member, None).seen_through(self.options)
             return seen.predict(self.batches, analysis, 0), already
         stencil = self.stencil.rows(self.batches.span(analysis))

@@ -104,9 +104,10 @@ class Store:
         return done
 
     def _check_settings(self, ours: dict[str, Any]) -> None:
-        for name, value in ours.items():
-            if (before := self._state["settings"].get(name)) != value:
-                opaque = name in ("seed", "grid", "model", "start time", "first ensemble")
+        theirs = self._state["settings"]
+        for name in ours | theirs:
+            if (before := theirs.get(name)) != (value := ours.get(name)):
+                opaque = name in ("seed", "grid", "model") or " " in name  # known by a digest
                 change = f"another {name}" if opaque else f"{name}={before!r}, not {value!r}"
                 raise ValueError(
                     f"The run in {self._path} was made with {change}. "

@@ -59,6 +59,7 @@ class _Forecaster:
             member = find_member_dim(ds, None)
             batch = [] if member is None else [member]
             names = field_names(promote(ds), record.dim if record.dim in ds.dims else member)
+            names += [n for n in field_names(ds) if n not in names and member in ds[n].dims]
             names = [name for name in names if name not in model.parameters]
             layout = Layout.of(ds, [record.dim, *batch], names, drop_missing=False)
         else:
@@ -155,7 +156,9 @@ def _start_indices(joined: _Forecaster, starts: Any, steps: int) -> np.ndarray:
     if starts is None:
         return usable if usable.size else np.array([record.length - 1])
     if isinstance(starts, int | np.integer):
-        verifiable = usable[usable + steps < record.length]
+        assert record.times is not None
+        left = -joined.step.count(record.times[usable], record.times[-1])
+        verifiable = usable[left > steps - 0.5]
         if integer(starts, "starts") > verifiable.size:
             raise ValueError(
                 f"starts={starts} is more than the {verifiable.size} times that have enough "
@@ -168,6 +171,8 @@ def _start_indices(joined: _Forecaster, starts: Any, steps: int) -> np.ndarray:
     try:
         if not isinstance(starts, slice) and starts.dtype.kind == "f":
             chosen = index.sel({record.dim: starts}, "nearest", 1e-3 * joined.step.size)
+        elif not isinstance(starts, slice) and starts.dtype.kind == "U":
+            chosen = xr.concat([index.sel({record.dim: str(one)}) for one in starts], record.dim)
         else:
             chosen = index.sel({record.dim: starts})
     except (KeyError, TypeError, pd.errors.InvalidIndexError):

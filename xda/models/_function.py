@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ import xarray as xr
 from xda._checks import listed, number
 from xda.kernels._arrays import Array, device_name, like, namespace
 from xda.models._base import Model, Role, Run, Stored
-from xda.state._coords import find
+from xda.state._coords import MEMBER_NAMES, find
 from xda.state._layout import Layout
 from xda.state._time import Step
 
@@ -23,6 +24,14 @@ def function_name(function: Callable[..., Any]) -> str:
     """The name by which a message or a stored file knows a user's function."""
     function = getattr(function, "func", function)
     return getattr(function, "__name__", type(function).__name__)
+
+
+def _bound_values(function: Callable[..., Any]) -> dict[str, Any]:
+    """The plain values that a ``functools.partial`` fixes, which tell two of them apart."""
+    if not isinstance(function, partial):
+        return {}
+    values = dict(enumerate(function.args)) | function.keywords
+    return {str(key): v for key, v in values.items() if isinstance(v, int | float | str)}
 
 
 class FunctionModel(Model):
@@ -44,6 +53,8 @@ class FunctionModel(Model):
         self._step = None if dt is None else Step.parse(dt)
         self._defaults = {k: number(v, f"parameter {k!r}") for k, v in (parameters or {}).items()}
         self._first = xr.Dataset({k: xr.DataArray(v) for k, v in (memory or {}).items()})
+        if members := set(self._first.dims) & set(MEMBER_NAMES):
+            raise ValueError(f"memory holds what every member starts from. Drop {listed(members)}.")
         roles: dict[str, Role] = {"memory": "mixed"} if memory else {}
         self._roles = roles
         self._random = self._check_signature()
@@ -91,6 +102,8 @@ class FunctionModel(Model):
 
     def _store(self) -> Stored:
         settings = {"name": function_name(self._function), "parameters": self._defaults}
+        if bound := _bound_values(self._function):
+            settings["bound"] = bound
         if not self._roles:
             return Stored(settings, step=self._step)
         layout = self._memory_layout
@@ -137,11 +150,11 @@ class FunctionModel(Model):
         if not isinstance(result, xr.Dataset):
             raise TypeError(f"The model {name} must return a Dataset, not {type(result).__name__}.")
         for key in layout.names:
-            if key not in result or dict(result[key].sizes) != dict(ds[key].sizes):
+            sizes = dict(result[key].sizes) if key in result else "no such variable"
+            if sizes != dict(ds[key].sizes):
                 raise ValueError(
                     f"The model {name} must return {key!r} with the sizes it was given, "
-                    f"{dict(ds[key].sizes)}, but returned {listed(result.data_vars)} with "
-                    f"{dict(result.sizes)}."
+                    f"{dict(ds[key].sizes)}, but returned {sizes}."
                 )
         if any(
             d in result.indexes and not result.indexes[d].equals(i) for d, i in ds.indexes.items()
@@ -169,5 +182,6 @@ def _labelled(ds: xr.Dataset, run: Run, rows: slice, batch_size: int) -> xr.Data
         ds = source.assign({n: ds[n].variable.transpose(..., *order.get(n, ())) for n in ds})
     if time is not None:
         label = (run.member, time[rows]) if time.ndim else time
-        ds = ds.assign_coords({find(ds, "time") or "time": label})
+        names = {find(ds, "time") or "time", *({"time"} & set(ds.coords))}
+        ds = ds.assign_coords(dict.fromkeys(names, label))
     return ds

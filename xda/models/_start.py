@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xda._checks import listed
 from xda.kernels._arrays import Array, device_name, namespace, on_host, to_host
 from xda.models._base import Model
-from xda.state._coords import find, meaning, time_dim
+from xda.state._coords import clock, meaning, time_dim
 from xda.state._layout import Layout, arranged
 from xda.state._time import Step
 
@@ -24,25 +25,28 @@ class Record:
     Attributes
     ----------
     times : numpy.ndarray or None
-        The labels along ``dim``, or None if the Dataset did not say when it is.
+        The valid times along ``dim``, or None if the Dataset did not say when it is.
+    clock : hashable or None
+        The coordinate that holds them.
     """
 
     ds: xr.Dataset
     dim: Hashable
     times: np.ndarray | None
+    clock: Hashable | None
 
     @classmethod
     def of(cls, ds: xr.Dataset) -> Record:
         """The record of ``ds``."""
-        if (dim := time_dim(ds)) is not None:
-            if ds.sizes[dim] == 0:
-                raise ValueError(f"The Dataset has no times along {dim!r}. Select at least one.")
-            return cls(ds, dim, ds.variables[dim].values if dim in ds.coords else None)
-        name = find(ds, "time")
-        if name is None or ds.variables[name].ndim:
-            ds = ds.drop_vars("time", errors="ignore")
-            return cls(ds, "time", None)
-        return cls(ds, name, ds.variables[name].values[None])
+        dim = time_dim(ds)
+        if ds.sizes.get(dim) == 0:
+            raise ValueError(f"The Dataset has no times along {dim!r}. Select at least one.")
+        if (name := clock(ds, dim)) is None:
+            return cls(
+                ds if dim else ds.drop_vars("time", errors="ignore"), dim or "time", None, None
+            )
+        times = np.atleast_1d(ds.variables[name].values)
+        return cls(ds, dim or ("time" if "time" in ds.coords else name), times, name)
 
     @property
     def length(self) -> int:
@@ -77,6 +81,11 @@ class Record:
         """The states at the indices ``times``, as ``(times, rows, size)``."""
         if self.dim not in self.ds.dims:
             states = layout.pack(self.ds, batch)[None, ...]
+        elif self.dim not in self.ds[layout.names].dims:
+            raise ValueError(
+                f"The Dataset has times, but the state {listed(layout.names)} has none. Leave a "
+                "series such as a forcing out of it, and let the model look that up by ds.time."
+            )
         else:
             states = layout.pack(self.ds[layout.names].isel({self.dim: times}), [self.dim, *batch])
         rows = math.prod(self.ds.sizes[dim] for dim in batch)
@@ -94,14 +103,14 @@ class Record:
 
     def filled(self, fields: xr.Dataset, times: np.ndarray) -> xr.Dataset:
         """The last time of the record, with ``fields`` at new ``times`` in place of its own."""
-        clock = self.ds.coords.variables.get(self.dim, xr.Variable((), 0))
-        attrs = {key: value for key, value in clock.attrs.items() if key != "bounds"}
+        old = self.ds.coords.variables.get(self.clock, xr.Variable((), 0))
+        attrs = {key: value for key, value in old.attrs.items() if key != "bounds"}
         stale = [
             name
             for name, coord in self.ds.coords.variables.items()
             if self.dim in coord.dims or (not coord.ndim and meaning(name, coord.attrs) == "time")
         ]
-        bounds = clock.attrs.get("bounds", clock.encoding.get("bounds"))
+        bounds = old.attrs.get("bounds", old.encoding.get("bounds"))
         rest = self.at(-1).drop_vars([*stale, bounds], errors="ignore")
         result = rest.assign({name: fields.variables[name] for name in fields.data_vars})
         return result.assign_coords({self.dim: (self.dim, times, attrs)})

@@ -16,15 +16,18 @@ from xda.state._coords import VERTICAL, find, meaning
 from xda.state._matching import (
     counterpart,
     degrees,
+    in_the_sea,
+    is_identifier,
     is_numeric,
     period,
     plane_axis,
     unit_vectors,
     values_as,
 )
-from xda.state._units import measures
 
 ROW = "_row"
+_LAYER = 10.0  # metres from its depth for which a single layer of the sea stands
+_NEARBY = 2.0  # degrees
 
 
 @dataclass
@@ -50,6 +53,7 @@ class Locator:
         """The weights of each row on the flat cells of the grid."""
         stencil = Stencil(np.zeros((self.count, 1), dtype=np.intp), np.ones((self.count, 1)))
         dims = sorted(self.grid.dims, key=str)
+        self._check_the_place()
         if (pair := self._horizontal_pair()) is not None:
             first, second = pair
             covered = {*first.dims, *second.dims}
@@ -108,6 +112,11 @@ class Locator:
             if along
             else f"Label both with assign_coords({dim}=...), as nothing is matched by position"
         )
+        vertical = [n for n in along if meaning(n, self.grid[n].attrs) in VERTICAL]
+        if vertical and find(self.rows, *VERTICAL) is not None:
+            remedy = f"Give {vertical[0]!r} its units, or interpolate model levels in an operator"
+        elif not vertical and find(self.rows, "lat") and not find(self.grid, "lat"):
+            remedy = "Add the latitude and longitude of each cell to the state with assign_coords"
         raise ValueError(
             f"The observations of {self.grid.name!r} have no coordinate that matches the state's "
             f"dimension {dim!r} (they have {listed(self.rows.coords)}). {remedy}, or select one "
@@ -116,7 +125,7 @@ class Locator:
 
     def _on_axis(self, coord: xr.DataArray, points: np.ndarray) -> Stencil:
         stride = self._strides[coord.dims[0]]
-        if not is_numeric(coord):
+        if is_identifier(coord):
             if not (labels := pd.Index(coord.values)).is_unique:
                 raise ValueError(f"The labels of {coord.name!r} repeat. Use drop_duplicates.")
             cells = labels.get_indexer(pd.Index(points))[:, None]
@@ -180,23 +189,37 @@ class Locator:
         return Stencil(sum(i * self._strides[d] for i, d in zip(index, dims, strict=True)), weights)  # type: ignore[arg-type]
 
     def _at_the_level(self) -> np.ndarray:
-        """For a state on one pressure level, which rows are on it."""
+        """For a state with no levels or a scalar one, which rows it stands for."""
         everywhere = np.ones(self.count, dtype=bool)
-        level, theirs = find(self.grid, *VERTICAL), find(self.rows, "pressure", "depth")
-        if theirs is None or (level is not None and self.grid[level].ndim):
+        level, theirs = find(self.grid, *VERTICAL), find(self.rows, "pressure", "depth", "level")
+        if theirs is None or not is_numeric(self.rows[theirs]) or (level and self.grid[level].ndim):
             return everywhere
-        if level is not None and measures(self.grid[level].attrs.get("units"), "Pa"):
+        depths, ours = self.rows[theirs], level and meaning(level, self.grid[level].attrs)
+        meant = meaning(theirs, depths.attrs)
+        in_sea = in_the_sea(depths)
+        if ours == "depth" and in_sea:
             coord = self.grid[level]
-            if meaning(theirs, self.rows[theirs].attrs) == "pressure":
-                return np.isclose(self._values(coord), float(coord), rtol=1e-6)
-        depths = self.rows[theirs]
-        in_sea = meaning(theirs, depths.attrs) == "depth" or "sea" in str(depths.attrs)
-        if in_sea and is_numeric(depths) and depths.count() and depths.max() - depths.min() > 20:
+            return np.isclose(self._values(coord), float(coord), rtol=0.05, atol=_LAYER)
+        if ours in ("pressure", "level") and meant in (ours, "level"):
+            return np.isclose(self._values(self.grid[level]), float(self.grid[level]), rtol=1e-6)
+        if in_sea and depths.count() and depths.max() - depths.min() > 2 * _LAYER:
             warn(
                 f"The observations of {self.grid.name!r} lie at many values of {theirs!r}, but "
                 "the state has no levels, so all are used alike. Select those that it stands for."
             )
         return everywhere
+
+    def _check_the_place(self) -> None:
+        """Warn of rows far from a state at one latitude or longitude, whose extent is unknown."""
+        for name in filter(None, (find(self.grid, "lat"), find(self.grid, "lon"))):
+            coord = self.grid[name]
+            if coord.ndim or (theirs := values_as(self.rows, coord)) is None:
+                continue
+            if (np.abs((theirs.values - degrees(coord) + 180) % 360 - 180) > _NEARBY).any():
+                warn(
+                    f"The state lies at {name}={float(coord):g} alone, and observations from "
+                    "far away are used as if they lay there. Select those that it stands for."
+                )
 
 
 def _is_global(nodes: np.ndarray, length: float) -> bool:
@@ -224,8 +247,7 @@ def _margins(nodes: np.ndarray, meant: str | None, coord: xr.DataArray) -> tuple
     first, last = np.diff(nodes)[[0, -1]] if nodes.size > 1 else (0.0, 0.0)
     if meant not in VERTICAL:
         return first / 2, last / 2
-    downwards = meant == "depth" or "dbar" in str(coord.attrs.get("units"))
-    if downwards and 0 < nodes[0] <= max(first, 10):
+    if in_the_sea(coord) and 0 < nodes[0] <= max(first, 10):
         return nodes[0], 0.0
     return 0.0, -nodes[-1] if -last <= nodes[-1] < 0 else 0.0
 

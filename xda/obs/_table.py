@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda._checks import listed, positive
+from xda._checks import listed, positive, warn
 from xda.kernels._arrays import to_host
 from xda.kernels._interpolation import Stencil
 from xda.obs._locate import ROW, Locator
@@ -66,7 +66,7 @@ class Observed:
         """The place of each row in ``space``. What a row does not say, its cell does."""
         nearest = np.take_along_axis(self.stencil.cells, self.stencil.weights.argmax(1)[:, None], 1)
         values = []
-        pairs = zip(space.coordinates(self.rows), space.coordinates(self.grid), strict=True)
+        pairs = zip(space.coordinates(self.rows), space.cell_coordinates(self.grid), strict=True)
         for ours, cells in pairs:
             if ours is not None:
                 values.append(np.broadcast_to(ours.values, self.value.shape))
@@ -111,9 +111,10 @@ def tabulate(
             f"state ({listed(grid.data_vars)}). Name them alike with obs.rename(...), or pass "
             "an operator that computes them from the state."
         )
-    keys = obs_error if isinstance(obs_error, dict) else ()
-    if unknown := [name for name in keys if name not in obs and name not in grid]:
-        raise ValueError(f"obs_error names {listed(unknown)}. Use the names {listed(names)}.")
+    lower = {str(name).lower() for name in grid.data_vars if name not in names}
+    if alike := [n for n in obs.data_vars if n not in names and str(n).lower() in lower]:
+        warn(f"{listed(alike)} is not used, as the state spells it in another case. Rename it.")
+    _check_error_names(obs_error, names, [*obs.data_vars, *grid.data_vars])
     return [_observed(obs, grid[name], obs_error, need_error) for name in names]
 
 
@@ -140,6 +141,7 @@ def _observed(
         if c.ndim
         else xr.Variable((), c.values, c.attrs)
         for key, c in source.coords.variables.items()
+        if not isinstance(source.indexes.get(key), pd.MultiIndex) or key not in source.dims
     }
     rows = xr.Dataset(coords=coords)
     units, target = source.attrs.get("units"), grid.attrs.get("units")
@@ -171,6 +173,18 @@ def _status(obs: xr.Dataset, name: Hashable) -> tuple[np.ndarray, list[str]]:
     return codes.astype(np.int16), ["", *words[1:]]
 
 
+def _check_error_names(obs_error: ObsError, names: list[Hashable], known: list[Hashable]) -> None:
+    if isinstance(obs_error, xr.Dataset):
+        fits = any(name in obs_error or f"{name}_error" in obs_error for name in names)
+        unknown = [] if fits else list(obs_error)
+    else:
+        unknown = (
+            [name for name in obs_error if name not in known] if isinstance(obs_error, dict) else []
+        )
+    if unknown:
+        raise ValueError(f"obs_error names {listed(unknown)}. Use the names {listed(names)}.")
+
+
 def _error_of(obs: xr.Dataset, name: Hashable, obs_error: ObsError) -> xr.Variable | None:
     given: Any = obs_error
     if isinstance(obs_error, Mapping):
@@ -193,10 +207,14 @@ def _error_of(obs: xr.Dataset, name: Hashable, obs_error: ObsError) -> xr.Variab
 
 def errors_of(obs: xr.Dataset, names: Iterable[Hashable], obs_error: ObsError) -> xr.Dataset:
     """The checked standard deviations of the variables ``names``, shaped like them."""
-    errors = {}
+    errors, names = {}, list(names)
+    _check_error_names(obs_error, names, list(obs.data_vars))
     for name in names:
         source, given = obs.variables[name], _error_of(obs, name, obs_error)
-        errors[name] = (xr.Variable((), np.nan) if given is None else given).set_dims(source.sizes)
+        error = xr.Variable((), np.nan) if given is None else given
+        units = error.attrs.get("units"), source.attrs.get("units")
+        values = convert(error.values, *units, name=str(name), difference=True)
+        errors[name] = xr.Variable(error.dims, values).set_dims(source.sizes)
         _check_error(name, errors[name].values[~np.isnan(source.values)], given is not None)
     return xr.Dataset(errors).astype(float)
 

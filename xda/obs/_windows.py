@@ -16,7 +16,7 @@ import xarray as xr
 
 from xda._checks import warn
 from xda.obs._table import Observed
-from xda.state._coords import find, time_dim
+from xda.state._coords import clock, find, time_dim
 from xda.state._time import Step, elapsed, kind
 
 _SLACK = 1e-6  # of a step, for rounding
@@ -62,6 +62,18 @@ def _in_units(window: Step, unit: Step) -> float:
     return window.size / unit.size
 
 
+def _other_times(table: list[Observed], obs: xr.Dataset, time: Any) -> bool:
+    """Whether ``obs`` is a series, or has dates that not even a monthly mean would stand for."""
+    if obs.sizes.get(time_dim(obs), 1) > 1:
+        return True
+    dated = [
+        o.times[o.reason == 0] for o in table if o.times is not None and o.times.dtype.kind in "MO"
+    ]
+    return np.asarray(time).dtype.kind in "MO" and any(
+        (np.abs(elapsed(times, time)) > 31 * 86400).any() for times in dated if times.size
+    )
+
+
 def to_states(
     table: list[Observed],
     obs: xr.Dataset,
@@ -70,17 +82,15 @@ def to_states(
     window: Step | None,
 ) -> None:
     """Give rows to the times of ``state``. One time takes them all, unless there is a window."""
-    name = find(state, "time") if dim is None else dim
-    known = name in state.coords and (dim is not None or state[name].ndim == 0)
+    name = clock(state, dim)
     if window is None and state.sizes.get(dim, 1) == 1:
-        series = time_dim(obs)
-        if known and series is not None and obs.sizes[series] > 1:
+        if name is not None and _other_times(table, obs, state[name].values.flat[0]):
             warn(
-                f"The prior has one time and the observations have {obs.sizes[series]}; all are "
-                "used at once. Select one, pass window= to choose some, or model= to cycle."
+                "The observations are of other times than the prior, and all are used at once. "
+                "Select some, pass window= to choose them, or pass model= to cycle."
             )
         return
-    if not known:
+    if name is None:
         raise ValueError("The prior's times have no labels. Add them with assign_coords(time=...).")
     times = np.atleast_1d(state[name].values)
     if pd.isna(times).any() or not pd.Index(times).is_unique:
@@ -90,7 +100,7 @@ def to_states(
     reach: Any = 0.5
     if window is None:
         gaps = np.diff(np.sort(at))
-        reach = np.maximum(np.append(gaps[0], gaps), np.append(gaps, gaps[-1])) / 2
+        reach = np.minimum(np.append(gaps[0], gaps), np.append(gaps, gaps[-1])) / 2
         reach = reach[np.argsort(np.argsort(at))]
     _assign(table, times[0], unit, at, reach)
 
@@ -119,16 +129,18 @@ class Schedule:
         origin: Any,
         step: Step | None,
         window: Step | None,
+        analysed: bool,
     ) -> Schedule:
         """Analyses wherever there are observations from ``origin`` on; the rows are given to them.
 
         ``step`` is None for a function that takes any step. A time at which every value is NaN
-        has an analysis too, which uses nothing.
+        has an analysis too, which uses nothing. If the ensemble is ``analysed`` already, the
+        observations of its own time are taken to be in it.
         """
         times = _observed_times(table, obs)
         origin = times[0] if origin is None else origin
         if step is None and window is None:
-            return cls._free(table, times, origin)
+            return cls._free(table, times, origin, analysed)
         step = step or window
         assert step is not None
         offsets = step.count(times, origin)
@@ -137,31 +149,42 @@ class Schedule:
         if width > 1 and abs(width - stride) > _SLACK * stride:
             raise ValueError(f"window={window} must be a whole number of model steps of {step}.")
         nearest = np.ceil(offsets / stride - 0.5 - _SLACK).astype(int) * stride
-        counts = np.unique(nearest[nearest >= 0])
+        wanted = nearest >= int(analysed and nearest.max() > 0)
+        counts = np.unique(nearest[wanted])
         _require_some(counts.size, origin, times)
         labels = step.times(origin, counts)
         # Keep the observations' own spelling of a time, so that the two align exactly.
-        exact = (np.abs(offsets - nearest) < 1e-3) & (nearest >= 0)
+        exact = (np.abs(offsets - nearest) < 1e-3) & wanted
         exact &= ~pd.Index(np.where(exact, nearest, -1)).duplicated(keep=False)
-        if times.dtype.kind == labels.dtype.kind and type(times[0]) is type(labels[0]):
+        if _same_calendar(times[0], labels[0]):
             labels[np.searchsorted(counts, nearest[exact])] = times[exact]
         _assign(table, origin, step, counts.astype(float), width / 2)
         return cls(origin, labels, [(step, n) for n in np.diff(counts, prepend=0).tolist()])
 
     @classmethod
-    def _free(cls, table: list[Observed], times: np.ndarray, origin: Any) -> Schedule:
-        later = times[
-            elapsed(times, origin) >= -_SLACK * np.ptp(elapsed(times, origin)) / times.size
-        ]
-        _require_some(later.size, origin, times)
-        monthly = _monthly_step(later)
-        unit = Step(1.0, "month") if monthly else _unit(origin)
-        at = unit.count(later, origin)
+    def _free(
+        cls, table: list[Observed], times: np.ndarray, origin: Any, analysed: bool
+    ) -> Schedule:
+        offsets = elapsed(times, origin)
+        rounding = _SLACK * np.ptp(offsets) / times.size
+        offsets[np.abs(offsets) < rounding] = 0
+        offsets, firsts = np.unique(offsets, return_index=True)
+        wanted = offsets > 0 if analysed and offsets[-1] > 0 else offsets >= 0
+        _require_some(np.count_nonzero(wanted), origin, times)
+        unit, offsets, labels = _unit(origin), offsets[wanted], times[firsts[wanted]]
+        if kind(origin) != "numbers" and not _same_calendar(labels[0], origin):
+            labels = unit.times(origin, offsets)
+        if _monthly_step(np.append([origin], labels[offsets > 0])):
+            unit = Step(1.0, "month")
+        at = np.where(offsets > 0, unit.count(labels, origin), 0.0)
+        _assign(table, origin, unit, at, 0.0 if unit.unit == "month" else rounding)
         gaps = [float(f"{gap:.12g}") for gap in np.diff(at, prepend=0)]
-        if gaps[0] < _SLACK * max(gaps):
-            gaps[0] = 0.0
-        _assign(table, origin, unit, at, 0.0)
-        return cls(origin, later, [(Step(gap or 1.0, unit.unit), int(gap > 0)) for gap in gaps])
+        return cls(origin, labels, [(Step(gap or 1.0, unit.unit), int(gap > 0)) for gap in gaps])
+
+
+def _same_calendar(first: Any, second: Any) -> bool:
+    kinds = [(np.asarray(t).dtype.kind, getattr(t, "calendar", None)) for t in (first, second)]
+    return kinds[0] == kinds[1]
 
 
 def _observed_times(table: list[Observed], obs: xr.Dataset) -> np.ndarray:

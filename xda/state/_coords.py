@@ -71,15 +71,36 @@ def find(obj: xr.Dataset | xr.DataArray, *meanings: str) -> Hashable | None:
     """The coordinate of ``obj`` with the first of ``meanings`` that any has.
 
     A dimension's own coordinate goes before others, then one that the variable's CF
-    ``coordinates`` attribute lists, then the shortest name.
+    ``coordinates`` attribute lists, then the shortest name. For time, see :func:`_valid_times`.
     """
     named = str(obj.encoding.get("coordinates", obj.attrs.get("coordinates", ""))).split()
     coords = obj.coords.variables
     meant = {name: meaning(name, coord.attrs) for name, coord in coords.items()}
     for wanted in meanings:
-        if names := [name for name in coords if meant[name] == wanted]:
+        names = [name for name in coords if meant[name] == wanted]
+        if wanted == "time":
+            names = _valid_times({name: coords[name] for name in names})
+        if names:
             return min(names, key=lambda n: (n not in obj.dims, n not in named, len(str(n))))
     return None
+
+
+def _valid_times(coords: Mapping[Hashable, xr.Variable]) -> list[Hashable]:
+    """Those that say when the state holds: not a forecast's start, a counter or a member's label."""
+    names = [name for name, c in coords.items() if not set(c.dims) & set(MEMBER_NAMES)]
+    standard = {name: coords[name].attrs.get("standard_name") for name in names}
+    dated = [name for name in names if coords[name].dtype.kind in "MO"]
+    if not any(standard[name] == "time" for name in dated):
+        return names
+    return [name for name in dated if standard[name] != "forecast_reference_time"]
+
+
+def clock(ds: xr.Dataset, dim: Hashable | None) -> Hashable | None:
+    """The coordinate with the valid times along ``dim``, or with None the scalar one."""
+    dims = () if dim is None else (dim,)
+    own = {name: c.to_base_variable() for name, c in ds.coords.variables.items() if c.dims == dims}
+    name = find(xr.Coordinates(own, indexes={}).to_dataset(), "time")
+    return dim if name is None and dim in ds.coords else name
 
 
 def promote(ds: xr.Dataset) -> xr.Dataset:
@@ -96,7 +117,7 @@ def promote(ds: xr.Dataset) -> xr.Dataset:
 
 def time_dim(ds: xr.Dataset | xr.DataArray) -> Hashable | None:
     """The time dimension of ``ds``, if it has one."""
-    for dim in ds.dims:
+    for dim in (dim for dim in ds.dims if dim not in MEMBER_NAMES):
         coord = ds.coords.variables.get(dim)
         if meaning(dim, None if coord is None else coord.attrs) == "time":
             return dim

@@ -31,10 +31,23 @@ def relabelled(data: Array, dims: Sequence[Hashable], source: xr.Variable) -> xr
     if host_dtype(data) != (dtype := host_dtype(source)):
         data = namespace(data).astype(data, getattr(namespace(data), dtype.name, dtype))
     dropped = ["chunks", "chunksizes", "preferred_chunks", "original_shape", "shards"]
+    attrs = dict(source.attrs)
     if np.dtype(source.encoding.get("dtype", float)).kind != "f":
         dropped.extend(_PACKING)
+        scale, offset = source.encoding.get("scale_factor", 1), source.encoding.get("add_offset", 0)
+        for key in attrs.keys() & {"valid_min", "valid_max", "valid_range"}:
+            if np.asarray(attrs[key]).dtype.kind in "iu":  # in packed units
+                attrs[key] = (np.asarray(attrs[key], float) * scale + offset).astype(dtype)[()]
     encoding = {key: value for key, value in source.encoding.items() if key not in dropped}
-    return xr.Variable(order, data, dict(source.attrs), encoding)
+    return xr.Variable(order, data, attrs, encoding)
+
+
+def chunked_like(variable: xr.Variable, source: xr.Variable) -> xr.Variable:
+    """A lazy ``variable`` in the chunks of ``source``, and in even ones along other dimensions."""
+    if not is_lazy(variable.data):
+        return variable
+    theirs = {d: c for d, c in source.chunksizes.items() if sum(c) == variable.sizes.get(d)}
+    return variable.chunk({dim: max(c) for dim, c in variable.chunksizes.items()} | theirs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,7 +166,8 @@ class Layout:
             if source is None:
                 variables[name] = xr.Variable(dims, data, dict(grid.attrs))
             else:
-                variables[name] = relabelled(data, dims, source.variables[name])
+                own = source.variables[name]
+                variables[name] = chunked_like(relabelled(data, dims, own), own)
         return xr.Dataset(variables, self.template.coords)
 
     def describe(self, position: int) -> str:

@@ -25,6 +25,19 @@ def plane_axis(coord: xr.DataArray) -> str | None:
     return match[1] if match else None
 
 
+def in_the_sea(coord: xr.DataArray) -> bool:
+    """Whether a vertical coordinate is a depth, or the pressure of sea water."""
+    about = f"{coord.attrs.get('standard_name')} {coord.attrs.get('units')}".lower()
+    return meaning(coord.name, coord.attrs) == "depth" or bool(re.search("sea_|d(eci)?bar", about))
+
+
+def is_identifier(coord: xr.DataArray) -> bool:
+    """Whether the values of ``coord`` name things, so that nothing lies between two of them."""
+    words = r"(.*_)?(stations?|stn|id|wmo|buoy|platform|mode|category)(_.*)?"
+    named = "cf_role" in coord.attrs or re.fullmatch(words, str(coord.name).lower()) is not None
+    return not is_numeric(coord) or (named and coord.dtype.kind in "iu")
+
+
 def is_numeric(coord: xr.DataArray | xr.Variable) -> bool:
     """Whether distances along ``coord`` mean anything."""
     return coord.dtype.kind in "iuf"
@@ -36,7 +49,8 @@ def counterpart(obj: Labelled, target: xr.DataArray) -> Hashable | None:
         return target.name
     meant = meaning(target.name, target.attrs)
     if meant is not None:
-        return find(obj, meant, *(VERTICAL if meant in VERTICAL else ()))
+        # A model level says nothing of metres or pascals.
+        return find(obj, meant, *(VERTICAL if meant in VERTICAL and meant != "level" else ()))
     for name in obj.coords:
         if str(name).strip().lower() == str(target.name).lower():
             return name

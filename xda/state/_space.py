@@ -17,6 +17,7 @@ from xda.state._coords import VERTICAL, find, meaning
 from xda.state._layout import Layout
 from xda.state._matching import (
     counterpart,
+    in_the_sea,
     is_numeric,
     period,
     plane_axis,
@@ -30,6 +31,13 @@ Lengths: TypeAlias = float | Mapping[str, float]
 def _bare(coord: xr.DataArray) -> xr.DataArray:
     """The name, type and attributes of ``coord``, cheap to send to a worker."""
     return xr.DataArray(np.zeros((), coord.dtype), name=coord.name, attrs=coord.attrs)
+
+
+def _surface(coord: xr.DataArray) -> float:
+    meant = meaning(coord.name, coord.attrs)
+    if meant == "pressure" and not in_the_sea(coord):
+        return float(coord.max())
+    return 0.0 if meant in ("depth", "height", "pressure") else math.nan
 
 
 def _horizontal(grid: xr.Dataset, taken: set[Hashable]) -> tuple[list[Hashable], bool]:
@@ -69,6 +77,7 @@ class Space:
 
     coords: Sequence[xr.DataArray]
     metric: Metric
+    surfaces: Sequence[float]  # where on each coordinate a field with no levels lies, or NaN
 
     @classmethod
     def of(cls, grid: xr.Dataset, lengths: Lengths, argument: str) -> Space:
@@ -98,7 +107,8 @@ class Space:
         if sphere:
             periods[:2], widths[0] = [0.0] * 3, 3
         radii = np.array([sizes[key] for key in axes])
-        return cls(coords, Metric(np.cumsum([0, *widths]), np.array(periods), radii, sphere))
+        metric = Metric(np.cumsum([0, *widths]), np.array(periods), radii, sphere)
+        return cls(coords, metric, [_surface(grid[coord.name]) for coord in coords])
 
     def coordinates(self, obj: xr.DataArray | xr.Dataset) -> list[xr.Variable | None]:
         """Each of ``coords`` as ``obj`` has it, or None where it has no place along it."""
@@ -109,6 +119,16 @@ class Space:
             except ValueError:  # such as the height of a station against pressure levels
                 found.append(None)
         return found
+
+    def cell_coordinates(self, grid: xr.DataArray) -> list[xr.Variable | None]:
+        """The same for a state variable. One with a place but no levels lies at the surface."""
+        found = self.coordinates(grid)
+        if all(coord is None or not coord.ndim for coord in found):
+            return found
+        return [
+            xr.Variable((), surface) if coord is None and not math.isnan(surface) else coord
+            for coord, surface in zip(found, self.surfaces, strict=True)
+        ]
 
     def points(self, values: Sequence[np.ndarray]) -> np.ndarray:
         """The table ``(points, columns)`` of the broadcast ``values`` of ``coords``."""
@@ -126,7 +146,7 @@ class Space:
             np.full([1] * grid.ndim, np.nan)
             if c is None
             else c.set_dims(sizes | dict(c.sizes)).values
-            for c in self.coordinates(grid)
+            for c in self.cell_coordinates(grid)
         ]
         return GridPlaces(self, values, grid.shape)
 

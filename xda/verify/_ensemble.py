@@ -20,13 +20,13 @@ def normal_crps(error: np.ndarray, spread: np.ndarray) -> np.ndarray:
     return np.where(spread > 0, score, np.abs(error))
 
 
-def covers(members: np.ndarray, truth: np.ndarray, interval: float) -> np.ndarray:
+def covers(members: np.ndarray, truth: np.ndarray, probability: float) -> np.ndarray:
     """Whether the truth lies in the central interval of the members.
 
     The k-th of m members sits at probability k / (m + 1), which is the chance that one more
     draw falls below it. NumPy's default position would make small ensembles look too narrow.
     """
-    tails = [(1 - interval) / 2, (1 + interval) / 2]
+    tails = [(1 - probability) / 2, (1 + probability) / 2]
     low, high = np.quantile(members, tails, axis=-1, method="weibull")
     return (low <= truth) & (truth <= high)
 

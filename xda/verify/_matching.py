@@ -18,7 +18,7 @@ from xda.state._units import convert
 def time_of(field: xr.Dataset | xr.DataArray) -> xr.DataArray | None:
     """The times at which ``field`` holds: one, a series, or a hindcast's ``valid_time``."""
     hindcast = "lead" in field.coords and "valid_time" in field.coords
-    name = "valid_time" if hindcast else time_dim(field) or find(field, "time")
+    name = "valid_time" if hindcast else find(field, "time") or time_dim(field)
     return None if name is None or name not in field.coords else field[name]
 
 

@@ -70,7 +70,7 @@ class Pair:
     error: xr.DataArray | None = None
     normal: xr.DataArray | None = None
 
-    def scores(self, total: Callable[[Any], xr.DataArray], interval: float) -> dict[str, Any]:
+    def scores(self, total: Callable[[Any], xr.DataArray], probability: float) -> dict[str, Any]:
         """Every score that applies. ``total`` sums an array over what the scores do not keep."""
         miss = self.mean - self.truth
         known = np.isfinite(miss)
@@ -83,7 +83,7 @@ class Pair:
         if self.normal is not None:
             scores["correlation"] = self._correlation(average, known & self.normal.notnull())
         if self.spread is not None:
-            scores |= self._calibration(average, miss, scores["rmse"], interval)
+            scores |= self._calibration(average, miss, scores["rmse"], probability)
         return scores | {"count": total(known).astype(int)}
 
     def _correlation(self, average: Callable[..., xr.DataArray], known: Any) -> xr.DataArray:
@@ -95,7 +95,7 @@ class Pair:
         return ((ab - mean_a * mean_b) / np.sqrt(variances.where(defined))).clip(-1, 1)
 
     def _calibration(
-        self, average: Callable[..., xr.DataArray], miss: Any, rmse: Any, interval: float
+        self, average: Callable[..., xr.DataArray], miss: Any, rmse: Any, probability: float
     ) -> dict[str, Any]:
         assert self.spread is not None
         variance = self.spread**2
@@ -104,9 +104,9 @@ class Pair:
         if self.error is not None:
             expected = expected + self.error.fillna(0.0) ** 2
         if self.members is None or self.error is not None:
-            covered = abs(miss) <= ndtri((1 + interval) / 2) * np.sqrt(expected)
+            covered = abs(miss) <= ndtri((1 + probability) / 2) * np.sqrt(expected)
         else:
-            covered = self._by_member(_ensemble.covers, interval=interval)
+            covered = self._by_member(_ensemble.covers, probability=probability)
         scores = {
             "spread": np.sqrt(average(variance)),
             "spread_skill": np.sqrt(average(expected)) / rmse.where(rmse > 0),

@@ -10,7 +10,7 @@ from typing import Any
 import xarray as xr
 
 from xda._checks import listed, positive
-from xda.state._coords import find_member_dim, promote
+from xda.state._coords import find_member_dim, promote, time_dim
 from xda.state._diagnostics import without_diagnostics
 from xda.verify._gridded import (
     Estimate,
@@ -50,11 +50,13 @@ def _total(values: xr.DataArray, by: Sequence[Hashable]) -> xr.DataArray:
     return values.sum([dim for dim in values.dims if dim not in (*by, "rank")], skipna=False)
 
 
-def _labelled(scores: Mapping[str, Any], field: xr.DataArray, interval: float) -> dict[str, Any]:
+def _labelled(scores: Mapping[str, Any], field: xr.DataArray, probability: float) -> dict[str, Any]:
     labelled = {}
     for key, (title, has_units) in SCORES.items():
         if key in scores:
-            title = f"coverage of the {100 * interval:g}% interval" if key == "coverage" else title
+            title = (
+                f"coverage of the {100 * probability:g}% interval" if key == "coverage" else title
+            )
             score = scores[key].drop_attrs(deep=False).assign_attrs(long_name=title)
             if has_units and "units" in field.attrs:
                 score.attrs["units"] = field.attrs["units"]
@@ -69,6 +71,8 @@ def _shared_names(ds: xr.Dataset, truth: xr.Dataset, member: Hashable | None) ->
             f"The truth has none of the Dataset's variables: it has {listed(truth.data_vars)}, "
             f"not {listed(estimate_names(ds))}. Rename them to match."
         )
+    # A constant that passed through a run is no estimate.
+    names = [name for name in names if time_dim(ds) in ds[name].dims] or names
     if member in truth[names].dims:
         raise ValueError(f"The truth has members along {member!r}. Select one, or take the mean.")
     return names
@@ -96,7 +100,7 @@ def verify(
     *,
     by: Any = None,
     climatology: Any = None,
-    interval: float = 0.9,
+    probability: float = 0.9,
     threshold: float | None = None,
     scale: Any = None,
     window: Any = None,
@@ -105,8 +109,8 @@ def verify(
     """The scores of each variable of ``ds`` that ``truth`` has."""
     ds, truth = promote(without_diagnostics(ds)), without_diagnostics(as_dataset(truth, "truth"))
     by, member = _kept(ds, by), find_member_dim(ds, member_dim)
-    if positive(interval, "interval") >= 1:
-        raise ValueError(f"interval is a probability below 1, such as 0.9, not {interval}.")
+    if positive(probability, "probability") >= 1:
+        raise ValueError(f"probability must be below 1, such as 0.9, not {probability}.")
     if climatology is not None:
         climatology = as_dataset(climatology, "climatology")
     scores: dict[str, Any] = {}
@@ -121,7 +125,7 @@ def verify(
             )
         offered |= set(pair.mean.dims if gridded else pair.mean.coords)
         total = partial(_total, by=by) if gridded else total_by_label(pair.mean, by)
-        scores |= _labelled(pair.scores(total, interval), estimate.mean, interval)
+        scores |= _labelled(pair.scores(total, probability), estimate.mean, probability)
         pairs[name] = pair
     if unknown := [dim for dim in by if dim not in offered]:
         choices = listed(sorted(offered, key=str))
