@@ -36,7 +36,9 @@ class Case:
 def lorenz(seen):
     models = xda.Lorenz63(), xda.Lorenz63(rho=1.1 * 28)
     title = f"Lorenz-63, {' and '.join(seen)} observed (Lyapunov times)"
-    return Case(title, *models, seen, 1, 15, (1.025, 1.05, 1.1, 1.2, 1.4), 8000, 1200, 0.9056)
+    return Case(
+        title, *models, seen, 1, 15, (1.0, 1.01, 1.025, 1.05, 1.1, 1.2, 1.4), 8000, 1200, 0.9056
+    )
 
 
 CASES = {

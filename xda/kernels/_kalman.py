@@ -54,8 +54,8 @@ class LinearSystem:
         """
         values = _dense(values)
         variance = _dense(np.where(np.isnan(values), np.inf, variance))
-        matrices = (_dense(a) for a in (self.transition, self.noise, self.prior))
-        mean, distinct, slot, log_likelihood = _forward(*matrices, values, variance)
+        m, q, prior = map(_dense, (self.transition, self.noise, self.prior))
+        mean, distinct, slot, log_likelihood = _forward(m, q, prior, values, variance)
         return Gaussians(mean, distinct, slot), log_likelihood
 
     def smooth(self, filtered: Gaussians) -> tuple[Gaussians, np.ndarray]:

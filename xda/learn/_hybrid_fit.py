@@ -149,7 +149,7 @@ def _analyses(
 ) -> Analyses:
     """The means in ``result``, the summary of a filter that began from ``start``."""
     record, used = Record.of(result), result["obs_used"].values > 0
-    design.check(np.count_nonzero(used), layout.size)
+    design.check(int(used.sum()), layout.size)
     record = Record.of(result.isel({record.dim: used}))
     assert record.times is not None
     step = Step.infer(record.times)

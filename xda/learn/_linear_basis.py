@@ -128,7 +128,7 @@ class Basis:
         return mean, variance
 
 
-def _spread(variance: np.ndarray, varies: np.ndarray) -> np.ndarray:
+def _spread(variance: np.ndarray, varies: np.ndarray | np.bool_) -> np.ndarray:
     return np.where(varies, np.sqrt(variance), 1.0)
 
 
@@ -138,6 +138,6 @@ def _area(layout: Layout) -> np.ndarray:
     for name, part in layout.slices.items():
         field = layout.template[name]
         if (lat := find(field, "lat")) in field.dims:
-            cosine = np.cos(np.deg2rad(field[lat].astype(float))).broadcast_like(field)
-            area[part] = np.maximum(cosine.values.ravel()[layout.cells[name]], 1e-3)
+            degrees = field[lat].variable.set_dims(field.sizes).values.flat[layout.cells[name]]
+            area[part] = np.maximum(np.cos(np.deg2rad(degrees.astype(float))), 1e-3)
     return area

@@ -86,7 +86,7 @@ def _error_variance(ds: xr.Dataset, series: Series, obs_error: Any) -> np.ndarra
 def _basis(series: Series, values: np.ndarray, eofs: Any, latent: int) -> tuple[Basis, int]:
     """The basis, and the most latent variables for which the record is long enough."""
     moments, size = series.moments, series.layout.size
-    times = np.count_nonzero(~np.isnan(values).all(axis=1))
+    times = int(np.count_nonzero(~np.isnan(values).all(axis=1)))
     count = None if eofs is None else _count(eofs, "eofs", 1)
     if isinstance(eofs, str) and size > _FIELD:
         count = max(1, min(_EOFS, times // 10))
