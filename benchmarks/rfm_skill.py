@@ -48,7 +48,7 @@ def one_seed(name, seed):
     result["floor"] = histogram_distance(train, test)
     if name == "lorenz63-odeint":
         result["true"] = case.valid_time(xda.Lorenz63(substeps=20), train, test)
-    print(f"  seed {seed}: {result['valid']:.2f} {model}", flush=True)
+    print(f"  seed {seed}: {model}", *(f"{k} {v:.3g}" for k, v in result.items()), flush=True)
     return result
 
 
