@@ -179,7 +179,7 @@ def test_patterns_left_out_are_warned_of():
         ({"obs_error": 0.0}, "obs_error.*positive"),
         ({"obs_error": {"x": 1, "y": 1}}, "'z' have no error"),
         ({"obs_error": {"w": 1}}, "obs_error names 'w'"),
-        ({"obs_error": xr.DataArray(np.nan)}, "error of 'x' must be positive"),
+        ({"obs_error": xr.DataArray(np.nan)}, "error of 'x' is missing"),
         ({"obs_error": 100.0}, "no more than its errors"),
         ({"method": "enkf"}, "method must be one of"),
         ({"width": 0}, "width"),

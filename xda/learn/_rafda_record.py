@@ -13,10 +13,10 @@ import xarray as xr
 from xda._checks import listed, warn
 from xda.kernels._arrays import to_host
 from xda.learn._series import Moments, Rows, Series
-from xda.obs._table import _error_of
+from xda.obs._table import errors_of
+from xda.state._devices import to_device
 from xda.state._layout import Layout
 from xda.state._time import Step
-from xda.state._units import convert
 
 _BRIDGED = 10  # the most steps from one observed time to the next within a run
 _FEWEST_PAIRS = 30
@@ -60,7 +60,7 @@ class NoisyRecord:
         series = Series.of(ds, member_dim, partial=True)
         rows = replace(series.rows, layout=layout or series.layout)
         values = to_host(rows.read(0, len(rows)))
-        variance = np.where(np.isnan(values), np.inf, _errors(ds, obs_error, rows, values) ** 2)
+        variance = np.where(np.isnan(values), np.inf, _errors(ds, obs_error, rows) ** 2)
         seen = np.flatnonzero(~np.isnan(values).all(axis=1))
         member, index = np.divmod(seen, ds.sizes[rows.time])
         steps = np.diff(_counts(ds, series)[index])
@@ -156,26 +156,10 @@ def _counts(ds: xr.Dataset, series: Series) -> np.ndarray:
     return np.r_[0, np.rint(np.diff(series.step.count(times, times[0]))).cumsum()].astype(int)
 
 
-def _errors(ds: xr.Dataset, obs_error: Any, rows: Rows, values: np.ndarray) -> np.ndarray:
-    """The error of each of ``values``."""
-    names, table = rows.layout.names, xr.Dataset()
+def _errors(ds: xr.Dataset, obs_error: Any, rows: Rows) -> np.ndarray:
+    """The error of each value of ``rows``."""
+    names = rows.layout.names
     if isinstance(obs_error, dict) and (unknown := [name for name in obs_error if name not in ds]):
         raise ValueError(f"obs_error names {listed(unknown)}. Use the names {listed(names)}.")
-    for name in names:
-        if (given := _error_of(ds, name, obs_error)) is None:
-            raise ValueError(
-                f"The observations of {name!r} have no error. Pass its standard deviation as "
-                f"obs_error=, or add the variable '{name}_error'."
-            )
-        units = given.attrs.get("units"), ds[name].attrs.get("units")
-        converted = convert(
-            to_host(given.data).astype(float), *units, name=str(name), difference=True
-        )
-        table[name] = xr.Variable(given.dims, converted).set_dims(ds[name].sizes)
-    error = to_host(replace(rows, ds=table).read(0, len(rows)))
-    if (bad := ~np.isnan(values) & ~((error > 0) & (error < np.inf))).any():
-        raise ValueError(
-            f"The error of {rows.layout.describe(int(bad.any(axis=0).argmax()))} must be positive "
-            "and finite wherever it is observed. For data without noise, use ds.rfm.fit."
-        )
-    return error
+    table = errors_of(to_device(ds, "cpu"), names, obs_error)
+    return replace(rows, ds=table).read(0, len(rows))
