@@ -185,10 +185,10 @@ class Cycler:
     def _weigh(self, analysis: int, span: slice, network: Any) -> tuple[Any, Report]:
         predicted, already = self.problem.predict(self.x, analysis)
         rules = self.problem.options.rules
-        given: Any = rules, self._value[span], self._error[span], network
+        weighing = partial(weigh, rules, self._value[span], self._error[span], network)
         if not self._lazy:
-            return weigh(*given, self.run.rng, self.belief, already, predicted)
-        task = later(partial(_weigh_away, given, self.run.rng, self.belief, already), predicted)
+            return weighing(self.run.rng, self.belief, already, predicted)
+        task = later(partial(_weigh_away, weighing, self.run.rng, self.belief, already), predicted)
         correction, rest = _settled(*(later(operator.itemgetter(i), task) for i in range(2)))
         report, self.run.rng.bit_generator.state = rest.compute()
         return correction, report
@@ -236,9 +236,9 @@ class Cycler:
 
 
 def _weigh_away(
-    given: Any, rng: np.random.Generator, belief: Belief, already: float, predicted: Array
+    weighing: Any, rng: np.random.Generator, belief: Belief, already: float, predicted: Array
 ) -> Any:
     """:func:`weigh` as a task, which may be run twice and so must not advance ``rng``."""
     rng = copy.deepcopy(rng)
-    correction, report = weigh(*given, rng, belief, already, predicted)
+    correction, report = weighing(rng, belief, already, predicted)
     return shareable(correction), (report, rng.bit_generator.state)

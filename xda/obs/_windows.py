@@ -170,7 +170,7 @@ class Schedule:
         offsets[np.abs(offsets) < rounding] = 0
         offsets, firsts = np.unique(offsets, return_index=True)
         wanted = offsets > 0 if analysed and offsets[-1] > 0 else offsets >= 0
-        _require_some(np.count_nonzero(wanted), origin, times)
+        _require_some(int(wanted.sum()), origin, times)
         unit, offsets, labels = _unit(origin), offsets[wanted], times[firsts[wanted]]
         if kind(origin) != "numbers" and not _same_calendar(labels[0], origin):
             labels = unit.times(origin, offsets)

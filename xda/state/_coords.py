@@ -86,7 +86,7 @@ def find(obj: xr.Dataset | xr.DataArray, *meanings: str) -> Hashable | None:
 
 
 def _valid_times(coords: Mapping[Hashable, xr.Variable]) -> list[Hashable]:
-    """Those that say when the state holds: not a forecast's start, a counter or a member's label."""
+    """Those that say when the state holds: not a forecast's start, a counter or a member."""
     names = [name for name, c in coords.items() if not set(c.dims) & set(MEMBER_NAMES)]
     standard = {name: coords[name].attrs.get("standard_name") for name in names}
     dated = [name for name in names if coords[name].dtype.kind in "MO"]

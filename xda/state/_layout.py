@@ -47,7 +47,7 @@ def chunked_like(variable: xr.Variable, source: xr.Variable) -> xr.Variable:
     if not is_lazy(variable.data):
         return variable
     theirs = {d: c for d, c in source.chunksizes.items() if sum(c) == variable.sizes.get(d)}
-    return variable.chunk({dim: max(c) for dim, c in variable.chunksizes.items()} | theirs)
+    return variable.chunk({d: theirs.get(d, max(c)) for d, c in variable.chunksizes.items()})
 
 
 @dataclass(frozen=True, eq=False)
