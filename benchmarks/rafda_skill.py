@@ -4,7 +4,7 @@
 
 The score is the forecast time of Gottwald and Reich (2021): the Lyapunov times until the squared
 error first exceeds 5% of the squared norm of the truth, from exact states of an unseen record.
-Each seed has its own records, noise and features. All cases take about 7 minutes of one core.
+Each seed has its own records, noise and features. All cases take about 8 minutes of one core.
 """
 
 import sys

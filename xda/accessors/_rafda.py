@@ -52,7 +52,7 @@ class RafdaMethods(Accessor):
             The factor on its anomalies before each analysis.
         localize : bool
             Update each value of the state, and its row of weights, from its own observation only.
-            This lets a small ensemble serve a large state.
+            This is the localization of the paper, against spurious correlations.
         member_dim : str, optional
             A dimension of independent trajectories, if it has none of the usual names.
         seed : int or numpy.random.Generator, optional
