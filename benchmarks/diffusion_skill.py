@@ -37,7 +37,7 @@ def errors(length, seed):
 
 if __name__ == "__main__":
     print("Eigenvalues on normal quantiles (exact: 0, -1, -2, -3, -4)")
-    for count in (500, 1000, 2000, 5000, 10_000, 50_000):
+    for count in (500, 1000, 2000, 3500, 5000, 10_000, 20_000, 50_000):
         model = xr.Dataset({"x": ("time", quantiles(count))}).da.fit_diffusion(modes=5, seed=0)
         print(f"{count:>6}", model.eigenvalues.values.round(2))
     print("Ornstein-Uhlenbeck, largest error: density mean, variance; paths' mean, variance")

@@ -6,6 +6,7 @@ Each runs in a process of its own. With the argument ``quick``, the longest is l
 import multiprocessing
 import sys
 import time
+from concurrent.futures import ProcessPoolExecutor
 
 from _common import peak_memory
 
@@ -33,6 +34,6 @@ if __name__ == "__main__":
     cases = [(fit, n) for fit in ("fit_diffusion", "fit_semiparametric") for n in (5000, 50_000)]
     print(f"{'':<20}{'times':>8}{'seconds':>10}{'CPU':>10}{'GB before':>10}{'GB peak':>10}")
     for fit, length in cases[:-1] if "quick" in sys.argv else cases:
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
-            figures = pool.apply(measure, (fit, length))
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            figures = pool.submit(measure, fit, length).result()
         print(f"{fit:<20}{length:>8}" + "".join(f"{x:>10.2f}" for x in figures), flush=True)

@@ -158,13 +158,11 @@ def test_a_search_that_does_not_converge_warns():
     obs = xr.Dataset({"u": 8 + 0 * xda.Lorenz96(4).simulate(80, seed=0).u})
     obs["u"] = obs.u + np.sin(5 * obs.time)  # only a varying forcing moves all sites together
     first = obs.isel(time=0).da.perturb(10, 1e-6, seed=0)
-    with (
-        pytest.warns(UserWarning, match="filter did not converge"),
-        pytest.warns(UserWarning, match="noise of 'forcing' did not converge"),
-    ):
+    with pytest.warns(UserWarning, match="converge|differ from the prior") as caught:
         obs.da.fit_semiparametric(
             xda.Lorenz96(4), {"forcing": 1e-4}, ensemble=first, obs_error=0.01, seed=0
         )
+    assert "noise of 'forcing' did not converge" in str(caught[0].message)
 
 
 def test_a_filter_that_does_not_fit_warns():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cache
@@ -72,7 +73,9 @@ class _Recovery:
         def likelihood(octaves: tuple[float, ...]) -> float:
             trials.update()
             try:
-                run = self.run(obs, noise(octaves), 0, False)
+                # A poor trial is no news, and the final run warns of whatever remains.
+                with warnings.catch_warnings(action="ignore", category=UserWarning):
+                    run = self.run(obs, noise(octaves), 0, False)
             except FloatingPointError:
                 return -math.inf
             return float(run.log_likelihood.values[_SPINUP:].sum())
