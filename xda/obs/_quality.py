@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -77,10 +75,10 @@ def _key(name: str, values: np.ndarray) -> np.ndarray:
 
 
 def _hashes(columns: list[tuple[str, np.ndarray]], block: slice) -> np.ndarray:
-    mixed: Any = np.uint64(0)
+    mixed = np.zeros(columns[0][1][block].size, np.uint64)
     for name, column in columns:
         key = _key(name, column[block])
-        mixed = mixed + key.view(f"u{key.itemsize}")
+        mixed += key.view(f"u{key.itemsize}")
         mixed *= _ODD
     return (mixed >> 32).astype(np.uint32)
 
@@ -95,11 +93,18 @@ def _may_repeat(columns: dict[str, np.ndarray], size: int) -> np.ndarray:
     ranked = sorted(
         columns.items(), key=lambda item: {"time": 0, "lat": 1, "lon": 3}.get(item[0], 2)
     )
-    for count in range(min(2, len(ranked)), len(ranked) + 1):
-        sample = _hashes(ranked[:count], blocks[0])
-        if pd.unique(sample).size > 0.95 * sample.size:
+    hashed: list[tuple[str, np.ndarray]] = []
+    sample, distinct = slice(0, min(size, 2**12)), 0
+    for column in ranked:
+        found = pd.unique(_hashes([*hashed, column], sample)).size
+        # A coordinate that varies and yet tells no more rows apart follows from the others.
+        if found > distinct or pd.unique(column[1][sample]).size == 1:
+            hashed, distinct = [*hashed, column], found
+        if distinct > 0.95 * sample.stop and len(hashed) > 1:
             break
-    hashes = np.concatenate([_hashes(ranked[:count], block) for block in blocks])
+    hashes = np.empty(size, np.uint32)
+    for block in blocks:
+        hashes[block] = _hashes(hashed, block)
     ordered = np.sort(hashes)
     repeated = ordered[1:][ordered[1:] == ordered[:-1]]
     if not repeated.size:

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xda.state._coords import VERTICAL, meaning
-from xda.state._units import convert, convert_vertical
+from xda.state._units import convert, convert_vertical, is_difference
 
 DIM = "obs"
 PLACE = ("time", "lat", "lon")
@@ -85,7 +85,8 @@ class Field:
         own, error = self.attrs.get("units"), self.error
         if error is not None:
             error = convert(error, own, units, name=name, difference=True)
-        return Field(convert(self.values, own, units, name=name), self.status, self.attrs, error)
+        values = convert(self.values, own, units, name=name, difference=is_difference(self.attrs))
+        return Field(values, self.status, self.attrs, error)
 
     def variables(self, name: str) -> dict[str, xr.Variable]:
         """The values, now set to NaN where rejected, their errors and their status."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -68,6 +69,13 @@ def measures(units: str | None, like: str) -> bool:
         return spelled is not None
     unit = _parse(spelled)
     return unit is not None and unit.is_convertible(like)
+
+
+def is_difference(*described: Mapping[Any, Any]) -> bool:
+    """Tell whether any of these attributes call a variable an anomaly, which has no offset."""
+    keys = ("standard_name", "long_name", "units_metadata")
+    words = " ".join(str(attrs.get(key, "")) for attrs in described for key in keys)
+    return re.search(r"anomal|temperature: *difference", words, re.IGNORECASE) is not None
 
 
 def convert(

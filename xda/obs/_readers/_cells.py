@@ -24,6 +24,10 @@ DATE = re.compile(
     r"\d{1,4}([-/. ])\d\d?\1\d{1,4}(?!\d).*|\d{4}-\d\d|(\d\d?\W?)?[A-Za-z]{3,9}\W(\d\d?,? )?\d{4}.*"
 )
 _NUMBER_AND_UNIT = re.compile(r"[(<>~]?[-+]?\d[\d., ]*[^\d]*")
+_PART = r"(\d+\.?\d*)"
+_DEGREES = re.compile(
+    rf"(-?){_PART}(?:[°º ] *(?:{_PART}(?:['\u2032 ] *(?:{_PART}[\"\u2033']*)?)?)?)? *([NSEWnsew]?)"
+)
 _NINES = re.compile(r"99+(\.9+)?")
 
 
@@ -117,12 +121,28 @@ def _number(word: str, mark: str) -> float:
 
 
 def signed_degrees(cell: object) -> object:
-    """``54,2°S`` as ``-54.2``. Degrees have no thousands, so either mark is the decimal one."""
-    cell = cell.replace(",", ".") if isinstance(cell, str) else cell
-    match = re.fullmatch(r"\s*([\d.,]+)\s*[°º]?\s*([NSEW])\s*", str(cell), re.IGNORECASE)
-    if match is None:
-        return cell.rstrip("°º ") if isinstance(cell, str) else cell
-    return "-" * (match[2] in "SWsw") + match[1]
+    """``54,2°S`` or ``54°12'S`` as ``-54.2``. Either mark is the decimal one: no thousands."""
+    if not isinstance(cell, str):
+        return cell
+    cell = cell.replace(",", ".").strip()
+    if (match := _DEGREES.fullmatch(cell)) is None:
+        return cell
+    sign, *parts, side = match.groups("")
+    degrees, minutes, seconds = (float(part or 0) for part in parts)
+    if max(minutes, seconds) > 60:
+        return cell
+    return "-" * bool(sign or side in tuple("SWsw")) + str(degrees + minutes / 60 + seconds / 3600)
+
+
+def likely_fill(values: np.ndarray) -> float | None:
+    """An extreme like 999, -32768 or 1e20 that looks like a fill value, but may be none."""
+    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    for extreme in (low, high):
+        if abs(extreme) in (32767, 32768, 65535, 1e20, 1e30, 1e35):
+            return float(extreme)
+    if _NINES.fullmatch(f"{high:.10g}") and np.fmax.reduce(without_sentinels(values, 1)) < high:
+        return float(high)
+    return None
 
 
 def without_sentinels(values: np.ndarray, sign: int = -1) -> np.ndarray:

@@ -14,13 +14,12 @@ import numpy as np
 import pandas as pd
 
 from xda._checks import listed
-from xda.obs._readers._geometry import Dims, Geometry
+from xda.obs._readers._geometry import Dims, Geometry, with_places_attached
 from xda.obs._readers._options import Options
 from xda.obs._readers._roles import PLANE, Roles, is_variance
 from xda.obs._readers._stored import Stored, checked_vertical
 from xda.obs._rows import DIM, PLACE, Field, Status, Table, concatenate
 from xda.state._coords import VERTICAL, meaning
-from xda.state._units import convert
 
 _MOST_COMPONENTS = 16  # a short dimension that nothing locates, like cloud layers, is split
 _SKIPPED_ATTRS = ("bounds", "climatology", "grid_mapping")
@@ -28,6 +27,7 @@ _SKIPPED_ATTRS = ("bounds", "climatology", "grid_mapping")
 
 def read(stored: Stored, options: Options) -> Table:
     """The observations among the variables ``stored``."""
+    stored = with_places_attached(stored)
     file = _File(stored, options, Geometry.of(stored))
     tables = [_Block(file, dims, names).table() for dims, names in file.blocks().items()]
     table = concatenate(tables)
@@ -35,9 +35,20 @@ def read(stored: Stored, options: Options) -> Table:
     table.attrs = {"format": f"CF {feature}" if feature else "labelled arrays"}
     table.names = set(stored.variables)
     # A number that could not be placed is named, so that nothing vanishes unremarked.
-    if unread := [n for n in file.demoted if n not in table.coords and stored.dims(n)]:
+    found = {meaning(name, coord.attrs) for name, coord in table.coords.items()}
+    lost = [n for n, role in file.roles.coordinates.items() if role not in (*found, "axis")]
+    lost = [name for name in lost if file.roles.coordinates[name] in PLACE or not table.verticals]
+    if unread := [n for n in (*file.demoted, *lost) if n not in table.coords and stored.dims(n)]:
         table.attrs["variables_not_read"] = ", ".join(unread)
     return table
+
+
+def _add_pixel_times(table: Table) -> None:
+    """Satellite SST (GHRSST) has one time per file, and each pixel's seconds after it."""
+    time = table.coords.get("time")
+    if "sst_dtime" in table.fields and time is not None and time.dtype.kind == "M":
+        seconds = np.nan_to_num(table.fields.pop("sst_dtime").values, posinf=0)
+        table.locate("time", "time", time.values + np.rint(seconds).astype("timedelta64[s]"))
 
 
 @dataclass
@@ -177,17 +188,13 @@ class _Block:
                 ):
                     self._locate(table, name, self._rows(self._stored.numbers(name), name))
         self._add_labels(table)
+        _add_pixel_times(table)
         return table
 
     def _coordinate(self, role: str, name: str) -> np.ndarray:
         if role == "time":
             return self._stored.times(name, self._file.options.dayfirst)
-        values, units = self._stored.numbers(name), self._stored.described(name).get("units")
-        if role in PLACE and str(units).lower().startswith("rad"):
-            return convert(values, "radian", "degree", name=name)
-        if role == "lon" and self._stored.dims(name) == (name,):  # a grid may run on past 360
-            return np.where((values > 360) & (values < 720), values - 360, values)
-        return values
+        return self._stored.degrees(name, role) if role in PLACE else self._stored.numbers(name)
 
     def _drop_padding(self, values: dict[str, np.ndarray], places: dict[str, np.ndarray]) -> None:
         """Leave out the slots of a many-dimensional array that hold nothing at all."""

@@ -41,7 +41,7 @@ class Header:
         has_data = [any(map(_cells.is_datum, row)) and not is_comment(row[0]) for row in head]
 
         def fit(line: int) -> tuple[Any, ...]:
-            cells = _headings(head[line])
+            cells = _headings(sheet, line)
             below = next((head[i] for i in range(line + 1, len(head)) if has_data[i]), None)
             roles = {meaning(options.renamed(_split_units(c)[0], cells)) for c in cells} - {None}
             fits = below is None or abs(len(below) - len(cells)) < 2
@@ -54,11 +54,11 @@ class Header:
                 "lines is a row of column names, such as time,lat,lon,temperature."
             )
         line = max(lines, key=fit)
-        cells = _headings(head[line])
+        cells = _headings(sheet, line)
         names, units = map(list, zip(*map(_split_units, cells), strict=True))
         first = line + 1
         if first in lines:
-            for column, text in enumerate(_headings(head[first])[: len(names)]):
+            for column, text in enumerate(_headings(sheet, first)[: len(names)]):
                 text = text.strip("()[]")
                 units[column] = units[column] or (text if _states_units(text) else None)
             first += 1
@@ -69,9 +69,10 @@ class Header:
         return cls(line, first, cells, names, units)
 
 
-def _headings(row: list[str]) -> list[str]:
+def _headings(sheet: Sheet, line: int) -> list[str]:
+    row = sheet.head[line]
     cells = [row[0].lstrip("#% "), *row[1:]]
-    cells = cells[1:] if row[0] in ("#", "%") else cells
+    cells = cells[1:] if row[0] in ("#", "%") and sheet.separator == SPACES else cells
     # Only full-width forms are folded: "m²" and "µg" stay as they are.
     wide = re.compile("[\uff01-\uff5e\xa0]")
     cells = [wide.sub(lambda match: unicodedata.normalize("NFKC", match[0]), c) for c in cells]
@@ -85,8 +86,12 @@ def _states_units(text: str) -> bool:
 
 
 def _split_units(heading: str) -> tuple[str, str | None]:
-    """``"temp (degC)"`` as a name and units."""
+    """``"temp (degC)"``, ``"temp °C"`` or ``"lon_W"`` as a name and units."""
+    match = re.fullmatch(r"(.+?)(?:[ _,]+(?:deg[ _]?)?| ?°)([NSEW])", heading, re.IGNORECASE)
+    if match and meaning(match[1].rstrip(" ,")) == ("lat" if match[2] in "NSns" else "lon"):
+        return match[1].rstrip(" ,"), f"degrees_{match[2].upper()}"
     match = re.fullmatch(r"(.+?)\s*[(\[](.+)[)\]]", heading)
+    match = match or re.fullmatch(r"(.+?)[ ,]*([°º] ?[CF])", heading)
     return (match[1], match[2]) if match and _states_units(match[2]) else (heading, None)
 
 

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from string import digits
 
 import numpy as np
 import pandas as pd
@@ -18,6 +20,7 @@ from xda.obs._readers._roles import is_identifier
 from xda.obs._readers._sheet import Sheet
 from xda.obs._readers._stored import Stored
 from xda.obs._rows import DIM, Table
+from xda.state._units import convert, measures
 
 _PARTS = {  # in this order, the first "mm" is the month and the second the minute
     "year": "year|yr|yyyy|yy",
@@ -31,6 +34,13 @@ _PARTS = {  # in this order, the first "mm" is the month and the second the minu
 _SECONDS = {"hour": 3600, "minute": 60, "second": 1}
 _CLOCK = re.compile(r"\s*\d\d?:\d\d.*")
 _NO_NUMBER = re.compile(rf"[^\W\d].*|{_cells.DATE.pattern}", re.DOTALL)
+_SIDES: dict[str | None, re.Pattern[str]] = {
+    "lat": re.compile("[NSns]"),
+    "lon": re.compile("[EWew]"),
+}
+_SIDE_COLUMN = re.compile(r"^(n.?s|e.?w)|hem|lat|lon|^column_", re.IGNORECASE)
+_ZONE_COLUMN = re.compile(r"tz(_cd)?|time.?zone|(utc|gmt).?offset", re.IGNORECASE)
+_UTC = re.compile(r"UTC|GMT|UT|Z|[-+]?[0:.]+", re.IGNORECASE)
 _LOCAL_TIME = re.compile(r"\b(local|[A-Z]{1,2}[SD]T|[CEW]ET|(UTC|GMT) ?[-+] ?0?[1-9])")
 
 
@@ -40,10 +50,15 @@ def read(sheet: Sheet, options: Options) -> Table:
     variables = {}
     if (times := columns.take_times()) is not None:
         variables["time"] = xr.Variable(DIM, times, {"standard_name": "time"})
+    columns.take_hemispheres()
     variables |= {name: columns.variable(name) for name in columns.cells}
     table = _cf.read(Stored(variables, missing=options.missing_numbers), options)
     table.attrs = {"format": "CSV"}
     table.names |= {*columns.units, DIM}
+    for name, observed in table.fields.items():
+        fill = _cells.likely_fill(observed.values)
+        if fill is not None and (observed.status[observed.values == fill] == 0).any():
+            warn(f"Column {name!r} holds {fill:g}. If that means no value, pass missing={fill:g}.")
     return table
 
 
@@ -53,6 +68,7 @@ class _Columns:
 
     cells: dict[str, np.ndarray]
     units: dict[str, str | None]
+    widths: dict[str, int]  # the most digits before a decimal mark, as pandas drops leading zeros
     lines: Sequence[int]
     mark: str | None
     options: Options
@@ -68,7 +84,7 @@ class _Columns:
             mark = ","
         plain = "," if mark == "," and sheet.separator != "," else options.decimal or "."
         frame, lines = read_columns(sheet, header, texts, plain, options.missing_words)
-        cells, units = {}, {}
+        cells, units, widths = {}, {}, {}
         for column, name in enumerate(header.names):
             if name or frame[column].notna().any():
                 name = name or ("index" if column == 0 else f"column_{column + 1}")
@@ -77,7 +93,9 @@ class _Columns:
                 series = frame[column]
                 series = series.dt.tz_convert(None) if hasattr(series.dtype, "tz") else series
                 cells[name], units[name] = series.to_numpy(), header.units[column]
-        return cls(cells, units, lines, mark, options)
+                written = [row[column] for row in sheet.head[header.first :] if len(row) > column]
+                widths[name] = max((len(w) - len(w.lstrip(digits)) for w in written), default=0)
+        return cls(cells, units, widths, lines, mark, options)
 
     def _place(self, name: str) -> _times.Place:
         return lambda row: f"line {self.lines[row]}, column {name!r}"
@@ -105,9 +123,17 @@ class _Columns:
             return xr.Variable(DIM, self.cells[name])
         if role != "lon" or np.fmin.reduce(values) < -360:  # -99.9 is a place in Kansas
             values = _cells.without_sentinels(values)
-        if role in ("lat", "lon") and re.search(r"[ _°](s|w|south|west)$", str(units).lower()):
-            values = -values
         return xr.Variable(DIM, values, {"units": units} if units else {})
+
+    def take_hemispheres(self) -> None:
+        """Sign each position by a column of N and S, or E and W, that follows it."""
+        for name, after in itertools.pairwise(list(self.cells)):
+            sides = _SIDES.get(self._role(name)) if name in self.cells else None
+            if sides and _SIDE_COLUMN.search(after) and self._looks(after, sides):
+                letters = np.char.upper(np.char.strip(self.cells.pop(after).astype(str)))
+                values = np.asarray(self._numbers(name))
+                negative = np.isin(letters, ["S", "W"]) & (values > 0)
+                self.cells[name], self.units[name] = np.where(negative, -values, values), None
 
     def _looks(self, name: str, pattern: re.Pattern[str]) -> bool:
         """Whether a sample of the cells of a column all match ``pattern``."""
@@ -137,11 +163,21 @@ class _Columns:
             return None
         if times.dtype.kind == "M" and (clock or dated[1:] or "hour" in parts):
             times = times + self._time_of_day(times, clock or next(iter(dated[1:]), None), parts)
-        if zone := next((name for name in named if _LOCAL_TIME.search(name)), None):
-            warn(f"The times in column {zone!r} are taken as UTC, unless each states its offset.")
+        if zone := next(filter(self._is_local, self.cells), None):
+            warn(
+                f"The times are taken as UTC, unless each states its offset. Check column {zone!r}."
+            )
         for name in {*named, *dated[:1], *(parts.values() if times.dtype.kind == "M" else ())}:
             del self.cells[name]
         return times
+
+    def _is_local(self, name: str) -> bool:
+        """Whether a column's heading, or its values, tell of a time zone other than UTC."""
+        if _ZONE_COLUMN.fullmatch(name):
+            zones = pd.Series(self.cells[name]).dropna().unique()
+            return not all(_UTC.fullmatch(str(zone).strip()) for zone in zones)
+        timely = self._role(name) == "time" or re.search("time|date", name, re.IGNORECASE)
+        return bool(timely and _LOCAL_TIME.search(name))
 
     def _parts(self) -> dict[str, str]:
         """The columns that hold a year, a month and so on."""
@@ -191,21 +227,33 @@ class _Columns:
         if clock is not None and self._looks(clock, _CLOCK):
             codes, distinct = pd.factorize(self.cells[clock])
             words = [
-                "" if _cells.is_missing(w.strip(), self.options) else f"1970-01-01 {w}"
+                "" if _cells.is_missing(w.strip(), self.options) else f"1970-01-01 {w.strip()}"
                 for w in distinct
             ]
+            words = [word.replace("01 24:00", "02 00:00") for word in words]
             times = _times.from_text(
                 np.array([*words, ""], object)[codes], None, self._place(clock)
             )
             return times - np.datetime64("1970-01-01")
+        if clock is not None and self._looks(clock, _cells.DATE):  # the date again, with its time
+            later = self._dates(clock) - dates
+            same_day = ~((later < np.timedelta64(0)) | (later >= np.timedelta64(1, "D")))
+            return later if same_day.all() else seconds.astype("timedelta64[s]")
         if clock is not None and self.cells[clock].dtype.kind in "iuf":
             parts = {"hour": clock}
         for part in (part for part in _SECONDS if part in parts):
-            values = np.asarray(self._numbers(parts[part]))
-            if part == "hour" and "minute" not in parts and np.fmax.reduce(values) >= 100:
-                values = values // 100 + values % 100 / 60  # written as 0630
-            if (wrong := (values < 0) | (values > (24 if part == "hour" else 60))).any():
+            name = parts[part]
+            values = np.asarray(self._numbers(name))
+            if name == clock and measures(self.units[name], "s"):
+                added = convert(values, self.units[name], "s", name=name)
+            elif part == "hour" and "minute" not in parts:
+                added = _times.clock_seconds(values, self.widths[name])
+            else:
+                added = values * _SECONDS[part]
+            if (
+                wrong := (added < 0) | (added > (24 if part == "hour" else 60) * _SECONDS[part])
+            ).any():
                 row = int(wrong.argmax())
-                raise ValueError(f"{self._place(parts[part])(row)}: {values[row]:g} is no {part}.")
-            seconds += values * _SECONDS[part]
+                raise ValueError(f"{self._place(name)(row)}: {values[row]:g} is no {part}.")
+            seconds += added
         return np.rint(seconds * 1e6).astype("timedelta64[us]")

@@ -10,19 +10,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from xda._checks import listed, warn
+
 #: Good, probably good, changed and estimated, on the scale of Argo and OceanSITES.
 ARGO_GOOD = (1, 2, 5, 8)
 #: NCEP quality marks, which IODA and DART carry: lower is better, and 3 is the usual limit.
 NCEP_GOOD = (0, 1, 2, 3)
 _UNDOCUMENTED_GOOD = (0, *ARGO_GOOD)
 
-_SUFFIX = r"[_ ]?(qc|qc_?flags?|q_?flag|flags?|quality(_?control|_?flags?|_?code)?|qartod\w*)"
+_SUFFIX = (
+    r"[_ ]?(qc|qf|(qc|q|wod)[_ ]?flags?|flags?(_w)?|quality([_ ]?(control|flags?|code))?|qartod\w*)"
+)
 _GENERAL = r"qc|(qc|quality)[_ ]?(flags?|level|control)|quality|flag"
 _BAD = re.compile(
     r"bad|fail|suspect|suspicious|missing|no_data|worst|low_qual|poor|invalid|reject|question"
     r"|doubt|erroneous|wrong|unusable|not_(usable|used|good|valid)|out_?(of|side)|nonfunctional"
     r"|spike|below_detection|inconsistent"
 )
+
+
+_GOOD = re.compile(r"good|pass|accept|valid|^(ok|g|)$|^(not?|un)[_ ]?(bad|fail|reject)", re.I)
 
 
 def is_flag_name(name: str, of: str | None = None) -> bool:
@@ -95,6 +102,12 @@ def _usually_bad(
     codes: np.ndarray, attrs: Mapping[str, Any], good: Collection[float] | None
 ) -> np.ndarray:
     if codes.dtype == object:
+        found = pd.unique(codes.ravel())
+        if unknown := [word for word in found if not (_sounds_bad(word) or _GOOD.search(word))]:
+            warn(
+                f"The quality flags {listed(unknown[:8])} have no known meaning, and their values "
+                "are kept. Name the good flags in flags=, or pass flags='all'."
+            )
         return _by_word(codes, _sounds_bad)
     if good is None and (masks := _meanings(attrs, "flag_masks")):
         bits, bad = np.nan_to_num(codes).astype(np.int64), np.zeros(codes.shape, bool)
@@ -108,7 +121,9 @@ def _usually_bad(
         return bad
     if good is None and (meanings := _meanings(attrs)):
         good = [code for code, word in meanings.items() if not _sounds_bad(word)]
-    accepted = np.isnan(codes)
+        if "accepted" in meanings.values():  # then the others name the check that failed
+            good = [code for code in good if _GOOD.search(meanings[code])]
+    accepted = codes != codes  # no flag; np.isnan is slow on bytes
     for code in _UNDOCUMENTED_GOOD if good is None else good:
         accepted |= codes == code
     return ~accepted

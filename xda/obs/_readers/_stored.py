@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,8 +12,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xda._checks import warn
 from xda.obs._readers import _times
 from xda.obs._rows import Field, Status, Table
+from xda.state._units import convert
 
 _HUGE = 1e36  # beyond it lie the default fill value of floats, and those of IODA and GRIB
 _DEFAULT_FILLS = {
@@ -23,7 +26,20 @@ _DEFAULT_FILLS = {
     "uint32": 4294967295,
     "int64": -9223372036854775806,
 }
-_DESCRIPTIVE = ("units", "standard_name", "long_name", "positive", "cf_role", "period")
+_DESCRIPTIVE = (
+    "units",
+    "standard_name",
+    "long_name",
+    "positive",
+    "cf_role",
+    "period",
+    "units_metadata",
+)
+_DECODING = {
+    *("_FillValue", "missing_value", "scale_factor", "add_offset"),
+    *("valid_range", "valid_min", "valid_max"),
+}
+_REVERSED = {"lat": "s|south", "lon": "w|west"}
 
 
 @dataclass
@@ -112,15 +128,32 @@ class Stored:
         values = np.where(invalid, np.inf, values) if invalid.any() else values
         return np.where(absent, np.nan, values) if absent.any() else values
 
+    def degrees(self, name: str, role: str) -> np.ndarray:
+        """A latitude in degrees north, or a longitude in degrees east."""
+        values, units = self.numbers(name), str(self.described(name).get("units", ""))
+        if units.lower().startswith("rad"):
+            return convert(values, "radian", "degree", name=name)
+        if re.search(rf"(^|[ _°(\[])({_REVERSED[role]})[)\]]?$", units or name, re.IGNORECASE):
+            if (values > 0).any():
+                return -values
+            warn(f"{name!r} is labelled south or west and is negative too. Its signs are kept.")
+        if self.dims(name) == (name,):  # a grid may run on past 360
+            return np.where((values > 360) & (values < 720), values - 360, values)
+        return values
+
     def field(self, name: str) -> Field:
         """A variable's values with their status so far."""
         return Field.of(self.numbers(name), self.described(name))
 
     def codes(self, name: str) -> np.ndarray:
         """Flags as numbers, NaN where there is none, or as words if they are not digits."""
+        variable = self.variables[name]
+        if variable.dtype == np.int8 and not _DECODING & set(variable.attrs) and not self.missing:
+            raw = self._raw(name)  # bytes compare several times faster than floats
+            if raw.min(initial=0) >= 0:
+                return raw
         if not self.is_text(name):
             return self.numbers(name)
-        variable = self.variables[name]
         if variable.dtype == "S1" and self.dims(name) == variable.dims:
             characters = np.asarray(variable.values).view(np.uint8)
             if characters.max(initial=0) <= ord("9"):

@@ -44,7 +44,7 @@ def from_cf(values: np.ndarray, units: str, calendar: Any, name: str) -> np.ndar
     match = re.fullmatch(r"\s*(\w+)\s+(?:since|after|from)\s+(.+)", units, re.IGNORECASE)
     if match is None:
         return np.where(np.isinf(values), np.nan, values)
-    unit, origin = match[1].lower(), f"seconds since {match[2]}"
+    unit, origin = match[1].lower(), f"seconds since {_with_full_offset(match[2])}"
     calendar = str(calendar or "standard").lower()
     calendar = f"{calendar}_day" if calendar.isdigit() else calendar
     try:
@@ -58,6 +58,12 @@ def from_cf(values: np.ndarray, units: str, calendar: Any, name: str) -> np.ndar
             f"the times in {name!r} cannot be decoded from {units!r} in the calendar "
             f"{calendar!r} ({error})."
         ) from error
+
+
+def _with_full_offset(date: str) -> str:
+    """``date`` with a zone like -6:00 or UTC+2 as -06:00, as cftime ignores any other form."""
+    zone = r"(:[\d.]+)\s*(?:UTC|GMT)?\s*([-+])(\d\d??):?(\d\d)?\s*$"
+    return re.sub(zone, lambda m: f"{m[1]} {m[2]}{m[3]:0>2}:{m[4] or '00'}", date)
 
 
 def _months(months: np.ndarray, start: Any, origin: str) -> np.ndarray:
@@ -145,6 +151,19 @@ def from_parts(parts: Mapping[str, np.ndarray], place: Place) -> np.ndarray:
         said = ", ".join(f"{key} {values[row]:g}" for key, values in parts.items())
         raise ValueError(f"{place(row)}: {said} is not a date with a four-digit year.")
     return in_nanoseconds(dates)
+
+
+def clock_seconds(values: np.ndarray, width: int) -> np.ndarray:
+    """Seconds into the day from hours, from 0630 or 063015, or from a fraction of the day.
+
+    ``width`` is the most digits written, which tells 000030 from 0030. What is no time is -1.
+    """
+    high = np.fmax.reduce(values)
+    if width < 3 and high < 100:
+        return values * (86400 if high < 1 else 3600)
+    values = values if width > 4 or high > 2400 else values * 100
+    hours, minutes, seconds = values // 10_000, values // 100 % 100, values % 100
+    return np.where((minutes > 59) | (seconds > 60), -1, 3600 * hours + 60 * minutes + seconds)
 
 
 def month_numbers(names: np.ndarray) -> np.ndarray:
