@@ -128,3 +128,9 @@ def test_what_cannot_be_drawn_is_explained(twin, sea, monkeypatch):
         patch.setitem(sys.modules, "matplotlib.pyplot", None)
         with pytest.raises(ImportError, match=r"xarray-assimilate\[plot\]"):
             run.da.plot.spacetime()
+
+
+def test_anomalies_of_mostly_one_sign_get_diverging_colours():
+    values = (("y", "x"), [[-0.5, 1.0], [2.0, 5.0]], {"long_name": "SST anomaly"})
+    mesh = xr.Dataset({"sst": values}).da.plot.map().collections[0]
+    assert mesh.norm.vmin == -mesh.norm.vmax

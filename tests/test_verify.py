@@ -177,3 +177,25 @@ def test_bad_input_is_named(change, options, message):
     ensemble, truth = case()
     with pytest.raises(ValueError, match=message):
         ensemble.da.verify(change(truth), **options)
+
+
+def test_anomalies_convert_without_the_offset():
+    _, truth = case()
+    truth.t.attrs["long_name"] = "temperature anomaly"
+    celsius = truth.assign(t=truth.t.assign_attrs(units="degC"))
+    assert celsius.da.verify(truth).t_rmse == 0
+
+
+def test_levels_match_across_units_and_stay_lazy():
+    ensemble, truth = (ds.expand_dims(plev=[850.0, 500.0]).chunk() for ds in case())
+    ensemble.plev.attrs["units"] = "hPa"
+    truth = truth.assign_coords(plev=("plev", [85000.0, 50000.0], {"units": "Pa"}))
+    scores = ensemble.da.verify(truth, by="plev")
+    assert scores.t_rmse.chunks
+    assert (scores.t_count == truth.t.isel(plev=0).count()).all()
+
+
+def test_a_truth_from_another_time_is_remarked():
+    ensemble, truth = case()
+    with pytest.warns(UserWarning, match="truth at time 2000-01-04"):
+        ensemble.isel(time=0).da.verify(truth.isel(time=3))

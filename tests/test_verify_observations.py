@@ -128,6 +128,8 @@ def test_the_search_finds_a_radius_between_the_extremes(sphere):
 
 def test_the_search_takes_any_setting_that_enkf_does(sphere):
     prior, obs = sphere
+    with pytest.warns(UserWarning, match="nothing to search"):
+        prior.da.tune(obs, seed=0)
     search = prior.da.tune(obs, radius=[None, {"horizontal": 3000}], seed=0)
     assert search.best_radius.item() == {"horizontal": 3000}
     for options, message in [({"withhold": 20}, "share below 1"), ({"radius": []}, "empty list")]:

@@ -13,6 +13,7 @@ import xarray as xr
 from xda._checks import listed, optional
 from xda.state._coords import find, find_member_dim, meaning, promote
 from xda.state._diagnostics import without_diagnostics
+from xda.state._units import is_difference
 from xda.verify._gridded import Estimate, estimate_names
 
 
@@ -92,6 +93,7 @@ def place_of(field: xr.DataArray) -> str:
 
 def colours(*arrays: Any, difference: bool = False) -> dict[str, Any]:
     """A colour map and limits: diverging about zero for differences and anomalies."""
+    difference = difference or is_difference(*(getattr(array, "attrs", {}) for array in arrays))
     values = np.concatenate([np.ravel(array) for array in arrays])
     values = values[np.isfinite(values)]
     low, high = np.quantile(values, [0.002, 0.998]) if values.size else (0.0, 0.0)

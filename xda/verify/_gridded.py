@@ -10,6 +10,7 @@ import xarray as xr
 
 from xda._checks import listed, positive
 from xda.state._coords import field_names, promote, time_dim
+from xda.state._units import is_difference
 from xda.verify._matching import in_units_of, overlaid, time_of
 from xda.verify._pair import Pair, area_weights
 
@@ -60,7 +61,10 @@ def beside(source: xr.DataArray, field: xr.DataArray, *, difference: bool = Fals
     values = overlaid(source, field)
     if values is None:
         return None
-    units = source.attrs.get("units")
+    units, difference = (
+        source.attrs.get("units"),
+        difference or is_difference(source.attrs, field.attrs),
+    )
     return xr.DataArray(in_units_of(field, values.astype(float), units, difference=difference))
 
 

@@ -12,7 +12,7 @@ import xarray as xr
 from xda._checks import warn
 from xda.state._coords import VERTICAL, find, meaning, time_dim
 from xda.state._time import Step, elapsed, kind
-from xda.state._units import convert
+from xda.state._units import convert, convert_vertical
 
 
 def time_of(field: xr.Dataset | xr.DataArray) -> xr.DataArray | None:
@@ -54,6 +54,9 @@ def _positions(have: xr.DataArray, wanted: xr.DataArray) -> np.ndarray:
         index = {label: position for position, label in enumerate(have.values)}
         return np.array([index.get(label, -1) for label in wanted.values])
     ours, theirs = wanted.values.astype(float), have.values.astype(float)
+    if {meaning(c.name, c.attrs) for c in (have, wanted)} <= set(VERTICAL):
+        with suppress(ValueError):  # levels of unlike kinds are matched as they are labelled
+            theirs = convert_vertical(theirs, have, wanted, None)
     tolerance = _tolerance(ours)
     if meaning(wanted.name, wanted.attrs) == "lon":
         ours, theirs = (ours + tolerance) % 360, (theirs + tolerance) % 360
@@ -93,6 +96,19 @@ def _same_places(source: xr.DataArray, field: xr.DataArray) -> bool:
         if a.sizes == b.sizes and (abs((a - b + 180) % 360 - 180) > 1e-3).any():
             return False
     return True
+
+
+def check_time(truth: xr.DataArray, field: xr.DataArray) -> None:
+    """Warn if ``field`` holds at one time, and ``truth`` at another."""
+    ours, theirs = time_of(field), time_of(truth)
+    if ours is None or theirs is None or ours.ndim or theirs.ndim:
+        return
+    a, b = (
+        f"{float(t):g}" if t.dtype.kind in "iuf" else str(t.values)[:19].replace("T", " ")
+        for t in (ours, theirs)
+    )
+    if a != b:
+        warn(f"{field.name!r} at time {a} is compared with a truth at time {b}.")
 
 
 def _check_level(source: xr.DataArray, field: xr.DataArray) -> None:

@@ -21,7 +21,7 @@ from xda.verify._gridded import (
     over_time,
     scale_of,
 )
-from xda.verify._matching import time_of
+from xda.verify._matching import check_time, time_of
 from xda.verify._pair import Pair
 from xda.verify._points import at_points, total_by_label
 from xda.verify._valid_time import valid_prediction_time
@@ -89,6 +89,7 @@ def _paired(
         normal = normal_of(climatology[field.name], field)
     if (pair := on_grid(estimate, truth)) is None:
         return at_points(estimate, truth, normal, window), False
+    check_time(truth[field.name], field)
     if normal is None and (mean := over_time(truth[field.name], "mean")) is not None:
         normal = normal_of(mean, field)
     return replace(pair, normal=normal), True

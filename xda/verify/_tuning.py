@@ -129,6 +129,8 @@ def tune(
     candidates = _candidates(radius, "radius"), _candidates(inflation, "inflation")
     rng, cycling = generator(seed), options.get("model") is not None
     folds = list(splits(as_dataset(obs, "obs"), withhold, cycling, rng))
+    if candidates == ([None], [1.0]):
+        warn("There is nothing to search. Pass values to try, as in radius=[500, 1000, 2000].")
     options = options | {"seed": int(rng.integers(2**63)), "progress": False}
     if cycling:
         options["keep"] = "summary" if options.get("operator") is None else "members"
