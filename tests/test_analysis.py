@@ -79,7 +79,7 @@ def test_stochastic_filter_has_the_kalman_mean_and_spread(radius):
     assert_allclose(drawn.t.std("member"), exact.t.std("member"), rtol=0.06)
 
 
-@pytest.mark.parametrize("levels", [3, 40])
+@pytest.mark.parametrize("levels", [2, 3, 9, 21, 40])
 @pytest.mark.parametrize("vertical", [None, 150.0])
 def test_columns_and_vertical_localization(levels, vertical):
     rng = np.random.default_rng(5)
@@ -344,3 +344,17 @@ def test_a_packed_valid_range_is_unpacked():
     prior.t.attrs["valid_range"] = np.array([-1000, 1000], dtype="i2")
     prior.t.encoding = {"dtype": "i2", "scale_factor": 0.01, "add_offset": 280.0}
     assert_allclose(prior.da.enkf(obs).t.attrs["valid_range"], [270, 290])
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("error", [1.0, 0.02])
+def test_levels_in_lanes_equal_levels_alone(method, error):
+    prior, obs, _ = globe(members=21)
+    rng = np.random.default_rng(0)
+    prior["q"] = ("member", "k", "lat", "lon"), rng.normal(size=(21, 13, 9, 16)) * 1e-6
+    prior.q[:, 4] = 3.0
+    obs = obs.assign(t=prior.t[0].sel(lat=obs.lat, lon=obs.lon), t_error=error)
+    options = {"method": method, "radius": 9000, "seed": 0}
+    together = prior.da.enkf(obs, **options).q
+    for level in range(13):
+        assert_allclose(together[:, level], prior.isel(k=level).da.enkf(obs, **options).q, 0, 1e-13)

@@ -18,7 +18,7 @@ def test_moments_and_anomalies(order):
 
 
 def test_the_rule_for_the_inverse_square_root():
-    x, (shifts, weights) = np.geomspace(1, 1 + _lanczos.SHARP, 500), _lanczos._RULE
+    x, (shifts, weights) = np.geomspace(1, 1 + _lanczos.SHARP, 500), _lanczos.RULE
     assert_allclose((weights / (x[:, None] + shifts)).sum(1), x**-0.5, rtol=1e-10)
 
 

@@ -187,7 +187,7 @@ class Corrector:
         complete = xp.all(finite, axis=0)
         wet = to_host(complete)
         if wet.all():
-            x = self._analysis(xp.astype(x, xp.float64, copy=False), correction, None)
+            x = self._analysis(xp.astype(x, xp.float64, copy=True), correction, None)
         else:
             if partly := int(to_host(xp.any(finite, axis=0) & ~complete).sum()):
                 warn(
@@ -198,7 +198,7 @@ class Corrector:
             x = xp.where(
                 complete, self._analysis(filled, correction, wet), xp.astype(x, xp.float64)
             )
-        return xp.reshape(xp.astype(x, block.dtype, copy=x is block), block.shape)
+        return xp.reshape(xp.astype(x, block.dtype, copy=False), block.shape)
 
     def _analysis(self, x: Array, correction: Correction, wet: np.ndarray | None) -> Array:
         evidence, network, inflation, turn, weights = correction
@@ -210,7 +210,8 @@ class Corrector:
         elif network is None or self.places is None:
             x = global_update(x, evidence)
         else:
-            x = local_update(x, self._tiling(network, x, wet), evidence, self.threads)
+            ours = self.name is not None and not self.relaxation  # a copy that `_block` made
+            x = local_update(x, self._tiling(network, x, wet), evidence, self.threads, ours)
         if self.relaxation and self.present:
             x = relaxed(x, prior, self.relaxation)
         if turn is not None:

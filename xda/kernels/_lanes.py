@@ -12,6 +12,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import extending, njit, types
+from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
 WIDTH = 8
@@ -90,6 +91,18 @@ def total(_typing: Any, lanes: Any) -> Any:
         return builder.extract_element(vector, ir.IntType(32)(0))
 
     return types.float64(_lanes), emit
+
+
+@intrinsic
+def sqrt(_typing: Any, lanes: Any) -> Any:
+    """The square root of each lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.FunctionType(_VECTOR, [_VECTOR])
+        root = cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{WIDTH}f64")
+        return builder.call(root, args)
+
+    return _lanes(_lanes), emit
 
 
 def _define(symbols: list[Any], instruction: str) -> None:

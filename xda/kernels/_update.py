@@ -20,12 +20,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xda.kernels import _lanczos, _threads
+from xda.kernels import _lanczos, _sites, _threads
 from xda.kernels._arrays import Array, like, memory_budget, namespace, on_host, take
 from xda.kernels._moments import anomalies_of
 from xda.kernels._neighbours import Index, Neighbours
 
-METHODS = {"etkf": _lanczos.ETKF, "denkf": _lanczos.DENKF, "stochastic": _lanczos.STOCHASTIC}
+METHODS = {"etkf": _sites.ETKF, "denkf": _sites.DENKF, "stochastic": _sites.STOCHASTIC}
 
 _HOST_TILE, _DEVICE_TILE = 512, 16384  # sites
 _TILE_PAIRS = 2**22  # of site and observation, that the densest tile should stay within
@@ -157,7 +157,7 @@ def _factorized(
 def _update_on_host(x: np.ndarray, tile: Tile, evidence: Evidence) -> None:
     method, s, d, e = evidence
     e = _NO_PERTURBATIONS if e is None else e
-    left = _lanczos.update_sites(x, *tile[:2], *tile.neighbours, s, d, e, METHODS[method])
+    left = _sites.update_sites(x, *tile[:2], *tile.neighbours, s, d, e, METHODS[method])
     if left.size:
         for columns, added in _factorized(x, tile, left, evidence):
             x[:, columns] += added
@@ -176,11 +176,13 @@ def _update_on_device(x: Array, tiles: Iterator[Tile], evidence: Evidence) -> Ar
     return x + take(xp.concat(parts, axis=1), source)
 
 
-def local_update(x: Array, tiling: Tiling, evidence: Evidence, threads: int = 1) -> Array:
+def local_update(
+    x: Array, tiling: Tiling, evidence: Evidence, threads: int = 1, overwrite: bool = False
+) -> Array:
     """The analysis of the finite ensemble ``x (k, columns)``, each site with its neighbours."""
     if not on_host(x):
         return _update_on_device(x, map(tiling.tile, tiling.parts), evidence)
-    x = np.array(x, order="C")
+    x = np.array(x, order="C", copy=None if overwrite else True)
     _threads.each(
         lambda part: _update_on_host(x, tiling.tile(part), evidence), tiling.parts, threads
     )
