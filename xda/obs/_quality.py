@@ -97,10 +97,11 @@ def _may_repeat(columns: dict[str, np.ndarray], size: int) -> np.ndarray:
     sample, distinct = slice(0, min(size, 2**12)), 0
     for column in ranked:
         found = pd.unique(_hashes([*hashed, column], sample)).size
+        enough = found > 0.95 * sample.stop
         # A coordinate that varies and yet tells no more rows apart follows from the others.
-        if found > distinct or pd.unique(column[1][sample]).size == 1:
+        if enough or found > distinct or pd.unique(column[1][sample]).size == 1:
             hashed, distinct = [*hashed, column], found
-        if distinct > 0.95 * sample.stop and len(hashed) > 1:
+        if enough and len(hashed) > 1:
             break
     hashes = np.empty(size, np.uint32)
     for block in blocks:
