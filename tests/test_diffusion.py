@@ -40,8 +40,9 @@ def lorenz():
     return model, truth.isel(time=slice(2000, None))
 
 
-def test_normal_quantiles_give_the_hermite_spectrum():
-    x = norm.ppf((np.arange(2000) + 0.5) / 2000)
+@pytest.mark.parametrize("count", [2000, 3500, 5000])
+def test_normal_quantiles_give_the_hermite_spectrum(count):
+    x = norm.ppf((np.arange(count) + 0.5) / count)
     model = series(x).da.fit_diffusion(modes=5, seed=0)
     np.testing.assert_allclose(model.eigenvalues, [0, -1, -2, -3, -4], rtol=0.06)
     for mode, hermite in enumerate([x**0, x, (x**2 - 1) / np.sqrt(2)]):

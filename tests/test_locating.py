@@ -222,3 +222,8 @@ def test_the_valid_time_counts_and_gaps_stay_empty():
     assert ds.isel(time=0).da.forecast(lambda ds, dt: ds, 1, dt="1 month").time[1] == days[1]
     with pytest.warns(UserWarning, match="other times than the prior"):
         ds.isel(time=0).da.departures(points([0], [0], time=days[5:6]))
+
+
+def test_an_anomaly_converts_without_the_offset():
+    ds = xr.Dataset({"t": ((), 0.0, {"units": "degC", "long_name": "SST anomaly"})})
+    assert_allclose(ds.da.departures(xr.Dataset({"t": ((), 1.0, {"units": "K"})})).value, 1)

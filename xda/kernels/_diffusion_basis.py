@@ -43,7 +43,9 @@ def diffusion_basis(
 def _thinned(nodes: np.ndarray, least: int) -> np.ndarray:
     """Under ``3 * least`` rows, spread evenly along a k-d tree so that they keep the density."""
     stride = max(len(nodes) // least - 1, 0) | 1  # odd, so that each group has a middle
-    return np.sort(KDTree(nodes, leafsize=1).indices[stride // 2 :: stride])
+    count = len(nodes) // stride
+    middles = (2 * np.arange(count) + 1) * len(nodes) // (2 * count)
+    return np.sort(KDTree(nodes, leafsize=1).indices[middles])
 
 
 def _tuned(exponents: np.ndarray) -> tuple[float, float]:
@@ -75,6 +77,8 @@ def _generator(nodes: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
     radius = np.exp(beta * (log_density - np.median(log_density)))
     exponents = squares / (4 * radius[:, None] * radius[index])
     eps, _ = _tuned(exponents)
+    if dimension < 1.2:  # on a line the slope is flat, and its peak can cut off the end points
+        eps = np.clip(2 * exponents[:, 1].max(), eps, 2 * eps)
     values = np.exp(-exponents / eps)
     rows, columns = np.nonzero(values > _NEGLIGIBLE)
     kernel = sparse.csr_array((values[rows, columns], (rows, index[rows, columns])), (count, count))

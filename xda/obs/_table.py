@@ -18,7 +18,7 @@ from xda.state._coords import MEMBER_NAMES, find, meaning
 from xda.state._diagnostics import without_diagnostics
 from xda.state._matching import counterpart
 from xda.state._space import Space
-from xda.state._units import convert
+from xda.state._units import convert, is_difference
 
 LAND = "on land or where the state is missing"
 
@@ -106,8 +106,9 @@ def tabulate(
     """The rows of each variable of ``obs`` that ``grid`` has too."""
     names = sorted((name for name in obs.data_vars if name in grid.data_vars), key=str)
     if not names:
+        offered = [name for name in obs.data_vars if not str(name).endswith(("_status", "_error"))]
         raise ValueError(
-            f"The observations ({listed(obs.data_vars)}) have no variable in common with the "
+            f"The observations ({listed(offered)}) have no variable in common with the "
             f"state ({listed(grid.data_vars)}). Name them alike with obs.rename(...), or pass "
             "an operator that computes them from the state."
         )
@@ -145,7 +146,11 @@ def _observed(
     }
     rows = xr.Dataset(coords=coords)
     units, target = source.attrs.get("units"), grid.attrs.get("units")
-    value = convert(np.atleast_1d(values)[index].astype(float), units, target, name=str(name))
+    value, anomaly = (
+        np.atleast_1d(values)[index].astype(float),
+        is_difference(source.attrs, grid.attrs),
+    )
+    value = convert(value, units, target, name=str(name), difference=anomaly)
     locator = Locator(grid, rows, value.size)
     stencil = locator.stencil()
     reason = np.where(np.isnan(value), np.atleast_1d(status)[index], 0).astype(np.int16)
