@@ -33,17 +33,15 @@ class Case:
     lyapunov: float = 1.0  # valid times are multiplied by it
 
 
-def lorenz(seen):
+def lorenz(seen, inflations):
     models = xda.Lorenz63(), xda.Lorenz63(rho=1.1 * 28)
     title = f"Lorenz-63, {' and '.join(seen)} observed (Lyapunov times)"
-    return Case(
-        title, *models, seen, 1, 15, (1.0, 1.01, 1.025, 1.05, 1.1, 1.2, 1.4), 8000, 1200, 0.9056
-    )
+    return Case(title, *models, seen, 1, 15, inflations, 8000, 1200, 0.9056)
 
 
 CASES = {
-    "xz": lorenz(("x", "z")),
-    "x": lorenz(("x",)),
+    "xz": lorenz(("x", "z"), (1.0, 1.01, 1.025, 1.05, 1.1, 1.2, 1.4)),
+    "x": lorenz(("x",), (1.01, 1.025, 1.05, 1.1, 1.2)),  # at 1.4 the filter blows up
     "ks": Case(
         "Kuramoto-Sivashinsky, 16 of 64 points observed (time units)",
         *(xda.KuramotoSivashinsky(35, 64, instability=c) for c in (1.0, 1.1)),
