@@ -44,7 +44,8 @@ def oscillator():
 
 
 def test_without_latent_variables_it_is_least_squares():
-    ds = autoregression([0.8], 500) + 10
+    ds = autoregression([0.8], 500)
+    ds.a.values += 10
     a = (ds.a - ds.a.mean()).values
     slope = a[1:] @ a[:-1] / (a[:-1] @ a[:-1])
     forecast = ds.da.forecast(ds.da.fit_linear(latent=0, seed=0), steps=3)

@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
@@ -125,7 +126,11 @@ def test_ambiguous_numbers_name_the_argument_that_settles_them(read):
         ("date,t\n2024-03,1", "2024-03-01"),
         ("date,t\n31-Jan-24,1", "2024-01-31"),
         ("date,t\n1/31/24 1:05 PM,1", "2024-01-31T13:05"),
-        ("date,t\n1659-01-01,1", "1659-01-01"),
+        pytest.param(
+            "date,t\n1659-01-01,1",
+            "1659-01-01",
+            marks=pytest.mark.skipif(pd.__version__ < "3", reason="pandas 2 starts in 1678"),
+        ),
     ],
 )
 def test_more_ways_to_write_a_date(read, text, expected):

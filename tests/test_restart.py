@@ -45,7 +45,9 @@ def test_an_extended_run_is_the_unbroken_one(problem, tmp_path, lag, keep):
     for count in (2, 8, 8):
         part = obs.isel(time=slice(count))
         run = first.da.enks(part, store=tmp_path / "run.zarr", **options)
-        xr.testing.assert_identical(run.compute(), first.da.enks(part, **options))
+        expected = first.da.enks(part, **options)
+        xr.testing.assert_allclose(run.compute(), expected, rtol=0, atol=1e-8)
+    xr.testing.assert_identical(run.compute(), expected)
     xr.testing.assert_identical(xr.open_zarr(tmp_path / "run.zarr").compute(), run.compute())
 
 

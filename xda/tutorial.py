@@ -155,7 +155,7 @@ def open_dataset(name: str, **options: Any) -> xr.Dataset:
 
         ds = open_obs(path, **options)
     else:
-        ds = xr.open_dataset(path, **options)
+        ds = xr.open_dataset(path, **{"decode_timedelta": False} | options)
         ds.encoding.pop("unlimited_dims", None)  # which xarray warns of once time is gone
     ds.attrs["credit"] = _SOURCES[name].credit
     return ds
