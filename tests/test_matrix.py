@@ -124,3 +124,19 @@ def test_restart(case, tmp_path):
     first.da.enks(obs.head(time=2), store=tmp_path / "run", **options)
     resumed = first.da.enks(obs, store=tmp_path / "run", **options)
     xr.testing.assert_identical(resumed.compute(), first.da.enks(obs, **options))
+
+
+def test_a_summary_is_learned_and_compared_by_its_mean():
+    record = L63.simulate(steps=200, seed=0)
+    summary = record.assign(x_spread=record.x * 0 + 2)
+    forecast = summary.da.forecast(summary.rfm.fit(width=32, seed=0), steps=1)
+    assert (forecast.x.dims, forecast.x_spread.dims) == (("time",), ())
+    np.testing.assert_allclose(summary.da.departures(record[["x"]]).spread, 2)
+
+
+def test_a_model_refuses_other_units():
+    record = L63.simulate(steps=200, seed=0)
+    model = record.assign(x=record.x.assign_attrs(units="K")).rfm.fit(width=32, seed=0)
+    assert is_finite(record.assign(x=record.x.assign_attrs(units="kelvin")).da.forecast(model, 1))
+    with pytest.raises(ValueError, match="takes 'x' in K, not in"):
+        record.assign(x=record.x.assign_attrs(units="degC")).da.forecast(model, 1)

@@ -68,8 +68,10 @@ def compare(ds: xr.Dataset, obs: xr.Dataset, options: Options) -> list[Compariso
         spread = np.full(observed.value.size, np.nan)
         if len(ensemble) > 1:
             spread = ensemble.std(axis=0, ddof=1)
-        elif f"{observed.name}_spread" in fields.grid:
-            spread = _at_rows(fields, f"{observed.name}_spread", observed)[0]
+        elif (name := f"{observed.name}_spread") in seen:
+            spread = _at_rows(
+                Fields.of(seen.drop_vars([observed.name]), None, time), name, observed
+            )[0]
         if limit is not None:
             innovation, variance = (
                 observed.value - ensemble.mean(axis=0),

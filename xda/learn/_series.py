@@ -212,7 +212,7 @@ def _whole_rows(ds: xr.Dataset, member_dim: Hashable | None) -> Rows:
     if time is None:
         raise ValueError(
             f"A fit needs a time dimension, and the Dataset has only {listed(ds.dims)}. "
-            "Rename it with ds.rename({...: 'time'})."
+            "Rename one, or for rows that each have a time use ds.swap_dims(obs='time')."
         )
     if ds.sizes[time] < 2:
         raise ValueError(f"The record is too short: it has {ds.sizes[time]} times. Give more.")

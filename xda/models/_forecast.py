@@ -226,6 +226,7 @@ def hindcast(
     lead = np.arange(steps + 1)
     valid = np.stack([record.labels(step, start, lead) for start in chosen])
     result = record.ds.drop_dims([record.dim]).assign(fields.data_vars)
+    result.encoding = {}  # it may name the time dimension, which is gone
     return result.assign_coords(
         init=("init", record.times[chosen], {"long_name": "start of the forecast"}),
         lead=("lead", lead, _lead_attrs(step)),

@@ -174,8 +174,12 @@ def is_float(variable: xr.Variable | xr.DataArray) -> bool:
 
 
 def field_names(ds: xr.Dataset, dim: Hashable | None = None) -> list[Hashable]:
-    """The floating-point data variables, on ``dim`` if given, that are not bounds or errors."""
-    skipped = bounds_names(ds) | {f"{name}_error" for name in ds.data_vars}
+    """The floating-point data variables, on ``dim`` if given, but for their descriptions.
+
+    Those are bounds, errors, and the spreads that stand in for the members in a summary.
+    """
+    suffixes = ["error"] if set(ds.dims) & set(MEMBER_NAMES) else ["error", "spread"]
+    skipped = bounds_names(ds) | {f"{name}_{end}" for name in ds.data_vars for end in suffixes}
     names = [
         name
         for name in ds.data_vars

@@ -13,6 +13,7 @@ import xarray as xr
 from xda._checks import listed
 from xda.kernels._arrays import Array, host_dtype, is_lazy, like, namespace, take, to_host
 from xda.state._coords import field_names
+from xda.state._units import convert, standard_spelling
 
 # How values were packed into a file says nothing of the range of new ones.
 _PACKING = ("dtype", "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
@@ -194,6 +195,15 @@ class Layout:
             grid, variable = self.template.variables[name], ds.variables[name]
             if not set(grid.dims) <= set(variable.dims):
                 raise _other_grid(f"{name!r} must have the dimensions {listed(grid.dims)}")
+            ours, theirs = (standard_spelling(v.attrs.get("units")) for v in (grid, variable))
+            if (
+                ours
+                and theirs
+                and not np.array_equal(convert([0.0, 1.0], theirs, ours, name=str(name)), [0, 1])
+            ):
+                raise ValueError(
+                    f"The model takes {name!r} in {ours}, not in {theirs}. Convert it."
+                )
             index = np.arange(grid.size).reshape(grid.shape)
             index = index[np.ix_(*(orders[dim] for dim in grid.dims))]
             cells[name] = np.ravel(index)[self.cells[name]]

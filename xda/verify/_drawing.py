@@ -11,10 +11,10 @@ import pandas as pd
 import xarray as xr
 
 from xda._checks import listed, optional
-from xda.state._coords import find, find_member_dim, meaning, promote
+from xda.state._coords import field_names, find, find_member_dim, meaning, promote
 from xda.state._diagnostics import without_diagnostics
 from xda.state._units import is_difference
-from xda.verify._gridded import Estimate, estimate_names
+from xda.verify._gridded import Estimate
 
 
 def subplots(*args: Any, **options: Any) -> Any:
@@ -29,7 +29,7 @@ def axes(ax: Any, width: float = 7.5, height: float = 3.2) -> Any:
 
 def chosen(ds: xr.Dataset, variable: Hashable | None) -> Hashable:
     """``variable``, or the only one that there is."""
-    names = estimate_names(ds)
+    names = field_names(ds)
     if variable is None and len(names) == 1:
         return names[0]
     if variable is None or variable not in ds.data_vars:

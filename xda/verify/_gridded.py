@@ -9,7 +9,7 @@ from typing import Any
 import xarray as xr
 
 from xda._checks import listed, positive
-from xda.state._coords import field_names, promote, time_dim
+from xda.state._coords import promote, time_dim
 from xda.state._units import is_difference
 from xda.verify._matching import in_units_of, overlaid, time_of
 from xda.verify._pair import Pair, area_weights
@@ -36,12 +36,6 @@ class Estimate:
             return cls(mean, None, None)
         spread = field.std([member], ddof=1, skipna=False, keep_attrs=True)
         return cls(mean, spread, field.rename({member: "member"}))
-
-
-def estimate_names(ds: xr.Dataset) -> list[Hashable]:
-    """The fields of ``ds``, without the spreads that a summary keeps beside them."""
-    spreads = {f"{name}_spread" for name in ds.data_vars}
-    return [name for name in field_names(ds) if name not in spreads]
 
 
 def as_dataset(value: Any, name: str) -> xr.Dataset:

@@ -10,12 +10,12 @@ from typing import Any
 import xarray as xr
 
 from xda._checks import listed, positive
-from xda.state._coords import find_member_dim, promote, time_dim
+from xda.state._coords import field_names, find_member_dim, promote, time_dim
 from xda.state._diagnostics import without_diagnostics
 from xda.verify._gridded import (
     Estimate,
     as_dataset,
-    estimate_names,
+    field_names,
     normal_of,
     on_grid,
     over_time,
@@ -65,11 +65,11 @@ def _labelled(scores: Mapping[str, Any], field: xr.DataArray, probability: float
 
 
 def _shared_names(ds: xr.Dataset, truth: xr.Dataset, member: Hashable | None) -> list[Hashable]:
-    names = [name for name in estimate_names(ds) if name in truth.data_vars]
+    names = [name for name in field_names(ds) if name in truth.data_vars]
     if not names:
         raise ValueError(
             f"The truth has none of the Dataset's variables: it has {listed(truth.data_vars)}, "
-            f"not {listed(estimate_names(ds))}. Rename them to match."
+            f"not {listed(field_names(ds))}. Rename them to match."
         )
     # A constant that passed through a run is no estimate.
     names = [name for name in names if time_dim(ds) in ds[name].dims] or names
