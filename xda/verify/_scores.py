@@ -15,7 +15,6 @@ from xda.state._diagnostics import without_diagnostics
 from xda.verify._gridded import (
     Estimate,
     as_dataset,
-    field_names,
     normal_of,
     on_grid,
     over_time,
