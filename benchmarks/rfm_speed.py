@@ -2,10 +2,8 @@
 
 python benchmarks/rfm_speed.py deep    # against the paper's best Lorenz-63 model
 python benchmarks/rfm_speed.py wide    # wide fits as a share of the dgemm rate
-python benchmarks/rfm_speed.py gpu     # CuPy against NumPy
 """
 
-import importlib.util
 import sys
 
 import numpy as np
@@ -74,21 +72,6 @@ def batch(members=100, steps=200):
     print(f"Lorenz-63 forecast of {members} members: {whole / one:.1f} times the time of one")
 
 
-def gpu():
-    if importlib.util.find_spec("cupy") is None:
-        print("Skipped: needs CuPy and a GPU.")
-        return
-    record = CASES["ks"].simulate(20_000, seed=0)
-    for device in ("cpu", "gpu"):
-        ds = record.da.to_device(device)
-
-        def work(ds=ds):
-            model = ds.rfm.fit(**CASES["ks"].options, ridge=1e-18, seed=0)
-            ds.da.hindcast(model, 100, starts=50).da.to_device("cpu")
-
-        print(f"KS fit and 50 forecasts, {device}: {best_time(work, repeats=2):.1f} s")
-
-
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["deep", "wide", "gpu"]:
-        {"deep": deep, "wide": wide, "gpu": gpu}[part]()
+    for part in sys.argv[1:] or ["deep", "wide"]:
+        {"deep": deep, "wide": wide}[part]()

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from numba import njit
 from scipy.spatial import Delaunay, KDTree, QhullError
 
 from xda.kernels._arrays import Array, like, namespace, take
@@ -126,11 +127,31 @@ def weighted_sums(x: Array, stencil: Stencil) -> Array:
 
     The last row sums the weights. Sums of the blocks of a field add up to those of the whole.
     """
+    if isinstance(x, np.ndarray) and x.dtype in (np.float32, np.float64):
+        return _weighted_sums(x, *map(np.ascontiguousarray, stencil))
     xp, sums = namespace(x), 0.0
     for cells, weights in zip(stencil.cells.T, stencil.weights.T, strict=True):
         values = xp.astype(take(x, cells), xp.float64)
         values = xp.concat([values, xp.ones_like(values[:1, :])])
         sums = sums + xp.where(xp.all(xp.isfinite(values), axis=0), values, 0.0) * like(weights, x)
+    return sums
+
+
+@njit(cache=True, nogil=True)
+def _weighted_sums(x: np.ndarray, cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The same compiled: with a fast update, this is what keeps a second core waiting."""
+    (count, corners), k, weights = cells.shape, x.shape[0], weights.copy()
+    for i in range(k):
+        for point in range(count):
+            for c in range(corners):
+                if not np.isfinite(x[i, cells[point, c]]):
+                    weights[point, c] = 0.0
+    sums = np.zeros((k + 1, count))
+    for i in range(k + 1):
+        for point in range(count):
+            for c in range(corners):
+                if weights[point, c]:
+                    sums[i, point] += weights[point, c] * (x[i, cells[point, c]] if i < k else 1.0)
     return sums
 
 

@@ -90,7 +90,8 @@ class Trial:
     def _compare(self, feature_map: FeatureMap) -> Iterator[tuple[float, bool]]:
         """At each lead, the error and whether every forecast is within limits."""
         xp, feature_map = namespace(self.truth), feature_map.on(self.truth)
-        states = deque(xp.unstack(self.history), maxlen=self.history.shape[0])
+        length = self.history.shape[0]  # CuPy 13 has no unstack
+        states = deque((self.history[i, ...] for i in range(length)), maxlen=length)
         for i, steps in enumerate(np.diff(self.leads, prepend=0)):
             for _ in range(steps):
                 states.append(feature_map.step([states[-1 - lag] for lag in feature_map.lags]))
