@@ -71,7 +71,14 @@ class Cycler:
         known = parameter_rows(model, start.drop_vars(list(self._estimated)), [problem.member])
         step, origin = problem.schedule.legs[0][0], problem.schedule.origin
         self.run = Run(
-            problem.modelled, step, rng, known, {}, origin, 0, start, problem.member, True
+            problem.modelled,
+            step,
+            rng,
+            known,
+            origin=origin,
+            source=start,
+            member=problem.member,
+            ensemble=True,
         )
         self.x = history[-1, ...]
         if not model._accepts_gaps:
@@ -150,10 +157,8 @@ class Cycler:
         if steps == 0:
             return
         if self.problem.model._step is None:  # each leg has a step of its own
-            run.origin, run.elapsed = (
-                schedule.times[analysis - 1] if analysis else schedule.origin,
-                0,
-            )
+            run.origin = schedule.times[analysis - 1] if analysis else schedule.origin
+            run.elapsed = 0
         self._read_parameters()
         try:
             self._run_model(partial(_integrate, steps), self.x[:, : self._size])

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from xda.kernels._arrays import Array, like, namespace
+from xda.kernels._arrays import Array, like, namespace, take
 from xda.kernels._expansion import Expansion
 from xda.learn._closure_noise import RedNoise
 from xda.models._base import Model, Role, Run, Stored
@@ -56,7 +56,7 @@ class Term:
             xp.reshape(function(group.inputs(x)) * like(group.scale, x), (x.shape[0], -1))
             for group, function in zip(self.groups, self.functions, strict=True)
         ]
-        return xp.take(xp.concat(parts, axis=1), like(self._order, x), axis=1)
+        return take(xp.concat(parts, axis=1), self._order)
 
 
 def split_step(base: Model, term: Term, x: Array, run: Run) -> Array:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import dask
 import numpy as np
 
-from xda.kernels._arrays import Array, like, memory_budget, namespace, on_host
+from xda.kernels._arrays import Array, like, memory_budget, namespace, on_host, take
 from xda.kernels._feature_map import FeatureMap
 from xda.kernels._features import tanh_features
 from xda.kernels._ridge import RidgeFactor
@@ -67,7 +67,7 @@ class Sampler:
         if self.noise.any():
             std = self.noise[reads[0]]
             columns = [c + like(std * rng.standard_normal(reads.shape), c) for c in columns]
-        block = xp.take(columns[0], like(patches.centre, values), axis=1)
+        block = take(columns[0], patches.centre, axis=1)
         inputs = xp.concat([*columns, like(patches.place[place], values)], axis=1)
         return Examples(inputs, block, scaled(1, reads[:, patches.centre]))
 

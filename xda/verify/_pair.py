@@ -11,6 +11,7 @@ import xarray as xr
 from scipy.special import ndtri
 
 from xda.state._coords import find
+from xda.state._matching import unit_vectors
 from xda.verify import _ensemble
 
 
@@ -22,8 +23,8 @@ def area_weights(field: xr.DataArray) -> xr.Variable:
         return weights * _widths(field[lon]) if lon in field.dims else weights
     if lat is None or lon is None or field[lat].ndim != 2 or min(field[lat].shape) < 2:
         return xr.Variable((), 1.0)
-    north, east = (np.deg2rad(field[c].transpose(*field[lat].dims).values) for c in (lat, lon))
-    points = np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
+    north, east = (field[c].transpose(*field[lat].dims).values for c in (lat, lon))
+    points = np.moveaxis(unit_vectors(north, east), -1, 0)
     sides = np.gradient(points.astype(float), axis=(1, 2))
     areas = np.linalg.norm(np.cross(sides[0], sides[1], axis=0), axis=0)
     return xr.Variable(field[lat].dims, np.nan_to_num(areas))
