@@ -1,0 +1,49 @@
+"""A program written against the first release still runs, and gives the same numbers."""
+
+import json
+
+import numpy as np
+import pytest
+from release_cases import CASES, INTERFACE, RESULTS, flags, results, signatures
+
+from xda._cli import _parser
+
+RECORDED = json.loads(INTERFACE.read_text())
+
+
+def test_every_name_and_argument_is_still_there():
+    now = signatures()
+    for name, before in RECORDED["signatures"].items():
+        assert name in now
+        if before is None:
+            continue
+        current = {parameter[0]: parameter for parameter in now[name]}
+        for position, (key, kind, default) in enumerate(before):
+            assert key in current, (name, key)
+            assert current[key][1] == kind, (name, key)
+            assert default in (None, current[key][2]), (name, key)
+            assert kind != "POSITIONAL_OR_KEYWORD" or now[name][position][0] == key, (name, key)
+        for key in current.keys() - {parameter[0] for parameter in before}:
+            assert current[key][2] is not None or current[key][1].startswith("VAR"), (name, key)
+
+
+def test_every_flag_is_still_there():
+    now = flags(_parser())
+    for flag, before in RECORDED["flags"].items():
+        assert now[flag]["nargs"] in (before["nargs"], before["nargs"] or "+"), flag
+        assert now[flag]["required"] <= before["required"], flag
+        assert not now[flag]["choices"] or set(before["choices"]) <= set(now[flag]["choices"])
+    commands = {flag.split()[0] for flag in RECORDED["flags"]}
+    for flag in now.keys() - RECORDED["flags"].keys():
+        assert not (now[flag]["required"] and flag.split()[0] in commands), flag
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("case", CASES)
+def test_results_are_unchanged(case):
+    now = results(case)
+    with np.load(RESULTS) as recorded:
+        keys = [key for key in recorded if key.startswith(f"{case}/")]
+        assert keys
+        for key in keys:
+            np.testing.assert_allclose(now[key], recorded[key], rtol=0, atol=1e-9, err_msg=key)
