@@ -44,7 +44,7 @@ def measure(scale):
 
 def nedas():
     """Its seconds, and its largest difference from our analysis."""
-    from xda.kernels._neighbours import Index
+    from xda.state._neighbours import Index
 
     prior, obs, radius = global_case()
     grid = prior.isel(member=0)

@@ -13,7 +13,7 @@ from _common import best_time, peak_memory
 from threadpoolctl import threadpool_limits
 
 import xda
-from xda.kernels._kalman import LinearSystem
+from xda.learn.linear._kalman import LinearSystem
 
 
 def against_pykalman(missing, times=10_000, size=4, observed=2):

@@ -11,7 +11,7 @@ from _common import best_time
 from _rfm_cases import CASES
 
 import xda
-from xda.kernels._features import hit_and_run
+from xda.learn.features._sampling import hit_and_run
 
 
 def normal_equations(u, width=1024, depth=32, ridge=1e-8):

@@ -11,7 +11,7 @@ import xarray as xr
 from _common import summary
 
 import xda
-from xda.models._driven import ParametricLorenz96
+from xda.models.systems._driven import ParametricLorenz96
 
 TRAINING, GAP, TESTING, STEPS, STARTS = 5000, 100, 1000, 50, 100
 MEMBERS, ERROR, INFLATION = 80, np.sqrt(1 / 8), 1.03

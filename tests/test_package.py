@@ -13,12 +13,13 @@ import xda
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    {"accessors"},
+    {"accessors", "cli"},
+    {"plot"},
     {"learn", "verify"},
     {"filters"},
-    {"obs", "models"},
+    {"obs", "readers", "models"},
     {"state"},
-    {"kernels"},
+    {"backend"},
 ]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -13,10 +13,10 @@ if _typing.TYPE_CHECKING:
     from xda import tutorial
     from xda._loading import load_model
     from xda.models._base import Model
-    from xda.models._driven import DrivenLorenz96
-    from xda.models._systems import KuramotoSivashinsky, Lorenz63, Lorenz96
-    from xda.models._two_scale import TwoScaleLorenz96
-    from xda.obs._open import open_obs
+    from xda.models.systems._classic import KuramotoSivashinsky, Lorenz63, Lorenz96
+    from xda.models.systems._driven import DrivenLorenz96
+    from xda.models.systems._two_scale import TwoScaleLorenz96
+    from xda.readers._open import open_obs
 
 __version__ = "0.1.0"
 __all__ = [
@@ -33,14 +33,14 @@ __all__ = [
 
 # Imported on first use, so that `import xda` does not wait for numba and SciPy.
 _HOMES = {
-    "DrivenLorenz96": "xda.models._driven",
-    "KuramotoSivashinsky": "xda.models._systems",
-    "Lorenz63": "xda.models._systems",
-    "Lorenz96": "xda.models._systems",
+    "DrivenLorenz96": "xda.models.systems._driven",
+    "KuramotoSivashinsky": "xda.models.systems._classic",
+    "Lorenz63": "xda.models.systems._classic",
+    "Lorenz96": "xda.models.systems._classic",
     "Model": "xda.models._base",
-    "TwoScaleLorenz96": "xda.models._two_scale",
+    "TwoScaleLorenz96": "xda.models.systems._two_scale",
     "load_model": "xda._loading",
-    "open_obs": "xda.obs._open",
+    "open_obs": "xda.readers._open",
 }
 
 

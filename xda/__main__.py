@@ -2,7 +2,7 @@
 
 import sys
 
-from xda._cli import main
+from xda.cli._main import main
 
 if __name__ == "__main__":
     sys.exit(main())

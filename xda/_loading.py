@@ -12,8 +12,10 @@ from xda.models._storage import load
 
 def _class_of(kind: str) -> type[Model]:
     for package in ("xda.models", "xda.learn"):
-        for module in pkgutil.iter_modules(importlib.import_module(package).__path__):
-            importlib.import_module(f"{package}.{module.name}")
+        for module in pkgutil.walk_packages(
+            importlib.import_module(package).__path__, f"{package}."
+        ):
+            importlib.import_module(module.name)
     classes = [Model]
     for found in classes:
         if vars(found).get("_kind") == kind:

@@ -151,7 +151,7 @@ def open_dataset(name: str, **options: Any) -> xr.Dataset:
     """
     path = fetch(name)
     if _SOURCES[name].observations:
-        from xda.obs._open import open_obs
+        from xda.readers._open import open_obs
 
         ds = open_obs(path, **options)
     else:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from release_cases import CASES, INTERFACE, RESULTS, flags, results, signatures
 
-from xda._cli import _parser
+from xda.cli._main import _parser
 
 RECORDED = json.loads(INTERFACE.read_text())
 

@@ -11,8 +11,8 @@ from xda.accessors._base import Accessor
 
 if TYPE_CHECKING:
     from xda._checks import Seed
-    from xda.learn._diffusion import DiffusionModel
-    from xda.learn._semiparametric import SemiparametricModel
+    from xda.learn.diffusion._model import DiffusionModel
+    from xda.learn.semiparametric._model import SemiparametricModel
     from xda.models._base import ModelLike
 
 
@@ -65,7 +65,7 @@ class DensityMethods(Accessor):
         >>> model.density(record, steps=10).probability.dims
         ('time', 'sample')
         """
-        from xda.learn._diffusion import fit_diffusion
+        from xda.learn.diffusion._model import fit_diffusion
 
         return fit_diffusion(self._ds, delays, modes, member_dim, seed, progress)
 
@@ -128,7 +128,7 @@ class DensityMethods(Accessor):
         >>> list(truth[["u"]].expand_dims(member=10).da.forecast(model, steps=5, seed=3))
         ['u', 'theta', 'theta_history']
         """
-        from xda.learn._semiparametric_fit import fit_semiparametric
+        from xda.learn.semiparametric._fit import fit_semiparametric
 
         options |= {"obs_error": obs_error, "inflation": inflation, "noise": noise}
         return fit_semiparametric(

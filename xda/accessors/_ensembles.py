@@ -53,7 +53,7 @@ class EnsembleMethods(Accessor):
         >>> state.da.perturb(members=20, std=1.0, length_scale=2, seed=1).u.shape
         (20, 40)
         """
-        from xda.filters._ensembles import perturb
+        from xda.filters._synthetic import perturb
 
         return perturb(self._ds, members, std, length_scale, seed)
 
@@ -91,7 +91,7 @@ class EnsembleMethods(Accessor):
         >>> obs.u.dims, float(obs.u_error)
         (('time', 'obs'), 0.5)
         """
-        from xda.filters._ensembles import observe
+        from xda.filters._synthetic import observe
 
         return observe(self._ds, at, error, seed)
 

@@ -42,6 +42,6 @@ class ObservationMethods(Accessor):
         >>> obs.da.thin(500, method="mean").sst.values
         array([ nan,  nan, 15. , 27.5])
         """
-        from xda.obs._thin import thin_dataset
+        from xda.readers._thin import thin_dataset
 
         return thin_dataset(self._ds, spacing, method)

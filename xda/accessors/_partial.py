@@ -10,8 +10,8 @@ from xda.accessors._base import Accessor
 
 if TYPE_CHECKING:
     from xda._checks import Seed
-    from xda.learn._hybrid import HybridModel
-    from xda.learn._linear import LinearModel
+    from xda.learn.hybrid._model import HybridModel
+    from xda.learn.linear._model import LinearModel
     from xda.models._base import ModelLike
 
 
@@ -70,7 +70,7 @@ class PartialObservationMethods(Accessor):
         >>> seen.da.forecast(model, steps=5).y.shape
         (6,)
         """
-        from xda.learn._linear_fit import fit_linear
+        from xda.learn.linear._fit import fit_linear
 
         return fit_linear(self._ds, latent, eofs, obs_error, method, iterations, seed, progress)
 
@@ -134,7 +134,7 @@ class PartialObservationMethods(Accessor):
         >>> truth.da.forecast(hybrid, steps=5).y.shape
         (6,)
         """
-        from xda.learn._hybrid_fit import Design, fit_hybrid
+        from xda.learn.hybrid._fit import Design, fit_hybrid
 
         design = Design.checked(width, ridge, spectral_radius, input_scale)
         options = {"obs_error": obs_error, "inflation": inflation, "radius": radius}

@@ -61,7 +61,7 @@ class Plots(Accessor):
         -------
         matplotlib.axes.Axes
         """
-        from xda.verify._curves import series
+        from xda.plot._curves import series
 
         return series(self._ds, variable, at, obs, truth, label, ax)
 
@@ -91,7 +91,7 @@ class Plots(Accessor):
         -------
         matplotlib.axes.Axes
         """
-        from xda.verify._maps import field_map
+        from xda.plot._maps import field_map
 
         return field_map(self._ds, variable, obs, spread, ax)
 
@@ -114,7 +114,7 @@ class Plots(Accessor):
         -------
         matplotlib.figure.Figure
         """
-        from xda.verify._maps import increment_maps
+        from xda.plot._maps import increment_maps
 
         return increment_maps(self._ds, prior, variable, obs)
 
@@ -140,7 +140,7 @@ class Plots(Accessor):
         -------
         matplotlib.axes.Axes
         """
-        from xda.verify._curves import spacetime
+        from xda.plot._curves import spacetime
 
         return spacetime(self._ds, variable, truth, ax)
 
@@ -162,7 +162,7 @@ class Plots(Accessor):
         -------
         matplotlib.axes.Axes
         """
-        from xda.verify._curves import ranks
+        from xda.plot._curves import ranks
 
         return ranks(self._ds, truth, variable, ax)
 
@@ -195,7 +195,7 @@ class Plots(Accessor):
         -------
         matplotlib.axes.Axes
         """
-        from xda.verify._curves import skill
+        from xda.plot._curves import skill
 
         return skill(self._ds, truth, variable, score, label, ax)
 
@@ -206,6 +206,6 @@ class Plots(Accessor):
         -------
         matplotlib.figure.Figure
         """
-        from xda.verify._curves import health
+        from xda.plot._curves import health
 
         return health(self._ds)

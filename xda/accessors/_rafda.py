@@ -9,7 +9,7 @@ from xda.accessors._base import Accessor
 
 if TYPE_CHECKING:
     from xda._checks import Seed
-    from xda.learn._closure import ClosureModel
+    from xda.learn.closure._model import ClosureModel
     from xda.models._base import Model, ModelLike
 
 
@@ -74,7 +74,7 @@ class RafdaMethods(Accessor):
         >>> truth.da.forecast(model, steps=50).sizes["time"]
         51
         """
-        from xda.learn._rafda import rafda
+        from xda.learn.rafda._model import rafda
 
         return rafda(
             self._ds,
@@ -138,7 +138,7 @@ class RafdaMethods(Accessor):
         >>> obs.rfm.fit_closure(known, obs_error=0.1, seed=1)
         <Lorenz96(size=8, forcing=20.0, dt=0.005, substeps=1) with a learned closure>
         """
-        from xda.learn._closure_fit import fit_closure
+        from xda.learn.closure._fit import fit_closure
 
         return fit_closure(
             self._ds,

@@ -9,7 +9,7 @@ from xda.accessors._base import Accessor
 
 if TYPE_CHECKING:
     from xda._checks import Seed
-    from xda.learn._rfm import RandomFeatureMap
+    from xda.learn.rfm._model import RandomFeatureMap
 
 
 class RandomFeatureMethods(Accessor):
@@ -82,7 +82,7 @@ class RandomFeatureMethods(Accessor):
         >>> bool(abs(forecast.x - truth.x).max() < 0.01)
         True
         """
-        from xda.learn._rfm_fit import fit
+        from xda.learn.rfm._fit import fit
 
         return fit(
             self._ds,

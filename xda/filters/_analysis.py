@@ -13,15 +13,15 @@ import numpy as np
 import xarray as xr
 
 from xda._progress import bar
+from xda.backend._arrays import Array, is_lazy, namespace, to_host
+from xda.backend._blocks import after, is_deferred, later, members_together
+from xda.backend._moments import inflated
 from xda.filters._batches import Batches, as_coordinates, check_health
 from xda.filters._correction import Corrector, Report, shareable, weigh
 from xda.filters._inflation import Belief, with_noise
 from xda.filters._options import Options
-from xda.kernels._arrays import Array, is_lazy, namespace, to_host
-from xda.kernels._blocks import after, is_deferred, later, members_together
-from xda.kernels._moments import inflated
+from xda.obs._observed import tabulate, with_coordinates
 from xda.obs._operator import Ensemble, apply_operator, census, interpolate, joined
-from xda.obs._table import tabulate, with_coordinates
 from xda.obs._windows import to_states
 from xda.state._coords import ensemble_dim, field_names, promote, time_dim
 from xda.state._diagnostics import DIAGNOSTICS, without_diagnostics

@@ -8,8 +8,8 @@ import numpy as np
 
 from xda._checks import warn
 from xda.filters._correction import Network
-from xda.kernels._interpolation import Stencil
-from xda.obs._table import Observed
+from xda.obs._observed import Observed
+from xda.obs._stencil import Stencil
 from xda.state._diagnostics import DIAGNOSTICS
 from xda.state._space import Space
 

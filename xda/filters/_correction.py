@@ -11,15 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xda._checks import warn
+from xda.backend import _threads
+from xda.backend._arrays import Array, is_lazy, like, namespace, on_host, to_host
+from xda.backend._blocks import Block, map_blocks
+from xda.backend._moments import inflated, moments, scaled_rows
+from xda.backend._random import rotation
 from xda.filters._inflation import Belief, relaxed
 from xda.filters._options import Rules
-from xda.kernels import _threads
-from xda.kernels._arrays import Array, is_lazy, like, namespace, on_host, to_host
-from xda.kernels._blocks import Block, map_blocks
-from xda.kernels._moments import inflated, moments, scaled_rows
-from xda.kernels._neighbours import Index, Metric
-from xda.kernels._random import rotation
-from xda.kernels._update import (
+from xda.filters.update._tiles import (
     Evidence,
     Tiling,
     global_update,
@@ -27,6 +26,7 @@ from xda.kernels._update import (
     local_update,
     transformed,
 )
+from xda.state._neighbours import Index, Metric
 from xda.state._space import GridPlaces, Places
 
 

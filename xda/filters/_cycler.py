@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xda._checks import listed
+from xda.backend._arrays import Array, is_lazy, like, namespace, on_host, to_host
+from xda.backend._blocks import later
 from xda.filters._correction import Correction, Corrector, Report, rotated, shareable, weigh
 from xda.filters._inflation import Belief, with_noise
 from xda.filters._problem import Problem
-from xda.kernels._arrays import Array, is_lazy, like, namespace, on_host, to_host
-from xda.kernels._blocks import later
 from xda.models._base import Model, Run
 from xda.models._parallel import Workers
 from xda.models._start import parameter_rows

@@ -11,15 +11,15 @@ import xarray as xr
 from xda._checks import Seed, choice, generator, integer
 from xda._files import PathLike
 from xda._progress import bar
+from xda.backend._arrays import Array, is_lazy, namespace, to_host
+from xda.backend._moments import moments
 from xda.filters._analysis import analyse
 from xda.filters._batches import check_health
 from xda.filters._cycler import Cycler, Outcome
 from xda.filters._options import Options
 from xda.filters._problem import Problem
-from xda.kernels._arrays import Array, is_lazy, namespace, to_host
-from xda.kernels._moments import moments
 from xda.models._base import ModelLike, as_model
-from xda.obs._table import as_dataset
+from xda.obs._observed import as_dataset
 
 
 def assimilate(
@@ -50,7 +50,7 @@ def assimilate(
     if store is None:
         problem = Problem.of(ds, obs, as_model(model), options, estimate, rng)
         return _in_memory(Cycler(problem, min(lag, problem.batches.count), rng), summary, progress)
-    from xda.filters._store import Store
+    from xda.filters.restart._store import Store
 
     with Store(store, seed) as opened:
         problem = Problem.of(ds, obs, as_model(model), options, estimate, opened.rng)

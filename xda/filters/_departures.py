@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xda.backend._arrays import to_host
+from xda.backend._blocks import is_deferred
 from xda.filters._analysis import Fields
 from xda.filters._correction import fails_background
 from xda.filters._options import Options
-from xda.kernels._arrays import to_host
-from xda.kernels._blocks import is_deferred
 from xda.obs._locate import ROW
+from xda.obs._observed import LAND, ObsError, Observed, as_dataset, tabulate, with_coordinates
 from xda.obs._operator import apply_operator, interpolate
-from xda.obs._table import LAND, ObsError, Observed, as_dataset, tabulate, with_coordinates
 from xda.obs._windows import to_states
 from xda.state._coords import find_member_dim, time_dim
 from xda.state._diagnostics import without_diagnostics

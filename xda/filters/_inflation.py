@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xda.kernels._arrays import Array, like, namespace
-from xda.kernels._blocks import Block, cell_numbers, map_blocks
-from xda.kernels._moments import inflated, moments
-from xda.kernels._random import white_noise
+from xda.backend._arrays import Array, like, namespace
+from xda.backend._blocks import Block, cell_numbers, map_blocks
+from xda.backend._moments import inflated, moments
+from xda.backend._random import white_noise
 
 _DRIFT = 0.003**2  # variance that the covariance factor gains from one analysis to the next
 

@@ -10,7 +10,7 @@ from typing import Any
 import xarray as xr
 
 from xda._checks import choice, listed, number, positive
-from xda.kernels._update import METHODS
+from xda.filters.update._tiles import METHODS
 from xda.state._space import Lengths, Space
 from xda.state._time import Step
 

@@ -11,18 +11,18 @@ import numpy as np
 import xarray as xr
 
 from xda._checks import listed, positive
+from xda.backend._arrays import Array, is_lazy, like, namespace, take, to_host
+from xda.backend._blocks import later
+from xda.backend._moments import moments
+from xda.backend._random import white_noise
 from xda.filters._analysis import Fields, spread_attrs
 from xda.filters._batches import Batches, as_coordinates
 from xda.filters._options import Options
-from xda.kernels._arrays import Array, is_lazy, like, namespace, take, to_host
-from xda.kernels._blocks import later
-from xda.kernels._interpolation import LEAST_WET, Stencil
-from xda.kernels._moments import moments
-from xda.kernels._random import white_noise
 from xda.models._base import Model
 from xda.models._start import Record, check_complete, check_device
+from xda.obs._observed import LAND, Observed, tabulate, with_coordinates
 from xda.obs._operator import Ensemble, census, interpolate
-from xda.obs._table import LAND, Observed, tabulate, with_coordinates
+from xda.obs._stencil import LEAST_WET, Stencil
 from xda.obs._windows import Schedule
 from xda.state._coords import ensemble_dim, field_names
 from xda.state._diagnostics import without_diagnostics

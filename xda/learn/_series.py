@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from xda._checks import listed, warn
-from xda.kernels._arrays import Array, like, namespace, on_host, take, to_host
+from xda.backend._arrays import Array, like, namespace, on_host, take, to_host
 from xda.learn._tasks import compute, tree
 from xda.state._coords import field_names, find_member_dim, time_dim
 from xda.state._layout import Layout

@@ -1,1 +1,1 @@
-"""The Model type, test systems and storage."""
+"""The Model type, forecasts and storage."""

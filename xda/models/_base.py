@@ -11,7 +11,7 @@ import xarray as xr
 
 from xda._checks import Seed
 from xda._files import PathLike
-from xda.kernels._arrays import Array, namespace
+from xda.backend._arrays import Array, namespace
 from xda.state._layout import Layout
 from xda.state._time import Step
 

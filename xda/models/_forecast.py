@@ -13,7 +13,7 @@ import xarray as xr
 
 from xda._checks import Seed, generator, integer
 from xda._progress import bar
-from xda.kernels._arrays import Array, is_lazy, namespace, take
+from xda.backend._arrays import Array, is_lazy, namespace, take
 from xda.models._base import Model, ModelLike, Run, System, as_model
 from xda.models._parallel import Workers
 from xda.models._start import Record, check_device, parameter_rows

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xda._checks import listed, number
-from xda.kernels._arrays import Array, device_name, like, namespace
+from xda.backend._arrays import Array, device_name, like, namespace
 from xda.models._base import Model, Role, Run, Stored
 from xda.state._coords import MEMBER_NAMES, find
 from xda.state._layout import Layout

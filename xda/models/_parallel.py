@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xda.kernels._arrays import Array, namespace
-from xda.kernels._blocks import later, opaque
+from xda.backend._arrays import Array, namespace
+from xda.backend._blocks import later, opaque
 from xda.models._base import Model, Run
 from xda.models._stepping import begin, trajectory
 

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xda._checks import listed
-from xda.kernels._arrays import Array, device_name, namespace, on_host, to_host
+from xda.backend._arrays import Array, device_name, namespace, on_host, to_host
 from xda.models._base import Model
 from xda.state._coords import clock, meaning, time_dim
 from xda.state._layout import Layout, arranged

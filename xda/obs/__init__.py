@@ -1,1 +1,1 @@
-"""Readers, quality control and observation operators."""
+"""The observation operator: where, when and what."""

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from xda._checks import listed, warn
-from xda.kernels._interpolation import Stencil, on_line, on_mesh
+from xda.obs._stencil import Stencil, on_line, on_mesh
 from xda.state._coords import VERTICAL, find, meaning
 from xda.state._matching import (
     counterpart,

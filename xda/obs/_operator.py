@@ -10,9 +10,9 @@ import numpy as np
 import xarray as xr
 
 from xda._checks import listed
-from xda.kernels._arrays import Array, like, namespace, take, to_host
-from xda.kernels._blocks import Block, each_block, later
-from xda.kernels._interpolation import Stencil, normalized, weighted_sums
+from xda.backend._arrays import Array, like, namespace, take, to_host
+from xda.backend._blocks import Block, each_block, later
+from xda.obs._stencil import Stencil, normalized, weighted_sums
 
 
 def apply_operator(

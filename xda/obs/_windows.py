@@ -15,7 +15,7 @@ import pandas as pd
 import xarray as xr
 
 from xda._checks import warn
-from xda.obs._table import Observed
+from xda.obs._observed import Observed
 from xda.state._coords import clock, find, time_dim
 from xda.state._time import Step, elapsed, kind
 

@@ -9,7 +9,7 @@ from typing import Any
 import xarray as xr
 
 from xda._checks import listed
-from xda.kernels._arrays import device_name
+from xda.backend._arrays import device_name
 
 MEMBER = "member"
 MEMBER_NAMES = (MEMBER, "number", "realization", "member_id", "ens", "ensemble")

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xda._checks import choice, optional
-from xda.kernels._arrays import is_lazy, on_host, to_host
+from xda.backend._arrays import is_lazy, on_host, to_host
 from xda.state._coords import bounds_names, is_float, promote
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xda._checks import listed
-from xda.kernels._arrays import Array, host_dtype, is_lazy, like, namespace, take, to_host
+from xda.backend._arrays import Array, host_dtype, is_lazy, like, namespace, take, to_host
 from xda.state._coords import field_names
 from xda.state._units import convert, standard_spelling
 

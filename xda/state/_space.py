@@ -11,8 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xda._checks import listed, positive
-from xda.kernels._blocks import cut
-from xda.kernels._neighbours import EARTH_RADIUS, Metric
+from xda.backend._blocks import cut
 from xda.state._coords import VERTICAL, find, meaning
 from xda.state._layout import Layout
 from xda.state._matching import (
@@ -24,6 +23,7 @@ from xda.state._matching import (
     unit_vectors,
     values_as,
 )
+from xda.state._neighbours import EARTH_RADIUS, Metric
 
 Lengths: TypeAlias = float | Mapping[str, float]
 

@@ -1,1 +1,1 @@
-"""Scores, advice and plots."""
+"""Scores and advice."""

@@ -11,7 +11,7 @@ import xarray as xr
 from xda._checks import listed, positive
 from xda.state._coords import promote, time_dim
 from xda.state._units import is_difference
-from xda.verify._matching import in_units_of, overlaid, time_of
+from xda.verify._overlay import in_units_of, overlaid, time_of
 from xda.verify._pair import Pair, area_weights
 
 _SEASONS = ("month", "season", "dayofyear", "hour")

@@ -12,7 +12,7 @@ from scipy.special import ndtri
 
 from xda.state._coords import find
 from xda.state._matching import unit_vectors
-from xda.verify import _ensemble
+from xda.verify import _formulas
 
 
 def area_weights(field: xr.DataArray) -> xr.Variable:
@@ -107,7 +107,7 @@ class Pair:
         if self.members is None or self.error is not None:
             covered = abs(miss) <= ndtri((1 + probability) / 2) * np.sqrt(expected)
         else:
-            covered = self._by_member(_ensemble.covers, probability=probability)
+            covered = self._by_member(_formulas.covers, probability=probability)
         scores = {
             "spread": np.sqrt(average(variance)),
             "spread_skill": np.sqrt(average(expected)) / rmse.where(rmse > 0),
@@ -115,16 +115,16 @@ class Pair:
         }
         if self.members is None:
             crps = xr.apply_ufunc(
-                _ensemble.normal_crps, miss, self.spread, dask="parallelized", output_dtypes=[float]
+                _formulas.normal_crps, miss, self.spread, dask="parallelized", output_dtypes=[float]
             )
             return scores | {"crps": average(crps)}
         ranks = self.members.sizes["member"] + 1
         if self.error is None:
-            shares = self._by_member(_ensemble.rank_shares, ranks=ranks)
+            shares = self._by_member(_formulas.rank_shares, ranks=ranks)
         else:
-            shares = self._by_member(_ensemble.noisy_rank_shares, self.error, ranks=ranks)
+            shares = self._by_member(_formulas.noisy_rank_shares, self.error, ranks=ranks)
         return scores | {
-            "crps": average(self._by_member(_ensemble.crps)),
+            "crps": average(self._by_member(_formulas.crps)),
             "rank_histogram": average(shares).assign_coords(rank=np.arange(ranks)),
         }
 

@@ -20,7 +20,7 @@ from xda.verify._gridded import (
     over_time,
     scale_of,
 )
-from xda.verify._matching import check_time, time_of
+from xda.verify._overlay import check_time, time_of
 from xda.verify._pair import Pair
 from xda.verify._points import at_points, total_by_label
 from xda.verify._valid_time import valid_prediction_time

@@ -1,0 +1,210 @@
+"""Lazy analyses, and runs on threads and on worker processes."""
+
+import os
+import signal
+import threading
+import time
+from contextlib import contextmanager
+
+import dask
+import numpy as np
+import pytest
+import xarray as xr
+from textbook import globe, scattered, twin
+
+import xda
+from xda.backend import _blocks
+from xda.filters import _correction
+
+METHODS = ["etkf", "denkf", "stochastic"]
+
+
+@contextmanager
+def nothing_computed():
+    def refuse(*args, **kwargs):
+        raise AssertionError("building the graph computed something")
+
+    with dask.config.set(scheduler=refuse):
+        yield
+
+
+def randomly_chunked(ds, seed):
+    rng, chunks = np.random.default_rng(seed), {}
+    for dim, size in ds.sizes.items():
+        cuts = np.unique(rng.integers(1, size + 1, rng.integers(0, 3)))
+        chunks[dim] = tuple(np.diff(np.unique([0, *cuts, size])).tolist())
+    return ds.chunk(chunks)
+
+
+def assert_same(lazy, eager):
+    xr.testing.assert_allclose(lazy.compute(), eager, rtol=0, atol=1e-7)
+
+
+def ocean(seed):
+    prior, obs, _ = globe(seed, land=True)
+    depth = xr.DataArray([0.0, 50.0, 200.0], dims="depth").pipe(lambda d: d.assign_coords(depth=d))
+    prior = prior.assign(
+        t=(prior.t - depth / 100).transpose("lat", "member", ...), ssh=prior.t - 280
+    )
+    return prior, scattered(obs).assign_coords(depth=("obs", np.linspace(0, 200, 60)))
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("radius", [None, {"horizontal": 4000, "depth": 120}])
+@pytest.mark.parametrize("seed", range(3))
+def test_chunks_do_not_change_an_analysis(method, radius, seed):
+    prior, obs = ocean(seed)
+    options = {"method": method, "radius": radius, "seed": 1}
+    options |= [
+        {"rotate": True, "noise": 0.2, "inflation": 1.1},
+        {"inflation": "adaptive", "relaxation": 0.5, "bounds": {"t": (279, 281)}},
+        {"operator": lambda ds: ds[["t"]] + ds.ssh**2 / 10, "background_check": 2},
+    ][seed]
+    chunked = randomly_chunked(prior, seed)
+    with nothing_computed():
+        lazy = chunked.da.enkf(obs, **options)
+    assert lazy.t.chunks == chunked.t.chunks
+    assert_same(lazy, prior.da.enkf(obs, **options))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_worker_processes_give_the_same_analyses(method, cluster, monkeypatch):
+    monkeypatch.setattr(_blocks, "_HELD", 0)  # as for a prior too large to hold between passes
+    prior, obs = ocean(4)
+    prior = xr.concat([prior, prior + 1], "time").assign_coords(time=[0, 1])
+    obs = obs.assign_coords(time=("obs", np.arange(60) % 2))
+    for radius in (None, 4000):
+        options = {"method": method, "radius": radius, "rotate": True, "seed": 1}
+        with nothing_computed():
+            lazy = randomly_chunked(prior, 5).da.enkf(obs, **options)
+        assert_same(lazy.compute(scheduler=cluster), prior.da.enkf(obs, **options))
+
+
+def test_shared_work_is_done_once_and_chunks_get_nearby_observations(monkeypatch):
+    prior, obs, _ = globe(count=300)
+    calls = {"global_weights": [], "local_update": []}
+    for name, seen in calls.items():
+        real = getattr(_correction, name)
+        monkeypatch.setattr(_correction, name, lambda *a, f=real, s=seen: (s.append(a), f(*a))[1])
+    chunked = prior.chunk(lat=3, lon=4)
+    chunked.da.enkf(obs).compute()
+    chunked.da.enkf(obs, radius=1000).compute()
+    counts = [arguments[2].innovations.size for arguments in calls["local_update"]]
+    assert (len(calls["global_weights"]), len(counts)) == (1, 12)
+    assert max(counts) < 100
+
+
+def test_a_failed_member_is_found_when_the_analysis_is_computed():
+    prior, obs, _ = globe()
+    lazy = prior.where(prior.member != 4).chunk(lat=3, member=5).da.enkf(obs)
+    with pytest.raises(ValueError, match="Member '4' of 't' has failed"):
+        lazy.compute()
+
+
+@pytest.mark.parametrize("length_scale", [None, 2000])
+def test_perturb_observe_and_departures(length_scale):
+    prior, obs = ocean(0)
+    state = prior.mean("member")
+    with nothing_computed():
+        lazy = randomly_chunked(state, 1).da.perturb(5, 1.0, length_scale=length_scale, seed=0)
+        seen = randomly_chunked(state, 2).da.observe(error=1.0, seed=0)
+    assert_same(lazy, state.da.perturb(5, 1.0, length_scale=length_scale, seed=0))
+    assert_same(seen, state.da.observe(error=1.0, seed=0))
+    xr.testing.assert_allclose(
+        randomly_chunked(prior, 3).da.departures(obs), prior.da.departures(obs)
+    )
+
+
+def noisy_model():
+    def drift(ds, dt, rate, rng):
+        return ds.assign(u=ds.u * rate + ds.kick, kick=ds.kick / 2 + rng.normal())
+
+    return xda.Model.from_function(drift, dt=0.05, parameters={"rate": 0.9}, memory={"kick": 0.0})
+
+
+@pytest.mark.parametrize("model", [xda.Lorenz96(size=12), noisy_model()])
+def test_forecasts_and_hindcasts_are_lazy(model, monkeypatch):
+    monkeypatch.setattr("xda.models._parallel._TASK_VALUES", 30)
+    record = xda.Lorenz96(size=12).simulate(6, seed=0).da.perturb(3, 0.1, seed=0)
+    with nothing_computed():
+        forecast = randomly_chunked(record, 0).da.forecast(model, 5, seed=1)
+        hindcast = randomly_chunked(record, 1).da.hindcast(model, 2, starts=3, seed=1)
+    assert_same(forecast, record.da.forecast(model, 5, seed=1))
+    assert_same(hindcast, record.da.hindcast(model, 2, starts=3, seed=1))
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (
+            xda.Lorenz96(size=12),
+            {"method": "stochastic", "radius": 4, "estimate": {"forcing": 1}, "lag": 2},
+        ),
+        (
+            noisy_model(),
+            {"rotate": True, "inflation": "adaptive", "noise": 0.1, "keep": "summary", "lag": 0},
+        ),
+    ],
+)
+def test_cycling_on_threads_and_workers(model, options, cluster):
+    _, obs, first = twin(xda.Lorenz96(size=12), steps=3, members=4)
+    expected = first.da.enks(obs, model=model, seed=0, **options)
+    for scheduler in ("threads", cluster):
+        with dask.config.set(scheduler=scheduler):
+            assert_same(
+                first.chunk(member=3, site=5).da.enks(obs, model=model, seed=0, **options), expected
+            )
+
+
+def test_members_run_in_parallel_and_graphs_do_not_grow(cluster, tmp_path):
+    def step(ds, dt):
+        (tmp_path / f"pid{os.getpid()}").touch()
+        time.sleep(0.02)
+        return ds * 0.9
+
+    sizes = []
+
+    def counting(graph, keys, **options):
+        sizes.append(len(graph.__dask_graph__()))
+        return dask.get(graph, keys)
+
+    _, obs, first = twin(xda.Lorenz96(size=12), steps=6, members=4)
+    with dask.config.set(scheduler=cluster):
+        first.chunk(site=6).da.enkf(obs.isel(time=[0, 1]), model=step, store=tmp_path / "a.zarr")
+    assert len(list(tmp_path.glob("pid*"))) == 2
+    largest = []
+    for count in (3, 6):
+        with dask.config.set(scheduler=counting):
+            first.chunk(site=6).da.enkf(obs.isel(time=slice(count)), model=step, radius=3)
+        largest.append(max(sizes))
+    assert largest[0] == largest[1]
+
+
+def test_a_lazy_run_keeps_its_chunks_around_land():
+    first, obs, _ = globe(land=True)
+    run = first.chunk(lat=3).da.enkf(obs.assign_coords(time=1), model=lambda ds, dt: ds)
+    assert run.t.chunks == ((1,), (12,), (3, 3, 3), (16,))
+
+
+def test_a_model_that_cannot_be_sent(cluster):
+    _, obs, first = twin(xda.Lorenz96(size=12), steps=2)
+    lock = threading.Lock()
+    with dask.config.set(scheduler=cluster), pytest.raises(TypeError, match="cannot be sent"):
+        first.chunk().da.enkf(obs, model=lambda ds, dt: lock and ds)
+
+
+def test_a_killed_worker_changes_nothing(cluster, tmp_path):
+    prior, obs = ocean(0)
+
+    def dies_once(block):
+        try:
+            (tmp_path / "died").touch(exist_ok=False)
+        except FileExistsError:
+            return block
+        return os.kill(os.getpid(), signal.SIGKILL)
+
+    options = {"method": "stochastic", "radius": 4000, "seed": 0}
+    lazy = prior.chunk(lat=3, lon=8).da.enkf(obs, **options)
+    lazy["t"] = lazy.t.copy(data=lazy.t.data.map_blocks(dies_once, meta=lazy.t.data._meta))
+    assert_same(lazy.compute(scheduler=cluster), prior.da.enkf(obs, **options))
+    assert (tmp_path / "died").exists()

@@ -1,0 +1,1 @@
+"""Array namespaces, blocks, threads and devices. Nothing here knows of labels."""

@@ -1,0 +1,164 @@
+"""Work on the blocks of an array: one block if it is in memory, a task each if it is lazy."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import uuid
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from xda.backend._arrays import Array, is_lazy
+
+Block: TypeAlias = tuple[slice, ...]
+#: Given where a block lies, the function to call on it. Only that function goes to a worker.
+Work: TypeAlias = Callable[[Block], Callable[..., Any]]
+
+_LARGEST_BLOCK = 2**28  # bytes
+_HELD = 2**28  # bytes of an array that may wait in memory between two passes over it
+
+
+def is_deferred(value: Any) -> bool:
+    """Whether ``value`` stands for something that Dask will compute."""
+    return hasattr(value, "__dask_graph__") and value.__dask_graph__() is not None
+
+
+def later(function: Callable[..., Any], *args: Any) -> Any:
+    """``function(*args)``: now, or as a task if an argument is lazy. Bind others to it."""
+    return _task(function, *args) if any(map(is_deferred, args)) else function(*args)
+
+
+def _task(function: Callable[..., Any], *args: Any) -> Any:
+    import dask
+
+    name = _name(function)
+    return dask.delayed(function, name=f"{name}-f", traverse=False)(*args, dask_key_name=name)
+
+
+def opaque(value: Any) -> Any:
+    """``value`` as a task's result, which Dask neither searches nor hashes."""
+    return _task(partial(_last, value))
+
+
+def _name(function: Any) -> str:
+    label = getattr(getattr(function, "func", function), "__name__", "task")
+    return f"xda-{label.strip('_')}-{uuid.uuid4().hex}"
+
+
+def _blocks(array: Array) -> Iterator[tuple[tuple[int, ...], Block]]:
+    edges = [np.cumsum([0, *sizes]).tolist() for sizes in array.chunks]
+    for index in itertools.product(*map(range, array.numblocks)):
+        yield index, tuple(slice(*edge[i : i + 2]) for edge, i in zip(edges, index, strict=True))
+
+
+def _whole(array: Array) -> Block:
+    return tuple(slice(0, size) for size in array.shape)
+
+
+def members_together(array: Array) -> Array:
+    """``array`` with its first axis in one chunk, and the others cut smaller if that needs it."""
+    if not is_lazy(array) or array.numblocks[0] == 1:
+        return array
+    size = array.shape[0] * math.prod(array.chunksize[1:]) * array.dtype.itemsize
+    rest = array.chunks[1:] if size <= _LARGEST_BLOCK else ["auto"] * (array.ndim - 1)
+    return array.rechunk((-1, *rest))
+
+
+def after(array: Array, first: Any) -> Array:
+    """A large lazy ``array`` read anew once ``first`` is done, rather than held until then."""
+    if not (is_lazy(array) and is_deferred(first)) or array.nbytes <= _HELD:
+        return array
+    import dask.array
+    from dask._task_spec import Task, TaskRef, convert_legacy_graph
+    from dask.highlevelgraph import HighLevelGraph
+
+    # dask.graph_manipulation.bind is meant for this, but loses the dependencies of Task objects.
+    done, suffix, name = later(_last, first, None), uuid.uuid4().hex, _name(after)
+    keys = [(array.name, *index) for index, _ in _blocks(array)]
+    graph = convert_legacy_graph(dict(array.__dask_graph__().cull(set(keys))))
+    tasks = {
+        key: task
+        for key, task in graph.items()
+        if isinstance(task, Task) or getattr(task, "target", key) != key
+    }
+    renamed = {
+        key: (f"{key[0]}-{suffix}", *key[1:]) if isinstance(key, tuple) else f"{key}-{suffix}"
+        for key in tasks
+    }
+    if not all(key in renamed for key in keys):
+        return array  # it is in memory already
+    renamed |= {key: (name, *key[1:]) for key in keys}
+    layer: dict[Any, Any] = {}
+    for key, task in tasks.items():
+        new = renamed[key]
+        layer[new] = task.substitute(
+            {k: renamed[k] for k in task.dependencies if k in renamed}, key=new
+        )
+        if renamed.keys().isdisjoint(task.dependencies):
+            layer[new] = Task(new, _last, TaskRef(done.key), layer[new])
+    layers = HighLevelGraph.from_collections(name, layer, [array, done])
+    return dask.array.Array(layers, name, array.chunks, meta=array._meta)
+
+
+def _last(*values: Any) -> Any:
+    return values[-1]
+
+
+def each_block(array: Array, work: Work, combine: Callable[..., Any]) -> Any:
+    """``combine`` of the results of ``work`` on every block; a Delayed if ``array`` is lazy."""
+    if not is_lazy(array):
+        return combine(work(_whole(array))(array))
+    from dask.delayed import Delayed
+    from dask.highlevelgraph import HighLevelGraph
+
+    name, parts = _name(combine), _name(work)
+    layer: dict[Any, Any] = {
+        (parts, *index): (work(block), (array.name, *index)) for index, block in _blocks(array)
+    }
+    layer[name] = (combine, *layer)
+    return Delayed(name, HighLevelGraph.from_collections(name, layer, [array]))
+
+
+def map_blocks(array: Array, work: Work, shared: Any = None, narrow: Work | None = None) -> Array:
+    """``work`` on every block, which keeps its shape and dtype.
+
+    If ``shared`` is given, each call gets it too. For a lazy array it first passes through
+    ``narrow``, in a task of its own, so that a worker receives only what its block needs.
+    """
+    if not is_lazy(array):
+        if is_deferred(shared):
+            import dask.array
+
+            return map_blocks(dask.array.from_array(array, chunks=-1), work, shared, narrow)
+        function = work(_whole(array))
+        return function(array) if shared is None else function(array, shared)
+    import dask.array
+    from dask.highlevelgraph import HighLevelGraph
+
+    name, narrowed = _name(work), _name(narrow)
+    layer: dict[Any, Any] = {}
+    if shared is not None and not is_deferred(shared):
+        shared = opaque(shared)
+    for index, block in _blocks(array):
+        extra = () if shared is None else (shared.key,)
+        if narrow is not None:
+            layer[narrowed, *index], extra = (narrow(block), *extra), ((narrowed, *index),)
+        layer[name, *index] = (work(block), (array.name, *index), *extra)
+    needs = [array] if shared is None else [array, shared]
+    graph = HighLevelGraph.from_collections(name, layer, needs)
+    return dask.array.Array(graph, name, array.chunks, meta=array._meta)
+
+
+def cell_numbers(shape: tuple[int, ...], block: Block) -> np.ndarray:
+    """The flat index, in an array of ``shape``, of each cell of ``block`` in C order."""
+    index = np.ix_(*(np.arange(part.start, part.stop) for part in block))
+    return np.ravel(np.ravel_multi_index(index, shape)) if shape else np.zeros(1, dtype=np.intp)
+
+
+def cut(array: np.ndarray, block: Block) -> np.ndarray:
+    """The part in ``block`` of an array that broadcasts along its axes of length one."""
+    parts = zip(array.shape, block, strict=True)
+    return np.asarray(array[tuple(slice(None) if size == 1 else part for size, part in parts)])

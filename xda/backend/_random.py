@@ -1,0 +1,107 @@
+"""Random rotations, and noise that does not depend on how an array is cut into chunks."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numba import njit
+
+from xda.backend._lanes import WIDTH, inner, load, splat, store
+
+_MODES = 1024
+_BATCH = 512  # points whose modes stay in the cache
+
+
+def rotation(rng: np.random.Generator, members: int) -> np.ndarray:
+    """A uniformly random orthogonal matrix that keeps the ensemble mean."""
+    return _rotation(rng.standard_normal(members * (members - 1) // 2), members)
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _rotation(normals: np.ndarray, k: int) -> np.ndarray:
+    """Stewart's (1980) product of reflections on axes 1 to k - 1, axis 0 then made the mean."""
+    q, v, used = np.zeros((k, -(-k // WIDTH) * WIDTH)), np.zeros(k), 0
+    q[0, 0] = 1.0
+    for first in range(k - 1, 0, -1):
+        length = 0.0
+        for i in range(first, k):
+            v[i] = normals[used + i - first]
+            length += v[i] ** 2
+        used += k - first
+        q[first, first] = -math.copysign(1.0, v[first])
+        v[first] += math.copysign(math.sqrt(length), v[first])
+        _reflect(q, v, first)
+    v[:] = 1 / math.sqrt(k)
+    v[0] += 1.0
+    _reflect(q, v, 0)
+    for i in range(k):
+        for j in range(i):
+            q[i, j], q[j, i] = q[j, i], q[i, j]
+    _reflect(q, v, 0)
+    return q[:, :k]
+
+
+@inner
+def _reflect(q: np.ndarray, v: np.ndarray, first: int) -> None:
+    """Reflect the columns of ``q`` in the plane normal to ``v``. Both start at ``first``."""
+    n, squares = q.shape[1], 0.0
+    for i in range(first, v.size):
+        squares += v[i] ** 2
+    for c in range(first - first % WIDTH, n, WIDTH):
+        along = splat(0.0)
+        for i in range(first, v.size):
+            along += splat(v[i]) * load(q, i * n + c)
+        along = along * splat(2 / squares)
+        for i in range(first, v.size):
+            store(q, i * n + c, load(q, i * n + c) - splat(v[i]) * along)
+
+
+@njit(nogil=True, inline="always")
+def _scramble(z: np.uint64) -> np.uint64:
+    """The output function of SplitMix64."""
+    z = (z + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> np.uint64(31))
+
+
+@njit(cache=True, nogil=True)
+def white_noise(key: int, members: int, cells: np.ndarray) -> np.ndarray:
+    """Unit normal noise ``(members, cells)``, a function of ``key`` and each cell's number alone.
+
+    With more than one member, its mean over them is zero.
+    """
+    noise = np.empty((members, cells.size))
+    for j in range(cells.size):
+        state, mean = _scramble(_scramble(np.uint64(cells[j])) ^ np.uint64(key)), 0.0
+        for i in range(0, members, 2):
+            first, second = _scramble(state + np.uint64(i)), _scramble(state + np.uint64(i + 1))
+            length = math.sqrt(-2 * math.log(((first >> np.uint64(11)) + 0.5) * 2.0**-53))
+            angle = 2 * math.pi * (second >> np.uint64(11)) * 2.0**-53
+            noise[i, j] = length * math.cos(angle)
+            if i + 1 < members:
+                noise[i + 1, j] = length * math.sin(angle)
+        for i in range(members if members > 1 else 0):
+            mean += noise[i, j] / members
+        for i in range(members):
+            noise[i, j] -= mean
+    return noise
+
+
+def smooth_noise(key: int, members: int, points: np.ndarray, layers: np.ndarray) -> np.ndarray:
+    """Noise ``(members, layers, points)`` with the correlation ``exp(-distance^2 / 2)``.
+
+    It is a sum of random Fourier modes, so it needs no grid. Layers are independent.
+    """
+    waves = np.random.default_rng(key).standard_normal((points.shape[1], _MODES)) / (2 * np.pi)
+    numbers = (layers[:, None] * 2 * _MODES + np.arange(2 * _MODES)).ravel()
+    amplitudes = white_noise(key, members, numbers).reshape(-1, 2 * _MODES) / math.sqrt(_MODES)
+    noise = np.empty((len(amplitudes), len(points)))
+    for start in range(0, len(points), _BATCH):
+        turns = points[start : start + _BATCH] @ waves
+        phases = (2 * np.pi * (turns - np.rint(turns))).astype(np.float32)  # ten times as fast
+        noise[:, start : start + _BATCH] = (
+            amplitudes @ np.hstack([np.cos(phases), np.sin(phases)]).T
+        )
+    return noise.reshape(members, layers.size, len(points))

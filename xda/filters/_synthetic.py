@@ -1,0 +1,201 @@
+"""Making ensembles and synthetic observations."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Hashable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda._checks import Seed, generator, integer, listed, number
+from xda.backend._arrays import Array, host_dtype, is_lazy, like, namespace
+from xda.backend._blocks import Block, cell_numbers, cut, map_blocks, members_together
+from xda.backend._random import smooth_noise, white_noise
+from xda.filters._departures import compare
+from xda.filters._options import Options, check_names
+from xda.obs._observed import as_dataset, with_coordinates
+from xda.state._coords import (
+    MEMBER,
+    MEMBER_NAMES,
+    field_names,
+    find,
+    find_member_dim,
+    promote,
+    time_dim,
+)
+from xda.state._diagnostics import without_diagnostics
+from xda.state._layout import arranged, relabelled
+from xda.state._space import GridPlaces, Lengths, Space, grid_of
+
+Sizes = float | Mapping[str, Any] | xr.Dataset | xr.DataArray
+
+
+def _sizes(ds: xr.Dataset, given: Sizes, argument: str) -> dict[Hashable, xr.Variable]:
+    """The standard deviation of each variable that gets noise, by label where it varies."""
+    names = field_names(promote(ds), time_dim(ds))
+    if isinstance(given, Mapping) and not isinstance(given, xr.Dataset):
+        check_names(given, field_names(ds), argument)
+        names = list(given)
+    elif isinstance(given, xr.Dataset):
+        names = [name for name in field_names(ds) if name in given]
+    if not names:
+        raise ValueError(f"{argument} names none of the variables {listed(field_names(ds))}.")
+    sizes = {}
+    for name in sorted(names, key=str):
+        std = given[name] if isinstance(given, Mapping) else given  # type: ignore[index]
+        if not isinstance(std, xr.DataArray):
+            sizes[name] = xr.Variable((), number(std, argument, minimum=0))
+            continue
+        std = xr.align(ds[name], std, join="left")[1].compute()
+        if not set(std.dims) <= set(ds[name].dims) or (ds[name].notnull() & ~(std >= 0)).any():
+            raise ValueError(
+                f"{argument} must give {name!r} a value of 0 or more wherever it has one."
+            )
+        sizes[name] = std.variable
+    return sizes
+
+
+def _scaled(places: GridPlaces) -> np.ndarray:
+    """The points in units of their length scales, with each period bent into a circle."""
+    metric, columns = places.space.metric, []
+    scales = np.repeat(metric.radii, np.diff(metric.starts))
+    for values, scale, period in zip(
+        np.nan_to_num(places.points).T, scales, metric.periods, strict=True
+    ):
+        if period:
+            radius = period / (2 * np.pi)
+            columns += [radius / scale * wave(values / radius) for wave in (np.cos, np.sin)]
+        else:
+            columns.append(values / scale)
+    return np.stack(columns, axis=1)
+
+
+def _noisy(
+    key: int,
+    std: np.ndarray,
+    places: GridPlaces | None,
+    shape: tuple[int, ...],
+    block: Block,
+    x: Array,
+) -> Array:
+    """``x (members, *block)`` plus noise that is independent between the cells of ``shape``.
+
+    With ``places``, their dimensions come after those of ``shape``, and are correlated.
+    """
+    layers = cell_numbers(shape, block[: len(shape)])
+    if places is None:
+        noise = white_noise(key, x.shape[0], layers)
+    else:
+        noise = smooth_noise(key, x.shape[0], _scaled(places), layers)
+    return namespace(x).astype(x + like(noise.reshape(x.shape) * std, x), x.dtype)
+
+
+def _perturbed(
+    field: xr.DataArray,
+    members: int,
+    std: xr.Variable,
+    space: Space | None,
+    rng: np.random.Generator,
+) -> xr.Variable:
+    """``field`` with a leading member dimension, and noise."""
+    coords = [] if space is None else [c for c in space.coordinates(field) if c is not None]
+    near = sorted({dim for coord in coords for dim in coord.dims}, key=str)
+    dims = [*sorted(set(field.dims) - set(near), key=str), *near]
+    grid = grid_of(field.to_dataset(), [field.name], [])[field.name].transpose(*dims)
+    places = space.places(grid) if space is not None and near else None
+    shape, key = grid.shape[: len(dims) - len(near)], int(rng.integers(2**63))
+    stds = std.set_dims({dim: std.sizes.get(dim, 1) for dim in dims}).values
+
+    def perturb(block: Block) -> Callable[..., Any]:
+        own = cut(stds, block[1:])
+        return partial(_noisy, key, own, places and places[block[1:]], shape, block[1:])
+
+    data = arranged(field.variable, dims)[None, ...]
+    if is_lazy(data):
+        data = members_together(namespace(data).concat([data] * members)) if members > 1 else data
+    else:
+        data = namespace(data).broadcast_to(data, (members, *grid.shape))
+    return relabelled(map_blocks(data, perturb), [MEMBER, *dims], field.variable)
+
+
+def perturb(
+    ds: xr.Dataset, members: int, std: Sizes, length_scale: Lengths | None, seed: Seed
+) -> xr.Dataset:
+    """An ensemble around ``ds``."""
+    members, rng, ds = integer(members, "members"), generator(seed), without_diagnostics(ds)
+    if (existing := find_member_dim(ds, None)) is not None:
+        raise ValueError(f"The Dataset has members already. Select or average {existing!r} first.")
+    # The label of the member that this state once was would clash with the new ones.
+    ds = ds.drop_vars([name for name in MEMBER_NAMES if name in ds.coords])
+    sizes, located, time = _sizes(ds, std, "std"), promote(ds), time_dim(ds)
+    space = None
+    if length_scale is not None:
+        space = Space.of(grid_of(located, list(sizes), [time]), length_scale, "length_scale")
+    variables = {
+        name: _perturbed(located[name], members, size, space, rng) for name, size in sizes.items()
+    }
+    for name in set(field_names(located, time)) - set(
+        sizes
+    ):  # no spread yet, but part of the state
+        variables[name] = _perturbed(located[name], members, xr.Variable((), 0.0), None, rng)
+    return ds.assign(variables).assign_coords({MEMBER: np.arange(members)})
+
+
+def _at_points(ds: xr.Dataset, at: xr.Dataset, names: list[Hashable]) -> xr.Dataset:
+    """The variables ``names`` at the coordinates of ``at``; NaN off the grid."""
+    positions = with_coordinates(at, grid_of(promote(ds), names, [])).coords.to_dataset()
+    if not positions.coords:
+        raise ValueError("at has no positions. Give it coordinates, such as lat and lon.")
+    time = time_dim(ds)
+    if find(positions, "time") is None and (clock := time or find(ds, "time")) in ds.coords:
+        positions.coords[clock] = ds.variables[clock]
+    dims = sorted(positions.dims, key=lambda dim: dim != time_dim(positions))
+    shape = [positions.sizes[dim] for dim in dims]
+    # Distinct values, so that no point is taken for a duplicate report.
+    numbered = np.arange(math.prod(shape), dtype=float).reshape(shape)
+    probes = positions.assign(dict.fromkeys(names, (dims, numbered)))
+    for comparison in compare(ds, probes, Options()):
+        name, values = comparison.observed.name, comparison.ensemble[0].reshape(shape)
+        positions[name] = dims, values.astype(host_dtype(ds[name].data)), _described(ds[name])
+    return positions
+
+
+def _described(field: xr.DataArray) -> dict[Any, Any]:
+    return {
+        key: field.attrs[key]
+        for key in ("units", "long_name", "standard_name")
+        if key in field.attrs
+    }
+
+
+def observe(ds: xr.Dataset, at: Any, error: Sizes, seed: Seed) -> xr.Dataset:
+    """Noisy observations of ``ds``, at the points ``at`` or everywhere."""
+    rng, ds = generator(seed), promote(without_diagnostics(ds))
+    if (member := find_member_dim(ds, None)) is not None:
+        raise ValueError(f"Observations are made of one state. Select or average {member!r} first.")
+    names = list(_sizes(ds, error if isinstance(error, dict) else 0.0, "error"))
+    if isinstance(at, Mapping) and not isinstance(at, xr.Dataset):
+        at = xr.Dataset(
+            coords={
+                k: v if isinstance(v, xr.DataArray | tuple) else ("obs", np.atleast_1d(v))
+                for k, v in at.items()
+            }
+        )
+    truth = (
+        ds[names]
+        if at is None
+        else _at_points(
+            ds, at.coords.to_dataset() if isinstance(at, xr.DataArray) else as_dataset(at), names
+        )
+    )
+    sizes = _sizes(truth, error, "error")
+    obs = truth[list(sizes)]
+    for name, size in sizes.items():
+        noisy = _perturbed(truth[name], 1, size, None, rng).isel({MEMBER: 0})
+        units = {key: value for key, value in noisy.attrs.items() if key == "units"}
+        about = {"long_name": f"standard deviation of the error of {name}"} | units
+        obs[name], obs[f"{name}_error"] = noisy, (size.dims, size.values, about)
+    return obs

@@ -1,0 +1,1 @@
+"""Cycling runs that are stored as they go, and can resume."""

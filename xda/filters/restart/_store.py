@@ -1,0 +1,268 @@
+"""A cycling run in a Zarr store, from which it can resume.
+
+The root is the result, an ordinary Dataset. The group ``restart`` holds a digest of each
+analysis's observations, two snapshots of the filter that are overwritten in turn, and its
+attributes, which say how many analyses are done and so which snapshot is whole. Replacing
+their file is the one step that commits a cycle: whatever came before it is simply written again.
+"""
+
+from __future__ import annotations
+
+import json
+import secrets
+from pathlib import Path
+from typing import Any, Self
+
+import dask.array
+import numpy as np
+import xarray as xr
+
+from xda._checks import Seed, generator, optional
+from xda._files import PathLike, atomic
+from xda.backend._arrays import Array, host_dtype, is_lazy, like, to_host
+from xda.filters._cycler import Cycler
+from xda.filters.restart._identity import observation_digests, plain, settings
+from xda.state._diagnostics import DIAGNOSTICS
+
+zarr = optional("zarr", "zarr")
+filelock = optional("filelock", "zarr")
+
+FORMAT = "run"
+VERSION = 1
+_SERIES_CHUNK = 1024
+
+
+class Store:
+    """The store at ``path``, locked against other runs while it is used as a context."""
+
+    def __init__(self, path: PathLike, seed: Seed) -> None:
+        if "://" in str(path):
+            raise ValueError(
+                f"store={path!r} is not a local path. Use a folder that workers share."
+            )
+        self._path, self._seed = Path(path).expanduser().resolve(), seed
+        if not self._path.parent.is_dir():
+            raise FileNotFoundError(f"Cannot write {path}: create the folder {self._path.parent}.")
+        self._lock = filelock.FileLock(self._path.with_name(f".{self._path.name}.lock"), timeout=0)
+
+    def __enter__(self) -> Self:
+        self._read_state()  # refuse a stranger's path before anything is put beside it
+        try:
+            self._lock.acquire()
+        except filelock.Timeout:
+            raise RuntimeError(
+                f"Another run is writing {self._path}. Wait for it, or choose another store."
+            ) from None
+        try:
+            self._state = self._read_state()
+            # A run with no seed gets one, so that resuming draws the same first numbers.
+            self._entropy = self._state.get("entropy", secrets.randbits(63))
+            self.rng = generator(self._entropy if self._seed is None else self._seed)
+            self._first_draws = plain(self.rng.bit_generator.state)
+        except BaseException:
+            self._lock.release()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._lock.release()
+
+    def _read_state(self) -> dict[str, Any]:
+        path = self._path
+        if not path.exists() or (path.is_dir() and not any(path.iterdir())):
+            return {}
+        try:
+            state = json.loads((path / "restart" / ".zattrs").read_text())
+        except (OSError, ValueError):
+            state = None
+        if not isinstance(state, dict) or state.get("format") != FORMAT:
+            raise FileExistsError(
+                f"{path} exists and is not the store of an xda run. Choose another path for store=."
+            )
+        if state["version"] != VERSION:
+            raise ValueError(
+                f"{path} has run format version {state['version']}, and this xda reads up to "
+                f"{VERSION}. It was written by a newer xda: upgrade to resume it."
+            )
+        return state
+
+    def resume(self, cycler: Cycler, summary: bool) -> int:
+        """Create the store, or bring ``cycler`` to where it stopped. Returns the cycles done."""
+        self._cycler, self._summary, problem = cycler, summary, cycler.problem
+        ours = {"seed": self._first_draws} | settings(problem, cycler.lag, summary)
+        digests = observation_digests(problem)
+        if not self._state:
+            self._create(ours)
+        self._check_settings(ours)
+        self._root = zarr.open_group(self._path, mode="r+", use_consolidated=False)
+        self._arrays = dict(self._root.arrays())
+        done = self._state["done"]
+        self._check_observations(digests, done)
+        self._resize(digests)
+        if done:
+            self._restore(done)
+        return done
+
+    def _check_settings(self, ours: dict[str, Any]) -> None:
+        theirs = self._state["settings"]
+        for name in ours | theirs:
+            if (before := theirs.get(name)) != (value := ours.get(name)):
+                opaque = name in ("seed", "grid", "model") or " " in name  # known by a digest
+                change = f"another {name}" if opaque else f"{name}={before!r}, not {value!r}"
+                raise ValueError(
+                    f"The run in {self._path} was made with {change}. "
+                    "Repeat the first call to resume it, or choose another store."
+                )
+
+    def _check_observations(self, digests: np.ndarray, done: int) -> None:
+        times = self._cycler.problem.schedule.times
+        stored = self._root["restart/observations"][: min(done, digests.size)]
+        changed = np.flatnonzero(stored != digests[: stored.size])
+        if changed.size or done > digests.size:
+            where = f"at time {times[changed[0]]}" if changed.size else f"after time {times[-1]}"
+            raise ValueError(
+                f"The observations or their errors {where} differ from those that the run in "
+                f"{self._path} has used. Only later ones can be added; or choose another store."
+            )
+
+    def _template(self) -> xr.Dataset:
+        """The whole result with nothing in it yet, and nothing lazy but the analyses."""
+        problem, x = self._cycler.problem, self._cycler.x
+        count, dim = problem.batches.count, problem.record.dim
+        frames = dask.array.empty(
+            (count, 2 if self._summary else x.shape[0], x.shape[1]), chunks=-1
+        )
+        blank = {name: np.full(count, -1 if "obs" in name else np.nan) for name in DIAGNOSTICS}
+        source = problem.record.ds
+        ds = problem.result(frames, self._summary, blank).drop_encoding()
+        for name, variable in ds.variables.items():
+            if name in ds.indexes:
+                continue
+            if dim not in variable.dims:
+                variable.data = to_host(variable.data)
+            elif name in DIAGNOSTICS:
+                variable.encoding["chunks"] = (_SERIES_CHUNK,)
+            else:
+                own = name if name in source else str(name).removesuffix("_spread")
+                sizes = {d: max(c) for d, c in source.variables[own].chunksizes.items()} | {dim: 1}
+                chunks = [
+                    sizes.get(d, -1 if d == problem.member else "auto") for d in variable.dims
+                ]
+                variable.data = dask.array.empty(
+                    variable.shape, dtype=variable.dtype, chunks=chunks
+                )
+                variable.encoding["chunks"] = variable.data.chunksize
+        times = problem.schedule.times
+        ds[dim].encoding = {"chunks": (_SERIES_CHUNK,), "dtype": "f8", "_FillValue": None}
+        if times.dtype.kind not in "f":
+            ds[dim].encoding["dtype"] = "i8"
+        if times.dtype.kind in "MOm":
+            since = "" if times.dtype.kind == "m" else " since 1970-01-01"
+            ds[dim].encoding["units"] = f"microseconds{since}"
+        return ds
+
+    def _create(self, ours: dict[str, Any]) -> None:
+        self._state = {"format": FORMAT, "version": VERSION, "entropy": self._entropy}
+        self._state |= {"settings": ours, "done": 0}
+        with atomic(self._path) as scratch:
+            self._template().to_zarr(scratch, compute=False, zarr_format=2, consolidated=True)
+            restart = zarr.open_group(scratch / "restart", mode="w", zarr_format=2)
+            restart.create_array("observations", shape=(0,), dtype="i8", chunks=(_SERIES_CHUNK,))
+            (scratch / "restart" / ".zattrs").write_text(json.dumps(self._state))
+
+    def _resize(self, digests: np.ndarray) -> None:
+        """Make room for every analysis time. Repeating this after a crash does no harm."""
+        problem, done = self._cycler.problem, self._state["done"]
+        dim, planned = str(problem.record.dim), self._root["restart/observations"]
+        if planned.shape == digests.shape and (planned[:] == digests).all():
+            return
+        planned.resize((done,))  # marks the job as unfinished
+        for array in self._arrays.values():
+            dims = array.attrs["_ARRAY_DIMENSIONS"]
+            if dim in dims:
+                array.resize(
+                    [
+                        digests.size if d == dim else n
+                        for d, n in zip(dims, array.shape, strict=True)
+                    ]
+                )
+        clock = self._arrays[dim]
+        encoding = {key: clock.attrs[key] for key in ("units", "calendar") if key in clock.attrs}
+        times = xr.Variable(
+            [dim], problem.schedule.times, encoding=encoding | {"dtype": clock.dtype}
+        )
+        if times.dtype.kind in "MOm":
+            times = xr.conventions.encode_cf_variable(times)
+        clock[:] = times.values
+        zarr.consolidate_metadata(self._path, zarr_format=2)
+        planned.resize(digests.shape)
+        planned[:] = digests
+
+    def write(self, analysis: int, frame: Array) -> None:
+        """Write what is kept of one analysis."""
+        problem = self._cycler.problem
+        for name, variable in problem.fields(frame[None, ...], self._summary).data_vars.items():
+            at = slice(analysis, analysis + 1)
+            region = tuple(
+                at if dim == problem.record.dim else slice(None) for dim in variable.dims
+            )
+            _put(variable.data, self._arrays[str(name)], region)
+
+    def commit(self, done: int, diagnostics: dict[str, np.ndarray]) -> None:
+        """Record that ``done`` cycles are complete."""
+        for name, values in diagnostics.items():
+            self._arrays[name][done - 1 : done] = values
+        arrays, scalars = self._cycler.snapshot()
+        for name, array in arrays.items():
+            key = f"restart/{done % 2}_{name}"
+            if key not in self._arrays or self._arrays[key].shape != array.shape:
+                chunks = tuple(max(n, 1) for n in array.chunksize) if is_lazy(array) else "auto"
+                self._arrays[key] = self._root.create_array(
+                    key,
+                    shape=array.shape,
+                    dtype=host_dtype(array),
+                    chunks=chunks,
+                    compressors=None,
+                    overwrite=True,
+                )
+            _put(array, self._arrays[key], (slice(None),) * array.ndim)
+        self._state |= {"done": done, "arrays": list(arrays), "values": plain(scalars)}
+        with atomic(self._path / "restart" / ".zattrs") as scratch:
+            scratch.write_text(json.dumps(self._state))
+        if is_lazy(self._cycler.x):
+            self._restore(done)  # the next cycle's graph then starts here, and none grows
+
+    def _restore(self, done: int) -> None:
+        current, _ = self._cycler.snapshot()
+        arrays = {}
+        for name in self._state["arrays"]:
+            stored, now = (
+                self._root[f"restart/{done % 2}_{name}"],
+                current.get(name, self._cycler.x),
+            )
+            if is_lazy(now):
+                lazy = dask.array.from_array(stored, now.chunks, name=False, meta=np.empty((0, 0)))
+                arrays[name] = lazy.map_blocks(_onto, now._meta, meta=now._meta)
+            else:
+                arrays[name] = like(stored[...], now)
+        self._cycler.restore(arrays, self._state["values"])
+
+    def result(self) -> xr.Dataset:
+        """The run, read lazily from the store, with its diagnostics loaded."""
+        ds = xr.open_zarr(self._path, consolidated=True, zarr_format=2).drop_encoding()
+        order = list(self._cycler.problem.record.ds.data_vars)
+        for coord in ds.coords.variables.values():
+            coord.load()
+        return ds[[*(n for n in order if n in ds), *(n for n in ds.data_vars if n not in order)]]
+
+
+def _onto(block: np.ndarray, example: Array) -> Array:
+    return like(block, example)
+
+
+def _put(values: Array, target: Any, region: tuple[slice, ...]) -> None:
+    if not is_lazy(values):
+        target[region] = to_host(values)
+        return
+    host = values.map_blocks(to_host, meta=np.empty((0,) * values.ndim, values.dtype))
+    dask.array.store(host.rechunk(target.chunks), target, regions=region, lock=False)

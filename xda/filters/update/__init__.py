@@ -1,0 +1,1 @@
+"""The update of an ensemble at each site, on arrays."""

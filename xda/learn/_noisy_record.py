@@ -1,0 +1,165 @@
+"""A noisy record with missing values, in memory."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda._checks import listed, warn
+from xda.backend._arrays import to_host
+from xda.learn._series import Moments, Rows, Series
+from xda.obs._observed import errors_of
+from xda.state._devices import to_device
+from xda.state._layout import Layout
+from xda.state._time import Step
+
+_BRIDGED = 10  # the most steps from one observed time to the next within a run
+_FEWEST_PAIRS = 30
+
+
+@dataclass(frozen=True)
+class NoisyRecord:
+    """Runs of times one step apart, one after another. Each begins and ends with an observation.
+
+    Attributes
+    ----------
+    values : (times, size) array
+        NaN where not observed.
+    variance : (times, size) array
+        Of the errors; infinite where not observed.
+    linked : (times - 1,) array of bool
+        Whether the next time belongs to the same run.
+    source : (times,) array
+        The index in the Dataset of each time; for one that it lacks, of the one before.
+    """
+
+    rows: Rows
+    step: Step
+    values: np.ndarray
+    variance: np.ndarray
+    linked: np.ndarray
+    source: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        ds: xr.Dataset,
+        obs_error: Any,
+        member_dim: Hashable | None,
+        layout: Layout | None = None,
+    ) -> NoisyRecord:
+        """The record in ``ds``. Short gaps become times with nothing observed; long ones cut.
+
+        ``layout`` is that of a model, if the vectors must be its own.
+        """
+        series = Series.of(ds, member_dim, partial=True)
+        rows = replace(series.rows, layout=layout or series.layout)
+        values = to_host(rows.read(0, len(rows)))
+        variance = np.where(np.isnan(values), np.inf, _errors(ds, obs_error, rows) ** 2)
+        seen = np.flatnonzero(~np.isnan(values).all(axis=1))
+        member, index = np.divmod(seen, ds.sizes[rows.time])
+        steps = np.diff(_counts(ds, series)[index])
+        joined = (np.diff(member) == 0) & (steps <= _BRIDGED)
+        if joined.sum() < _FEWEST_PAIRS:
+            raise ValueError(
+                f"The record is too short: {joined.sum()} of its observed times follow another "
+                f"within {_BRIDGED} steps of {series.step}, and a fit needs {_FEWEST_PAIRS}. "
+                "Give more times, or select only the observed ones."
+            )
+        spans = np.r_[np.where(joined, steps, 1), 1]
+        place = np.cumsum(spans) - spans
+
+        def spread(array: np.ndarray, fill: float) -> np.ndarray:
+            result = np.full((spans.sum(), array.shape[1]), fill)
+            result[place] = array[seen]
+            return result
+
+        arrays = spread(values, np.nan), spread(variance, np.inf)
+        linked, source = np.repeat(joined, spans[:-1]), np.repeat(index, spans)
+        record = cls(rows, series.step, *arrays, linked, source)
+        record._check()
+        return record
+
+    def _check(self) -> None:
+        moments = self.moments
+        if not moments.count.all():
+            raise ValueError(
+                f"The model needs {self.layout.describe(int(moments.count.argmin()))}, which is "
+                "never observed. Fill it first, for example with an analysis."
+            )
+        farthest = np.maximum(moments.upper - self.mean, self.mean - moments.lower)
+        wild = (farthest**2 > moments.squares / 3) & (farthest > 10 * self.error)
+        if (wild := wild & (moments.count >= 2 * _FEWEST_PAIRS)).any():
+            warn(
+                f"One value makes over a third of the variance of "
+                f"{self.layout.describe(int(wild.argmax()))}, and will spoil the fit. If it is an "
+                "outlier or a fill value, mark it as missing with ds.where(...)."
+            )
+
+    @property
+    def layout(self) -> Layout:
+        """The meaning of a state vector."""
+        return self.rows.layout
+
+    @cached_property
+    def moments(self) -> Moments:
+        """Statistics of each entry."""
+        return Moments.of(self.values)
+
+    @cached_property
+    def observed(self) -> np.ndarray:
+        """Which values are present."""
+        return ~np.isnan(self.values)
+
+    @cached_property
+    def error(self) -> np.ndarray:
+        """The typical error of each entry, as a standard deviation ``(size,)``."""
+        return np.sqrt(self.observed.sum(axis=0) / (1 / self.variance).sum(axis=0))
+
+    @property
+    def mean(self) -> np.ndarray:
+        """The mean of each entry."""
+        return self.moments.mean
+
+    @cached_property
+    def scale(self) -> np.ndarray:
+        """The standard deviation of each entry, or its error if that is greater."""
+        return np.maximum(np.sqrt(self.moments.variance), self.error)
+
+    @cached_property
+    def runs(self) -> list[np.ndarray]:
+        """The rows of each run."""
+        return np.split(np.arange(len(self.values)), np.flatnonzero(~self.linked) + 1)
+
+    @cached_property
+    def filled(self) -> np.ndarray:
+        """The values, with the missing ones interpolated in time: a first guess."""
+        filled = np.where(self.observed, self.values, self.mean)
+        for rows in self.runs:
+            observed = self.observed[rows]
+            for entry in np.flatnonzero(observed.any(axis=0) & ~observed.all(axis=0)):
+                known = rows[observed[:, entry]]
+                filled[rows, entry] = np.interp(rows, known, self.values[known, entry])
+        return filled
+
+
+def _counts(ds: xr.Dataset, series: Series) -> np.ndarray:
+    """The steps from the first time of ``ds`` to each."""
+    if series.rows.time not in ds.coords:
+        return np.arange(ds.sizes[series.rows.time])
+    times = ds.variables[series.rows.time].values
+    return np.r_[0, np.rint(np.diff(series.step.count(times, times[0]))).cumsum()].astype(int)
+
+
+def _errors(ds: xr.Dataset, obs_error: Any, rows: Rows) -> np.ndarray:
+    """The error of each value of ``rows``."""
+    names = rows.layout.names
+    if isinstance(obs_error, dict) and (unknown := [name for name in obs_error if name not in ds]):
+        raise ValueError(f"obs_error names {listed(unknown)}. Use the names {listed(names)}.")
+    table = errors_of(to_device(ds, "cpu"), names, obs_error)
+    return replace(rows, ds=table).read(0, len(rows))

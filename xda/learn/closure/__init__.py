@@ -1,0 +1,1 @@
+"""A learned term in a known model (Gottwald and Reich 2021)."""

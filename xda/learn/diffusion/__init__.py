@@ -1,0 +1,1 @@
+"""The diffusion forecast (Berry, Giannakis and Harlim)."""

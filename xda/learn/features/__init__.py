@@ -1,0 +1,1 @@
+"""Random features, which the maps, RAFDA and closures share."""

@@ -1,0 +1,1 @@
+"""An imperfect model corrected by a reservoir (Wikner et al. 2021)."""

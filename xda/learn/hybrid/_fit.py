@@ -1,0 +1,178 @@
+"""``fit_hybrid``: assimilate, fit a correction to the analyses, and repeat."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda._checks import Seed, generator, integer, number, positive
+from xda.backend._arrays import to_host
+from xda.filters._cycling import assimilate
+from xda.learn._first_ensemble import first_ensemble
+from xda.learn.hybrid._model import HybridModel
+from xda.learn.hybrid._readout import HELD_OUT, Analyses
+from xda.learn.hybrid._reservoir import Reservoir
+from xda.learn.linear._model import spread_out, step_numbers
+from xda.models._base import Model, ModelLike, Run, as_model
+from xda.models._start import Record, parameter_rows
+from xda.state._coords import ensemble_dim, field_names, find, promote
+from xda.state._layout import Layout
+from xda.state._time import Step
+
+_FORGOTTEN = 1e-8  # weight of the states that a warm-up leaves out
+_SPINUP = 1000  # the most analyses left for the filter to settle; else a twentieth of them
+
+
+@dataclass(frozen=True)
+class Design:
+    """The settings of the reservoir and its readout. ``ridge`` is None if it is to be chosen."""
+
+    width: int
+    ridge: float | None
+    spectral_radius: float
+    input_scale: float
+
+    @classmethod
+    def checked(cls, width: Any, ridge: Any, spectral_radius: Any, input_scale: Any) -> Design:
+        """The design for these arguments of ``fit_hybrid``."""
+        if isinstance(ridge, str) and ridge != "auto":
+            raise ValueError(f"ridge must be a number or 'auto', not {ridge!r}.")
+        if positive(spectral_radius, "spectral_radius") >= 1:
+            raise ValueError(
+                f"spectral_radius must be below 1, not {spectral_radius}, or the reservoir need "
+                "not forget how it began."
+            )
+        return cls(
+            integer(width, "width"),
+            None if isinstance(ridge, str) else number(ridge, "ridge", minimum=0),
+            float(spectral_radius),
+            positive(input_scale, "input_scale"),
+        )
+
+    @property
+    def synchronization(self) -> int:
+        """The states after which the reservoir has forgotten how it began."""
+        return math.ceil(math.log(_FORGOTTEN) / math.log(self.spectral_radius))
+
+    def spinup(self, times: int) -> int:
+        """How many of the first analyses are not fitted."""
+        return self.synchronization + min(_SPINUP, times // 20)
+
+    def check(self, times: int, size: int) -> None:
+        """Refuse a record of ``times`` analyses, or a state of ``size`` values, that cannot do."""
+        if self.width < size:
+            raise ValueError(
+                f"width={self.width} is less than the {size} values of the state, each of which "
+                "must drive a node. Raise width."
+            )
+        unknowns = self.width + size + 1
+        if times * (1 - HELD_OUT) - self.spinup(times) < unknowns:
+            needed = math.ceil((unknowns + self.synchronization) / (0.95 - HELD_OUT))
+            raise ValueError(
+                f"The record is too short: it has {times} observed times, and width={self.width} "
+                f"needs {needed}. Give more times, or lower width."
+            )
+
+    def blank(
+        self, base: Model, analyses: Analyses, layout: Layout, rng: np.random.Generator
+    ) -> HybridModel:
+        """A hybrid that corrects nothing yet."""
+        states, size = analyses.states[analyses.spinup :], layout.size
+        mean, spread = np.nanmean(states, axis=0), np.nanstd(states, axis=0)
+        return HybridModel(
+            base,
+            layout,
+            analyses.run.step,
+            Reservoir.draw(self.width, size, self.spectral_radius, self.input_scale, rng),
+            self.synchronization,
+            mean,
+            np.where(spread > 1e-9 * np.abs(mean), spread, 1.0),
+            np.zeros((self.width + size + 1, size)),
+            math.inf,
+        )
+
+
+def fit_hybrid(
+    obs: xr.Dataset,
+    model: ModelLike,
+    ensemble: xr.Dataset | int,
+    options: dict[str, Any],
+    design: Design,
+    iterations: int,
+    seed: Seed,
+    progress: bool | None,
+) -> HybridModel:
+    """See ``ds.da.fit_hybrid``. ``options`` are the filter's."""
+    base, iterations, rng = as_model(model), integer(iterations, "iterations"), generator(seed)
+    first = first_ensemble(ensemble, base, rng)
+    start, member = Record.of(first).at(-1), ensemble_dim(first, None)
+    layout = base._layout or _layout_of(start, member, base)
+    design.check(_distinct_times(obs), layout.size)
+    hybrid = None
+    for iteration in range(iterations):
+        result = assimilate(
+            first, obs, model=hybrid or base, keep="summary", seed=rng, progress=progress, **options
+        )
+        analyses = _analyses(result, start, member, base, layout, design, rng)
+        if hybrid is None:
+            blank = design.blank(base, analyses, layout, rng)
+            first = _at_first_analysis(first, result, blank)
+        hybrid = analyses.fit(blank, design.ridge, progress, final=iteration + 1 == iterations)
+    assert hybrid is not None
+    return hybrid
+
+
+def _layout_of(start: xr.Dataset, member: Any, base: Model) -> Layout:
+    names = [name for name in field_names(start, member) if name not in base.parameters]
+    return Layout.of(start, [member], sorted(names, key=str))
+
+
+def _distinct_times(obs: xr.Dataset) -> int:
+    obs = promote(obs)
+    if (name := find(obs, "time")) is None:
+        raise ValueError("The observations have no times. Add them with assign_coords(time=...).")
+    return np.unique(obs[name].values).size
+
+
+def _analyses(
+    result: xr.Dataset,
+    start: xr.Dataset,
+    member: Any,
+    base: Model,
+    layout: Layout,
+    design: Design,
+    rng: np.random.Generator,
+) -> Analyses:
+    """The means in ``result``, the summary of a filter that began from ``start``."""
+    record, used = Record.of(result), result["obs_used"].values > 0
+    design.check(int(used.sum()), layout.size)
+    record = Record.of(result.isel({record.dim: used}))
+    assert record.times is not None
+    step = Step.infer(record.times)
+    if base._warmup > 1 and not math.isclose(step.size, (base._step or step).size, rel_tol=1e-3):
+        raise ValueError(
+            f"The model warms up on times {base._step} apart, and the observations are {step} "
+            "apart. Observe at each of its steps, or use a model without a delay."
+        )
+    if base._step is not None:  # exactly, whatever the rounding of the labels
+        step = Step(round(step.size / base._step.size) * base._step.size, base._step.unit)
+    layout = layout.onto(result)
+    states = to_host(layout.pack(record.ds, [record.dim]))
+    states = spread_out(states, step_numbers(record, step))
+    source = start.drop_dims(member).assign(record.at(0).reset_coords()[layout.names].data_vars)
+    run = Run(layout, step, rng, parameter_rows(base, source, []), {}, record.times[0], 0, source)
+    return Analyses(states, run, design.spinup(len(states)))
+
+
+def _at_first_analysis(first: xr.Dataset, result: xr.Dataset, hybrid: HybridModel) -> xr.Dataset:
+    """``first``, dated so that the hybrid's longer steps land on the observations."""
+    record = Record.of(first)
+    if hybrid._substeps == 1 and hybrid._base._step is not None:
+        return first
+    times = Record.of(result).times
+    assert times is not None
+    return record.at(-1).assign_coords({record.dim: times[result["obs_used"].values > 0][0]})

@@ -1,0 +1,1 @@
+"""Linear models with latent variables (Tandeo et al. 2023)."""

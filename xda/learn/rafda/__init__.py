@@ -1,0 +1,1 @@
+"""Random feature maps from noisy data (Gottwald and Reich 2021)."""

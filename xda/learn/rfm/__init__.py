@@ -1,0 +1,1 @@
+"""Random feature maps (Mandal and Gottwald 2025)."""

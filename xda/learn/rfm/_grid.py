@@ -1,0 +1,118 @@
+"""From a record's named dimensions to the patches and scales of a random feature map."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from xda._checks import integer, listed
+from xda.learn._series import Moments, Series
+from xda.learn.features._patches import Axis, Patches
+from xda.state._layout import Layout
+from xda.state._matching import period
+
+
+@dataclass(frozen=True)
+class Scales:
+    """Statistics ``(size,)`` that are shared by all places of a variable and level.
+
+    Attributes
+    ----------
+    mean, scale
+        What brings the state to zero mean and unit variance.
+    lower, upper
+        The range of the record.
+    variance
+        The variance in time, which is the squared error of a forecast without skill.
+    """
+
+    mean: np.ndarray
+    scale: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    variance: np.ndarray
+
+    @classmethod
+    def of(cls, moments: Moments, channel: np.ndarray) -> Scales:
+        """``moments`` pooled over the entries that have the same ``channel``."""
+        count = np.bincount(channel)
+
+        def average(values: np.ndarray) -> np.ndarray:
+            return np.bincount(channel, values)[channel] / count[channel]
+
+        lower, upper = np.full(count.size, np.inf), np.full(count.size, -np.inf)
+        np.minimum.at(lower, channel, moments.lower)
+        np.maximum.at(upper, channel, moments.upper)
+        lower, upper = lower[channel], upper[channel]
+        # The mean of a constant may be off by rounding, which must not pass for variation.
+        mean = np.where(upper > lower, average(moments.mean), lower)
+        variance = average(np.where(moments.upper > moments.lower, moments.variance, 0.0))
+        scale = np.sqrt(variance + average((moments.mean - mean) ** 2))
+        return cls(mean, np.where(upper > lower, scale, 1.0), lower, upper, variance)
+
+    @property
+    def limits(self) -> np.ndarray:
+        """``(2, size)``: beyond these a forecast has diverged."""
+        margin = np.where(self.upper > self.lower, 2 * (self.upper - self.lower), np.inf)
+        return np.stack([self.lower - margin, self.upper + margin])
+
+
+def axes_of(layout: Layout, local: Any) -> dict[Hashable, Axis]:
+    """The argument ``local``, checked against the grid."""
+    if local is None:
+        return {}
+    if not isinstance(local, Mapping):
+        raise TypeError(f"local must be a dict such as {{'x': (block, halo)}}, not {local!r:.40}.")
+    return {dim: _axis(layout, dim, sizes) for dim, sizes in local.items()}
+
+
+def _axis(layout: Layout, dim: Hashable, sizes: Any) -> Axis:
+    grid = layout.template
+    if dim not in grid.dims:
+        raise ValueError(
+            f"local names {dim!r}, which is not a dimension of the state. "
+            f"Its dimensions: {listed(grid.dims)}."
+        )
+    if lacking := [name for name in layout.names if dim not in grid[name].dims]:
+        raise ValueError(
+            f"A map localized along {dim!r} needs every variable on that dimension, and "
+            f"{listed(lacking)} is not. Drop it, or bring it to the same grid."
+        )
+    if np.shape(sizes) != (2,):
+        raise ValueError(f"local[{dim!r}] must be (block, halo) in grid points, not {sizes!r}.")
+    block = integer(sizes[0], f"The block of local[{dim!r}]")
+    halo = integer(sizes[1], f"The halo of local[{dim!r}]", minimum=0)
+    size = grid.sizes[dim]
+    return Axis(size, min(block, size), min(halo, size - 1), _is_periodic(layout, dim))
+
+
+def _is_periodic(layout: Layout, dim: Hashable) -> bool:
+    """Whether the last point along ``dim`` is a neighbour of the first."""
+    for coord in layout.template.coords.values():
+        if coord.sizes.get(dim, 0) < 3 or not period(coord):
+            continue
+        axis = coord.get_axis_num(dim)
+        gaps = (np.roll(coord.values, -1, axis) - coord.values) / period(coord)
+        gaps = np.moveaxis((gaps + 0.5) % 1 - 0.5, axis, -1).reshape(-1, coord.sizes[dim])
+        circles = np.abs(gaps.sum(axis=1)) > 0.5
+        closes = np.abs(gaps[:, -1]) < 1.5 * np.abs(gaps[:, :-1]).max(axis=1)
+        if np.mean(circles & closes) > 0.5:
+            return True
+    return False
+
+
+def cut(series: Series, axes: Mapping[Hashable, Axis]) -> tuple[Patches, Scales]:
+    """The patches and scales. Each variable, at each point of its other dims, is a channel."""
+    layout, shape, grids = series.layout, [axis.size for axis in axes.values()], []
+    for name in layout.names:
+        mask = layout.template.variables[name]
+        places = mask.copy(data=layout.positions[name].reshape(mask.shape))
+        grids.append(places.transpose(..., *axes).values.reshape(-1, *shape))
+    positions = np.concatenate(grids)
+    positions = positions[(positions >= 0).reshape(len(positions), -1).any(axis=1)]
+    channel = np.empty(layout.size, dtype=int)
+    channel[positions[positions >= 0]] = np.nonzero(positions >= 0)[0]
+    return Patches.cut(positions, list(axes.values())), Scales.of(series.moments, channel)

@@ -1,0 +1,108 @@
+"""The regression of one unit of a random feature map, as a tree of QR factors over a record."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import dask
+import numpy as np
+
+from xda.backend._arrays import Array, like, memory_budget, namespace, on_host, take
+from xda.learn._ridge import RidgeFactor
+from xda.learn._series import Rows
+from xda.learn._tasks import tree
+from xda.learn.features._map import FeatureMap
+from xda.learn.features._sampling import tanh_features
+
+_BLOCK_ROWS = 512  # enough for LAPACK's full speed
+_LEAF_ROWS, _ROWS_PER_FEATURE = 8192, 8  # the least in a leaf, so that merging costs little
+
+
+class Examples(NamedTuple):
+    """Scaled rows: what a patch sees, its block now, and its block one step later."""
+
+    inputs: Array
+    block: Array
+    following: Array
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """Draws the examples from one piece of a record.
+
+    Attributes
+    ----------
+    share : float
+        The part of all patches at all times that is used.
+    noise : numpy.ndarray
+        ``(size,)``: the standard deviation added to each scaled entry where it is an input.
+    """
+
+    map: FeatureMap
+    share: float
+    noise: np.ndarray
+    seed: int
+
+    def draw(self, starts: np.ndarray, values: Array) -> Examples:
+        """``values`` run from the deepest lag of the first start to one after the last."""
+        rng, patches = np.random.default_rng([self.seed, starts[0], 1]), self.map.patches
+        total = starts.size * len(patches.reads)
+        chosen = rng.choice(total, math.ceil(self.share * total), replace=False, shuffle=False)
+        time, place = np.divmod(np.sort(chosen), len(patches.reads))
+        row = (starts - starts[0] + self.map.lags[-1])[time, None]
+        xp = namespace(values)
+
+        def scaled(shift: int, entries: np.ndarray) -> Array:
+            index = like(((row + shift) * values.shape[1] + entries).ravel(), values)
+            picked = xp.reshape(xp.take(xp.reshape(values, (-1,)), index), entries.shape)
+            mean, scale = (like(a[entries[0]], values) for a in (self.map.mean, self.map.scale))
+            return (picked - mean) / scale
+
+        reads = patches.reads[place]
+        columns = [scaled(-lag, reads) for lag in self.map.lags]
+        if self.noise.any():
+            std = self.noise[reads[0]]
+            columns = [c + like(std * rng.standard_normal(reads.shape), c) for c in columns]
+        block = take(columns[0], patches.centre, axis=1)
+        inputs = xp.concat([*columns, like(patches.place[place], values)], axis=1)
+        return Examples(inputs, block, scaled(1, reads[:, patches.centre]))
+
+
+def factor_task(rows: Rows, starts: np.ndarray, sampler: Sampler, inner: Any, bias: Any) -> Any:
+    """A task for the factor of the unit that follows ``sampler.map``, over the pairs at ``starts``.
+
+    Each piece is read with the rows before and after it that its pairs need, so none is lost.
+    """
+    feature_map, pieces = sampler.map, rows.pieces(starts)
+    shared = dask.delayed(sampler, traverse=False)  # so that a worker receives its tables once
+    examples = [
+        rows.task(Sampler.draw, int(p[0]) - feature_map.lags[-1], int(p[-1]) + 2, shared, p)
+        for p in pieces
+    ]
+    count = sampler.share * starts.size * len(feature_map.patches.reads)
+    leaves = max(1, 2 * round(count / max(_ROWS_PER_FEATURE * bias.size, _LEAF_ROWS) / 2))
+    groups = np.array_split(np.arange(len(pieces)), min(leaves, len(pieces)))
+    leaf = dask.delayed(partial(_factor, feature_map, inner, bias), traverse=False)
+    return tree(RidgeFactor.merge, [leaf([examples[i] for i in group]) for group in groups])
+
+
+def _factor(
+    feature_map: FeatureMap, inner: Array, bias: Array, parts: Sequence[Examples]
+) -> RidgeFactor:
+    xp, width = namespace(parts[0].inputs), bias.size
+    inputs, estimate, target = (xp.concat(arrays) for arrays in zip(*parts, strict=True))
+    estimate = feature_map.on(inputs).estimate(inputs, estimate)
+    inputs = feature_map.seen(inputs, estimate, len(feature_map.units))
+    if feature_map.skip:
+        target = target - estimate
+    inner, bias, count = like(inner, inputs), like(bias, inputs), inputs.shape[0]
+    factor = RidgeFactor.empty(width, target.shape[1], like=inputs)
+    block = _BLOCK_ROWS if on_host(inputs) else max(width, memory_budget(inputs) // (32 * width))
+    for start in range(0, count, block):
+        part = slice(start, min(start + block, count))
+        factor.add(tanh_features(inputs[part, :], inner, bias), target[part, :], overwrite=True)
+    return factor

@@ -1,0 +1,101 @@
+"""Multi-step forecasts on held-out times, which choose the ridge and score the map."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from xda.backend._arrays import Array, like, namespace
+from xda.learn._series import Rows
+from xda.learn.features._map import FeatureMap
+from xda.learn.rfm._grid import Scales
+
+_HORIZON = 3000  # steps, at most
+_PROBATION = 200  # steps for which a winner must at least stay bounded
+_WORST = 25.0  # the most that one forecast's error counts
+_WORK = 100_000  # steps of all forecasts together, for a map of one patch
+_VALUES = 2**22  # of the record, kept for comparison
+
+
+@dataclass(frozen=True)
+class Score:
+    """The mean squared error at some leads, over the variance of the record."""
+
+    leads: np.ndarray
+    errors: np.ndarray
+    bounded: bool
+
+    @property
+    def loss(self) -> float:
+        """The area under the logarithm of the error, up to where skill ends. Lower is better.
+
+        Under chaos it falls as the valid time grows, and it still ranks maps whose forecasts are
+        never valid or always are. Long leads are noisy, so the axis is the root of the lead.
+        """
+        widths = np.diff(np.sqrt(self.leads), prepend=0.0)
+        return float(np.log(self.errors.clip(1e-32, 1.0)) @ widths)
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        """Lower is better, and forecasts that stay bounded beat any that do not."""
+        return not self.bounded, self.loss
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Held-out states: ``history (times, starts, size)`` and ``truth (leads, starts, size)``."""
+
+    history: Array
+    truth: Array
+    leads: np.ndarray
+    weights: Array
+    limits: Array
+
+    @classmethod
+    def of(cls, rows: Rows, held: np.ndarray, feature_map: FeatureMap, scales: Scales) -> Trial:
+        """Forecasts spread over the pairs that begin at the rows ``held``."""
+        ends = np.flatnonzero(np.diff(held, append=-1) != 1)
+        room = ends[np.searchsorted(ends, np.arange(held.size))] - np.arange(held.size) + 1
+        horizon = min(_HORIZON, math.ceil(np.median(room)))
+        leads = np.unique(np.geomspace(1, horizon, 40).round().astype(int))
+        past = np.arange(-feature_map.lags[-1], 1)
+        by_work = _WORK / horizon / math.sqrt(len(feature_map.patches.reads))
+        by_memory = _VALUES / (leads.size + past.size) / rows.layout.size
+        starts = held[room >= horizon]
+        count = min(max(2, int(min(by_work, by_memory, 256))), starts.size)
+        starts = starts[np.linspace(0, starts.size - 1, count).round().astype(int)]
+        states = rows.take(np.r_[past, leads][:, None] + starts)
+        varies = scales.variance > 0
+        weights = varies / np.where(varies, scales.variance, 1.0) / max(varies.sum(), 1)
+        history, truth = states[: past.size, ...], states[past.size :, ...]
+        return cls(history, truth, leads, like(weights, states), like(scales.limits, states))
+
+    def score(self, feature_map: FeatureMap, rival: tuple[bool, float] = (True, math.inf)) -> Score:
+        """Forecast until no skill is left, and a while longer if they rank before ``rival``."""
+        errors, enough = [], math.inf
+        for lead, (error, bounded) in zip(self.leads, self._compare(feature_map), strict=False):
+            if math.isinf(enough):
+                errors.append(error)
+            score = Score(self.leads[: len(errors)], np.array(errors), bounded)
+            if math.isinf(enough) and error > 1:
+                enough = max(2 * lead, _PROBATION) if score.rank < rival else lead
+            if lead >= enough or not bounded:
+                break
+        return score
+
+    def _compare(self, feature_map: FeatureMap) -> Iterator[tuple[float, bool]]:
+        """At each lead, the error and whether every forecast is within limits."""
+        xp, feature_map = namespace(self.truth), feature_map.on(self.truth)
+        length = self.history.shape[0]  # CuPy 13 has no unstack
+        states = deque((self.history[i, ...] for i in range(length)), maxlen=length)
+        for i, steps in enumerate(np.diff(self.leads, prepend=0)):
+            for _ in range(steps):
+                states.append(feature_map.step([states[-1 - lag] for lag in feature_map.lags]))
+            x = states[-1]
+            errors = xp.clip((x - self.truth[i, ...]) ** 2 @ self.weights, None, _WORST)
+            inside = (x >= self.limits[0, :]) & (x <= self.limits[1, :])
+            yield float(xp.mean(errors)), bool(xp.all(inside))

@@ -1,0 +1,1 @@
+"""A physical model with learned dynamics of its parameters (Berry and Harlim)."""

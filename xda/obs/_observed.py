@@ -1,0 +1,259 @@
+"""Observations as rows: value, error, time, place on the grid, and why one is left out."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xda._checks import listed, positive, warn
+from xda.backend._arrays import to_host
+from xda.obs._locate import ROW, Locator
+from xda.obs._stencil import Stencil
+from xda.state._coords import MEMBER_NAMES, find, meaning
+from xda.state._diagnostics import without_diagnostics
+from xda.state._matching import counterpart
+from xda.state._space import Space
+from xda.state._units import convert, is_difference
+
+LAND = "on land or where the state is missing"
+
+ObsError: TypeAlias = float | Mapping[str, Any] | xr.Dataset | xr.DataArray | None
+
+
+@dataclass
+class Observed:
+    """The observations of one variable, in the state's units.
+
+    Attributes
+    ----------
+    rows : xarray.Dataset
+        Their coordinates, on the dimension ``ROW`` or scalar.
+    grid : xarray.DataArray
+        The state variable that they observe, without members or times.
+    reason : numpy.ndarray
+        For each row, an index into ``reasons``; 0 is a usable row.
+    slot : numpy.ndarray
+        For each row, the analysis that it belongs to, or is nearest to if left out.
+    """
+
+    name: Hashable
+    rows: xr.Dataset
+    grid: xr.DataArray
+    value: np.ndarray
+    error: np.ndarray
+    stencil: Stencil
+    reason: np.ndarray
+    reasons: list[str]
+    slot: np.ndarray
+
+    def leave_out(self, which: np.ndarray, why: str) -> None:
+        """Give the reason ``why`` to the rows ``which`` that have none yet."""
+        self.reason[which & (self.reason == 0)] = len(self.reasons)
+        self.reasons.append(why)
+
+    @property
+    def times(self) -> np.ndarray | None:
+        """The time of each row, if they have one."""
+        name = find(self.rows, "time")
+        return None if name is None else np.broadcast_to(self.rows[name].values, self.value.shape)
+
+    def points(self, space: Space) -> np.ndarray:
+        """The place of each row in ``space``. What a row does not say, its cell does."""
+        nearest = np.take_along_axis(self.stencil.cells, self.stencil.weights.argmax(1)[:, None], 1)
+        values = []
+        pairs = zip(space.coordinates(self.rows), space.cell_coordinates(self.grid), strict=True)
+        for ours, cells in pairs:
+            if ours is not None:
+                values.append(np.broadcast_to(ours.values, self.value.shape))
+            elif cells is not None:
+                values.append(cells.set_dims(self.grid.sizes).values.flat[nearest[:, 0]])
+            else:
+                values.append(np.full(self.value.shape, np.nan))
+        return space.points(values)
+
+
+def as_dataset(obs: Any) -> xr.Dataset:
+    """``obs``, if it is a Dataset or a named DataArray."""
+    if isinstance(obs, xr.DataArray) and obs.name is not None:
+        return obs.to_dataset()
+    if not isinstance(obs, xr.Dataset):
+        raise TypeError(
+            f"obs must be an xarray.Dataset, not {type(obs).__name__}. "
+            "For a file, use xda.open_obs(path)."
+        )
+    return obs
+
+
+def with_coordinates(obs: xr.Dataset, grid: xr.Dataset) -> xr.Dataset:
+    """``obs`` with the data variables that say where and when made coordinates."""
+    others = [name for name in obs.data_vars if name not in grid.data_vars]
+    candidates = obs.set_coords(others).drop_vars(list(obs.coords))
+    names = [
+        counterpart(candidates, c) for c in grid.coords.values() if counterpart(obs, c) is None
+    ]
+    names += [find(candidates, m) for m in ("time", "lat", "lon") if find(obs, m) is None]
+    return without_diagnostics(obs.set_coords([name for name in names if name is not None]))
+
+
+def tabulate(
+    obs: xr.Dataset, grid: xr.Dataset, obs_error: ObsError, *, need_error: bool = True
+) -> list[Observed]:
+    """The rows of each variable of ``obs`` that ``grid`` has too."""
+    names = sorted((name for name in obs.data_vars if name in grid.data_vars), key=str)
+    if not names:
+        offered = [name for name in obs.data_vars if not str(name).endswith(("_status", "_error"))]
+        raise ValueError(
+            f"The observations ({listed(offered)}) have no variable in common with the "
+            f"state ({listed(grid.data_vars)}). Name them alike with obs.rename(...), or pass "
+            "an operator that computes them from the state."
+        )
+    lower = {str(name).lower() for name in grid.data_vars if name not in names}
+    if alike := [n for n in obs.data_vars if n not in names and str(n).lower() in lower]:
+        warn(f"{listed(alike)} is not used, as the state spells it in another case. Rename it.")
+    _check_error_names(obs_error, names, [*obs.data_vars, *grid.data_vars])
+    return [_observed(obs, grid[name], obs_error, need_error) for name in names]
+
+
+def _observed(
+    obs: xr.Dataset, grid: xr.DataArray, obs_error: ObsError, need_error: bool
+) -> Observed:
+    name, source = grid.name, obs[grid.name]
+    if members := [dim for dim in source.dims if dim in MEMBER_NAMES]:
+        raise ValueError(
+            f"The observations of {name!r} have members. Select one of {members[0]!r}."
+        )
+    values = to_host(source.data)
+    if values.dtype.kind not in "iuf" or np.isinf(values).any():
+        raise ValueError(f"The observations of {name!r} must be finite numbers, or NaN if missing.")
+    status, reasons = _status(obs, name)
+    index = np.nonzero(np.atleast_1d(~np.isnan(values) | (status > 1)))
+
+    def picked(variable: xr.Variable) -> np.ndarray:
+        host = xr.Variable(variable.dims, to_host(variable.data)).set_dims(source.sizes)
+        return np.atleast_1d(host.values)[index]
+
+    coords = {
+        key: xr.Variable([ROW], picked(c), c.attrs)
+        if c.ndim
+        else xr.Variable((), c.values, c.attrs)
+        for key, c in source.coords.variables.items()
+        if not isinstance(source.indexes.get(key), pd.MultiIndex) or key not in source.dims
+    }
+    rows = xr.Dataset(coords=coords)
+    units, target = source.attrs.get("units"), grid.attrs.get("units")
+    value, anomaly = (
+        np.atleast_1d(values)[index].astype(float),
+        is_difference(source.attrs, grid.attrs),
+    )
+    value = convert(value, units, target, name=str(name), difference=anomaly)
+    locator = Locator(grid, rows, value.size)
+    stencil = locator.stencil()
+    reason = np.where(np.isnan(value), np.atleast_1d(status)[index], 0).astype(np.int16)
+    error, slot = np.full(value.size, np.nan), np.zeros(value.size, dtype=np.intp)
+    observed = Observed(name, rows, grid, value, error, stencil, reason, reasons, slot)
+    observed.leave_out(locator.unplaced, "missing or impossible position")
+    observed.leave_out(stencil.weights.sum(axis=1) == 0, "outside the domain")
+    if (given := _error_of(obs, name, obs_error)) is not None:
+        units = given.attrs.get("units", units)
+        error = convert(picked(given).astype(float), units, target, name=str(name), difference=True)
+        observed.error = error
+    if need_error:
+        _check_error(name, observed.error[observed.reason == 0], given is not None)
+    observed.leave_out(_repeats(observed), "duplicate")
+    return observed
+
+
+def _status(obs: xr.Dataset, name: Hashable) -> tuple[np.ndarray, list[str]]:
+    """The codes that ``open_obs`` gave the values of ``name``, and their meanings."""
+    status = obs.variables.get(f"{name}_status")
+    if status is None or not str(status.attrs.get("flag_meanings")).startswith("accepted missing"):
+        return np.zeros(obs[name].shape, dtype=np.int16), [""]
+    words = [word.replace("_", " ") for word in status.attrs["flag_meanings"].split()]
+    codes = np.nan_to_num(to_host(status.set_dims(obs[name].sizes).data))
+    return codes.astype(np.int16), ["", *words[1:]]
+
+
+def _check_error_names(obs_error: ObsError, names: list[Hashable], known: list[Hashable]) -> None:
+    if isinstance(obs_error, xr.Dataset):
+        fits = any(name in obs_error or f"{name}_error" in obs_error for name in names)
+        unknown = [] if fits else list(obs_error)
+    else:
+        unknown = (
+            [name for name in obs_error if name not in known] if isinstance(obs_error, dict) else []
+        )
+    if unknown:
+        raise ValueError(f"obs_error names {listed(unknown)}. Use the names {listed(names)}.")
+
+
+def _error_of(obs: xr.Dataset, name: Hashable, obs_error: ObsError) -> xr.Variable | None:
+    given: Any = obs_error
+    if isinstance(obs_error, Mapping):
+        given = obs_error.get(f"{name}_error", obs_error.get(name))  # type: ignore[call-overload]
+    if given is None:
+        if (given := obs.get(f"{name}_error")) is None:
+            return None
+    elif not isinstance(given, xr.DataArray):
+        return xr.Variable((), positive(given, f"obs_error (the standard deviation of {name!r})"))
+    try:
+        if not set(given.dims) <= set(obs[name].dims):
+            raise ValueError
+        return xr.align(obs[name], given, join="left")[1].variable
+    except ValueError:
+        raise ValueError(
+            f"The errors of {name!r} have the sizes {dict(given.sizes)}, which do not fit the "
+            f"observations' {dict(obs[name].sizes)}. Give them the same coordinates."
+        ) from None
+
+
+def errors_of(obs: xr.Dataset, names: Iterable[Hashable], obs_error: ObsError) -> xr.Dataset:
+    """The checked standard deviations of the variables ``names``, shaped like them."""
+    errors, names = {}, list(names)
+    _check_error_names(obs_error, names, list(obs.data_vars))
+    for name in names:
+        source, given = obs.variables[name], _error_of(obs, name, obs_error)
+        error = xr.Variable((), np.nan) if given is None else given
+        units = error.attrs.get("units"), source.attrs.get("units")
+        values = convert(error.values, *units, name=str(name), difference=True)
+        errors[name] = xr.Variable(error.dims, values).set_dims(source.sizes)
+        _check_error(name, errors[name].values[~np.isnan(source.values)], given is not None)
+    return xr.Dataset(errors).astype(float)
+
+
+def _check_error(name: Hashable, error: np.ndarray, given: bool) -> None:
+    if not given and error.size:
+        raise ValueError(
+            f"The observations of {name!r} have no error. Pass its standard deviation as "
+            f"obs_error=, or add the variable '{name}_error'."
+        )
+    if (bad := ~((error > 0) & np.isfinite(error))).any():
+        raise ValueError(
+            f"The error of {name!r} is missing, zero or negative for {bad.sum()} of {bad.size} "
+            f"observations (the first is {error[bad][0]}). Make each a positive standard "
+            "deviation, or pass one as obs_error=."
+        )
+
+
+def _repeats(observed: Observed) -> np.ndarray:
+    """Reports from the field that repeat an earlier one in every coordinate and in value."""
+    rows, repeated = observed.rows, np.zeros(observed.value.size, dtype=bool)
+    if find(rows, "lat") is None or find(rows, "lon") is None:
+        return repeated
+    suspects = np.flatnonzero(
+        pd.Index(observed.value).duplicated(keep=False) & (observed.reason == 0)
+    )
+    stencil = observed.stencil.rows(suspects)
+    columns = [
+        observed.value[suspects],
+        observed.error[suspects],
+        (stencil.cells * stencil.weights).sum(1),
+    ]
+    columns += [
+        c.values[suspects] for n, c in rows.coords.items() if c.ndim and meaning(n, c.attrs)
+    ]
+    repeated[suspects] = pd.DataFrame(dict(enumerate(columns))).duplicated().to_numpy()
+    return repeated

@@ -1,0 +1,197 @@
+"""Plots along time: series, space-time diagrams, skill, and a run's health. And rank histograms."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda._checks import choice, listed
+from xda.plot import _drawing as draw
+from xda.plot._nearby import observations_near
+from xda.state._coords import VERTICAL, find, meaning, time_dim
+from xda.state._matching import is_numeric, period
+from xda.verify._advice import diagnostics_of
+from xda.verify._gridded import as_dataset, beside
+from xda.verify._overlay import time_of
+from xda.verify._scores import SCORES, verify
+
+
+def _along_time(field: xr.DataArray) -> xr.DataArray:
+    """The times of ``field``, which must be one series."""
+    times = time_of(field)
+    if times is None and time_dim(field) is not None:
+        times = field[time_dim(field)]
+    if times is None or times.ndim != 1:
+        raise ValueError(
+            f"This plot needs one time dimension, and {field.name!r} has {listed(field.dims)}. "
+            "Of a hindcast, select one init or one lead."
+        )
+    return times
+
+
+def _selected(ds: xr.Dataset, at: Mapping[Hashable, Any]) -> tuple[xr.Dataset, dict]:
+    """``ds`` in the cell nearest to ``at``, and half of that cell's size along each dimension."""
+    if not isinstance(at, Mapping):
+        raise TypeError(f"at must be a dict by dimension, such as {{'lat': 0}}, not {at!r:.40}.")
+    reach = {}
+    for key, wanted in at.items():
+        dim = key if key in ds.dims or meaning(key) is None else find(ds, str(meaning(key)))
+        if dim not in ds.dims:
+            raise ValueError(f"at names {key!r}. Choose among the dimensions {listed(ds.dims)}.")
+        if not is_numeric(ds[dim]):
+            ds = ds.sel({dim: wanted})
+            continue
+        labels, length = ds[dim].values.astype(float), period(ds[dim]) or np.inf
+        offsets = np.abs(labels - wanted)
+        index = np.minimum(offsets % length, -offsets % length).argmin()
+        gaps = np.sort(np.abs(labels - labels[index]))
+        ds, reach[dim] = ds.isel({dim: index}), gaps[min(1, gaps.size - 1)] / 2
+    return ds, reach
+
+
+def _truth_beside(truth: Any, field: xr.DataArray) -> xr.DataArray:
+    truth = as_dataset(truth, "truth")
+    if field.name not in truth or (values := beside(truth[field.name], field)) is None:
+        raise ValueError(f"The truth has no {field.name!r} on this grid. Pass points as obs=.")
+    return draw.narrowed(values, field.dims, "The truth")
+
+
+def series(
+    ds: xr.Dataset, variable: Hashable | None, at: Any, obs: Any, truth: Any, label: Any, ax: Any
+) -> Any:
+    """The mean at one place, inside a band of two standard deviations."""
+    ds, reach = _selected(ds, {} if at is None else at)
+    estimate = draw.estimate_of(ds, variable)
+    times = _along_time(estimate.mean)
+    mean, x = draw.narrowed(estimate.mean, times.dims, "A series"), draw.drawable(times)
+    ax = draw.axes(ax)
+    label = label or ("mean" if estimate.spread is not None else mean.name)
+    (line,) = ax.plot(x, mean, label=draw.plain(label))
+    if estimate.spread is not None:
+        band = 2 * draw.narrowed(estimate.spread, times.dims, "A series")
+        style = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
+        first = not ax.collections
+        ax.fill_between(x, mean - band, mean + band, label="± 2 spreads" * first or None, **style)
+    if truth is not None:
+        ax.plot(x, _truth_beside(truth, mean), color="black", linewidth=1, label="truth")
+    if obs is not None:
+        rows = observations_near(obs, mean, reach)
+        if (name := find(rows, "time")) is None:
+            raise ValueError("The observations have no times to be drawn at.")
+        when = draw.drawable(rows[name], like=times)
+        shown = (when >= x.min()) & (when <= x.max())
+        dots = {"color": "0.25", "markersize": 3, "zorder": 1.5, "label": "observations"}
+        ax.plot(when[shown], rows[shown], ".", **dots)
+    ax.set(ylabel=draw.label(mean), xmargin=0)
+    ax.set_title(draw.place_of(mean), loc="left", fontsize="medium")
+    draw.label_time(ax.xaxis, times)
+    draw.legend(ax)
+    return ax
+
+
+def spacetime(ds: xr.Dataset, variable: Hashable | None, truth: Any, ax: Any) -> Any:
+    """The mean, or its error, against time and one dimension of space."""
+    mean = draw.estimate_of(ds, variable).mean
+    times = _along_time(mean)
+    others = [dim for dim in mean.dims if dim not in times.dims and mean.sizes[dim] > 1]
+    if not others:
+        raise ValueError(f"{mean.name!r} has no dimension of space. Try plot.series.")
+    mean = draw.narrowed(mean, [others[-1], *times.dims], "A space-time diagram")
+    values = mean if truth is None else mean - _truth_beside(truth, mean)
+    if others[-1] in values.indexes:
+        values = values.sortby(others[-1])
+    ax, space = draw.axes(ax), values[others[-1]]
+    colours = draw.colours(values, difference=truth is not None)
+    image = ax.pcolormesh(draw.drawable(times), space, values, rasterized=True, **colours)
+    ax.set(ylabel=draw.label(space), facecolor="0.85")
+    ax.set_title(draw.place_of(mean), loc="left", fontsize="medium")
+    if meaning(space.name, space.attrs) in set(VERTICAL) - {"height", "level"}:
+        ax.yaxis.set_inverted(True)
+    draw.label_time(ax.xaxis, times)
+    name = None if truth is None else f"{mean.name} minus truth"
+    ax.figure.colorbar(image, ax=ax, label=draw.label(mean, name), pad=0.015)
+    return ax
+
+
+def _only(ds: xr.Dataset, name: Hashable) -> xr.Dataset:
+    return ds[[key for key in (name, f"{name}_spread") if key in ds]]
+
+
+def ranks(ds: xr.Dataset, truth: Any, variable: Hashable | None, ax: Any) -> Any:
+    """The rank histogram, with the level that a calibrated ensemble would have."""
+    name = draw.chosen(ds, variable)
+    shares = verify(_only(ds, name), truth, by=()).get(f"{name}_rank_histogram")
+    if shares is None:
+        raise ValueError("A rank histogram needs members. Run the filter without keep='summary'.")
+    ax = draw.axes(ax, 5.0)
+    ax.bar(shares["rank"], shares.values, width=0.9)
+    ax.axhline(1 / shares.size, color="black", linestyle="--", linewidth=1, label="calibrated")
+    ax.set(xlabel="members below the truth", ylabel="share of cases", ymargin=0.2)
+    ax.set_title(draw.name_of(ds[name]), loc="left", fontsize="medium")
+    ax.locator_params("x", integer=True)
+    ax.legend(frameon=False, loc="upper center")
+    return ax
+
+
+def skill(
+    ds: xr.Dataset, truth: Any, variable: Hashable | None, score: str, label: Any, ax: Any
+) -> Any:
+    """One score against lead, or against time."""
+    name = draw.chosen(ds, variable)
+    choice(score, "score", [key for key in SCORES if key != "rank_histogram"])
+    dim = "lead" if "lead" in ds.dims else _along_time(ds[name]).dims[0]
+    scores = verify(_only(ds, name), truth, by=[dim])
+    if f"{name}_{score}" not in scores:
+        raise ValueError(f"{score} cannot be scored here. The scores are {listed(scores)}.")
+    values, ax = scores[f"{name}_{score}"], draw.axes(ax, 6.5)
+    x = draw.drawable(values[dim])
+    marker = "o" if values.size < 30 else None
+    (line,) = ax.plot(
+        x, values, marker=marker, markersize=3, label=draw.plain(label or values.long_name)
+    )
+    if score == "rmse" and f"{name}_spread" in scores:
+        about = draw.plain(f"{label}, spread") if label else "spread"
+        ax.plot(x, scores[f"{name}_spread"], "--", color=line.get_color(), label=about)
+    if score in ("rmse", "crps", "spread"):
+        ax.update_datalim([(ax.dataLim.x0, 0.0)])
+        line.sticky_edges.y.append(0.0)
+        ax.autoscale_view()
+    ax.set(ylabel=draw.label(values), xmargin=0)
+    ax.set_title(draw.name_of(ds[name]), loc="left", fontsize="medium")
+    draw.label_time(ax.xaxis, values[dim])
+    if dim == "lead" and "units" in values[dim].attrs:
+        ax.set_xlabel(draw.label(values[dim], "lead"))
+    draw.legend(ax)
+    return ax
+
+
+_HEALTH = {
+    "innovation": {"innovation_rms": "root mean square", "innovation_mean": "mean"},
+    "ratio, 1 if healthy": {"chi_squared": "chi-squared", "error_ratio": "error variance"},
+    "factor": {"spread_ratio": "spread / obs. error", "inflation": "inflation"},
+    "observations": {"obs_used": "used", "obs_rejected": "left out"},
+}
+
+
+def health(ds: xr.Dataset) -> Any:
+    """A run's diagnostics against time, under a running mean where the run is long."""
+    report = diagnostics_of(ds)
+    if report["obs_used"].ndim != 1:
+        raise ValueError("This plot needs a run of several times. For one, use ds.da.advice().")
+    (dim,) = report["obs_used"].dims
+    x, width = draw.drawable(report[dim]), report.sizes[dim] // 40
+    figure, axes = draw.subplots(len(_HEALTH), figsize=(8.5, 6.5), sharex=True)
+    for ax, (title, curves) in zip(axes, _HEALTH.items(), strict=True):
+        for name, dashes in zip(filter(report.__contains__, curves), ("-", "--"), strict=False):
+            smooth = report[name].rolling({dim: max(width, 1)}, 1, center=True).mean()
+            (line,) = ax.plot(x, smooth, dashes, label=curves[name])
+            ax.plot(x, report[name], color=line.get_color(), alpha=0.25, linewidth=0.5)
+        ax.axhline(float("healthy" in title), color="black", linewidth=0.5)
+        ax.set(ylabel=title, xmargin=0)
+        draw.legend(ax)
+    draw.label_time(axes[-1].xaxis, report[dim])
+    figure.align_ylabels()
+    return figure

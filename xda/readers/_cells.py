@@ -1,0 +1,161 @@
+"""Numbers in the cells of a text table, as people and spreadsheets write them."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from xda.readers._options import Options
+from xda.readers._times import Place
+
+MISSING_WORDS = (
+    *("", "NA", "N/A", "n/a", "N.A.", "NaN", "nan", "NaT", "<NA>", "NULL", "null", "None", "nil"),
+    *("missing", "no data", "nodata", "ND", "n.d.", "k.A.", "unknown", "M", "MM", ".", "?", "-"),
+    *("--", "---", "\N{EN DASH}", "\N{EM DASH}", "#N/A", "#NV", "#DIV/0!", "#VALUE!", "#NUM!"),
+    *("#REF!", "#NAME?", "#NULL!"),
+)
+_MISSING = {word.lower() for word in MISSING_WORDS}
+NUMBER = re.compile(r"[-+\N{MINUS SIGN}]?(\d[\d.,]*|[.,]\d+)([eEdD][-+]?\d+)?")
+DATE = re.compile(
+    r"\d{1,4}([-/. ])\d\d?\1\d{1,4}(?!\d).*|\d{4}-\d\d|(\d\d?\W?)?[A-Za-z]{3,9}\W(\d\d?,? )?\d{4}.*"
+)
+_NUMBER_AND_UNIT = re.compile(r"[(<>~]?[-+]?\d[\d., ]*[^\d]*")
+_PART = r"(\d+\.?\d*)"
+_DEGREES = re.compile(
+    rf"(-?){_PART}(?:[°º ] *(?:{_PART}(?:['\u2032 ] *(?:{_PART}[\"\u2033']*)?)?)?)? *([NSEWnsew]?)"
+)
+_NINES = re.compile(r"99+(\.9+)?")
+
+
+def is_number(cell: str) -> bool:
+    """Whether ``cell`` looks like a number, with either decimal mark."""
+    return NUMBER.fullmatch(cell) is not None
+
+
+def is_datum(cell: str) -> bool:
+    """Whether ``cell`` is a number or a date in digits, and so no heading."""
+    return is_number(cell) or (cell[:1].isdigit() and DATE.fullmatch(cell) is not None)
+
+
+def is_missing(cell: str, options: Options) -> bool:
+    """Whether ``cell`` is a word for "no value"."""
+    return cell.lower() in _MISSING or cell in options.missing_words or set(cell) == {"*"}
+
+
+def decimal_mark(cells: Iterable[str]) -> str | None:
+    """The decimal mark that some cell proves. 1,234 and 1.234 prove nothing."""
+    for cell in cells:
+        match = re.fullmatch(r"[-+]?([\d., ]*)([.,])(\d+)([eE][-+]?\d+)?", cell)
+        if match is None or match[2] in match[1]:
+            continue
+        if len(match[3]) != 3 or match[4] or not re.fullmatch(r"[1-9]\d{0,2}", match[1]):
+            return match[2]
+    return None
+
+
+def to_numbers(
+    cells: np.ndarray, mark: str | None, options: Options, place: Place, *, required: bool = True
+) -> np.ndarray | None:
+    """The column ``cells`` as floats. If not ``required``, None for a column of words.
+
+    ``mark`` is the decimal mark of the rest of the file, if it is known.
+    """
+    codes, distinct = pd.factorize(cells)
+    words = [_plain(str(cell)) for cell in distinct]
+    words = ["" if is_missing(word, options) else word for word in words]
+    if not required and not _mostly_numbers(words, np.bincount(codes[codes >= 0])):
+        return None
+
+    def where(entry: int) -> str:
+        return f"{place(int(np.argmax(codes == entry)))}: {distinct[entry]!r}"
+
+    proven = options.decimal or decimal_mark(words)
+    if proven is None:
+        other = {",": r"\.", ".": ",", None: ","}[mark]
+        doubts = (
+            i for i, word in enumerate(words) if re.fullmatch(rf"[-+]?\d+{other}\d{{3}}", word)
+        )
+        if (entry := next(doubts, None)) is not None:
+            raise ValueError(
+                f"{where(entry)} is ambiguous, as the mark may set off decimals or thousands. "
+                "Pass decimal=',' or decimal='.'."
+            )
+    values = np.full(len(words) + 1, np.nan)
+    for entry, word in enumerate(words):
+        try:
+            values[entry] = _number(word, proven or mark or ".") if word else np.nan
+        except ValueError:
+            raise ValueError(
+                f"{where(entry)} is not a number. Correct it, or name it in missing=. A column "
+                "of names is read as text if it is renamed to end in _id."
+            ) from None
+    return values[codes]
+
+
+def _mostly_numbers(words: list[str], counts: np.ndarray) -> bool:
+    """Whether a column is meant as numbers: half are, or nearly all but for a unit or a sign."""
+
+    def share(pattern: re.Pattern[str]) -> int:
+        return sum(n for word, n in zip(words, counts, strict=True) if pattern.fullmatch(word))
+
+    filled = share(re.compile(".+", re.DOTALL))
+    return share(NUMBER) >= 0.5 * filled or share(_NUMBER_AND_UNIT) >= 0.9 * filled
+
+
+def _plain(cell: str) -> str:
+    cell = unicodedata.normalize("NFKC", cell).strip()
+    return cell.replace("\N{MINUS SIGN}", "-").replace("\N{EN DASH}", "-")
+
+
+def _number(word: str, mark: str) -> float:
+    groups = re.escape(" '" + {".": ",", ",": "."}[mark])
+    if re.fullmatch(rf"[-+]?\d{{1,3}}([{groups}]\d{{3}})+({re.escape(mark)}\d*)?", word):
+        word = re.sub(f"[{groups}]", "", word)
+    if "_" in word or (mark == "," and "." in word):
+        raise ValueError(word)
+    return float(word.replace(mark, "."))
+
+
+def signed_degrees(cell: object) -> object:
+    """``54,2°S`` or ``54°12'S`` as ``-54.2``. Either mark is the decimal one: no thousands."""
+    if not isinstance(cell, str):
+        return cell
+    cell = cell.replace(",", ".").strip()
+    if (match := _DEGREES.fullmatch(cell)) is None:
+        return cell
+    sign, *parts, side = match.groups("")
+    degrees, minutes, seconds = (float(part or 0) for part in parts)
+    if max(minutes, seconds) > 60:
+        return cell
+    return "-" * bool(sign or side in tuple("SWsw")) + str(degrees + minutes / 60 + seconds / 3600)
+
+
+def likely_fill(values: np.ndarray) -> float | None:
+    """An extreme like 999, -32768 or 1e20 that looks like a fill value, but may be none."""
+    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    for extreme in (low, high):
+        if abs(extreme) in (32767, 32768, 65535, 1e20, 1e30, 1e35):
+            return float(extreme)
+    if _NINES.fullmatch(f"{high:.10g}") and np.fmax.reduce(without_sentinels(values, 1)) < high:
+        return float(high)
+    return None
+
+
+def without_sentinels(values: np.ndarray, sign: int = -1) -> np.ndarray:
+    """``values`` with NaN for an extreme like -999 or -99.99 that no other value comes near."""
+    while values.size:
+        extreme = sign * (np.fmin if sign < 0 else np.fmax).reduce(values, axis=None)
+        if not _NINES.fullmatch(f"{extreme:.10g}"):
+            break
+        rest = np.where(values == sign * extreme, np.nan, values)
+        near = np.unique(sign * rest[sign * rest > 0.7 * extreme])
+        if not all(_NINES.fullmatch(f"{value:.10g}") for value in near[:4]):
+            break
+        if extreme < 999 and np.isnan(rest).all():
+            break
+        values = rest
+    return values

@@ -1,0 +1,194 @@
+"""The header and the columns of a text table, among titles, comments and footers."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+import unicodedata
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from xda.readers import _cells
+from xda.readers._options import Options
+from xda.readers._sheet import HEAD, SPACES, Sheet, is_comment
+from xda.state._coords import meaning
+from xda.state._units import is_unit
+
+_SUMMARY = re.compile(r"(grand |sub)?totals?:?|sum|summe|mean|average", re.IGNORECASE)
+_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|\+00:?00)?)?")
+_NOT_UNITS = ("min", "max", "mean", "a", "b")
+
+
+@dataclass(frozen=True)
+class Header:
+    """Column names and units. ``line`` and ``first``, where values start, count from zero."""
+
+    line: int
+    first: int
+    cells: list[str]
+    names: list[str]
+    units: list[str | None]
+
+    @classmethod
+    def find(cls, sheet: Sheet, options: Options) -> Header:
+        """The row of words that best fits the values below it and names the most coordinates."""
+        head = sheet.head
+        has_data = [any(map(_cells.is_datum, row)) and not is_comment(row[0]) for row in head]
+
+        def fit(line: int) -> tuple[Any, ...]:
+            cells = _headings(sheet, line)
+            below = next((head[i] for i in range(line + 1, len(head)) if has_data[i]), None)
+            roles = {meaning(options.renamed(_split_units(c)[0], cells)) for c in cells} - {None}
+            fits = below is None or abs(len(below) - len(cells)) < 2
+            return len(roles) if fits or len(roles) > 1 else 0, fits, sum(map(bool, cells))
+
+        lines = [i for i, row in enumerate(head) if len(row) > 1 and any(row) and not has_data[i]]
+        if not lines:
+            raise ValueError(
+                f"its format is unknown: it is text, but none of its first {min(HEAD, len(head))} "
+                "lines is a row of column names, such as time,lat,lon,temperature."
+            )
+        line = max(lines, key=fit)
+        cells = _headings(sheet, line)
+        names, units = map(list, zip(*map(_split_units, cells), strict=True))
+        first = line + 1
+        if first in lines:
+            for column, text in enumerate(_headings(sheet, first)[: len(names)]):
+                text = text.strip("()[]")
+                units[column] = units[column] or (text if _states_units(text) else None)
+            first += 1
+        # Columns that only their units tell apart keep their whole headings.
+        names = [c if names.count(n) > 1 else n for n, c in zip(names, cells, strict=True)]
+        if twice := [name for name in names if name and names.count(name) > 1]:
+            raise ValueError(f"line {line + 1} names two columns {twice[0]!r}. Rename one.")
+        return cls(line, first, cells, names, units)
+
+
+def _headings(sheet: Sheet, line: int) -> list[str]:
+    row = sheet.head[line]
+    cells = [row[0].lstrip("#% "), *row[1:]]
+    cells = cells[1:] if row[0] in ("#", "%") and sheet.separator == SPACES else cells
+    # Only full-width forms are folded: "m²" and "µg" stay as they are.
+    wide = re.compile("[\uff01-\uff5e\xa0]")
+    cells = [wide.sub(lambda match: unicodedata.normalize("NFKC", match[0]), c) for c in cells]
+    return [unicodedata.normalize("NFC", cell).strip() for cell in cells]
+
+
+def _states_units(text: str) -> bool:
+    if re.search(r" since |^(deg(rees?)?|°)[ _]?(n|s|e|w|north|south|east|west)$", text, re.I):
+        return True
+    return text not in (*_NOT_UNITS, *_cells.MISSING_WORDS) and is_unit(text)
+
+
+def _split_units(heading: str) -> tuple[str, str | None]:
+    """``"temp (degC)"``, ``"temp °C"`` or ``"lon_W"`` as a name and units."""
+    match = re.fullmatch(r"(.+?)(?:[ _,]+(?:deg[ _]?)?| ?°)([NSEW])", heading, re.IGNORECASE)
+    if match and meaning(match[1].rstrip(" ,")) == ("lat" if match[2] in "NSns" else "lon"):
+        return match[1].rstrip(" ,"), f"degrees_{match[2].upper()}"
+    match = re.fullmatch(r"(.+?)\s*[(\[](.+)[)\]]", heading)
+    match = match or re.fullmatch(r"(.+?)[ ,]*([°º] ?[CF])", heading)
+    return (match[1], match[2]) if match and _states_units(match[2]) else (heading, None)
+
+
+def read_columns(
+    sheet: Sheet, header: Header, texts: Sequence[int], mark: str, missing: Sequence[str]
+) -> tuple[pd.DataFrame, Sequence[int]]:
+    """The columns by position, as numbers where plainly so, and the line of each row.
+
+    The columns ``texts`` stay text. A regular table goes straight to pandas; any other is
+    first rewritten row by row.
+    """
+    width, missing = len(header.names), (*_cells.MISSING_WORDS, *missing)
+    settings: dict[str, Any] = {
+        "header": None,
+        "dtype": dict.fromkeys(texts, object),
+        "na_values": {i: [""] if i in texts else missing for i in range(width)},
+        "keep_default_na": False,
+        "skipinitialspace": True,
+        "decimal": mark,
+        "parse_dates": [i for i in range(width) if i not in texts and _is_iso(sheet, header, i)],
+        "date_format": "ISO8601",
+    }
+    start = sheet.offset(header.first)
+    if count := _regular_rows(sheet, header, start):
+        try:
+            frame = _parse(sheet.data, start, sep=sheet.separator, nrows=count, **settings)
+            if frame.shape == (count, width):
+                return frame, range(header.first + 1, header.first + 1 + count)
+        except (ValueError, IndexError):
+            pass  # the slow way finds the line
+    lines, rows = zip(*_data_rows(sheet, header), strict=True)
+    text = io.StringIO()
+    csv.writer(text, delimiter="\t").writerows(rows)
+    return _parse(text.getvalue().encode(), 0, sep="\t", **settings), lines
+
+
+def _is_iso(sheet: Sheet, header: Header, column: int) -> bool:
+    """Whether a column starts with UTC times that pandas can parse as it reads, which is fast."""
+    cells = [row[column] for row in sheet.head[header.first :] if len(row) > column and row[column]]
+    return bool(cells) and all(map(_ISO.fullmatch, cells))
+
+
+def _parse(data: bytes, start: int, **settings: Any) -> pd.DataFrame:
+    """Read in pieces, which is faster, unless the pieces of a column differ in type."""
+    stream = io.BytesIO(data)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", pd.errors.DtypeWarning)
+        try:
+            stream.seek(start)
+            return pd.read_csv(stream, **settings)
+        except pd.errors.DtypeWarning:
+            stream.seek(start)
+            return pd.read_csv(stream, low_memory=False, **settings)
+
+
+def _regular_rows(sheet: Sheet, header: Header, start: int) -> int:
+    """The number of rows, if every line from ``start`` on is a whole row of values. Else 0."""
+    data, separator, end = sheet.data, sheet.separator.encode(), len(sheet.data)
+    while end > start and data[end - 1 : end] == b"\n":
+        end -= 1
+    count, gaps = data.count(b"\n", start, end) + 1, len(header.names) - 1
+    if sheet.separator == SPACES or data.count(separator, start, end) != count * gaps:
+        return 0
+    last = data[data.rfind(b"\n", 0, end) + 1 : end].decode().split(sheet.separator)
+    if _is_footer([cell.strip('" ') for cell in last], gaps + 1):
+        return 0
+    heading = data[sheet.offset(header.line) : sheet.offset(header.line + 1)]
+    odd_lines = (b"\n" + separator * gaps + b"\n", heading)
+    commented = data.find(b"#", start) >= 0 and data.find(b"\n#", start - 1) >= 0
+    return 0 if commented or any(data.find(line, start - 1) >= 0 for line in odd_lines) else count
+
+
+def _is_footer(row: list[str], width: int) -> bool:
+    """Whether ``row``, at the end of the file, is a total or a remark."""
+    words = [cell for cell in row if cell]
+    if not words or _SUMMARY.fullmatch(words[0]):
+        return True
+    numbers = words[0].lstrip("-+")[:1].isdigit() or any(map(_cells.is_datum, words))
+    return not numbers and (len(words) == 1 or len(row) != width)
+
+
+def _data_rows(sheet: Sheet, header: Header) -> list[tuple[int, list[str]]]:
+    width, repeated = len(header.names), sheet.head[header.line : header.first]
+    rows = [(number, row) for number, row in sheet.rows(header.first) if row not in repeated]
+    while rows and _is_footer(rows[-1][1], width):
+        rows.pop()
+    if not rows:
+        raise ValueError(f"no rows of values follow the column names on line {header.line + 1}.")
+    needed = max(i for i, name in enumerate(header.names) if name) + 1
+    for number, row in rows:
+        if len(row) < needed or any(row[width:]):
+            cause = "Quote cells that hold the separator, and mark missing values."
+            if len(row) < needed and number == rows[-1][0]:
+                cause = "The file is cut off."
+            raise ValueError(
+                f"line {number} has {len(row)} cells, but line {header.line + 1} names {width} "
+                f"columns. {cause}"
+            )
+        row[:] = row[:width] + [""] * (width - len(row))
+    return rows

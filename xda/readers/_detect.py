@@ -1,0 +1,169 @@
+"""Choosing the reader from what a file holds, whatever it is called."""
+
+from __future__ import annotations
+
+import gzip
+import tempfile
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import xarray as xr
+
+from xda._checks import optional
+from xda.readers import _argo, _cf, _csv, _dart, _integrity, _ioda, _monthly
+from xda.readers._options import Options
+from xda.readers._sheet import Sheet
+from xda.readers._stored import Stored
+from xda.readers._table import Table
+from xda.readers._text import as_utf8
+
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_CLASSIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
+_ZARR_MARKERS = ("zarr.json", ".zgroup")
+# Named one by one, because open_groups ignores decode_cf=False.
+_UNDECODED = dict.fromkeys(
+    ("mask_and_scale", "decode_times", "decode_timedelta", "concat_characters", "decode_coords"),
+    False,
+)
+_OTHER_FORMATS = {
+    b"PK\x03\x04": "a zip archive or an Excel workbook. Unpack it, or save the sheet as CSV",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook. Save the sheet as CSV",
+    b"GRIB": "GRIB. Convert it to NetCDF",
+    b"BUFR": "BUFR. Convert it to IODA or CSV",
+    b"\x0e\x03\x13\x01": "HDF4. Convert it to NetCDF",
+    b"\x1f\x8b": "compressed twice. Unpack it",
+    b"<!DOCTYPE": "a web page, perhaps from a failed download. Download it again",
+    b"<!doctype": "a web page, perhaps from a failed download. Download it again",
+    b"<html": "a web page, perhaps from a failed download. Download it again",
+    b"version https://git-lfs": "a Git LFS pointer. Fetch the data with git lfs pull",
+}
+
+
+def read(path: Path, options: Options) -> Table:
+    """The observations of one file. Every error names it."""
+    with naming(path), _unpacked(path) as plain:
+        engine = array_engine(plain)
+        if engine is not None:
+            return _read_arrays(plain, engine, options)
+        return _read_text(plain.read_bytes(), path.name, options)
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Put the file's name on the errors of reading it."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"Cannot read {path}: {error}") from error
+    except (FileNotFoundError, PermissionError):
+        raise
+    except (OSError, RuntimeError, EOFError, zlib.error) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise ValueError(
+            f"Cannot read {path}: it is cut off or damaged ({cause}). Download it again."
+        ) from error
+
+
+def is_zarr(path: Path) -> bool:
+    """Whether ``path`` is the folder of a Zarr group."""
+    return any((path / marker).is_file() for marker in _ZARR_MARKERS)
+
+
+def array_engine(path: Path) -> str | None:
+    """xarray's engine for a NetCDF file, if it is whole, or a Zarr store. None for others."""
+    if is_zarr(path):
+        optional("zarr", "zarr")
+        return "zarr"
+    if not path.is_file():
+        raise ValueError(f"it is not a file or a Zarr store. For a folder, pass {path / '*'}.")
+    start = _start(path)
+    if not start:
+        raise ValueError("it is empty (0 bytes). Download it again.")
+    if start.startswith(_HDF5):
+        _integrity.check_hdf5(path)
+    elif start.startswith(_CLASSIC):
+        _integrity.check_classic(path)
+    else:
+        return None
+    return "netcdf4"
+
+
+def _start(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(8)
+
+
+@contextmanager
+def _unpacked(path: Path) -> Iterator[Path]:
+    if not path.is_file() or not _start(path).startswith(b"\x1f\x8b"):
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        plain = Path(folder) / "unpacked"
+        with gzip.open(path) as source, plain.open("wb") as target:
+            while block := source.read(2**20):
+                target.write(block)
+                _check_size(target.tell(), path, "it unpacks to at least")
+        yield plain
+
+
+def _check_size(claimed: int, path: Path, claim: str) -> None:
+    files = path.rglob("*") if path.is_dir() else [path]
+    stored = sum(file.stat().st_size for file in files if file.is_file())
+    if claimed > _integrity.allowance(stored):
+        raise ValueError(f"{claim} {claimed:,} bytes, more than its {stored:,} bytes can hold.")
+
+
+def _read_arrays(path: Path, engine: str, options: Options) -> Table:
+    extra = _UNDECODED | ({"consolidated": False} if engine == "zarr" else {})
+    groups = xr.open_groups(
+        path.resolve(),
+        engine=engine,
+        create_default_indexes=False,  # an index would be read before its size is checked
+        cache=False,
+        **extra,  # type: ignore[arg-type]
+    )
+    with ExitStack() as stack:
+        for group in groups.values():
+            stack.enter_context(group)
+        sizes = {n: v.nbytes for group in groups.values() for n, v in group.variables.items()}
+        largest = max(sizes, key=sizes.__getitem__, default=None)
+        _check_size(sum(sizes.values()), path, f"its header claims, most for {largest!r},")
+        if (stored := _ioda.gather(groups, options)) is not None:
+            return _ioda.read(stored, options)
+        stored = Stored.of(_flattened(groups), options.missing_numbers)
+        return (_argo.read if _argo.recognises(stored) else _cf.read)(stored, options)
+
+
+def _flattened(groups: dict[str, xr.Dataset]) -> xr.Dataset:
+    """All groups as one, as swath products keep positions in one group and values in another."""
+    if len(groups) == 1:
+        return groups["/"]
+    variables: dict[str, xr.Variable] = {}
+    for path, group in groups.items():
+        for name, variable in group.variables.items():
+            if name in variables:
+                raise ValueError(
+                    f"{name!r} is in {path!r} and in another group. Save each group as a file."
+                )
+            variables[str(name)] = variable
+    coords = xr.Coordinates({n: v for n, v in variables.items() if v.dims == (n,)}, indexes={})
+    others = {name: variable for name, variable in variables.items() if name not in coords}
+    return xr.Dataset(others, coords, groups["/"].attrs)
+
+
+def _read_text(data: bytes, name: str, options: Options) -> Table:
+    for start, advice in _OTHER_FORMATS.items():
+        if data.startswith(start):
+            raise ValueError(f"its first bytes show that it is {advice}.")
+    if data[4:16] == b"obs_sequence" and b"\0" in data[:4]:
+        raise ValueError("it is a binary obs_seq. Write it as text with obs_sequence_tool.")
+    data = as_utf8(data, options.encoding, name)
+    if not data or data.isspace():
+        raise ValueError("it is empty apart from white space.")
+    if _dart.recognises(data):
+        return _dart.read(data, options)
+    sheet = Sheet.of(data)
+    return _monthly.read(sheet, name, options) or _csv.read(sheet, options)

@@ -1,0 +1,153 @@
+"""``open_obs``: from paths to one checked Dataset of observations."""
+
+from __future__ import annotations
+
+import glob
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda._checks import listed
+from xda._files import PathLike
+from xda.readers import _thin
+from xda.readers._detect import read
+from xda.readers._options import Options
+from xda.readers._quality import check_places, reject_duplicates
+from xda.readers._table import PLACE, Field, Table, concatenate
+
+
+def open_obs(
+    path: PathLike | Iterable[PathLike],
+    *,
+    rename: Mapping[str, str] | None = None,
+    flags: Iterable[int | str] | int | str | None = None,
+    thin: float | Mapping[str, Any] | None = None,
+    missing: Iterable[float | str] | float | str = (),
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> xr.Dataset:
+    """Read observation files as they were downloaded, and check them.
+
+    The format is found from the content: NetCDF or Zarr (CF discrete sampling geometries,
+    grids, station files, Argo profiles, IODA), DART ``obs_seq`` text, CSV, or a table of
+    years by months. Any file may be gzipped.
+
+    Parameters
+    ----------
+    path : str, Path or list of them
+        Files or glob patterns. Several files are joined, in the units of the first.
+    rename : dict, optional
+        New names by the file's names, to match the state's. Errors and status follow their
+        variable, and variables given the same name are merged. Renaming to ``lat``, ``lon``,
+        ``time``, ``depth`` or ``<name>_error`` says what an unusually named column is.
+    flags : list of int, or "all", optional
+        The quality flags to accept. By default, those that the format calls good.
+    thin : float or dict, optional
+        Keep one observation per box of this size, in km. See ``ds.da.thin``, which also averages.
+    missing : list of numbers or words, optional
+        More values that stand for "no value".
+    dayfirst : bool, optional
+        Whether 01/02/2024 is in February. Needed only if no date in the file settles it.
+    decimal : {".", ","}, optional
+        The decimal mark of a text file. Needed only if no number in the file settles it.
+    encoding : str, optional
+        The code page of a text file that is not Unicode, such as ``"cp1251"``.
+
+    Returns
+    -------
+    xarray.Dataset
+        On one dimension ``obs``, with the coordinates ``time`` (UTC), ``lat`` and ``lon``
+        (degrees) and a vertical one where the file has them. Rejected values are NaN, and
+        ``<name>_status`` says why. ``<name>_error`` holds the file's errors as standard
+        deviations.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, xda
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "buoys.csv")
+    ...     _ = path.write_text("Lat;Lon;SST (degC)\\n54,2;7,5;11,5\\n95,0;7,5;12,0\\n")
+    ...     obs = xda.open_obs(path, rename={"SST": "sst"})
+    >>> obs.sst.values
+    array([11.5,  nan])
+    >>> obs.sst_status.flag_meanings.split()[obs.sst_status.values[1]]
+    'impossible_position'
+    """
+    options = Options.checked(rename, flags, missing, dayfirst, decimal, encoding)
+    tables = [read(file, options) for file in _expand(path)]
+    _check_names(tables, options.rename)
+    for table in tables:
+        _rename(table, options)
+        check_places(table)
+    joined = concatenate(tables)
+    reject_duplicates(joined)
+    return (joined if thin is None else _thin.thin(joined, thin)).dataset()
+
+
+def _expand(path: PathLike | Iterable[PathLike]) -> list[Path]:
+    single = isinstance(path, str | os.PathLike) or not isinstance(path, Iterable)
+    files = []
+    for item in [path] if single else list(path):  # type: ignore[arg-type]
+        if not isinstance(item, str | os.PathLike):
+            raise TypeError(f"path must be a path or a list of paths, not {type(item).__name__}.")
+        name = os.path.expanduser(item)
+        found = [name] if os.path.exists(name) else sorted(glob.glob(name, recursive=True))
+        if not found:
+            remedy = "Download it first." if "://" in name else "Check the path."
+            raise FileNotFoundError(f"No file matches {name}. {remedy}")
+        files += found
+    if not files:
+        raise ValueError("path is an empty list. Name at least one file.")
+    return [Path(file) for file in files]
+
+
+def _check_names(tables: list[Table], rename: Mapping[str, str]) -> None:
+    known = {n.casefold() for t in tables for n in (*t.names, *t.fields, *t.coords)}
+    if unknown := [name for name in rename if name.casefold() not in known]:
+        found = dict.fromkeys(name for table in tables for name in (*table.fields, *table.coords))
+        raise ValueError(
+            f"rename names {listed(unknown)}, which no file holds. Choose from {listed(found)}."
+        )
+
+
+def _rename(table: Table, options: Options) -> None:
+    names = {*table.fields, *table.coords}
+    fields: dict[str, Field] = {}
+    for name, observed in table.fields.items():
+        new = options.renamed(name, names)
+        fields[new] = _merge(fields[new], observed, new) if new in fields else observed
+    for name in [name for name in fields if f"{name}_error" in fields]:
+        error = fields.pop(f"{name}_error")
+        fields[name].set_error(error.values, error.attrs.get("units"), name=name)
+    new_names = {n: n if n in PLACE else options.renamed(n, names) for n in table.coords}
+    taken = [*fields, *new_names.values()]
+    if clashes := {name for name in taken if taken.count(name) > 1}:
+        raise ValueError(f"rename gives the name {listed(clashes)} twice. Choose another.")
+    table.fields = fields
+    table.coords = {new_names[name]: coord for name, coord in table.coords.items()}
+    table.axes = [new_names[name] for name in table.axes]
+
+
+def _merge(first: Field, second: Field, name: str) -> Field:
+    """Two variables that fill different rows, as one."""
+    second = second.in_units(first.attrs.get("units"), name)
+    use = second.status != 1
+    if (use & (first.status != 1)).any():
+        raise ValueError(
+            f"rename gives the name {name!r} to two variables that have values in the same "
+            "rows. Give each a name of its own."
+        )
+    merged = Field(
+        np.where(use, second.values, first.values),
+        np.where(use, second.status, first.status),
+        second.attrs | first.attrs,
+    )
+    if first.error is not None or second.error is not None:
+        errors = [np.nan if part.error is None else part.error for part in (second, first)]
+        merged.error = np.where(use, *errors)
+    return merged

@@ -1,0 +1,83 @@
+"""The user's choices for reading, checked once."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from xda._checks import choice
+from xda.readers._flags import Flags
+from xda.state._coords import meaning
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of ``open_obs`` that readers need."""
+
+    rename: Mapping[str, str] = field(default_factory=dict)
+    flags: Flags = field(default_factory=Flags)
+    missing_numbers: tuple[float, ...] = ()
+    missing_words: tuple[str, ...] = ()
+    dayfirst: bool | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+
+    @classmethod
+    def checked(
+        cls, rename: Any, flags: Any, missing: Any, dayfirst: Any, decimal: Any, encoding: Any
+    ) -> Options:
+        """Options from what the user passed."""
+        rename = {} if rename is None else rename
+        if not isinstance(rename, Mapping) or not all(
+            isinstance(name, str) for name in (*rename, *rename.values())
+        ):
+            raise TypeError(f"rename must be a dict like {{'TEMP': 'thetao'}}, not {rename!r:.60}.")
+        if dayfirst not in (None, True, False):
+            raise TypeError(f"dayfirst must be True or False, not {dayfirst!r}.")
+        if decimal is not None:
+            choice(decimal, "decimal", (".", ","))
+        if encoding is not None:
+            try:
+                "a".encode(encoding)
+            except (LookupError, TypeError):
+                raise ValueError(f"encoding={encoding!r} is unknown. Try 'cp1252'.") from None
+        values = _several(missing, "missing")
+        return cls(
+            dict(rename),
+            Flags() if flags is None else Flags.choose(_several(flags, "flags")),
+            tuple(value for value in values if not isinstance(value, str)),
+            tuple(value for value in values if isinstance(value, str)),
+            dayfirst,
+            decimal,
+            encoding,
+        )
+
+    def renamed(self, name: str, among: Collection[str]) -> str:
+        """The new name of ``name``. Letter case counts only where it tells ``among`` apart."""
+        loose = (
+            new
+            for old, new in self.rename.items()
+            if old.casefold() == name.casefold() and old not in among
+        )
+        return self.rename.get(name) or next(loose, name)
+
+    def role(self, name: str, attrs: Mapping[Any, Any], among: Collection[str]) -> str | None:
+        """The meaning of a variable as a coordinate. A new name says more than attributes."""
+        new = self.renamed(name, among)
+        return (meaning(new) if new != name else None) or meaning(new, attrs)
+
+
+def _several(given: Any, name: str) -> list[Any]:
+    """One or several numbers or words, with numbers written as text made numbers."""
+    items = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    values: list[Any] = []
+    for item in items:
+        if isinstance(item, bool) or not isinstance(item, str | numbers.Real):
+            raise TypeError(f"{name} must hold numbers or words, not {item!r:.40}.")
+        try:
+            values.append(float(item))
+        except ValueError:
+            values.append(str(item).strip())
+    return values

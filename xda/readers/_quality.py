@@ -1,0 +1,116 @@
+"""Checks that need no model state: positions, times and duplicates."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from xda.readers._table import PLACE, Status, Table, row_blocks
+
+_LIMITS = {"lat": 90.0, "lon": 360.0}
+_PER_DEGREE = 10_000  # positions within about 10 m count as one, whatever their rounding
+_ODD = np.uint64(0x9E3779B97F4A7C15)
+
+
+def check_places(table: Table) -> None:
+    """Reject rows without a possible position or without a time."""
+    for name, limit in _LIMITS.items():
+        if name not in table.coords:
+            continue
+        values = table.coords[name].values
+        if values.size and not (values.min() >= -limit and values.max() <= limit):
+            impossible = (values > limit) | (values < -limit)
+            table.reject(np.isnan(values), Status.no_position)
+            table.reject(impossible, Status.impossible_position)
+            values[impossible] = np.nan
+    if "time" in table.coords:
+        table.reject(pd.isna(table.coords["time"].values), Status.no_time)
+
+
+def reject_duplicates(table: Table) -> None:
+    """Reject each value that repeats an earlier accepted one at the same place and time.
+
+    Different values at one place are different measurements, and all stay.
+    """
+    located = "lat" in table.coords and "lon" in table.coords
+    names = [name for name in table.coords if not located or name in (*PLACE, *table.axes)]
+    if not (table.fields and table.size):
+        return
+    columns = {name: table.coords[name].values for name in names}
+    if not located:  # any variable may say where, so the whole row must repeat
+        columns |= {name: observed.values for name, observed in table.fields.items()}
+    columns |= {n: pd.factorize(c)[0] for n, c in columns.items() if c.dtype.kind not in "iufMm"}
+    rows = _may_repeat(columns, table.size)
+    if not rows.size:
+        return
+    places = _groups([_key(name, column[rows]) for name, column in columns.items()])
+    for observed in table.fields.values():
+        accepted = np.flatnonzero(observed.status[rows] == 0)
+        reports = _groups([places[accepted], observed.values[rows[accepted]]])
+        observed.status[rows[accepted[pd.Index(reports).duplicated()]]] = Status.duplicate
+
+
+def _groups(columns: list[np.ndarray]) -> np.ndarray:
+    """A number for each row that is the same where all ``columns`` are."""
+    groups = np.zeros(columns[0].size, np.int64)
+    for column in columns:
+        codes, distinct = pd.factorize(column)
+        if groups.max(initial=0) > 2**30:  # renumber before the product can overflow
+            groups = pd.factorize(groups)[0]
+        groups = groups * distinct.size + codes
+    return groups
+
+
+def _key(name: str, values: np.ndarray) -> np.ndarray:
+    """Integers that are equal where the coordinate is."""
+    if name in _LIMITS:
+        scaled = np.multiply(values, _PER_DEGREE, dtype=np.float64)
+        with np.errstate(invalid="ignore"):  # rows without a position are rejected already
+            key = np.rint(scaled, out=scaled).astype(np.int32)
+        turn = 360 * _PER_DEGREE
+        return key - key // turn * turn if name == "lon" else key  # faster than %
+    if values.dtype.kind == "f":
+        return (values + 0).view(f"i{values.itemsize}")  # + 0 makes -0.0 and 0.0 one number
+    return values.view(np.int64) if values.dtype.kind in "Mm" else values
+
+
+def _hashes(columns: list[tuple[str, np.ndarray]], block: slice) -> np.ndarray:
+    mixed = np.zeros(columns[0][1][block].size, np.uint64)
+    for name, column in columns:
+        key = _key(name, column[block])
+        mixed += key.view(f"u{key.itemsize}")
+        mixed *= _ODD
+    return (mixed >> 32).astype(np.uint32)
+
+
+def _may_repeat(columns: dict[str, np.ndarray], size: int) -> np.ndarray:
+    """A few rows that include all whose coordinates occur twice.
+
+    Sorting a short hash of each row is several times faster than comparing whole rows. The
+    hash takes only as many coordinates as tell the first rows apart.
+    """
+    blocks = row_blocks(size)
+    ranked = sorted(
+        columns.items(), key=lambda item: {"time": 0, "lat": 1, "lon": 3}.get(item[0], 2)
+    )
+    hashed: list[tuple[str, np.ndarray]] = []
+    sample, distinct = slice(0, min(size, 2**12)), 0
+    for column in ranked:
+        found = pd.unique(_hashes([*hashed, column], sample)).size
+        enough = found > 0.95 * sample.stop
+        # A coordinate that varies and yet tells no more rows apart follows from the others.
+        if enough or found > distinct or pd.unique(column[1][sample]).size == 1:
+            hashed, distinct = [*hashed, column], found
+        if enough and len(hashed) > 1:
+            break
+    hashes = np.empty(size, np.uint32)
+    for block in blocks:
+        hashes[block] = _hashes(hashed, block)
+    ordered = np.sort(hashes)
+    repeated = ordered[1:][ordered[1:] == ordered[:-1]]
+    if not repeated.size:
+        return np.empty(0, np.intp)
+    shift = max(0, 32 - (128 * repeated.size).bit_length(), 32 - (4 * size).bit_length())
+    marked = np.zeros(2 ** (32 - shift), bool)
+    marked[repeated >> shift] = True
+    return np.flatnonzero(np.concatenate([marked.take(hashes[block] >> shift) for block in blocks]))

@@ -1,0 +1,242 @@
+"""Variables as NetCDF stores them: fill values, packing, valid ranges and characters."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xda._checks import warn
+from xda.readers import _times
+from xda.readers._table import Field, Status, Table
+from xda.state._units import convert
+
+_HUGE = 1e36  # beyond it lie the default fill value of floats, and those of IODA and GRIB
+_DEFAULT_FILLS = {
+    "int8": -127,
+    "int16": -32767,
+    "uint16": 65535,
+    "int32": -2147483647,
+    "uint32": 4294967295,
+    "int64": -9223372036854775806,
+}
+_DESCRIPTIVE = (
+    "units",
+    "standard_name",
+    "long_name",
+    "positive",
+    "cf_role",
+    "period",
+    "units_metadata",
+)
+_DECODING = {
+    *("_FillValue", "missing_value", "scale_factor", "add_offset"),
+    *("valid_range", "valid_min", "valid_max"),
+}
+_REVERSED = {"lat": "s|south", "lon": "w|west"}
+
+
+@dataclass
+class Stored:
+    """The variables of a file, each read only when it is asked for."""
+
+    variables: dict[str, xr.Variable]
+    attrs: Mapping[Any, Any] = field(default_factory=dict)
+    coordinates: Collection[str] = ()
+    missing: tuple[float, ...] = ()
+
+    @classmethod
+    def of(cls, ds: xr.Dataset, missing: tuple[float, ...] = ()) -> Stored:
+        """The variables of ``ds``, which may be decoded already."""
+        variables = {str(name): variable for name, variable in ds.variables.items()}
+        return cls(variables, ds.attrs, [str(name) for name in ds.coords], missing)
+
+    @cached_property
+    def _counted_dims(self) -> set[Any]:
+        """Dimensions that are not the length of a string."""
+        return {
+            dim
+            for variable in self.variables.values()
+            for dim in (variable.dims[:-1] if variable.dtype == "S1" else variable.dims)
+        }
+
+    @cached_property
+    def _shared_fills(self) -> set[float]:
+        """Fill values like -9999 that some variables declare and others use without saying."""
+        fills = {fill for variable in self.variables.values() for fill in _fills(variable.attrs)}
+        return {fill for fill in fills if -_HUGE < fill <= -999 and f"{fill:f}".startswith("-999")}
+
+    def _raw(self, name: str) -> np.ndarray:
+        try:
+            return np.asarray(self.variables[name].values)
+        except (OSError, RuntimeError) as error:
+            raise ValueError(
+                f"the values of {name!r} are damaged ({error}). Download it again."
+            ) from error
+
+    def dims(self, name: str) -> tuple[str, ...]:
+        """The dimensions of a variable, without the one that spells its strings."""
+        variable = self.variables[name]
+        dims = tuple(map(str, variable.dims))
+        spelled = variable.dtype == "S1" and dims and dims[-1] not in self._counted_dims
+        return dims[:-1] if spelled else dims
+
+    def is_text(self, name: str) -> bool:
+        """Whether a variable holds characters or strings."""
+        return self.variables[name].dtype.kind in "SUOTb"
+
+    def described(self, name: str) -> dict[str, Any]:
+        """The attributes that remain true of the decoded values."""
+        attrs = self.variables[name].attrs
+        kept = {key: attrs[key] for key in _DESCRIPTIVE if key in attrs}
+        units = next((attrs[key] for key in ("unit", "Units", "UNITS") if key in attrs), None)
+        return kept if units is None else {"units": units} | kept
+
+    def text(self, name: str) -> np.ndarray:
+        """The strings of a variable, trimmed, as objects."""
+        raw = self._raw(name)
+        if raw.ndim > len(self.dims(name)):
+            width = raw.shape[-1]
+            raw = np.ascontiguousarray(raw) if width else np.zeros((*raw.shape[:-1], 1), "S1")
+            raw = raw.view(f"S{width or 1}")[..., 0]
+        codes, distinct = pd.factorize(raw.ravel().astype(object))
+        words = [w.decode(errors="replace") if isinstance(w, bytes) else str(w) for w in distinct]
+        words = [word.partition("\0")[0].strip() for word in words]
+        return np.array([*words, ""], object)[codes].reshape(raw.shape)
+
+    def numbers(self, name: str) -> np.ndarray:
+        """Unpacked floats, NaN where missing and infinite where outside the valid range."""
+        variable = self.variables[name]
+        attrs, raw = variable.attrs, self._raw(name)
+        fills = _fills(attrs) or [*self._shared_fills, _DEFAULT_FILLS.get(raw.dtype.name, np.nan)]
+        scale, offset = (_attribute(attrs, key, name) for key in ("scale_factor", "add_offset"))
+        absent = _absent(raw, [*fills, *self.missing])
+        if str(attrs.get("_Unsigned")).lower() == "true" and raw.dtype.kind == "i":
+            raw = raw.view(raw.dtype.str.replace("i", "u"))
+
+        dtype = np.result_type(raw.dtype, np.float32, *scale, *offset)
+        values = raw.astype(dtype, copy=False)
+        if scale.size or offset.size:
+            values = np.asarray(values * scale.prod() + offset.sum(), dtype)
+        invalid = _outside_range(variable, raw, values, name)
+        values = np.where(invalid, np.inf, values) if invalid.any() else values
+        return np.where(absent, np.nan, values) if absent.any() else values
+
+    def degrees(self, name: str, role: str) -> np.ndarray:
+        """A latitude in degrees north, or a longitude in degrees east."""
+        values, units = self.numbers(name), str(self.described(name).get("units", ""))
+        if units.lower().startswith("rad"):
+            return convert(values, "radian", "degree", name=name)
+        if re.search(rf"(^|[ _°(\[])({_REVERSED[role]})[)\]]?$", units or name, re.IGNORECASE):
+            if (values > 0).any():
+                return -values
+            warn(f"{name!r} is labelled south or west and is negative too. Its signs are kept.")
+        if self.dims(name) == (name,):  # a grid may run on past 360
+            return np.where((values > 360) & (values < 720), values - 360, values)
+        return values
+
+    def field(self, name: str) -> Field:
+        """A variable's values with their status so far."""
+        return Field.of(self.numbers(name), self.described(name))
+
+    def codes(self, name: str) -> np.ndarray:
+        """Flags as numbers, NaN where there is none, or as words if they are not digits."""
+        variable = self.variables[name]
+        if variable.dtype == np.int8 and not _DECODING & set(variable.attrs) and not self.missing:
+            raw = self._raw(name)  # bytes compare several times faster than floats
+            if raw.min(initial=0) >= 0:
+                return raw
+        if not self.is_text(name):
+            return self.numbers(name)
+        if variable.dtype == "S1" and self.dims(name) == variable.dims:
+            characters = np.asarray(variable.values).view(np.uint8)
+            if characters.max(initial=0) <= ord("9"):
+                return np.where(characters < ord("0"), np.nan, characters - np.float32(ord("0")))
+        words = self.text(name)
+        try:
+            return np.where(words == "", "nan", words).astype(float)
+        except ValueError:
+            return words
+
+    def times(self, name: str, dayfirst: bool | None = None) -> np.ndarray:
+        """Dates from CF numbers or from text. Numbers without a date of origin stay numbers."""
+        variable = self.variables[name]
+        if variable.dtype.kind in "Mm":
+            return variable.values
+        if variable.dtype == object and any(hasattr(t, "calendar") for t in variable.values.flat):
+            return variable.values
+        if self.is_text(name):
+            words = self.text(name)
+            dates = _times.from_text(words.ravel(), dayfirst, lambda i: f"{name!r}, entry {i}")
+            return dates.reshape(words.shape)
+        units = str(self.described(name).get("units", ""))
+        return _times.from_cf(self.numbers(name), units, variable.attrs.get("calendar"), name)
+
+
+def checked_vertical(table: Table, values: np.ndarray, *, required: bool) -> np.ndarray:
+    """Reject rows whose vertical coordinate is invalid or, if ``required``, absent."""
+    invalid = np.isinf(values)
+    table.reject(invalid, Status.impossible_position)
+    if required:
+        table.reject(np.isnan(values), Status.no_position)
+    return np.where(invalid, np.nan, values) if invalid.any() else values
+
+
+def _fills(attrs: Mapping[Any, Any]) -> list[float]:
+    stated = [np.ravel(attrs[key]) for key in ("_FillValue", "missing_value") if key in attrs]
+    stated = [
+        pd.to_numeric(v.astype(str), errors="coerce") if v.dtype.kind in "UO" else v for v in stated
+    ]
+    return [fill for values in stated if values.dtype.kind in "iuf" for fill in values.tolist()]
+
+
+def _absent(raw: np.ndarray, fills: list[float]) -> Any:
+    """Where ``raw`` holds a fill value. Its extremes spare most of the comparisons."""
+    absent: Any = np.False_
+    if not raw.size:
+        return absent
+    low, high = (float(extreme.reduce(raw, axis=None)) for extreme in (np.fmin, np.fmax))
+    if max(-low, high) > _HUGE:
+        absent = (raw > _HUGE) | (raw < -_HUGE)
+    for fill in fills:
+        if abs(fill) <= _HUGE and low - 1e-6 * abs(low) <= fill <= high + 1e-6 * abs(high):
+            absent = absent | (raw == fill)
+    return absent
+
+
+def _attribute(attrs: Mapping[Any, Any], key: str, name: str) -> np.ndarray:
+    """A numeric attribute as an array, which is empty if there is none."""
+    values = np.ravel(attrs.get(key, np.empty(0, np.float32)))
+    if values.dtype.kind in "iuf":
+        return values
+    try:
+        return np.array(" ".join(values.astype(str)).replace(",", " ").split(), float)
+    except ValueError:
+        raise ValueError(f"{key} of {name!r} is {attrs[key]!r}, not a number.") from None
+
+
+def _outside_range(variable: xr.Variable, raw: np.ndarray, values: np.ndarray, name: str) -> Any:
+    both, low, high = (
+        _attribute(variable.attrs, f"valid_{k}", name) for k in ("range", "min", "max")
+    )
+    outside: Any = np.False_
+    for limit, beyond in (
+        (low, np.less),
+        (high, np.greater),
+        (both[:1], np.less),
+        (both[1:], np.greater),
+    ):
+        # CF states the range in packed numbers, but a float range on packed integers is unpacked.
+        packed = limit.dtype.kind != "f" or raw.dtype.kind == "f"
+        if not limit.size or (packed and {"scale_factor", "add_offset"} & set(variable.encoding)):
+            continue
+        if limit.dtype.kind == "i" and raw.dtype.kind == "u" and limit.itemsize == raw.itemsize:
+            limit = limit.view(raw.dtype)
+        outside = outside | beyond(raw if packed else values, limit[0].item())
+    return outside
