@@ -8,8 +8,8 @@ import numpy as np
 
 from xda._checks import listed
 from xda.readers._flags import ARGO_GOOD
-from xda.readers._options import Options
-from xda.readers._stored import Stored, checked_vertical
+from xda.readers._options import ReadOptions
+from xda.readers._raw import RawFile, checked_vertical
 from xda.readers._table import Field, Status, Table
 
 _LEVELS = ("N_PROF", "N_LEVELS")
@@ -18,13 +18,13 @@ _LABELS = ("PLATFORM_NUMBER", "CYCLE_NUMBER", "DIRECTION")
 _PLACE_FLAGS = {"POSITION_QC": Status.position_flag, "JULD_QC": Status.time_flag}
 
 
-def recognises(stored: Stored) -> bool:
+def recognises(stored: RawFile) -> bool:
     """Whether the file holds Argo profiles."""
     modes = {"DATA_MODE", "PARAMETER_DATA_MODE"} & set(stored.variables)
     return bool(modes) and any(stored.dims(name) == _LEVELS for name in stored.variables)
 
 
-def read(stored: Stored, options: Options) -> Table:
+def read(stored: RawFile, options: ReadOptions) -> Table:
     """One row per measured level, with adjusted values wherever the data mode has them."""
     if absent := [name for name in _REQUIRED if name not in stored.variables]:
         raise ValueError(f"it holds Argo profiles, but not the variable {listed(absent)}.")
@@ -64,7 +64,7 @@ def read(stored: Stored, options: Options) -> Table:
 class _Parameter:
     """One measured quantity by profile and level, raw or adjusted as each profile's mode says."""
 
-    def __init__(self, stored: Stored, name: str) -> None:
+    def __init__(self, stored: RawFile, name: str) -> None:
         self._stored, self._name = stored, name
         self._adjusted = np.isin(self._modes(), ["A", "D"])[:, None]
         self._adjusted &= f"{name}_ADJUSTED" in stored.variables
@@ -89,7 +89,7 @@ class _Parameter:
             return raw
         return decode(name) if self._adjusted.all() else np.where(self._adjusted, decode(name), raw)
 
-    def refused(self, options: Options, *, place: bool = False) -> np.ndarray:
+    def refused(self, options: ReadOptions, *, place: bool = False) -> np.ndarray:
         """Where the flag is not accepted."""
         stored, name = self._stored, f"{self._name}_QC"
         if name not in stored.variables:
@@ -97,7 +97,7 @@ class _Parameter:
         codes = self._choose(stored.codes(name), stored.codes, "_QC")
         return options.flags.refuse(codes, good=ARGO_GOOD, place=place)
 
-    def field(self, used: np.ndarray, options: Options) -> Field:
+    def field(self, used: np.ndarray, options: ReadOptions) -> Field:
         """The levels ``used``, checked against their flags."""
         observed = Field.of(self.values[used], self._stored.described(self._name))
         observed.status[(self.refused(options) & self.measured)[used]] = Status.quality_flag

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from xda.readers._options import Options
+from xda.readers._options import ReadOptions
 from xda.readers._times import Place
 
 MISSING_WORDS = (
@@ -41,7 +41,7 @@ def is_datum(cell: str) -> bool:
     return is_number(cell) or (cell[:1].isdigit() and DATE.fullmatch(cell) is not None)
 
 
-def is_missing(cell: str, options: Options) -> bool:
+def is_missing(cell: str, options: ReadOptions) -> bool:
     """Whether ``cell`` is a word for "no value"."""
     return cell.lower() in _MISSING or cell in options.missing_words or set(cell) == {"*"}
 
@@ -58,7 +58,12 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
 
 
 def to_numbers(
-    cells: np.ndarray, mark: str | None, options: Options, place: Place, *, required: bool = True
+    cells: np.ndarray,
+    mark: str | None,
+    options: ReadOptions,
+    place: Place,
+    *,
+    required: bool = True,
 ) -> np.ndarray | None:
     """The column ``cells`` as floats. If not ``required``, None for a column of words.
 

@@ -15,9 +15,9 @@ import pandas as pd
 
 from xda._checks import listed
 from xda.readers._geometry import Dims, Geometry, with_places_attached
-from xda.readers._options import Options
+from xda.readers._options import ReadOptions
+from xda.readers._raw import RawFile, checked_vertical
 from xda.readers._roles import PLANE, Roles, is_variance
-from xda.readers._stored import Stored, checked_vertical
 from xda.readers._table import DIM, PLACE, Field, Status, Table, concatenate
 from xda.state._coords import VERTICAL, meaning
 
@@ -25,7 +25,7 @@ _MOST_COMPONENTS = 16  # a short dimension that nothing locates, like cloud laye
 _SKIPPED_ATTRS = ("bounds", "climatology", "grid_mapping")
 
 
-def read(stored: Stored, options: Options) -> Table:
+def read(stored: RawFile, options: ReadOptions) -> Table:
     """The observations among the variables ``stored``."""
     stored = with_places_attached(stored)
     file = _File(stored, options, Geometry.of(stored))
@@ -55,8 +55,8 @@ def _add_pixel_times(table: Table) -> None:
 class _File:
     """What is known of a file before its values are read."""
 
-    stored: Stored
-    options: Options
+    stored: RawFile
+    options: ReadOptions
     geometry: Geometry
     roles: Roles = field(init=False)
     demoted: list[str] = field(default_factory=list)  # numbers that are no observations

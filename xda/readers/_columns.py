@@ -14,7 +14,7 @@ from typing import Any
 import pandas as pd
 
 from xda.readers import _cells
-from xda.readers._options import Options
+from xda.readers._options import ReadOptions
 from xda.readers._sheet import HEAD, SPACES, Sheet, is_comment
 from xda.state._coords import meaning
 from xda.state._units import is_unit
@@ -35,7 +35,7 @@ class Header:
     units: list[str | None]
 
     @classmethod
-    def find(cls, sheet: Sheet, options: Options) -> Header:
+    def find(cls, sheet: Sheet, options: ReadOptions) -> Header:
         """The row of words that best fits the values below it and names the most coordinates."""
         head = sheet.head
         has_data = [any(map(_cells.is_datum, row)) and not is_comment(row[0]) for row in head]

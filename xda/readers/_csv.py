@@ -15,10 +15,10 @@ import xarray as xr
 from xda._checks import warn
 from xda.readers import _cells, _cf, _times
 from xda.readers._columns import Header, read_columns
-from xda.readers._options import Options
+from xda.readers._options import ReadOptions
+from xda.readers._raw import RawFile
 from xda.readers._roles import is_identifier
 from xda.readers._sheet import Sheet
-from xda.readers._stored import Stored
 from xda.readers._table import DIM, Table
 from xda.state._units import convert, measures
 
@@ -44,7 +44,7 @@ _UTC = re.compile(r"UTC|GMT|UT|Z|[-+]?[0:.]+", re.IGNORECASE)
 _LOCAL_TIME = re.compile(r"\b(local|[A-Z]{1,2}[SD]T|[CEW]ET|(UTC|GMT) ?[-+] ?0?[1-9])")
 
 
-def read(sheet: Sheet, options: Options) -> Table:
+def read(sheet: Sheet, options: ReadOptions) -> Table:
     """One row per line of values."""
     columns = _Columns.of(sheet, options)
     variables = {}
@@ -52,7 +52,7 @@ def read(sheet: Sheet, options: Options) -> Table:
         variables["time"] = xr.Variable(DIM, times, {"standard_name": "time"})
     columns.take_hemispheres()
     variables |= {name: columns.variable(name) for name in columns.cells}
-    table = _cf.read(Stored(variables, missing=options.missing_numbers), options)
+    table = _cf.read(RawFile(variables, missing=options.missing_numbers), options)
     table.attrs = {"format": "CSV"}
     table.names |= {*columns.units, DIM}
     for name, observed in table.fields.items():
@@ -71,10 +71,10 @@ class _Columns:
     widths: dict[str, int]  # the most digits before a decimal mark, as pandas drops leading zeros
     lines: Sequence[int]
     mark: str | None
-    options: Options
+    options: ReadOptions
 
     @classmethod
-    def of(cls, sheet: Sheet, options: Options) -> _Columns:
+    def of(cls, sheet: Sheet, options: ReadOptions) -> _Columns:
         header = Header.find(sheet, options)
         names = [options.renamed(name, header.names) for name in header.names]
         texts = [column for column, name in enumerate(names) if is_identifier(name)]

@@ -10,7 +10,7 @@ import numpy as np
 
 from xda.readers import _times
 from xda.readers._flags import NCEP_GOOD
-from xda.readers._options import Options
+from xda.readers._options import ReadOptions
 from xda.readers._table import Field, Status, Table
 from xda.readers._text import line_at
 
@@ -84,7 +84,7 @@ class _Header:
         return next((i for i, name in enumerate(self.checks) if "dart" in name), None)
 
 
-def read(data: bytes, options: Options) -> Table:
+def read(data: bytes, options: ReadOptions) -> Table:
     """One row per observation, and one variable per type of observation."""
     header = _Header.of(data)
     records = _records(data, header)

@@ -13,9 +13,9 @@ import xarray as xr
 
 from xda._checks import optional
 from xda.readers import _argo, _cf, _csv, _dart, _integrity, _ioda, _monthly
-from xda.readers._options import Options
+from xda.readers._options import ReadOptions
+from xda.readers._raw import RawFile
 from xda.readers._sheet import Sheet
-from xda.readers._stored import Stored
 from xda.readers._table import Table
 from xda.readers._text import as_utf8
 
@@ -41,7 +41,7 @@ _OTHER_FORMATS = {
 }
 
 
-def read(path: Path, options: Options) -> Table:
+def read(path: Path, options: ReadOptions) -> Table:
     """The observations of one file. Every error names it."""
     with naming(path), _unpacked(path) as plain:
         engine = array_engine(plain)
@@ -116,7 +116,7 @@ def _check_size(claimed: int, path: Path, claim: str) -> None:
         raise ValueError(f"{claim} {claimed:,} bytes, more than its {stored:,} bytes can hold.")
 
 
-def _read_arrays(path: Path, engine: str, options: Options) -> Table:
+def _read_arrays(path: Path, engine: str, options: ReadOptions) -> Table:
     extra = _UNDECODED | ({"consolidated": False} if engine == "zarr" else {})
     groups = xr.open_groups(
         path.resolve(),
@@ -133,7 +133,7 @@ def _read_arrays(path: Path, engine: str, options: Options) -> Table:
         _check_size(sum(sizes.values()), path, f"its header claims, most for {largest!r},")
         if (stored := _ioda.gather(groups, options)) is not None:
             return _ioda.read(stored, options)
-        stored = Stored.of(_flattened(groups), options.missing_numbers)
+        stored = RawFile.of(_flattened(groups), options.missing_numbers)
         return (_argo.read if _argo.recognises(stored) else _cf.read)(stored, options)
 
 
@@ -154,7 +154,7 @@ def _flattened(groups: dict[str, xr.Dataset]) -> xr.Dataset:
     return xr.Dataset(others, coords, groups["/"].attrs)
 
 
-def _read_text(data: bytes, name: str, options: Options) -> Table:
+def _read_text(data: bytes, name: str, options: ReadOptions) -> Table:
     for start, advice in _OTHER_FORMATS.items():
         if data.startswith(start):
             raise ValueError(f"its first bytes show that it is {advice}.")

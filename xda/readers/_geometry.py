@@ -8,14 +8,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xda.readers._flags import is_flag_name
-from xda.readers._stored import Stored
+from xda.readers._raw import RawFile
 from xda.readers._table import PLACE
 from xda.state._coords import meaning
 
 Dims = tuple[str, ...]
 
 
-def with_places_attached(stored: Stored) -> Stored:
+def with_places_attached(stored: RawFile) -> RawFile:
     """``stored`` with times and positions moved off dimensions that no value has.
 
     OceanSITES and Copernicus files give latitude and longitude a dimension each, of length one
@@ -68,7 +68,7 @@ class Geometry:
     links: list[str]  # the count and index variables
 
     @classmethod
-    def of(cls, stored: Stored) -> Geometry:
+    def of(cls, stored: RawFile) -> Geometry:
         """Follow the count and index variables, and refuse those that do not add up."""
         sizes = {str(d): n for v in stored.variables.values() for d, n in v.sizes.items()}
         made = cls(sizes, {}, [])
@@ -109,7 +109,7 @@ class Geometry:
             )
         self.parents[dim] = _Link(other, np.flatnonzero(theirs.expand(own.counts > 0)))
 
-    def _counted(self, stored: Stored, name: str) -> tuple[str, _Link]:
+    def _counted(self, stored: RawFile, name: str) -> tuple[str, _Link]:
         (parent,), child = stored.dims(name), str(stored.variables[name].attrs["sample_dimension"])
         counts = stored.numbers(name).astype(float)
         counts[np.isnan(counts)] = 0
@@ -136,7 +136,7 @@ class Geometry:
         lengths = np.append(counts, self.sizes[child] - total).astype(np.intp)
         return child, _Link(parent, np.repeat(np.append(np.arange(counts.size), -1), lengths))
 
-    def _indexed(self, stored: Stored, name: str) -> tuple[str, _Link]:
+    def _indexed(self, stored: RawFile, name: str) -> tuple[str, _Link]:
         (child,), parent = (
             stored.dims(name),
             str(stored.variables[name].attrs["instance_dimension"]),
@@ -184,7 +184,7 @@ class Geometry:
         )
 
 
-def _check_unused(stored: Stored, link: str, dim: str, unused: np.ndarray) -> None:
+def _check_unused(stored: RawFile, link: str, dim: str, unused: np.ndarray) -> None:
     """CF lets a file reserve space, but values there would belong to no feature."""
     if not unused.any():
         return

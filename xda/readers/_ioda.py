@@ -10,8 +10,8 @@ import xarray as xr
 
 from xda.readers import _times
 from xda.readers._flags import NCEP_GOOD
-from xda.readers._options import Options
-from xda.readers._stored import Stored
+from xda.readers._options import ReadOptions
+from xda.readers._raw import RawFile
 from xda.readers._table import Field, Status, Table
 from xda.state._coords import meaning
 
@@ -20,7 +20,7 @@ _FLAG_GROUPS = {"EffectiveQC": (0,), "PreQC": NCEP_GOOD}
 _DEFAULT_UNITS = {"depth": "m", "pressure": "Pa", "height": "m"}  # in order of preference
 
 
-def gather(groups: Mapping[str, xr.Dataset], options: Options) -> Stored | None:
+def gather(groups: Mapping[str, xr.Dataset], options: ReadOptions) -> RawFile | None:
     """The variables by ``Group/name`` in any layout, or None if the file is not IODA."""
     variables = {}
     for path, group in groups.items():
@@ -29,10 +29,10 @@ def gather(groups: Mapping[str, xr.Dataset], options: Options) -> Stored | None:
             variables[f"{suffix or path.strip('/')}/{name}"] = variable
     if not any(name.startswith("ObsValue/") for name in variables):
         return None
-    return Stored(variables, groups["/"].attrs, missing=options.missing_numbers)
+    return RawFile(variables, groups["/"].attrs, missing=options.missing_numbers)
 
 
-def read(stored: Stored, options: Options) -> Table:
+def read(stored: RawFile, options: ReadOptions) -> Table:
     """One row per location, and one variable per channel."""
     if not {"MetaData/latitude", "MetaData/longitude"} <= set(stored.variables):
         raise ValueError("it is IODA, but its MetaData lack latitude or longitude.")
@@ -55,7 +55,7 @@ def read(stored: Stored, options: Options) -> Table:
     return table
 
 
-def _group(stored: Stored, group: str) -> list[str]:
+def _group(stored: RawFile, group: str) -> list[str]:
     return [key.partition("/")[2] for key in stored.variables if key.startswith(f"{group}/")]
 
 
@@ -63,7 +63,7 @@ def _role(name: str) -> str | None:
     return "depth" if name == "depthBelowWaterSurface" else meaning(name)
 
 
-def _add_time(table: Table, stored: Stored, metadata: list[str]) -> None:
+def _add_time(table: Table, stored: RawFile, metadata: list[str]) -> None:
     name = next((name for name in ("dateTime", "datetime", "time") if name in metadata), None)
     if name is None:
         return
@@ -75,7 +75,7 @@ def _add_time(table: Table, stored: Stored, metadata: list[str]) -> None:
     table.locate(name, "time", times)
 
 
-def _add_vertical(table: Table, stored: Stored, metadata: list[str]) -> None:
+def _add_vertical(table: Table, stored: RawFile, metadata: list[str]) -> None:
     for role, units in _DEFAULT_UNITS.items():
         for name in (name for name in metadata if _role(name) == role):
             values = stored.numbers(f"MetaData/{name}")
@@ -87,7 +87,7 @@ def _add_vertical(table: Table, stored: Stored, metadata: list[str]) -> None:
 
 
 def _channels(
-    stored: Stored, name: str, rows: tuple[str, ...], options: Options
+    stored: RawFile, name: str, rows: tuple[str, ...], options: ReadOptions
 ) -> Iterator[tuple[str, Field]]:
     """The variable ``name``, or ``name_<channel>`` for each of its channels."""
     dims = stored.dims(f"ObsValue/{name}")

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from xda.readers import _cells, _times
-from xda.readers._options import Options
+from xda.readers._options import ReadOptions
 from xda.readers._sheet import SPACES, Sheet
 from xda.readers._table import Field, Table
 
@@ -17,7 +17,7 @@ _SEASONS = "djf jfm fma mam amj mjj jja jas aso son ond ndj"  # each stands at i
 _YEAR = re.compile(r"\d{4}(\.0*)?")
 
 
-def read(sheet: Sheet, file_name: str, options: Options) -> Table | None:
+def read(sheet: Sheet, file_name: str, options: ReadOptions) -> Table | None:
     """The table as one monthly series named after the file, or None if it is no such table."""
     head = [_unglued(row, sheet) for row in sheet.head]
     if (layout := _layout(head)) is None:

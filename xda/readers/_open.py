@@ -15,7 +15,7 @@ from xda._checks import listed
 from xda._files import PathLike
 from xda.readers import _thin
 from xda.readers._detect import read
-from xda.readers._options import Options
+from xda.readers._options import ReadOptions
 from xda.readers._quality import check_places, reject_duplicates
 from xda.readers._table import PLACE, Field, Table, concatenate
 
@@ -78,7 +78,7 @@ def open_obs(
     >>> obs.sst_status.flag_meanings.split()[obs.sst_status.values[1]]
     'impossible_position'
     """
-    options = Options.checked(rename, flags, missing, dayfirst, decimal, encoding)
+    options = ReadOptions.checked(rename, flags, missing, dayfirst, decimal, encoding)
     tables = [read(file, options) for file in _expand(path)]
     _check_names(tables, options.rename)
     for table in tables:
@@ -115,7 +115,7 @@ def _check_names(tables: list[Table], rename: Mapping[str, str]) -> None:
         )
 
 
-def _rename(table: Table, options: Options) -> None:
+def _rename(table: Table, options: ReadOptions) -> None:
     names = {*table.fields, *table.coords}
     fields: dict[str, Field] = {}
     for name, observed in table.fields.items():

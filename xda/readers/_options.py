@@ -13,7 +13,7 @@ from xda.state._coords import meaning
 
 
 @dataclass(frozen=True)
-class Options:
+class ReadOptions:
     """The arguments of ``open_obs`` that readers need."""
 
     rename: Mapping[str, str] = field(default_factory=dict)
@@ -27,8 +27,8 @@ class Options:
     @classmethod
     def checked(
         cls, rename: Any, flags: Any, missing: Any, dayfirst: Any, decimal: Any, encoding: Any
-    ) -> Options:
-        """Options from what the user passed."""
+    ) -> ReadOptions:
+        """The options from what the user passed."""
         rename = {} if rename is None else rename
         if not isinstance(rename, Mapping) or not all(
             isinstance(name, str) for name in (*rename, *rename.values())

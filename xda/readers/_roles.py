@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from xda.readers._flags import is_flag_name
-from xda.readers._options import Options
+from xda.readers._options import ReadOptions
 from xda.readers._table import PLACE, STATUS_MEANINGS
 from xda.state._coords import VERTICAL, meaning
 
@@ -40,7 +40,7 @@ class Roles:
         attrs: Mapping[str, Mapping[Any, Any]],
         texts: Collection[str],
         declared: Collection[str],
-        options: Options,
+        options: ReadOptions,
         *,
         guess_vertical: bool = True,
     ) -> Roles:

@@ -13,9 +13,9 @@ import xarray as xr
 
 from xda._checks import choice, listed, positive, warn
 from xda.readers import _cf
-from xda.readers._options import Options
+from xda.readers._options import ReadOptions
 from xda.readers._quality import check_places
-from xda.readers._stored import Stored
+from xda.readers._raw import RawFile
 from xda.readers._table import DIM, PLACE, Field, Status, Table, concatenate
 from xda.state._coords import VERTICAL, meaning
 from xda.state._time import Step, elapsed
@@ -25,7 +25,7 @@ _KM_PER_DEGREE = 111.195
 
 def thin_dataset(ds: xr.Dataset, spacing: float | Mapping[str, Any], method: str) -> xr.Dataset:
     """Thin any Dataset of observations, which is listed along ``obs`` first."""
-    table = _cf.read(Stored.of(ds.compute().copy(deep=True)), Options())
+    table = _cf.read(RawFile.of(ds.compute().copy(deep=True)), ReadOptions())
     check_places(table)
     table.attrs = dict(ds.attrs)
     return thin(table, spacing, method).dataset()

@@ -43,7 +43,7 @@ _REVERSED = {"lat": "s|south", "lon": "w|west"}
 
 
 @dataclass
-class Stored:
+class RawFile:
     """The variables of a file, each read only when it is asked for."""
 
     variables: dict[str, xr.Variable]
@@ -52,7 +52,7 @@ class Stored:
     missing: tuple[float, ...] = ()
 
     @classmethod
-    def of(cls, ds: xr.Dataset, missing: tuple[float, ...] = ()) -> Stored:
+    def of(cls, ds: xr.Dataset, missing: tuple[float, ...] = ()) -> RawFile:
         """The variables of ``ds``, which may be decoded already."""
         variables = {str(name): variable for name, variable in ds.variables.items()}
         return cls(variables, ds.attrs, [str(name) for name in ds.coords], missing)
