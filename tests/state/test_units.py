@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from xda.state._units import convert, convert_vertical
+from xda.state._units import convert
+from xda.state._vertical import convert_vertical
 
 
 def vertical(name, values=(1.0,), **attrs):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import xarray as xr
@@ -19,10 +19,11 @@ class EnsembleMethods(Accessor):
     def perturb(
         self,
         members: int,
-        std: float | Mapping[str, Any] | xr.Dataset,
+        std: float | Mapping[str, float | xr.DataArray] | xr.Dataset,
         *,
         length_scale: float | Mapping[str, float] | None = None,
         seed: Seed = None,
+        member_dim: Hashable | None = None,
     ) -> xr.Dataset:
         """Make an ensemble whose mean is this state.
 
@@ -40,6 +41,8 @@ class EnsembleMethods(Accessor):
             and everywhere by default, the noise is independent.
         seed : int or numpy.random.Generator, optional
             The result does not depend on chunks.
+        member_dim : str, optional
+            Another name for the new dimension.
 
         Returns
         -------
@@ -55,13 +58,13 @@ class EnsembleMethods(Accessor):
         """
         from xda.filters._synthetic import perturb
 
-        return perturb(self._ds, members, std, length_scale, seed)
+        return perturb(self._ds, members, std, length_scale, seed, member_dim)
 
     def observe(
         self,
         at: xr.Dataset | Mapping[str, Any] | None = None,
         *,
-        error: float | Mapping[str, Any] | xr.Dataset,
+        error: float | Mapping[str, float | xr.DataArray] | xr.Dataset,
         seed: Seed = None,
     ) -> xr.Dataset:
         """Make synthetic observations of this state, for a twin experiment.

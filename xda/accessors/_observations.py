@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import xarray as xr
 
 from xda.accessors._base import Accessor
 
+if TYPE_CHECKING:
+    from xda.state._time import Duration
+
 
 class ObservationMethods(Accessor):
     """Preparing observations."""
 
-    def thin(self, spacing: float | Mapping[str, Any], *, method: str = "nearest") -> xr.Dataset:
+    def thin(
+        self, spacing: float | Mapping[str, Duration], *, method: str = "nearest"
+    ) -> xr.Dataset:
         """Leave one observation of each variable in each box of space and time.
 
         Dense observations have correlated errors, which a filter takes for independent.

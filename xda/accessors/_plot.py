@@ -39,6 +39,7 @@ class Plots(Accessor):
         truth: xr.Dataset | None = None,
         label: str | None = None,
         ax: Axes | None = None,
+        member_dim: Hashable | None = None,
     ) -> Axes:
         """Draw the mean at one place against time, in a band of two standard deviations.
 
@@ -56,6 +57,8 @@ class Plots(Accessor):
             The mean's name in the legend.
         ax : matplotlib.axes.Axes, optional
             Where to draw.
+        member_dim : str, optional
+            The member dimension, if it has an unusual name.
 
         Returns
         -------
@@ -63,7 +66,7 @@ class Plots(Accessor):
         """
         from xda.plot._curves import series
 
-        return series(self._ds, variable, at, obs, truth, label, ax)
+        return series(self._ds, variable, at, obs, truth, label, ax, member_dim)
 
     def map(
         self,
@@ -72,6 +75,7 @@ class Plots(Accessor):
         obs: xr.Dataset | None = None,
         spread: bool = False,
         ax: Axes | None = None,
+        member_dim: Hashable | None = None,
     ) -> Axes:
         """Map the mean or the spread, on a regular, curvilinear or unstructured grid.
 
@@ -86,6 +90,8 @@ class Plots(Accessor):
             Draw the ensemble's standard deviation in place of its mean.
         ax : matplotlib.axes.Axes, optional
             Where to draw.
+        member_dim : str, optional
+            The member dimension, if it has an unusual name.
 
         Returns
         -------
@@ -93,10 +99,15 @@ class Plots(Accessor):
         """
         from xda.plot._maps import field_map
 
-        return field_map(self._ds, variable, obs, spread, ax)
+        return field_map(self._ds, variable, obs, spread, ax, member_dim)
 
     def increment(
-        self, prior: xr.Dataset, variable: Hashable | None = None, *, obs: xr.Dataset | None = None
+        self,
+        prior: xr.Dataset,
+        variable: Hashable | None = None,
+        *,
+        obs: xr.Dataset | None = None,
+        member_dim: Hashable | None = None,
     ) -> Figure:
         """Map the prior mean, the mean of this analysis, and the increment between them.
 
@@ -109,6 +120,8 @@ class Plots(Accessor):
         obs : xarray.Dataset, optional
             Observations, drawn as in :meth:`map`. On the increment they show observation minus
             prior, whose sign the increment around them should share.
+        member_dim : str, optional
+            The member dimension, if it has an unusual name.
 
         Returns
         -------
@@ -116,7 +129,7 @@ class Plots(Accessor):
         """
         from xda.plot._maps import increment_maps
 
-        return increment_maps(self._ds, prior, variable, obs)
+        return increment_maps(self._ds, prior, variable, obs, member_dim)
 
     def spacetime(
         self,
@@ -124,6 +137,7 @@ class Plots(Accessor):
         *,
         truth: xr.Dataset | None = None,
         ax: Axes | None = None,
+        member_dim: Hashable | None = None,
     ) -> Axes:
         """Draw the mean against time and one dimension of space (a Hovmoller diagram).
 
@@ -135,6 +149,8 @@ class Plots(Accessor):
             A truth on the same grid. With it, the mean minus the truth is drawn.
         ax : matplotlib.axes.Axes, optional
             Where to draw.
+        member_dim : str, optional
+            The member dimension, if it has an unusual name.
 
         Returns
         -------
@@ -142,10 +158,15 @@ class Plots(Accessor):
         """
         from xda.plot._curves import spacetime
 
-        return spacetime(self._ds, variable, truth, ax)
+        return spacetime(self._ds, variable, truth, ax, member_dim)
 
     def ranks(
-        self, truth: xr.Dataset, variable: Hashable | None = None, *, ax: Axes | None = None
+        self,
+        truth: xr.Dataset,
+        variable: Hashable | None = None,
+        *,
+        ax: Axes | None = None,
+        member_dim: Hashable | None = None,
     ) -> Axes:
         """Draw the rank histogram: flat if calibrated, a U if too narrow, a dome if too wide.
 
@@ -157,6 +178,8 @@ class Plots(Accessor):
             The variable to draw.
         ax : matplotlib.axes.Axes, optional
             Where to draw.
+        member_dim : str, optional
+            The member dimension, if it has an unusual name.
 
         Returns
         -------
@@ -164,7 +187,7 @@ class Plots(Accessor):
         """
         from xda.plot._curves import ranks
 
-        return ranks(self._ds, truth, variable, ax)
+        return ranks(self._ds, truth, variable, ax, member_dim)
 
     def skill(
         self,
@@ -174,6 +197,7 @@ class Plots(Accessor):
         score: str = "rmse",
         label: str | None = None,
         ax: Axes | None = None,
+        member_dim: Hashable | None = None,
     ) -> Axes:
         """Draw a score against the lead of a hindcast, or the time of a run or forecast.
 
@@ -190,6 +214,8 @@ class Plots(Accessor):
             The name in the legend, to compare several models on one ``ax``.
         ax : matplotlib.axes.Axes, optional
             Where to draw.
+        member_dim : str, optional
+            The member dimension, if it has an unusual name.
 
         Returns
         -------
@@ -197,10 +223,15 @@ class Plots(Accessor):
         """
         from xda.plot._curves import skill
 
-        return skill(self._ds, truth, variable, score, label, ax)
+        return skill(self._ds, truth, variable, score, label, ax, member_dim)
 
-    def health(self) -> Figure:
+    def health(self, *, member_dim: Hashable | None = None) -> Figure:
         """Draw a run's innovations, chi-squared, spread, inflation and counts against time.
+
+        Parameters
+        ----------
+        member_dim : str, optional
+            The member dimension, if it has an unusual name.
 
         Returns
         -------
@@ -208,4 +239,4 @@ class Plots(Accessor):
         """
         from xda.plot._curves import health
 
-        return health(self._ds)
+        return health(self._ds, member_dim)

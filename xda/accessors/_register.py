@@ -2,6 +2,7 @@
 
 import xarray as xr
 
+from xda.accessors._base import for_arrays
 from xda.accessors._density import DensityMethods
 from xda.accessors._ensembles import EnsembleMethods
 from xda.accessors._filters import FilterMethods
@@ -29,3 +30,7 @@ class DataAssimilation(
 @xr.register_dataset_accessor("rfm")
 class RandomFeatures(RandomFeatureMethods, RafdaMethods):
     """``ds.rfm``: forecast models made of random features."""
+
+
+xr.register_dataarray_accessor("da")(for_arrays(DataAssimilation))
+xr.register_dataarray_accessor("rfm")(for_arrays(RandomFeatures))

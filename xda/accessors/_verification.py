@@ -12,6 +12,8 @@ from xda.accessors._plot import Plots
 
 if TYPE_CHECKING:
     from xda._checks import Seed
+    from xda.state._space import Lengths
+    from xda.state._time import Duration
     from xda.verify._advice import Advice
 
 
@@ -34,7 +36,7 @@ class VerificationMethods(Accessor):
         probability: float = 0.9,
         threshold: float | None = None,
         scale: float | Mapping[Hashable, float] | xr.Dataset | None = None,
-        window: Any = None,
+        window: Duration | None = None,
         member_dim: Hashable | None = None,
     ) -> xr.Dataset:
         """Score an analysis, forecast or hindcast against a truth or withheld observations.
@@ -108,11 +110,16 @@ class VerificationMethods(Accessor):
             member_dim=member_dim,
         )
 
-    def advice(self) -> Advice:
+    def advice(self, *, member_dim: Hashable | None = None) -> Advice:
         """Say from the innovations alone whether this analysis or run can be trusted.
 
         No truth is needed. The first fifth of a cycling run is left out as spin-up, and all
         observed variables are judged together.
+
+        Parameters
+        ----------
+        member_dim : str, optional
+            The member dimension, if it has an unusual name.
 
         Returns
         -------
@@ -133,14 +140,14 @@ class VerificationMethods(Accessor):
         """
         from xda.verify._advice import advise
 
-        return advise(self._ds)
+        return advise(self._ds, member_dim)
 
     def tune(
         self,
         obs: xr.Dataset,
         *,
-        radius: Any = None,
-        inflation: Any = 1.0,
+        radius: Lengths | Sequence[Lengths | None] | None = None,
+        inflation: float | str | Sequence[float | str] = 1.0,
         withhold: float = 0.2,
         seed: Seed = None,
         progress: bool | None = None,
@@ -166,7 +173,7 @@ class VerificationMethods(Accessor):
         progress : bool, optional
             Show a progress bar. By default one appears if the search is slow.
         **options
-            Any other argument of ``enkf``, such as ``model`` and ``obs_error``.
+            Any other argument of ``enkf``, such as ``model``, ``obs_error`` and ``member_dim``.
 
         Returns
         -------

@@ -17,8 +17,22 @@ from numba.extending import models, overload, register_model
 
 WIDTH = 8
 
+
+def _if_accepted(**options: bool) -> dict[str, bool]:
+    """``options`` if numba knows them, else none. It would say so only when it compiles."""
+    try:
+        from numba.core.compiler import Flags
+
+        probe = njit(**options)(lambda: None)  # type: ignore[call-overload]
+        probe.targetdescr.options.parse_as_flags(Flags(), probe.targetoptions)
+    except Exception:  # whatever changed in numba, its defaults are right, only slower
+        return {}
+    return options
+
+
 #: Compiles a helper of a kernel that allocates nothing, so that it need not count references.
-inner: Any = njit(nogil=True, error_model="numpy", _nrt=False)  # type: ignore[call-overload]
+#: The option for that is private to numba.
+inner: Any = njit(nogil=True, error_model="numpy", **_if_accepted(_nrt=False))  # type: ignore[call-overload]
 intrinsic: Any = extending.intrinsic
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 

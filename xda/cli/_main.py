@@ -105,7 +105,9 @@ class _ByName(argparse.Action):
         super().__init__(*args, **kw)
         self._value, self._alone, self._bare = value, alone, bare
 
-    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+    def __call__(
+        self, parser: object, namespace: object, values: Any, option_string: object = None
+    ) -> None:
         known = getattr(namespace, self.dest, {})
         known = known if isinstance(known, dict) else {self._bare: known}
         try:

@@ -30,7 +30,7 @@ from xda.state._diagnostics import without_diagnostics
 from xda.state._layout import arranged, relabelled
 from xda.state._space import GridPlaces, Lengths, Space, grid_of
 
-Sizes = float | Mapping[str, Any] | xr.Dataset | xr.DataArray
+Sizes = float | Mapping[str, float | xr.DataArray] | xr.Dataset | xr.DataArray
 
 
 def _sizes(ds: xr.Dataset, given: Sizes, argument: str) -> dict[Hashable, xr.Variable]:
@@ -109,7 +109,7 @@ def _perturbed(
     shape, key = grid.shape[: len(dims) - len(near)], int(rng.integers(2**63))
     stds = std.set_dims({dim: std.sizes.get(dim, 1) for dim in dims}).values
 
-    def perturb(block: Block) -> Callable[..., Any]:
+    def perturb(block: Block) -> Callable[..., Array]:
         own = cut(stds, block[1:])
         return partial(_noisy, key, own, places and places[block[1:]], shape, block[1:])
 
@@ -122,14 +122,19 @@ def _perturbed(
 
 
 def perturb(
-    ds: xr.Dataset, members: int, std: Sizes, length_scale: Lengths | None, seed: Seed
+    ds: xr.Dataset,
+    members: int,
+    std: Sizes,
+    length_scale: Lengths | None,
+    seed: Seed,
+    member_dim: Hashable | None = None,
 ) -> xr.Dataset:
     """An ensemble around ``ds``."""
     members, rng, ds = integer(members, "members"), generator(seed), without_diagnostics(ds)
-    if (existing := find_member_dim(ds, None)) is not None:
+    if (existing := member_dim if member_dim in ds.dims else find_member_dim(ds, None)) is not None:
         raise ValueError(f"The Dataset has members already. Select or average {existing!r} first.")
     # The label of the member that this state once was would clash with the new ones.
-    ds = ds.drop_vars([name for name in MEMBER_NAMES if name in ds.coords])
+    ds = ds.drop_vars([name for name in (*MEMBER_NAMES, member_dim) if name in ds.coords])
     sizes, located, time = _sizes(ds, std, "std"), promote(ds), time_dim(ds)
     space = None
     if length_scale is not None:
@@ -137,11 +142,10 @@ def perturb(
     variables = {
         name: _perturbed(located[name], members, size, space, rng) for name, size in sizes.items()
     }
-    for name in set(field_names(located, time)) - set(
-        sizes
-    ):  # no spread yet, but part of the state
+    for name in set(field_names(located, time)) - set(sizes):  # in the state, with no spread yet
         variables[name] = _perturbed(located[name], members, xr.Variable((), 0.0), None, rng)
-    return ds.assign(variables).assign_coords({MEMBER: np.arange(members)})
+    ensemble = ds.assign(variables).assign_coords({MEMBER: np.arange(members)})
+    return ensemble if member_dim in (None, MEMBER) else ensemble.rename({MEMBER: member_dim})
 
 
 def _at_points(ds: xr.Dataset, at: xr.Dataset, names: list[Hashable]) -> xr.Dataset:
@@ -164,11 +168,7 @@ def _at_points(ds: xr.Dataset, at: xr.Dataset, names: list[Hashable]) -> xr.Data
 
 
 def _described(field: xr.DataArray) -> dict[Any, Any]:
-    return {
-        key: field.attrs[key]
-        for key in ("units", "long_name", "standard_name")
-        if key in field.attrs
-    }
+    return {k: field.attrs[k] for k in ("units", "long_name", "standard_name") if k in field.attrs}
 
 
 def observe(ds: xr.Dataset, at: Any, error: Sizes, seed: Seed) -> xr.Dataset:
@@ -184,13 +184,9 @@ def observe(ds: xr.Dataset, at: Any, error: Sizes, seed: Seed) -> xr.Dataset:
                 for k, v in at.items()
             }
         )
-    truth = (
-        ds[names]
-        if at is None
-        else _at_points(
-            ds, at.coords.to_dataset() if isinstance(at, xr.DataArray) else as_dataset(at), names
-        )
-    )
+    elif isinstance(at, xr.DataArray):
+        at = at.coords.to_dataset()
+    truth = ds[names] if at is None else _at_points(ds, as_dataset(at), names)
     sizes = _sizes(truth, error, "error")
     obs = truth[list(sizes)]
     for name, size in sizes.items():

@@ -12,11 +12,10 @@ import xarray as xr
 
 from xda._checks import listed, warn
 from xda.obs._stencil import Stencil, on_line, on_mesh
-from xda.state._coords import VERTICAL, find, meaning
+from xda.state._coords import VERTICAL, find, is_vertical, meaning
 from xda.state._matching import (
     counterpart,
     degrees,
-    in_the_sea,
     is_identifier,
     is_numeric,
     period,
@@ -24,9 +23,9 @@ from xda.state._matching import (
     unit_vectors,
     values_as,
 )
+from xda.state._vertical import LAYER, Vertical
 
 ROW = "_row"
-_LAYER = 10.0  # metres from its depth for which a single layer of the sea stands
 _NEARBY = 2.0  # degrees
 
 
@@ -112,7 +111,7 @@ class Locator:
             if along
             else f"Label both with assign_coords({dim}=...), as nothing is matched by position"
         )
-        vertical = [n for n in along if meaning(n, self.grid[n].attrs) in VERTICAL]
+        vertical = [n for n in along if is_vertical(self.grid[n])]
         if vertical and find(self.rows, *VERTICAL) is not None:
             remedy = f"Give {vertical[0]!r} its units, or interpolate model levels in an operator"
         elif not vertical and find(self.rows, "lat") and not find(self.grid, "lat"):
@@ -138,7 +137,7 @@ class Locator:
             nodes, order, points = _unrolled(values, points, length, "period" in coord.attrs)
         else:
             nodes, order = np.unique(values, return_index=True)
-        cells, weights = on_line(nodes, points, _margins(nodes, meant, coord))
+        cells, weights = on_line(nodes, points, _margins(nodes, coord))
         return Stencil(order[cells] * stride, weights)
 
     def _on_lat_lon(self, lat: xr.DataArray, lon: xr.DataArray) -> Stencil:
@@ -194,15 +193,14 @@ class Locator:
         level, theirs = find(self.grid, *VERTICAL), find(self.rows, "pressure", "depth", "level")
         if theirs is None or not is_numeric(self.rows[theirs]) or (level and self.grid[level].ndim):
             return everywhere
-        depths, ours = self.rows[theirs], level and meaning(level, self.grid[level].attrs)
-        meant = meaning(theirs, depths.attrs)
-        in_sea = in_the_sea(depths)
-        if ours == "depth" and in_sea:
-            coord = self.grid[level]
-            return np.isclose(self._values(coord), float(coord), rtol=0.05, atol=_LAYER)
-        if ours in ("pressure", "level") and meant in (ours, "level"):
-            return np.isclose(self._values(self.grid[level]), float(self.grid[level]), rtol=1e-6)
-        if in_sea and depths.count() and depths.max() - depths.min() > 2 * _LAYER:
+        depths = self.rows[theirs]
+        if level and (within := Vertical(self.grid[level]).tolerance(Vertical(depths))):
+            return np.isclose(self._values(self.grid[level]), float(self.grid[level]), *within)
+        if (
+            Vertical(depths).in_the_sea
+            and depths.count()
+            and depths.max() - depths.min() > 2 * LAYER
+        ):
             warn(
                 f"The observations of {self.grid.name!r} lie at many values of {theirs!r}, but "
                 "the state has no levels, so all are used alike. Select those that it stands for."
@@ -242,14 +240,12 @@ def _unrolled(
     return np.sort(nodes), order[np.argsort(nodes)], cut + (points - cut) % length
 
 
-def _margins(nodes: np.ndarray, meant: str | None, coord: xr.DataArray) -> tuple[float, float]:
+def _margins(nodes: np.ndarray, coord: xr.DataArray) -> tuple[float, float]:
     """How far a grid reaches past its ends: half a cell, and vertically up to the sea surface."""
+    if is_vertical(coord):
+        return Vertical(coord).margins(nodes)
     first, last = np.diff(nodes)[[0, -1]] if nodes.size > 1 else (0.0, 0.0)
-    if meant not in VERTICAL:
-        return first / 2, last / 2
-    if in_the_sea(coord) and 0 < nodes[0] <= max(first, 10):
-        return nodes[0], 0.0
-    return 0.0, -nodes[-1] if -last <= nodes[-1] < 0 else 0.0
+    return first / 2, last / 2
 
 
 def _cell_sizes(nodes: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -11,12 +11,17 @@ import xarray as xr
 from xda._checks import choice, listed
 from xda.plot import _drawing as draw
 from xda.plot._nearby import observations_near
-from xda.state._coords import VERTICAL, find, meaning, time_dim
+from xda.state._coords import find, is_vertical, meaning, time_dim
 from xda.state._matching import is_numeric, period
+from xda.state._vertical import Vertical
 from xda.verify._advice import diagnostics_of
-from xda.verify._gridded import as_dataset, beside
-from xda.verify._overlay import time_of
+from xda.verify._alignment import time_of
+from xda.verify._gridded import beside, checked_dataset
 from xda.verify._scores import SCORES, verify
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 def _along_time(field: xr.DataArray) -> xr.DataArray:
@@ -52,27 +57,34 @@ def _selected(ds: xr.Dataset, at: Mapping[Hashable, Any]) -> tuple[xr.Dataset, d
     return ds, reach
 
 
-def _truth_beside(truth: Any, field: xr.DataArray) -> xr.DataArray:
-    truth = as_dataset(truth, "truth")
+def _truth_beside(truth: xr.Dataset, field: xr.DataArray) -> xr.DataArray:
+    truth = checked_dataset(truth, "truth")
     if field.name not in truth or (values := beside(truth[field.name], field)) is None:
         raise ValueError(f"The truth has no {field.name!r} on this grid. Pass points as obs=.")
     return draw.narrowed(values, field.dims, "The truth")
 
 
 def series(
-    ds: xr.Dataset, variable: Hashable | None, at: Any, obs: Any, truth: Any, label: Any, ax: Any
-) -> Any:
+    ds: xr.Dataset,
+    variable: Hashable | None,
+    at: Mapping[Hashable, Any] | None,
+    obs: xr.Dataset | None,
+    truth: xr.Dataset | None,
+    label: str | None,
+    ax: Axes | None,
+    member_dim: Hashable | None,
+) -> Axes:
     """The mean at one place, inside a band of two standard deviations."""
     ds, reach = _selected(ds, {} if at is None else at)
-    estimate = draw.estimate_of(ds, variable)
+    estimate = draw.estimate_of(ds, variable, member_dim)
     times = _along_time(estimate.mean)
     mean, x = draw.narrowed(estimate.mean, times.dims, "A series"), draw.drawable(times)
     ax = draw.axes(ax)
-    label = label or ("mean" if estimate.spread is not None else mean.name)
-    (line,) = ax.plot(x, mean, label=draw.plain(label))
+    label = label or ("mean" if estimate.spread is not None else str(mean.name))
+    (line,) = ax.plot(x, mean, label=draw.escaped(label))
     if estimate.spread is not None:
         band = 2 * draw.narrowed(estimate.spread, times.dims, "A series")
-        style = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
+        style: dict[str, Any] = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
         first = not ax.collections
         ax.fill_between(x, mean - band, mean + band, label="± 2 spreads" * first or None, **style)
     if truth is not None:
@@ -83,7 +95,12 @@ def series(
             raise ValueError("The observations have no times to be drawn at.")
         when = draw.drawable(rows[name], like=times)
         shown = (when >= x.min()) & (when <= x.max())
-        dots = {"color": "0.25", "markersize": 3, "zorder": 1.5, "label": "observations"}
+        dots: dict[str, Any] = {
+            "color": "0.25",
+            "markersize": 3,
+            "zorder": 1.5,
+            "label": "observations",
+        }
         ax.plot(when[shown], rows[shown], ".", **dots)
     ax.set(ylabel=draw.label(mean), xmargin=0)
     ax.set_title(draw.place_of(mean), loc="left", fontsize="medium")
@@ -92,9 +109,15 @@ def series(
     return ax
 
 
-def spacetime(ds: xr.Dataset, variable: Hashable | None, truth: Any, ax: Any) -> Any:
+def spacetime(
+    ds: xr.Dataset,
+    variable: Hashable | None,
+    truth: xr.Dataset | None,
+    ax: Axes | None,
+    member_dim: Hashable | None,
+) -> Axes:
     """The mean, or its error, against time and one dimension of space."""
-    mean = draw.estimate_of(ds, variable).mean
+    mean = draw.estimate_of(ds, variable, member_dim).mean
     times = _along_time(mean)
     others = [dim for dim in mean.dims if dim not in times.dims and mean.sizes[dim] > 1]
     if not others:
@@ -108,7 +131,7 @@ def spacetime(ds: xr.Dataset, variable: Hashable | None, truth: Any, ax: Any) ->
     image = ax.pcolormesh(draw.drawable(times), space, values, rasterized=True, **colours)
     ax.set(ylabel=draw.label(space), facecolor="0.85")
     ax.set_title(draw.place_of(mean), loc="left", fontsize="medium")
-    if meaning(space.name, space.attrs) in set(VERTICAL) - {"height", "level"}:
+    if is_vertical(space) and Vertical(space).drawn_downward:
         ax.yaxis.set_inverted(True)
     draw.label_time(ax.xaxis, times)
     name = None if truth is None else f"{mean.name} minus truth"
@@ -120,10 +143,18 @@ def _only(ds: xr.Dataset, name: Hashable) -> xr.Dataset:
     return ds[[key for key in (name, f"{name}_spread") if key in ds]]
 
 
-def ranks(ds: xr.Dataset, truth: Any, variable: Hashable | None, ax: Any) -> Any:
+def ranks(
+    ds: xr.Dataset,
+    truth: xr.Dataset,
+    variable: Hashable | None,
+    ax: Axes | None,
+    member_dim: Hashable | None,
+) -> Axes:
     """The rank histogram, with the level that a calibrated ensemble would have."""
     name = draw.chosen(ds, variable)
-    shares = verify(_only(ds, name), truth, by=()).get(f"{name}_rank_histogram")
+    shares = verify(_only(ds, name), truth, by=(), member_dim=member_dim).get(
+        f"{name}_rank_histogram"
+    )
     if shares is None:
         raise ValueError("A rank histogram needs members. Run the filter without keep='summary'.")
     ax = draw.axes(ax, 5.0)
@@ -137,23 +168,29 @@ def ranks(ds: xr.Dataset, truth: Any, variable: Hashable | None, ax: Any) -> Any
 
 
 def skill(
-    ds: xr.Dataset, truth: Any, variable: Hashable | None, score: str, label: Any, ax: Any
-) -> Any:
+    ds: xr.Dataset,
+    truth: xr.Dataset,
+    variable: Hashable | None,
+    score: str,
+    label: str | None,
+    ax: Axes | None,
+    member_dim: Hashable | None,
+) -> Axes:
     """One score against lead, or against time."""
     name = draw.chosen(ds, variable)
     choice(score, "score", [key for key in SCORES if key != "rank_histogram"])
     dim = "lead" if "lead" in ds.dims else _along_time(ds[name]).dims[0]
-    scores = verify(_only(ds, name), truth, by=[dim])
+    scores = verify(_only(ds, name), truth, by=[dim], member_dim=member_dim)
     if f"{name}_{score}" not in scores:
         raise ValueError(f"{score} cannot be scored here. The scores are {listed(scores)}.")
     values, ax = scores[f"{name}_{score}"], draw.axes(ax, 6.5)
     x = draw.drawable(values[dim])
     marker = "o" if values.size < 30 else None
     (line,) = ax.plot(
-        x, values, marker=marker, markersize=3, label=draw.plain(label or values.long_name)
+        x, values, marker=marker, markersize=3, label=draw.escaped(label or values.long_name)
     )
     if score == "rmse" and f"{name}_spread" in scores:
-        about = draw.plain(f"{label}, spread") if label else "spread"
+        about = draw.escaped(f"{label}, spread") if label else "spread"
         ax.plot(x, scores[f"{name}_spread"], "--", color=line.get_color(), label=about)
     if score in ("rmse", "crps", "spread"):
         ax.update_datalim([(ax.dataLim.x0, 0.0)])
@@ -176,9 +213,9 @@ _HEALTH = {
 }
 
 
-def health(ds: xr.Dataset) -> Any:
+def health(ds: xr.Dataset, member_dim: Hashable | None) -> Figure:
     """A run's diagnostics against time, under a running mean where the run is long."""
-    report = diagnostics_of(ds)
+    report = diagnostics_of(ds, member_dim)
     if report["obs_used"].ndim != 1:
         raise ValueError("This plot needs a run of several times. For one, use ds.da.advice().")
     (dim,) = report["obs_used"].dims

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Hashable, Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,11 @@ from xda._checks import listed, optional
 from xda.state._coords import field_names, find, find_member_dim, meaning, promote
 from xda.state._diagnostics import without_diagnostics
 from xda.state._units import is_difference
-from xda.verify._gridded import Estimate
+from xda.verify._gridded import FieldEstimate
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
 
 
 def subplots(*args: Any, **options: Any) -> Any:
@@ -22,7 +26,7 @@ def subplots(*args: Any, **options: Any) -> Any:
     return optional("matplotlib.pyplot", "plot").subplots(*args, layout="constrained", **options)
 
 
-def axes(ax: Any, width: float = 7.5, height: float = 3.2) -> Any:
+def axes(ax: Axes | None, width: float = 7.5, height: float = 3.2) -> Axes:
     """``ax``, or the axes of a new figure of this size in inches."""
     return subplots(figsize=(width, height))[1] if ax is None else ax
 
@@ -37,10 +41,12 @@ def chosen(ds: xr.Dataset, variable: Hashable | None) -> Hashable:
     return variable
 
 
-def estimate_of(ds: xr.Dataset, variable: Hashable | None) -> Estimate:
+def estimate_of(
+    ds: xr.Dataset, variable: Hashable | None, member_dim: Hashable | None
+) -> FieldEstimate:
     """The mean and spread of the variable to plot."""
     ds = promote(without_diagnostics(ds))
-    return Estimate.of(ds, chosen(ds, variable), find_member_dim(ds, None))
+    return FieldEstimate.of(ds, chosen(ds, variable), find_member_dim(ds, member_dim))
 
 
 def narrowed(field: xr.DataArray, dims: Iterable[Hashable], what: str) -> xr.DataArray:
@@ -55,7 +61,7 @@ def narrowed(field: xr.DataArray, dims: Iterable[Hashable], what: str) -> xr.Dat
     return field.squeeze(others).transpose(*dims).compute()
 
 
-def plain(text: Any) -> str:
+def escaped(text: object) -> str:
     """``text`` such that matplotlib does not read it as mathematics."""
     return str(text).replace("$", r"\$")
 
@@ -63,12 +69,12 @@ def plain(text: Any) -> str:
 def name_of(field: xr.DataArray) -> str:
     """The most readable name that ``field`` has."""
     standard_name = str(field.attrs.get("standard_name", "")).replace("_", " ")
-    return plain(field.attrs.get("long_name") or standard_name or field.name)
+    return escaped(field.attrs.get("long_name") or standard_name or field.name)
 
 
 def label(field: xr.DataArray, name: str | None = None) -> str:
     """The name and units of ``field``, for an axis."""
-    units = plain(field.attrs.get("units", ""))
+    units = escaped(field.attrs.get("units", ""))
     if meaning(field.name, field.attrs) in ("lat", "lon") and (units or "deg").startswith("deg"):
         units = "°N" if meaning(field.name, field.attrs) == "lat" else "°E"
     name = name or name_of(field)
@@ -88,12 +94,12 @@ def place_of(field: xr.DataArray) -> str:
         elif coord.dtype.kind == "M":
             value = pd.Timestamp(value).round("s")
         parts.append(f"{name} = {str(value).removesuffix(' 00:00:00')}")
-    return plain(textwrap.shorten(", ".join(parts), 80))
+    return escaped(textwrap.shorten(", ".join(parts), 80))
 
 
-def colours(*arrays: Any, difference: bool = False) -> dict[str, Any]:
+def colours(*arrays: xr.DataArray, difference: bool = False) -> dict[str, Any]:
     """A colour map and limits: diverging about zero for differences and anomalies."""
-    difference = difference or is_difference(*(getattr(array, "attrs", {}) for array in arrays))
+    difference = difference or is_difference(*(array.attrs for array in arrays))
     values = np.concatenate([np.ravel(array) for array in arrays])
     values = values[np.isfinite(values)]
     low, high = np.quantile(values, [0.002, 0.998]) if values.size else (0.0, 0.0)
@@ -103,9 +109,9 @@ def colours(*arrays: Any, difference: bool = False) -> dict[str, Any]:
     return {"cmap": "viridis", "vmin": low, "vmax": high}
 
 
-def drawable(times: Any, like: Any = None) -> np.ndarray:
-    """``times`` for the axis of ``like``. A model calendar is drawn in years, durations in days."""
-    times = np.asarray(times)
+def drawable(coord: xr.DataArray, like: xr.DataArray | None = None) -> np.ndarray:
+    """``coord`` for the axis of ``like``. A model calendar is drawn in years, durations in days."""
+    times = np.asarray(coord)
     if times.dtype.kind == "m":
         return times / np.timedelta64(1, "D")
     if times.dtype.kind == "M" and like is not None and like.dtype.kind == "O":
@@ -117,13 +123,13 @@ def drawable(times: Any, like: Any = None) -> np.ndarray:
     return np.array([t.year + (t - s) / (s.replace(year=s.year + 1) - s) for t, s in years])
 
 
-def legend(ax: Any) -> None:
+def legend(ax: Axes) -> None:
     """A legend beside ``ax``, where it hides no data, if there is anything to tell apart."""
     if len(ax.lines) + len(ax.collections) > 1:
         ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
 
 
-def label_time(axis: Any, times: xr.DataArray) -> None:
+def label_time(axis: Axis, times: xr.DataArray) -> None:
     """Give ``axis`` the label and ticks that suit ``drawable(times)``."""
     if times.dtype.kind == "M":
         dates = optional("matplotlib.dates", "plot")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -15,8 +15,13 @@ from xda.plot import _drawing as draw
 from xda.plot._nearby import observations_near
 from xda.state._coords import find, time_dim
 from xda.state._matching import unit_vectors, values_as
-from xda.verify._gridded import as_dataset, beside
+from xda.verify._gridded import beside, checked_dataset
 from xda.verify._points import compared
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True)
@@ -55,7 +60,7 @@ class _Canvas:
         shrink = 1.0 if self.west is None else np.cos(np.deg2rad(float(self.y.mean())))
         return float(np.clip(7 * spans[1] / (spans[0] * shrink), 1.5, 4.2))
 
-    def draw(self, ax: Any, values: xr.DataArray, colours: dict[str, Any]) -> Any:
+    def draw(self, ax: Axes, values: xr.DataArray, colours: dict[str, Any]) -> ScalarMappable:
         """Paint ``values``, which are on the field's grid."""
         x, y = self.x, self.y
         values = values.transpose(*self.field.dims)
@@ -63,14 +68,14 @@ class _Canvas:
         if values.ndim == 1:
             size = np.clip(2e5 / values.size, 1, 40)
             return ax.scatter(x, y, size, values.values, marker="s", linewidths=0, **colours)
-        mesh = x, y, values
+        mesh: tuple[xr.DataArray | np.ndarray, ...] = x, y, values
         if x.ndim == 2 and self.west is not None and not _is_orderly(x.values):
             mesh = _resampled(
                 x.values, y.transpose(*x.dims).values, values.transpose(*x.dims).values
             )
         return ax.pcolormesh(*mesh, shading="nearest", rasterized=True, **colours)
 
-    def mark(self, ax: Any, rows: xr.DataArray, colours: dict[str, Any]) -> None:
+    def mark(self, ax: Axes, rows: xr.DataArray, colours: dict[str, Any]) -> None:
         """Draw observations as dots in the colours of the map, without widening it."""
         x, y = (values_as(rows, coord) for coord in (self.x, self.y))
         if x is None or y is None:
@@ -80,15 +85,8 @@ class _Canvas:
         if self.west is not None:
             x = (x - self.west) % 360 + self.west
         size, limits = np.clip(1.2e4 / max(rows.size, 1), 3, 28), ax.axis()
-        ax.scatter(
-            x.values,
-            y.values,
-            size,
-            rows.values,
-            edgecolors="black",
-            linewidths=size / 50,
-            **colours,
-        )
+        style = colours | {"edgecolors": "black", "linewidths": size / 50}
+        ax.scatter(x.values, y.values, size, rows.values, **style)
         ax.axis(limits)
 
 
@@ -97,7 +95,7 @@ def _is_orderly(lon: np.ndarray) -> bool:
     return all((np.abs(np.diff(lon, axis=axis)) < 180).all() for axis in (0, 1))
 
 
-def _resampled(lon: np.ndarray, lat: np.ndarray, values: np.ndarray) -> tuple[Any, Any, Any]:
+def _resampled(lon: np.ndarray, lat: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, ...]:
     """The nearest value in each pixel of a regular grid, and NaN beyond the cells."""
     known = np.isfinite(lon + lat)
     x, y = (np.linspace(c[known].min(), c[known].max(), n) for c, n in ((lon, 720), (lat, 360)))
@@ -116,14 +114,21 @@ def _western_edge(lon: np.ndarray) -> float:
     return float(edge - 360 * (widest == -1 or edge > 180))
 
 
-def _finish(ax: Any, image: Any, title: str, label: str) -> None:
+def _finish(ax: Axes, image: ScalarMappable, title: str, label: str) -> None:
     ax.set_title(title, loc="left", fontsize="medium")
     ax.figure.colorbar(image, ax=ax, label=label, pad=0.015, aspect=14)
 
 
-def field_map(ds: xr.Dataset, variable: Hashable | None, obs: Any, spread: bool, ax: Any) -> Any:
+def field_map(
+    ds: xr.Dataset,
+    variable: Hashable | None,
+    obs: xr.Dataset | None,
+    spread: bool,
+    ax: Axes | None,
+    member_dim: Hashable | None,
+) -> Axes:
     """The mean or the spread of one variable."""
-    estimate = draw.estimate_of(ds, variable)
+    estimate = draw.estimate_of(ds, variable, member_dim)
     field = estimate.spread if spread else estimate.mean
     if field is None:
         raise ValueError("spread=True needs members, or a variable named '<name>_spread'.")
@@ -142,11 +147,22 @@ def field_map(ds: xr.Dataset, variable: Hashable | None, obs: Any, spread: bool,
     return ax
 
 
-def increment_maps(ds: xr.Dataset, prior: Any, variable: Hashable | None, obs: Any) -> Any:
+def increment_maps(
+    ds: xr.Dataset,
+    prior: xr.Dataset,
+    variable: Hashable | None,
+    obs: xr.Dataset | None,
+    member_dim: Hashable | None,
+) -> Figure:
     """The prior mean, the analysis mean and their difference, one above another."""
-    canvas = _Canvas.of(draw.estimate_of(ds, variable).mean)
+    prior = checked_dataset(prior, "prior")
+    # Either may be a summary or a mean, which has no members.
+    ours = None if member_dim in prior.dims and member_dim not in ds.dims else member_dim
+    canvas = _Canvas.of(draw.estimate_of(ds, variable, ours).mean)
     after = canvas.field
-    earlier = draw.estimate_of(as_dataset(prior, "prior"), after.name).mean
+    earlier = draw.estimate_of(
+        prior, after.name, member_dim if member_dim in prior.dims else None
+    ).mean
     if (before := beside(earlier, after)) is None:
         raise ValueError("The prior is on another grid than the analysis. Select both alike.")
     before = after.copy(data=before.transpose(*after.dims).values)
@@ -168,7 +184,7 @@ def increment_maps(ds: xr.Dataset, prior: Any, variable: Hashable | None, obs: A
         if dots is not None:
             canvas.mark(ax, dots, colours)
             title = f"{title} (dots: {meaning})"
-        _finish(ax, image, title, draw.plain(after.attrs.get("units", "")))
+        _finish(ax, image, title, draw.escaped(after.attrs.get("units", "")))
         ax.label_outer()
     figure.suptitle(", ".join(filter(None, [draw.name_of(after), draw.place_of(after)])))
     return figure

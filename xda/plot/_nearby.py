@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,22 +10,23 @@ import xarray as xr
 
 from xda._checks import listed
 from xda.obs._observed import with_coordinates
-from xda.state._coords import VERTICAL, find, meaning, time_dim
+from xda.state._coords import find, is_vertical, time_dim
 from xda.state._matching import counterpart, is_numeric, period, values_as
 from xda.state._time import elapsed
-from xda.verify._gridded import as_dataset
-from xda.verify._overlay import in_units_of
+from xda.state._vertical import LAYER
+from xda.verify._alignment import in_units_of
+from xda.verify._gridded import checked_dataset
 
 
 def observations_near(
-    obs: Any, field: xr.DataArray, reach: Mapping[Hashable, float] | None = None
+    obs: xr.Dataset, field: xr.DataArray, reach: Mapping[Hashable, float] | None = None
 ) -> xr.DataArray:
     """The values along ``obs``, in the units of ``field``, at the place it was selected from.
 
     They lie within ``reach`` of its scalar coordinates, or on them. A profile gives its nearest
     level, and a series its nearest time.
     """
-    obs = with_coordinates(as_dataset(obs, "obs"), field.to_dataset())
+    obs = with_coordinates(checked_dataset(obs, "obs"), field.to_dataset())
     if field.name not in obs.data_vars:
         raise ValueError(f"The observations have {listed(obs.data_vars)}, and no {field.name!r}.")
     source, now = obs[field.name].compute(), find(field, "time")
@@ -53,8 +53,8 @@ def _near(rows: xr.DataArray, coord: xr.DataArray, reach: float) -> np.ndarray:
     distance = np.abs(theirs.values - float(coord))
     if length := period(coord):
         distance = np.minimum(distance % length, -distance % length)
-    if meaning(coord.name, coord.attrs) not in VERTICAL:
+    if not is_vertical(coord):
         return distance <= reach + 1e-6 * abs(float(coord))
     keys = [rows[n].values for n in (find(rows, m) for m in ("lat", "lon", "time")) if n]
     nearest = pd.Series(distance).groupby(keys or np.zeros(distance.size)).transform("min").values
-    return (distance == nearest) & (distance <= max(reach, 0.1 * abs(float(coord)), 10.0))
+    return (distance == nearest) & (distance <= max(reach, 0.1 * abs(float(coord)), LAYER))

@@ -12,7 +12,7 @@ from xda.readers import _times
 from xda.readers._flags import NCEP_GOOD
 from xda.readers._options import ReadOptions
 from xda.readers._table import Field, Status, Table
-from xda.readers._text import line_at
+from xda.readers.text._encoding import line_at
 
 _MISSING = -888888.0
 _USED = (0, 2)  # DART's own outcomes that mean "assimilated"

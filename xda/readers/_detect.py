@@ -12,12 +12,13 @@ from pathlib import Path
 import xarray as xr
 
 from xda._checks import optional
-from xda.readers import _argo, _cf, _csv, _dart, _integrity, _ioda, _monthly
+from xda.readers import _argo, _cf, _dart, _integrity, _ioda
 from xda.readers._options import ReadOptions
 from xda.readers._raw import RawFile
-from xda.readers._sheet import Sheet
 from xda.readers._table import Table
-from xda.readers._text import as_utf8
+from xda.readers.text import _csv, _monthly
+from xda.readers.text._encoding import as_utf8
+from xda.readers.text._sheet import Sheet
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _CLASSIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -93,7 +93,7 @@ def _meanings(attrs: Mapping[str, Any], key: str = "flag_values") -> dict[float,
     return dict(zip(codes.tolist(), words.replace(",", " ").split(), strict=False))
 
 
-def _by_word(codes: np.ndarray, judge: Any) -> np.ndarray:
+def _by_word(codes: np.ndarray, judge: Callable[[str], object]) -> np.ndarray:
     numbers, words = pd.factorize(codes.ravel())
     return np.array([*map(judge, words), judge("")])[numbers].reshape(codes.shape)
 

@@ -6,18 +6,18 @@ import glob
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xda._checks import listed
+from xda._checks import listed, warn
 from xda._files import PathLike
 from xda.readers import _thin
 from xda.readers._detect import read
 from xda.readers._options import ReadOptions
 from xda.readers._quality import check_places, reject_duplicates
 from xda.readers._table import PLACE, Field, Table, concatenate
+from xda.state._time import Duration
 
 
 def open_obs(
@@ -25,7 +25,7 @@ def open_obs(
     *,
     rename: Mapping[str, str] | None = None,
     flags: Iterable[int | str] | int | str | None = None,
-    thin: float | Mapping[str, Any] | None = None,
+    thin: float | Mapping[str, Duration] | None = None,
     missing: Iterable[float | str] | float | str = (),
     dayfirst: bool | None = None,
     decimal: str | None = None,
@@ -81,6 +81,7 @@ def open_obs(
     options = ReadOptions.checked(rename, flags, missing, dayfirst, decimal, encoding)
     tables = [read(file, options) for file in _expand(path)]
     _check_names(tables, options.rename)
+    _warn_of_ignored(tables, options)
     for table in tables:
         _rename(table, options)
         check_places(table)
@@ -151,3 +152,11 @@ def _merge(first: Field, second: Field, name: str) -> Field:
         errors = [np.nan if part.error is None else part.error for part in (second, first)]
         merged.error = np.where(use, *errors)
     return merged
+
+
+def _warn_of_ignored(tables: list[Table], options: ReadOptions) -> None:
+    formats = {table.attrs["format"] for table in tables}
+    if options.decimal and "CSV" not in formats and "years by months" not in formats:
+        warn("decimal= is ignored, as no file is a table in text.")
+    if options.encoding and not formats & {"CSV", "years by months", "DART obs_seq"}:
+        warn("encoding= is ignored, as no file is text.")

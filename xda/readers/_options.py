@@ -10,6 +10,7 @@ from typing import Any
 from xda._checks import choice
 from xda.readers._flags import Flags
 from xda.state._coords import meaning
+from xda.state._units import Attrs
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class ReadOptions:
         )
         return self.rename.get(name) or next(loose, name)
 
-    def role(self, name: str, attrs: Mapping[Any, Any], among: Collection[str]) -> str | None:
+    def role(self, name: str, attrs: Attrs, among: Collection[str]) -> str | None:
         """The meaning of a variable as a coordinate. A new name says more than attributes."""
         new = self.renamed(name, among)
         return (meaning(new) if new != name else None) or meaning(new, attrs)

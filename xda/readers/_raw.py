@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -15,7 +15,7 @@ import xarray as xr
 from xda._checks import warn
 from xda.readers import _times
 from xda.readers._table import Field, Status, Table
-from xda.state._units import convert
+from xda.state._units import Attrs, convert
 
 _HUGE = 1e36  # beyond it lie the default fill value of floats, and those of IODA and GRIB
 _DEFAULT_FILLS = {
@@ -47,7 +47,7 @@ class RawFile:
     """The variables of a file, each read only when it is asked for."""
 
     variables: dict[str, xr.Variable]
-    attrs: Mapping[Any, Any] = field(default_factory=dict)
+    attrs: Attrs = field(default_factory=dict)
     coordinates: Collection[str] = ()
     missing: tuple[float, ...] = ()
 
@@ -58,7 +58,7 @@ class RawFile:
         return cls(variables, ds.attrs, [str(name) for name in ds.coords], missing)
 
     @cached_property
-    def _counted_dims(self) -> set[Any]:
+    def _counted_dims(self) -> set[Hashable]:
         """Dimensions that are not the length of a string."""
         return {
             dim
@@ -188,7 +188,7 @@ def checked_vertical(table: Table, values: np.ndarray, *, required: bool) -> np.
     return np.where(invalid, np.nan, values) if invalid.any() else values
 
 
-def _fills(attrs: Mapping[Any, Any]) -> list[float]:
+def _fills(attrs: Attrs) -> list[float]:
     stated = [np.ravel(attrs[key]) for key in ("_FillValue", "missing_value") if key in attrs]
     stated = [
         pd.to_numeric(v.astype(str), errors="coerce") if v.dtype.kind in "UO" else v for v in stated
@@ -210,7 +210,7 @@ def _absent(raw: np.ndarray, fills: list[float]) -> Any:
     return absent
 
 
-def _attribute(attrs: Mapping[Any, Any], key: str, name: str) -> np.ndarray:
+def _attribute(attrs: Attrs, key: str, name: str) -> np.ndarray:
     """A numeric attribute as an array, which is empty if there is none."""
     values = np.ravel(attrs.get(key, np.empty(0, np.float32)))
     if values.dtype.kind in "iuf":

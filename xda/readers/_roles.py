@@ -5,12 +5,12 @@ from __future__ import annotations
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 from xda.readers._flags import is_flag_name
 from xda.readers._options import ReadOptions
 from xda.readers._table import PLACE, STATUS_MEANINGS
 from xda.state._coords import VERTICAL, meaning
+from xda.state._units import Attrs
 
 _IDENTIFIER = re.compile(
     r"(station|stn|platform|buoy|float|wmo|sensor|profile|trajectory|cast|cycle|cruise)"
@@ -37,7 +37,7 @@ class Roles:
     @classmethod
     def assign(
         cls,
-        attrs: Mapping[str, Mapping[Any, Any]],
+        attrs: Mapping[str, Attrs],
         texts: Collection[str],
         declared: Collection[str],
         options: ReadOptions,
@@ -61,7 +61,7 @@ class Roles:
                 roles.coordinates[name] = str(role)
             elif new.lower() == "site" or (stated and new.lower() in PLANE):
                 roles.coordinates[name] = "axis"
-            elif stated or is_identifier(new):
+            elif stated or names_an_identifier(new):
                 roles.labels.append(name)
             else:
                 roles.values.append(name)
@@ -86,7 +86,7 @@ class Roles:
             roles.errors.setdefault(roles.values[0], general[0])
         return roles
 
-    def _pair(self, attrs: Mapping[str, Mapping[Any, Any]], texts: Collection[str]) -> set[str]:
+    def _pair(self, attrs: Mapping[str, Attrs], texts: Collection[str]) -> set[str]:
         """Find each variable's flags, error and status, and return all their names."""
         for name, own in attrs.items():
             ancillary = str(own.get("ancillary_variables", "")).replace(",", " ").split()
@@ -136,7 +136,7 @@ _GHRSST = {
 }
 
 
-def is_identifier(name: str) -> bool:
+def names_an_identifier(name: str) -> bool:
     """Whether ``name`` is a usual name for something that only tells stations or rows apart."""
     return _IDENTIFIER.fullmatch(name) is not None
 
@@ -146,17 +146,17 @@ def is_variance(name: str) -> bool:
     return re.search(f"{_VARIANCE}$", name, re.IGNORECASE) is not None
 
 
-def _is_status(attrs: Mapping[Any, Any]) -> bool:
+def _is_status(attrs: Attrs) -> bool:
     meanings = str(attrs.get("flag_meanings", ""))
     return meanings.startswith("accepted missing") and STATUS_MEANINGS.startswith(meanings)
 
 
-def _is_flag(name: str, attrs: Mapping[Any, Any]) -> bool:
+def _is_flag(name: str, attrs: Attrs) -> bool:
     described = "flag_meanings" in attrs or str(attrs.get("standard_name")).endswith("_flag")
     return described or re.search(r"(^|_)(qc|flags?|quality)($|_)", name.lower()) is not None
 
 
-def _looks_vertical(name: str, attrs: Mapping[Any, Any], role: str | None, located: bool) -> bool:
+def _looks_vertical(name: str, attrs: Attrs, role: str | None, located: bool) -> bool:
     """Whether a variable that nothing declares a coordinate is the vertical one all the same."""
     if name.lower().startswith("elev"):  # the height of the ground
         return False

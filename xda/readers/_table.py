@@ -11,7 +11,8 @@ import numpy as np
 import xarray as xr
 
 from xda.state._coords import VERTICAL, meaning
-from xda.state._units import convert, convert_vertical, is_difference
+from xda.state._units import convert, is_difference
+from xda.state._vertical import convert_vertical
 
 DIM = "obs"
 PLACE = ("time", "lat", "lon")

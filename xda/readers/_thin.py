@@ -18,12 +18,14 @@ from xda.readers._quality import check_places
 from xda.readers._raw import RawFile
 from xda.readers._table import DIM, PLACE, Field, Status, Table, concatenate
 from xda.state._coords import VERTICAL, meaning
-from xda.state._time import Step, elapsed
+from xda.state._time import Duration, Step, elapsed
 
 _KM_PER_DEGREE = 111.195
 
 
-def thin_dataset(ds: xr.Dataset, spacing: float | Mapping[str, Any], method: str) -> xr.Dataset:
+def thin_dataset(
+    ds: xr.Dataset, spacing: float | Mapping[str, Duration], method: str
+) -> xr.Dataset:
     """Thin any Dataset of observations, which is listed along ``obs`` first."""
     table = _cf.read(RawFile.of(ds.compute().copy(deep=True)), ReadOptions())
     check_places(table)
@@ -31,7 +33,7 @@ def thin_dataset(ds: xr.Dataset, spacing: float | Mapping[str, Any], method: str
     return thin(table, spacing, method).dataset()
 
 
-def thin(table: Table, spacing: float | Mapping[str, Any], method: str = "nearest") -> Table:
+def thin(table: Table, spacing: float | Mapping[str, Duration], method: str = "nearest") -> Table:
     """Leave one accepted value of each variable in each box."""
     choice(method, "method", ("nearest", "mean"))
     sizes = _sizes(table, spacing)
@@ -53,7 +55,7 @@ def thin(table: Table, spacing: float | Mapping[str, Any], method: str = "neares
     return concatenate([table, *means])
 
 
-def _sizes(table: Table, spacing: float | Mapping[str, Any]) -> dict[str, Any]:
+def _sizes(table: Table, spacing: float | Mapping[str, Duration]) -> dict[str, Any]:
     """Box sizes by coordinate name, with "horizontal" for latitude and longitude."""
     numeric = [n for n, c in table.coords.items() if n not in PLACE and c.dtype.kind in "iuf"]
     sizes: dict[str, Any] = {}

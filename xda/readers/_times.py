@@ -39,7 +39,7 @@ def in_nanoseconds(dates: np.ndarray) -> np.ndarray:
     return dates if outside.any() else dates.astype("datetime64[ns]")
 
 
-def from_cf(values: np.ndarray, units: str, calendar: Any, name: str) -> np.ndarray:
+def from_cf(values: np.ndarray, units: str, calendar: object, name: str) -> np.ndarray:
     """Decode "<unit> since <date>". Model calendars give cftime dates, with NaN for none."""
     match = re.fullmatch(r"\s*(\w+)\s+(?:since|after|from)\s+(.+)", units, re.IGNORECASE)
     if match is None:

@@ -4,45 +4,29 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable, Mapping
-from typing import Any
 
 import xarray as xr
 
 from xda._checks import listed
 from xda.backend._arrays import device_name
+from xda.state._units import Attrs
+from xda.state._vertical import STANDARD_KINDS, bare_name, vertical_kind
+from xda.state._vertical import VERTICAL as VERTICAL
 
 MEMBER = "member"
 MEMBER_NAMES = (MEMBER, "number", "realization", "member_id", "ens", "ensemble")
 
-#: The meanings of a vertical coordinate. ``level`` is a model level with no physical unit.
-VERTICAL = ("depth", "height", "pressure", "level")
-
-# Matched against the name in lower case, without a trailing "(unit)" or "[unit]".
+# Matched against the bare name.
 _NAMES = {
     "lat": r"(nav_|geo|x|t|u|v)?lat(itude)?(_?(deg(rees)?|dd|n|rho|t|u|v|c|cell|0))?|gphi[tuvf]",
     "lon": r"(nav_|geo|x|t|u|v)?(lon|long|longitude|lng)"
     r"(_?(deg(rees)?|dd|e|rho|t|u|v|c|cell|0))?|glam[tuvf]",
     "time": r"(valid_|obs_|ocean_|date_?)?time(_counter|_centered|_obs|_utc|stamp)?|date|juld",
-    "depth": r"depth[tuvw]?(_m)?|deph|z_[tl]|st_ocean|olevel",
-    "height": r"height(aboveground|abovesea)?|alt(itude)?|elev(ation)?",
-    "pressure": r"pres(s|sure)?(_level|_adjusted)?|air_pressure|plev\d*|isobaric(inh?pa|\d*)",
-    "level": r"lev(el)?|z",
 }
-_STANDARD_NAMES = {
-    "latitude": "lat",
-    "longitude": "lon",
-    "time": "time",
-    "depth": "depth",
-    "height": "height",
-    "altitude": "height",
-    "air_pressure": "pressure",
-    "sea_water_pressure": "pressure",
-    "sea_water_pressure_due_to_sea_water": "pressure",
-}
-_PRESSURE_UNITS = r"[hk]?pa|mb|(m|milli|d|deci)?bars?"
+_STANDARD_NAMES = {"latitude": "lat", "longitude": "lon", "time": "time", **STANDARD_KINDS}
 
 
-def meaning(name: Hashable, attrs: Mapping[Any, Any] | None = None) -> str | None:
+def meaning(name: Hashable, attrs: Attrs | None = None) -> str | None:
     """What a coordinate is: ``lat``, ``lon``, ``time``, one of ``VERTICAL``, or None."""
     attrs = attrs or {}
     standard_name = str(attrs.get("standard_name", ""))
@@ -55,16 +39,9 @@ def meaning(name: Hashable, attrs: Mapping[Any, Any] | None = None) -> str | Non
         return "lat"
     if re.fullmatch(r"degrees?[_ ]?e(ast)?", units):
         return "lon"
-    word = re.sub(r"\s*[(\[].*", "", str(name)).strip().lower().replace(" ", "_")
+    word = bare_name(name)
     found = next((key for key, names in _NAMES.items() if re.fullmatch(names, word)), None)
-    direction = str(attrs.get("positive", "")).lower()
-    if found == "level" or (found is None and (direction or attrs.get("axis") == "Z")):
-        if re.fullmatch(_PRESSURE_UNITS, units):
-            return "pressure"
-        if re.fullmatch(r"[ck]?m|(centi|kilo)?met(er|re)s?", units):
-            return "depth" if direction == "down" else "height"
-        return "level"
-    return "time" if found is None and attrs.get("axis") == "T" else found
+    return found or vertical_kind(name, attrs) or ("time" if attrs.get("axis") == "T" else None)
 
 
 def find(obj: xr.Dataset | xr.DataArray, *meanings: str) -> Hashable | None:
@@ -83,6 +60,11 @@ def find(obj: xr.Dataset | xr.DataArray, *meanings: str) -> Hashable | None:
         if names:
             return min(names, key=lambda n: (n not in obj.dims, n not in named, len(str(n))))
     return None
+
+
+def is_vertical(coord: xr.DataArray) -> bool:
+    """Whether ``coord`` is a depth, a height, a pressure or a model level."""
+    return meaning(coord.name, coord.attrs) in VERTICAL
 
 
 def _valid_times(coords: Mapping[Hashable, xr.Variable]) -> list[Hashable]:

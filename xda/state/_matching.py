@@ -10,7 +10,8 @@ import xarray as xr
 
 from xda._checks import positive
 from xda.state._coords import VERTICAL, find, meaning
-from xda.state._units import convert, convert_vertical
+from xda.state._units import convert
+from xda.state._vertical import convert_vertical
 
 Labelled = xr.Dataset | xr.DataArray
 
@@ -23,12 +24,6 @@ def plane_axis(coord: xr.DataArray) -> str | None:
         return coord.attrs["axis"].lower()
     match = re.fullmatch(r"([xy])(_?[a-z]|_rho)?", str(coord.name).lower())
     return match[1] if match else None
-
-
-def in_the_sea(coord: xr.DataArray) -> bool:
-    """Whether a vertical coordinate is a depth, or the pressure of sea water."""
-    about = f"{coord.attrs.get('standard_name')} {coord.attrs.get('units')}".lower()
-    return meaning(coord.name, coord.attrs) == "depth" or bool(re.search("sea_|d(eci)?bar", about))
 
 
 def is_identifier(coord: xr.DataArray) -> bool:

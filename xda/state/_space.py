@@ -12,11 +12,10 @@ import xarray as xr
 
 from xda._checks import listed, positive
 from xda.backend._blocks import cut
-from xda.state._coords import VERTICAL, find, meaning
+from xda.state._coords import VERTICAL, find, is_vertical, meaning
 from xda.state._layout import Layout
 from xda.state._matching import (
     counterpart,
-    in_the_sea,
     is_numeric,
     period,
     plane_axis,
@@ -24,6 +23,7 @@ from xda.state._matching import (
     values_as,
 )
 from xda.state._neighbours import EARTH_RADIUS, Metric
+from xda.state._vertical import Vertical
 
 Lengths: TypeAlias = float | Mapping[str, float]
 
@@ -31,13 +31,6 @@ Lengths: TypeAlias = float | Mapping[str, float]
 def _bare(coord: xr.DataArray) -> xr.DataArray:
     """The name, type and attributes of ``coord``, cheap to send to a worker."""
     return xr.DataArray(np.zeros((), coord.dtype), name=coord.name, attrs=coord.attrs)
-
-
-def _surface(coord: xr.DataArray) -> float:
-    meant = meaning(coord.name, coord.attrs)
-    if meant == "pressure" and not in_the_sea(coord):
-        return float(coord.max())
-    return 0.0 if meant in ("depth", "height", "pressure") else math.nan
 
 
 def _horizontal(grid: xr.Dataset, taken: set[Hashable]) -> tuple[list[Hashable], bool]:
@@ -108,7 +101,8 @@ class Space:
             periods[:2], widths[0] = [0.0] * 3, 3
         radii = np.array([sizes[key] for key in axes])
         metric = Metric(np.cumsum([0, *widths]), np.array(periods), radii, sphere)
-        return cls(coords, metric, [_surface(grid[coord.name]) for coord in coords])
+        surfaces = [Vertical(grid[c.name]).surface if is_vertical(c) else math.nan for c in coords]
+        return cls(coords, metric, surfaces)
 
     def coordinates(self, obj: xr.DataArray | xr.Dataset) -> list[xr.Variable | None]:
         """Each of ``coords`` as ``obj`` has it, or None where it has no place along it."""

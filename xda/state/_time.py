@@ -6,19 +6,23 @@ import datetime
 import math
 import re
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import cftime
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from xda._checks import positive
+
+#: A length of time as users give it: a number, a timedelta, or text such as ``"6h"``.
+Duration: TypeAlias = float | str | datetime.timedelta | np.timedelta64
 
 _SECOND = np.timedelta64(1, "s")
 _MONTHS = r"\s*(\d*)\s*(months?|MS|ME|M|years?|YS|YE|Y)\s*"
 
 
-def kind(times: Any) -> str:
+def kind(times: ArrayLike) -> str:
     """``"numbers"``, ``"dates"`` or ``"durations"``."""
     times = np.asarray(times)
     if times.dtype.kind in "iuf":
@@ -56,7 +60,7 @@ def _each(function: Any, times: np.ndarray) -> np.ndarray:
     return values[codes].reshape(times.shape)
 
 
-def elapsed(times: Any, origin: Any) -> np.ndarray:
+def elapsed(times: ArrayLike, origin: Any) -> np.ndarray:
     """``times - origin``, in seconds for dates. Another calendar's dates are matched by name."""
     times, origin = np.asarray(times), np.asarray(origin)
     if kind(times) != kind(origin):
@@ -81,7 +85,7 @@ def elapsed(times: Any, origin: Any) -> np.ndarray:
     return _each(seconds, times)
 
 
-def _month_number(times: Any) -> np.ndarray:
+def _month_number(times: ArrayLike) -> np.ndarray:
     times = np.asarray(times)
     if times.dtype.kind == "M":
         months = times.astype("datetime64[M]").astype(np.int64) + 12.0 * 1970
@@ -124,7 +128,7 @@ class Step:
         return cls(positive(seconds, name), "second")
 
     @classmethod
-    def infer(cls, times: Any) -> Step:
+    def infer(cls, times: ArrayLike) -> Step:
         """The step of increasing ``times``. Whole steps may be missing; others are an error."""
         times = np.asarray(times)
         if times.size < 2:
@@ -176,14 +180,14 @@ class Step:
                 "number with numeric times, and a timedelta such as '6h' with dates."
             )
 
-    def count(self, times: Any, origin: Any) -> np.ndarray:
+    def count(self, times: ArrayLike, origin: Any) -> np.ndarray:
         """Steps from ``origin`` to ``times``, as floats. Months count by calendar month."""
         self._check(origin)
         if self.unit == "month" and kind(times) == "dates":
             return (_month_number(times) - _month_number(origin)) / self.size
         return elapsed(times, origin) / self.size
 
-    def times(self, origin: Any, counts: Any) -> np.ndarray:
+    def times(self, origin: Any, counts: ArrayLike) -> np.ndarray:
         """The labels that lie whole ``counts`` of steps after ``origin``."""
         self._check(origin)
         origin, counts = np.asarray(origin), np.asarray(counts)

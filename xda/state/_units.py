@@ -1,14 +1,15 @@
-"""Units of values and of vertical coordinates, converted with UDUNITS."""
+"""Units of values, converted with UDUNITS."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
-import xarray as xr
+from numpy.typing import ArrayLike
+
+Attrs: TypeAlias = Mapping[Any, Any]  # as xarray types them
 
 # Spellings found in real files that UDUNITS rejects or, worse, reads as something else
 # ("C" is the coulomb, "mb" the millibarn, "ppt" parts per trillion). Matched without
@@ -71,7 +72,7 @@ def measures(units: str | None, like: str) -> bool:
     return unit is not None and unit.is_convertible(like)
 
 
-def is_difference(*described: Mapping[Any, Any]) -> bool:
+def is_difference(*described: Attrs) -> bool:
     """Tell whether any of these attributes call a variable an anomaly, which has no offset."""
     keys = ("standard_name", "long_name", "units_metadata")
     words = " ".join(str(attrs.get(key, "")) for attrs in described for key in keys)
@@ -79,7 +80,12 @@ def is_difference(*described: Mapping[Any, Any]) -> bool:
 
 
 def convert(
-    values: Any, source: str | None, target: str | None, *, name: str, difference: bool = False
+    values: ArrayLike,
+    source: str | None,
+    target: str | None,
+    *,
+    name: str,
+    difference: bool = False,
 ) -> np.ndarray:
     """Convert ``values`` of the variable ``name`` from the units ``source`` to ``target``.
 
@@ -106,96 +112,3 @@ def convert(
         )
     converted = np.asarray(old_unit.convert(values.astype(np.float64), new_unit))
     return converted - old_unit.convert(0.0, new_unit) if difference else converted
-
-
-@dataclass(frozen=True)
-class _Vertical:
-    """What a vertical coordinate measures. None stands for "not stated"."""
-
-    name: str
-    units: str | None
-    quantity: str | None  # "pressure", "length" or "level"
-    ocean: bool | None
-    upward: bool | None
-
-    @classmethod
-    def of(cls, coord: xr.DataArray) -> _Vertical:
-        units = standard_spelling(coord.attrs.get("units"))
-        words = f"{coord.name} {coord.attrs.get('standard_name', '')}".lower()
-        depth = "depth" in words
-        height = bool(re.search("height|alt|elev", words)) and not depth
-        if units is not None:
-            quantity: str | None = (
-                "length"
-                if measures(units, "m")
-                else "pressure"
-                if measures(units, "Pa")
-                else "level"
-            )
-        elif re.search("pres|plev|isobaric", words):
-            quantity = "pressure"
-        else:
-            quantity = "length" if depth or height else None
-
-        ocean = None
-        if depth or units == "dbar" or "sea_water" in words:
-            ocean = True
-        elif re.search("air_|plev|isobaric", words):
-            ocean = False
-
-        stated = {"up": True, "down": False}.get(str(coord.attrs.get("positive")).lower())
-        upward = stated if stated is not None else False if depth else True if height else None
-        if quantity == "length" and not upward and _only_negative(coord):
-            upward = True  # ocean models often store depths as negative heights
-        return cls(str(coord.name), units, quantity, ocean, upward)
-
-    def __str__(self) -> str:
-        return f"{self.name!r} ({self.units or 'no units'})"
-
-
-def _only_negative(coord: xr.DataArray) -> bool:
-    values = np.asarray(coord)
-    return bool((values < 0).any() and not (values > 0).any())
-
-
-def convert_vertical(
-    values: Any, source: xr.DataArray, target: xr.DataArray, latitude: np.ndarray | None
-) -> np.ndarray:
-    """Express ``values`` of the vertical coordinate ``source`` as values of ``target``.
-
-    Handles units, the direction that is positive, and sea pressure against depth
-    (TEOS-10). ``latitude``, in degrees, sets gravity for the last; without it 45 is used,
-    which is right within 0.3%.
-    """
-    old, new = _Vertical.of(source), _Vertical.of(target)
-    values = np.asarray(values, dtype=np.float64)
-    quantities = {old.quantity, new.quantity} - {None}
-    if len(quantities) < 2:
-        if quantities != {"level"}:
-            values = convert(values, old.units, new.units, name=old.name)
-        opposed = {old.upward, new.upward} == {True, False}
-        return -values if opposed and quantities == {"length"} else values
-
-    media = {old.ocean, new.ocean} - {None}
-    if quantities != {"pressure", "length"} or media != {True}:
-        raise ValueError(
-            f"Cannot convert the vertical coordinate {old} to {new}: only sea pressure and depth "
-            f"convert without knowing the state. Give the observations a coordinate like "
-            f"{new.name!r}, or select one level of the state."
-        )
-    return _across_sea_pressure(values, old, new, 45.0 if latitude is None else latitude)
-
-
-def _across_sea_pressure(
-    values: np.ndarray, old: _Vertical, new: _Vertical, latitude: np.ndarray | float
-) -> np.ndarray:
-    import gsw
-
-    if old.quantity == "pressure":
-        height = gsw.z_from_p(convert(values, old.units, "dbar", name=old.name), latitude)
-        return convert(height if new.upward else -height, "m", new.units, name=new.name)
-    metres = convert(values, old.units, "m", name=old.name)
-    height = metres if old.upward else -metres
-    # gsw refuses points above the sea; mirrored, they fall outside the state's levels.
-    pressure = -np.sign(height) * gsw.p_from_z(-np.abs(height), latitude)
-    return convert(pressure, "dbar", new.units, name=new.name)

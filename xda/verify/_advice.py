@@ -9,11 +9,13 @@ small leaves errors uncorrected, and then one innovation resembles the last.
 from __future__ import annotations
 
 import textwrap
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 
+from xda.state._coords import find_member_dim
 from xda.state._diagnostics import DIAGNOSTICS
 
 _LONG = 20  # analyses that make a run
@@ -42,8 +44,10 @@ class Advice:
         return "\n".join([f"Verdict: {self.verdict}", *lines])
 
 
-def diagnostics_of(ds: xr.Dataset) -> xr.Dataset:
+def diagnostics_of(ds: xr.Dataset, member_dim: Hashable | None) -> xr.Dataset:
     """The report that a filter left in ``ds``, as variables in memory."""
+    if member_dim is not None:  # the report has no members, but a wrong name is still wrong
+        find_member_dim(ds, member_dim)
     if "chi_squared" not in ds.coords:
         raise ValueError(
             "The Dataset has no diagnostics such as 'chi_squared'. Use the result of enkf or "
@@ -173,9 +177,9 @@ def _judge(seen: _Evidence, late: _Evidence) -> tuple[str, list[str]]:
     return verdict, [finding, remedy]
 
 
-def advise(ds: xr.Dataset) -> Advice:
+def advise(ds: xr.Dataset, member_dim: Hashable | None = None) -> Advice:
     """The verdict on the analysis or run ``ds``."""
-    columns = {str(name): np.ravel(v.values) for name, v in diagnostics_of(ds).items()}
+    columns = {str(name): np.ravel(v.values) for name, v in diagnostics_of(ds, member_dim).items()}
     used, rejected = columns["obs_used"], int(columns["obs_rejected"].sum())
     why = f"{rejected:,} of {rejected + used.sum():,} observations were left out. "
     why += "departures(obs) gives the reason for each."

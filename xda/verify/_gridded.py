@@ -11,14 +11,15 @@ import xarray as xr
 from xda._checks import listed, positive
 from xda.state._coords import promote, time_dim
 from xda.state._units import is_difference
-from xda.verify._overlay import in_units_of, overlaid, time_of
+from xda.verify._alignment import in_units_of, overlaid, time_of
 from xda.verify._pair import Pair, area_weights
 
 _SEASONS = ("month", "season", "dayofyear", "hour")
+Scale = float | Mapping[Hashable, float] | xr.Dataset
 
 
 @dataclass(frozen=True)
-class Estimate:
+class FieldEstimate:
     """One variable of an ensemble, of a summary (mean and spread), or of a single run."""
 
     mean: xr.DataArray
@@ -26,7 +27,7 @@ class Estimate:
     members: xr.DataArray | None
 
     @classmethod
-    def of(cls, ds: xr.Dataset, name: Hashable, member: Hashable | None) -> Estimate:
+    def of(cls, ds: xr.Dataset, name: Hashable, member: Hashable | None) -> FieldEstimate:
         field = ds[name].astype(float)
         if member not in field.dims:
             return cls(field, ds.get(f"{name}_spread"), None)
@@ -38,7 +39,7 @@ class Estimate:
         return cls(mean, spread, field.rename({member: "member"}))
 
 
-def as_dataset(value: Any, name: str) -> xr.Dataset:
+def checked_dataset(value: object, name: str) -> xr.Dataset:
     """``value`` as a Dataset whose positions are coordinates."""
     if isinstance(value, xr.DataArray) and value.name is not None:
         value = value.to_dataset()
@@ -50,19 +51,21 @@ def as_dataset(value: Any, name: str) -> xr.Dataset:
     return promote(value)
 
 
-def beside(source: xr.DataArray, field: xr.DataArray, *, difference: bool = False) -> Any:
+def beside(
+    source: xr.DataArray, field: xr.DataArray, *, difference: bool = False
+) -> xr.DataArray | None:
     """``source`` on the grid and in the units of ``field``, or None if it is on another grid."""
     values = overlaid(source, field)
     if values is None:
         return None
-    units, difference = (
-        source.attrs.get("units"),
-        difference or is_difference(source.attrs, field.attrs),
-    )
+    units = source.attrs.get("units")
+    difference = difference or is_difference(source.attrs, field.attrs)
     return xr.DataArray(in_units_of(field, values.astype(float), units, difference=difference))
 
 
-def _required(source: xr.DataArray, field: xr.DataArray, role: str, **options: bool) -> Any:
+def _required(
+    source: xr.DataArray, field: xr.DataArray, role: str, **options: bool
+) -> xr.DataArray:
     values = beside(source, field, **options)
     if values is None:
         raise ValueError(
@@ -99,7 +102,7 @@ def normal_of(climatology: xr.DataArray, field: xr.DataArray) -> xr.DataArray:
     return normal.assign_coords({season: climatology[season]}).sel({season: wanted}, drop=True)
 
 
-def scale_of(scale: Any, record: xr.DataArray, field: xr.DataArray) -> Any:
+def scale_of(scale: Any, record: xr.DataArray, field: xr.DataArray) -> xr.DataArray | float:
     if isinstance(scale, Mapping):
         if field.name not in scale:
             raise ValueError(f"scale has no entry for {field.name!r}. Give one for each variable.")
@@ -114,7 +117,7 @@ def scale_of(scale: Any, record: xr.DataArray, field: xr.DataArray) -> Any:
     return _required(scale, field, "scale", difference=True)
 
 
-def on_grid(estimate: Estimate, truth: xr.Dataset) -> Pair | None:
+def on_grid(estimate: FieldEstimate, truth: xr.Dataset) -> Pair | None:
     """``estimate`` beside a truth on its own grid, or None if the truth lies elsewhere."""
     field = estimate.mean
     source = truth[field.name]

@@ -71,23 +71,27 @@ class Pair:
     error: xr.DataArray | None = None
     normal: xr.DataArray | None = None
 
-    def scores(self, total: Callable[[Any], xr.DataArray], probability: float) -> dict[str, Any]:
+    def scores(
+        self, total: Callable[[xr.DataArray], xr.DataArray], probability: float
+    ) -> dict[str, xr.DataArray]:
         """Every score that applies. ``total`` sums an array over what the scores do not keep."""
         miss = self.mean - self.truth
-        known = np.isfinite(miss)
+        known = abs(miss) < np.inf
 
-        def average(values: Any, where: Any = known) -> xr.DataArray:
+        def average(values: xr.DataArray, where: xr.DataArray = known) -> xr.DataArray:
             weight = total(where * self.weights)
             return total(values.where(where, 0.0) * self.weights) / weight.where(weight > 0)
 
-        scores = {"rmse": np.sqrt(average(miss**2)), "bias": average(miss)}
+        scores = {"rmse": average(miss**2) ** 0.5, "bias": average(miss)}
         if self.normal is not None:
             scores["correlation"] = self._correlation(average, known & self.normal.notnull())
         if self.spread is not None:
             scores |= self._calibration(average, miss, scores["rmse"], probability)
         return scores | {"count": total(known).astype(int)}
 
-    def _correlation(self, average: Callable[..., xr.DataArray], known: Any) -> xr.DataArray:
+    def _correlation(
+        self, average: Callable[..., xr.DataArray], known: xr.DataArray
+    ) -> xr.DataArray:
         assert self.normal is not None
         a, b = self.mean - self.normal, self.truth - self.normal
         mean_a, mean_b, aa, bb, ab = (average(x, known) for x in (a, b, a * a, b * b, a * b))
@@ -96,8 +100,12 @@ class Pair:
         return ((ab - mean_a * mean_b) / np.sqrt(variances.where(defined))).clip(-1, 1)
 
     def _calibration(
-        self, average: Callable[..., xr.DataArray], miss: Any, rmse: Any, probability: float
-    ) -> dict[str, Any]:
+        self,
+        average: Callable[..., xr.DataArray],
+        miss: xr.DataArray,
+        rmse: xr.DataArray,
+        probability: float,
+    ) -> dict[str, xr.DataArray]:
         assert self.spread is not None
         variance = self.spread**2
         # The mean of m members is itself uncertain, by 1 / m of the variance.
@@ -109,8 +117,8 @@ class Pair:
         else:
             covered = self._by_member(_formulas.covers, probability=probability)
         scores = {
-            "spread": np.sqrt(average(variance)),
-            "spread_skill": np.sqrt(average(expected)) / rmse.where(rmse > 0),
+            "spread": average(variance) ** 0.5,
+            "spread_skill": average(expected) ** 0.5 / rmse.where(rmse > 0),
             "coverage": average(covered),
         }
         if self.members is None:
@@ -129,7 +137,11 @@ class Pair:
         }
 
     def _by_member(
-        self, function: Callable[..., np.ndarray], *more: Any, ranks: int = 0, **options: Any
+        self,
+        function: Callable[..., np.ndarray],
+        *more: xr.DataArray,
+        ranks: int = 0,
+        **options: float,
     ) -> xr.DataArray:
         """``function(members, truth, *more)``, with the members of each cell side by side."""
         assert self.members is not None

@@ -14,19 +14,20 @@ from xda.filters._departures import Comparison, compare
 from xda.filters._options import Options
 from xda.state._coords import find, time_dim
 from xda.state._matching import degrees
-from xda.verify._gridded import Estimate
+from xda.state._time import Duration
+from xda.verify._gridded import FieldEstimate
 from xda.verify._pair import Pair
 
 
 def compared(
-    ds: xr.Dataset, obs: xr.Dataset, window: Any = None, **options: Any
+    ds: xr.Dataset, obs: xr.Dataset, window: Duration | None = None, **options: Any
 ) -> list[Comparison]:
     """``ds`` at ``obs`` as a filter would see it, with no check that depends on ``ds``."""
     return compare(ds, obs, Options.checked(window=window, **options))
 
 
 def at_points(
-    estimate: Estimate, obs: xr.Dataset, normal: xr.DataArray | None, window: Any
+    estimate: FieldEstimate, obs: xr.Dataset, normal: xr.DataArray | None, window: Duration | None
 ) -> Pair:
     """``estimate`` interpolated to the observations that it can be compared with."""
     field = estimate.mean
@@ -57,7 +58,7 @@ def at_points(
     )
 
 
-def _rows(ds: xr.Dataset, obs: xr.Dataset, window: Any) -> xr.Dataset:
+def _rows(ds: xr.Dataset, obs: xr.Dataset, window: Duration | None) -> xr.Dataset:
     """The usable rows, labelled by their own coordinates and the time that they went to."""
     if "lead" in ds.coords and "valid_time" in ds.coords and ds["valid_time"].ndim:
         if ds["valid_time"].ndim == 2:
@@ -84,7 +85,9 @@ def _rows(ds: xr.Dataset, obs: xr.Dataset, window: Any) -> xr.Dataset:
     return rows
 
 
-def total_by_label(rows: xr.DataArray, by: Sequence[Hashable]) -> Callable[[Any], xr.DataArray]:
+def total_by_label(
+    rows: xr.DataArray, by: Sequence[Hashable]
+) -> Callable[[xr.DataArray], xr.DataArray]:
     """A function that sums arrays like ``rows`` over the rows that share the labels ``by``."""
     by = [name for name in by if name in rows.coords]
     found = [pd.factorize(rows[name].values, sort=True, use_na_sentinel=False) for name in by]

@@ -5,26 +5,28 @@ from __future__ import annotations
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import xarray as xr
 
-from xda._checks import listed, positive
+from xda._checks import listed, positive, warn
 from xda.state._coords import field_names, find_member_dim, promote, time_dim
 from xda.state._diagnostics import without_diagnostics
+from xda.state._time import Duration
+from xda.verify._alignment import check_time, time_of
 from xda.verify._gridded import (
-    Estimate,
-    as_dataset,
+    FieldEstimate,
+    Scale,
+    checked_dataset,
     normal_of,
     on_grid,
     over_time,
     scale_of,
 )
-from xda.verify._overlay import check_time, time_of
 from xda.verify._pair import Pair
 from xda.verify._points import at_points, total_by_label
 from xda.verify._valid_time import valid_prediction_time
 
+_PROBABILITY = 0.9
 #: What each score is called, and whether it has the variable's units.
 SCORES = {
     "rmse": ("RMSE", True),
@@ -39,7 +41,7 @@ SCORES = {
 }
 
 
-def _kept(ds: xr.Dataset, by: Any) -> list[Hashable]:
+def _kept(ds: xr.Dataset, by: str | Sequence[Hashable] | None) -> list[Hashable]:
     if by is None:
         return ["lead"] if "lead" in ds.dims else []
     return [by] if isinstance(by, str) else list(by)
@@ -49,13 +51,14 @@ def _total(values: xr.DataArray, by: Sequence[Hashable]) -> xr.DataArray:
     return values.sum([dim for dim in values.dims if dim not in (*by, "rank")], skipna=False)
 
 
-def _labelled(scores: Mapping[str, Any], field: xr.DataArray, probability: float) -> dict[str, Any]:
+def _labelled(
+    scores: Mapping[str, xr.DataArray], field: xr.DataArray, probability: float
+) -> dict[str, xr.DataArray]:
     labelled = {}
     for key, (title, has_units) in SCORES.items():
         if key in scores:
-            title = (
-                f"coverage of the {100 * probability:g}% interval" if key == "coverage" else title
-            )
+            if key == "coverage":
+                title = f"coverage of the {100 * probability:g}% interval"
             score = scores[key].drop_attrs(deep=False).assign_attrs(long_name=title)
             if has_units and "units" in field.attrs:
                 score.attrs["units"] = field.attrs["units"]
@@ -78,7 +81,10 @@ def _shared_names(ds: xr.Dataset, truth: xr.Dataset, member: Hashable | None) ->
 
 
 def _paired(
-    estimate: Estimate, truth: xr.Dataset, climatology: xr.Dataset | None, window: Any
+    estimate: FieldEstimate,
+    truth: xr.Dataset,
+    climatology: xr.Dataset | None,
+    window: Duration | None,
 ) -> tuple[Pair, bool]:
     """``estimate`` beside its truth, and whether that is on its grid."""
     field, normal = estimate.mean, None
@@ -96,27 +102,30 @@ def _paired(
 
 def verify(
     ds: xr.Dataset,
-    truth: Any,
+    truth: xr.Dataset,
     *,
-    by: Any = None,
-    climatology: Any = None,
-    probability: float = 0.9,
+    by: str | Sequence[Hashable] | None = None,
+    climatology: xr.Dataset | None = None,
+    probability: float = _PROBABILITY,
     threshold: float | None = None,
-    scale: Any = None,
-    window: Any = None,
+    scale: Scale | None = None,
+    window: Duration | None = None,
     member_dim: Hashable | None = None,
 ) -> xr.Dataset:
     """The scores of each variable of ``ds`` that ``truth`` has."""
-    ds, truth = promote(without_diagnostics(ds)), without_diagnostics(as_dataset(truth, "truth"))
+    ds, truth = (
+        promote(without_diagnostics(ds)),
+        without_diagnostics(checked_dataset(truth, "truth")),
+    )
     by, member = _kept(ds, by), find_member_dim(ds, member_dim)
     if positive(probability, "probability") >= 1:
         raise ValueError(f"probability must be below 1, such as 0.9, not {probability}.")
     if climatology is not None:
-        climatology = as_dataset(climatology, "climatology")
-    scores: dict[str, Any] = {}
-    pairs, offered = {}, set()
+        climatology = checked_dataset(climatology, "climatology")
+    scores: dict[str, xr.DataArray] = {}
+    pairs, offered, all_gridded = {}, set(), True
     for name in _shared_names(ds, truth, member):
-        estimate = Estimate.of(ds, name, member)
+        estimate = FieldEstimate.of(ds, name, member)
         pair, gridded = _paired(estimate, truth, climatology, window)
         if threshold is not None and not gridded:
             raise ValueError(
@@ -126,7 +135,7 @@ def verify(
         offered |= set(pair.mean.dims if gridded else pair.mean.coords)
         total = partial(_total, by=by) if gridded else total_by_label(pair.mean, by)
         scores |= _labelled(pair.scores(total, probability), estimate.mean, probability)
-        pairs[name] = pair
+        pairs[name], all_gridded = pair, all_gridded and gridded
     if unknown := [dim for dim in by if dim not in offered]:
         choices = listed(sorted(offered, key=str))
         raise ValueError(f"Scores cannot keep {listed(unknown)}. by= takes {choices}.")
@@ -135,4 +144,10 @@ def verify(
         scales = {name: scale_of(scale, record[name], pair.mean) for name, pair in pairs.items()}
         limit = positive(threshold, "threshold")
         scores |= valid_prediction_time(pairs, scales, time_of(ds), by, limit)
+    elif scale is not None:
+        warn("scale= is ignored without threshold=, as only the valid prediction time uses it.")
+    if window is not None and all_gridded:
+        warn("window= is ignored: the truth is on the Dataset's grid, and is matched by its times.")
+    if probability != _PROBABILITY and all(pair.spread is None for pair in pairs.values()):
+        warn("probability= is ignored: an interval needs members or a '<name>_spread'.")
     return xr.Dataset(scores)

@@ -13,7 +13,7 @@ import xarray as xr
 from xda._checks import Seed, generator, positive, warn
 from xda._progress import bar
 from xda.state._coords import field_names, find, time_dim
-from xda.verify._gridded import as_dataset
+from xda.verify._gridded import checked_dataset
 from xda.verify._points import compared
 
 _SPIN_UP = 0.2  # the share of a cycling run that is not scored
@@ -114,8 +114,8 @@ def _scores(misses: list[_Misses]) -> dict[str, Any]:
 def tune(
     enkf: Callable[..., xr.Dataset],
     obs: xr.Dataset,
-    radius: Any,
-    inflation: Any,
+    radius: object,
+    inflation: object,
     withhold: float,
     seed: Seed,
     progress: bool | None,
@@ -128,10 +128,13 @@ def tune(
         raise ValueError("A search makes many runs, which cannot share a store. Leave out store=.")
     candidates = _candidates(radius, "radius"), _candidates(inflation, "inflation")
     rng, cycling = generator(seed), options.get("model") is not None
-    folds = list(splits(as_dataset(obs, "obs"), withhold, cycling, rng))
+    folds = list(splits(checked_dataset(obs, "obs"), withhold, cycling, rng))
     if candidates == ([None], [1.0]):
         warn("There is nothing to search. Pass values to try, as in radius=[500, 1000, 2000].")
     options = options | {"seed": int(rng.integers(2**63)), "progress": False}
+    if "keep" in options:
+        warn("keep= is ignored: a search returns scores, and keeps no run.")
+        del options["keep"]
     if cycling:
         options["keep"] = "summary" if options.get("operator") is None else "members"
     results, failures = [], []

@@ -10,9 +10,10 @@ import pandas as pd
 import xarray as xr
 
 from xda._checks import warn
-from xda.state._coords import VERTICAL, find, meaning, time_dim
+from xda.state._coords import VERTICAL, find, is_vertical, meaning, time_dim
 from xda.state._time import Step, elapsed, kind
-from xda.state._units import convert, convert_vertical
+from xda.state._units import convert
+from xda.state._vertical import convert_vertical
 
 
 def time_of(field: xr.Dataset | xr.DataArray) -> xr.DataArray | None:
@@ -54,7 +55,7 @@ def _positions(have: xr.DataArray, wanted: xr.DataArray) -> np.ndarray:
         index = {label: position for position, label in enumerate(have.values)}
         return np.array([index.get(label, -1) for label in wanted.values])
     ours, theirs = wanted.values.astype(float), have.values.astype(float)
-    if {meaning(c.name, c.attrs) for c in (have, wanted)} <= set(VERTICAL):
+    if is_vertical(have) and is_vertical(wanted):
         with suppress(ValueError):  # levels of unlike kinds are matched as they are labelled
             theirs = convert_vertical(theirs, have, wanted, None)
     tolerance = _tolerance(ours)

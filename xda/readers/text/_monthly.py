@@ -7,10 +7,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from xda.readers import _cells, _times
+from xda.readers import _times
 from xda.readers._options import ReadOptions
-from xda.readers._sheet import SPACES, Sheet
 from xda.readers._table import Field, Table
+from xda.readers.text import _cells
+from xda.readers.text._sheet import SPACES, Sheet
 
 _MONTHS = "january february march april may june july august september october november december"
 _SEASONS = "djf jfm fma mam amj mjj jja jas aso son ond ndj"  # each stands at its middle month

@@ -13,9 +13,9 @@ from typing import Any
 
 import pandas as pd
 
-from xda.readers import _cells
 from xda.readers._options import ReadOptions
-from xda.readers._sheet import HEAD, SPACES, Sheet, is_comment
+from xda.readers.text import _cells
+from xda.readers.text._sheet import HEAD, SPACES, Sheet, is_comment
 from xda.state._coords import meaning
 from xda.state._units import is_unit
 

@@ -9,8 +9,8 @@ import shlex
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from xda.readers._cells import is_datum
-from xda.readers._text import first_lines
+from xda.readers.text._cells import is_datum
+from xda.readers.text._encoding import first_lines
 
 HEAD = 500  # lines in which the table must start
 SPACES = " "

@@ -13,13 +13,14 @@ import pandas as pd
 import xarray as xr
 
 from xda._checks import warn
-from xda.readers import _cells, _cf, _times
-from xda.readers._columns import Header, read_columns
+from xda.readers import _cf, _times
 from xda.readers._options import ReadOptions
 from xda.readers._raw import RawFile
-from xda.readers._roles import is_identifier
-from xda.readers._sheet import Sheet
+from xda.readers._roles import names_an_identifier
 from xda.readers._table import DIM, Table
+from xda.readers.text import _cells
+from xda.readers.text._columns import Header, read_columns
+from xda.readers.text._sheet import Sheet
 from xda.state._units import convert, measures
 
 _PARTS = {  # in this order, the first "mm" is the month and the second the minute
@@ -77,7 +78,7 @@ class _Columns:
     def of(cls, sheet: Sheet, options: ReadOptions) -> _Columns:
         header = Header.find(sheet, options)
         names = [options.renamed(name, header.names) for name in header.names]
-        texts = [column for column, name in enumerate(names) if is_identifier(name)]
+        texts = [column for column, name in enumerate(names) if names_an_identifier(name)]
         sample = [cell for row in sheet.head[header.first :] for cell in row]
         mark = options.decimal or _cells.decimal_mark(sample)
         if mark is None and sheet.separator == ";" and any("," in cell for cell in sample):
@@ -116,7 +117,7 @@ class _Columns:
     def variable(self, name: str) -> xr.Variable:
         """A column as numbers, if it holds numbers, or else as text."""
         role, units = self._role(name), self.units[name]
-        values, named = None, is_identifier(self.options.renamed(name, self.units))
+        values, named = None, names_an_identifier(self.options.renamed(name, self.units))
         if role in ("lat", "lon") or not (named or self._looks(name, _NO_NUMBER)):
             values = self._numbers(name, required=role in ("lat", "lon"))
         if values is None:

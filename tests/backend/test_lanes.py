@@ -1,0 +1,38 @@
+"""The kernels do not depend on numba's private option."""
+
+import runpy
+
+import numba
+import numpy as np
+import pytest
+from numba.core.cpu import CPUTargetOptions
+
+from xda.backend import _lanes
+
+
+def test_an_option_is_kept_only_if_numba_knows_it():
+    assert _lanes._if_accepted(nogil=True) == {"nogil": True}
+    assert _lanes._if_accepted(_no_such_option=False) == {}
+
+
+@pytest.mark.parametrize("change", ["gone", "refused"])
+def test_helpers_compile_without_the_private_option(change, monkeypatch):
+    def refusing(**options):
+        if "_nrt" in options:
+            raise TypeError("_nrt")
+        return njit(**options)
+
+    njit = numba.njit
+    with monkeypatch.context() as patch:
+        if change == "refused":
+            patch.setattr(numba, "njit", refusing)
+        for owner in CPUTargetOptions.__mro__:
+            if change == "gone" and "_nrt" in vars(owner):
+                patch.delattr(owner, "_nrt")
+        # A second copy of the module must not register its type with numba.
+        patch.setattr(numba.extending, "register_model", lambda _: lambda model: model)
+        patch.setattr(numba.extending, "overload", lambda _: lambda function: function)
+        inner = runpy.run_path(_lanes.__file__)["inner"]
+    helper = inner(lambda x: _lanes.total(_lanes.load(x, 0)))
+    assert "_nrt" not in helper.targetoptions
+    assert helper(np.arange(8.0)) == 28
