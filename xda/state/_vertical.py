@@ -102,8 +102,8 @@ class Vertical:
 
     @property
     def in_the_sea(self) -> bool:
-        """Whether the sea's tolerances apply: also to any length that counts downwards."""
-        return self.medium == "sea" or self.kind == "depth"
+        """Whether the sea's tolerances apply: also to any depth, and a height from sea level."""
+        return self.medium == "sea" or self.kind == "depth" or self._says("sea_")
 
     @property
     def upward(self) -> bool | None:
