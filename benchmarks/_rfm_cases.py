@@ -11,7 +11,7 @@ import xarray as xr
 from scipy.integrate import odeint
 
 import xda
-from xda.models.systems._equations import runge_kutta
+from xda.models.systems._system import runge_kutta
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from _common import peak_memory, summary
 from scipy.stats import wasserstein_distance
 
 import xda
-from xda.models.systems._equations import runge_kutta
+from xda.models.systems._system import runge_kutta
 
 SEEDS, ERROR, DT = 5, 0.02**0.5, 0.005
 MEMBERS, SPINUP, LENGTH = 100, 10, 100  # a count, and time units

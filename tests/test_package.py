@@ -1,9 +1,11 @@
 """The public surface, the layers, and the examples of the manual."""
 
 import ast
+import graphlib
 import re
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -21,6 +23,12 @@ LAYERS = [
     {"state"},
     {"backend"},
 ]
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
+        path.read_text(encoding="utf-8")
+    )
+    for path in ROOT.glob("xda/**/*.py")
+}
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -55,6 +63,31 @@ def test_imports_run_down_the_layers():
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("xda."):
                 assert rank.get(node.module.split(".")[1], 99) >= rank[own], (path, node.module)
+
+
+def imported(node):
+    """The modules that running `node` may import, also from inside functions."""
+    if isinstance(node, ast.Import):
+        yield from (alias.name for alias in node.names)
+    elif isinstance(node, ast.ImportFrom):
+        for alias in node.names:
+            inner = f"{node.module}.{alias.name}"
+            yield inner if inner in MODULES else node.module
+    typing_only = isinstance(node, ast.If) and ast.unparse(node.test).endswith("TYPE_CHECKING")
+    for child in node.orelse if typing_only else ast.iter_child_nodes(node):
+        yield from imported(child)
+
+
+def test_imports_have_no_circle():
+    graph = {name: set(imported(tree)) & MODULES.keys() for name, tree in MODULES.items()}
+    assert "xda.models._forecast" in graph["xda.accessors._forecasts"]  # inside a method
+    graphlib.TopologicalSorter(graph).prepare()  # its error names the circle
+
+
+def test_no_two_classes_share_a_name():
+    nodes = (node for tree in MODULES.values() for node in ast.walk(tree))
+    names = Counter(node.name.lstrip("_") for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,7 +1,8 @@
 """Data assimilation for xarray.
 
 Importing xda registers ``ds.da`` and ``ds.rfm``. Those two and the names in ``__all__`` are the
-whole public interface; every module whose name starts with an underscore is private.
+whole public interface; every module whose name starts with an underscore is private. The
+learned models' classes are results of the fits, and their constructors are not public.
 """
 
 import importlib as _importlib
@@ -12,19 +13,34 @@ from xda.accessors import _register  # noqa: F401
 if _typing.TYPE_CHECKING:
     from xda import tutorial
     from xda._loading import load_model
+    from xda.learn.closure._model import ClosureModel
+    from xda.learn.diffusion._model import DiffusionModel
+    from xda.learn.hybrid._model import HybridModel
+    from xda.learn.linear._model import LinearModel
+    from xda.learn.rafda._model import RafdaModel
+    from xda.learn.rfm._model import RandomFeatureMap
+    from xda.learn.semiparametric._model import SemiparametricModel
     from xda.models._base import Model
-    from xda.models.systems._classic import KuramotoSivashinsky, Lorenz63, Lorenz96
     from xda.models.systems._driven import DrivenLorenz96
+    from xda.models.systems._kuramoto_sivashinsky import KuramotoSivashinsky
+    from xda.models.systems._lorenz import Lorenz63, Lorenz96
     from xda.models.systems._two_scale import TwoScaleLorenz96
     from xda.readers._open import open_obs
 
 __version__ = "0.1.0"
 __all__ = [
+    "ClosureModel",
+    "DiffusionModel",
     "DrivenLorenz96",
+    "HybridModel",
     "KuramotoSivashinsky",
+    "LinearModel",
     "Lorenz63",
     "Lorenz96",
     "Model",
+    "RafdaModel",
+    "RandomFeatureMap",
+    "SemiparametricModel",
     "TwoScaleLorenz96",
     "load_model",
     "open_obs",
@@ -33,11 +49,18 @@ __all__ = [
 
 # Imported on first use, so that `import xda` does not wait for numba and SciPy.
 _HOMES = {
+    "ClosureModel": "xda.learn.closure._model",
+    "DiffusionModel": "xda.learn.diffusion._model",
     "DrivenLorenz96": "xda.models.systems._driven",
-    "KuramotoSivashinsky": "xda.models.systems._classic",
-    "Lorenz63": "xda.models.systems._classic",
-    "Lorenz96": "xda.models.systems._classic",
+    "HybridModel": "xda.learn.hybrid._model",
+    "KuramotoSivashinsky": "xda.models.systems._kuramoto_sivashinsky",
+    "LinearModel": "xda.learn.linear._model",
+    "Lorenz63": "xda.models.systems._lorenz",
+    "Lorenz96": "xda.models.systems._lorenz",
     "Model": "xda.models._base",
+    "RafdaModel": "xda.learn.rafda._model",
+    "RandomFeatureMap": "xda.learn.rfm._model",
+    "SemiparametricModel": "xda.learn.semiparametric._model",
     "TwoScaleLorenz96": "xda.models.systems._two_scale",
     "load_model": "xda._loading",
     "open_obs": "xda.readers._open",

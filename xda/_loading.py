@@ -6,8 +6,8 @@ import importlib
 import pkgutil
 
 from xda._files import PathLike
-from xda.models._base import Model, ModelLike
-from xda.models._storage import load
+from xda.models._base import FunctionModel, Model, ModelLike, as_model
+from xda.models._storage import Stored, load
 
 
 def _class_of(kind: str) -> type[Model]:
@@ -47,4 +47,15 @@ def load_model(path: PathLike, *, model: ModelLike | None = None) -> Model:
     ...     xda.load_model(f"{folder}/model.nc").parameters["rho"]
     35.0
     """
-    return load(path, model, _class_of)
+
+    def restore(kind: str, stored: Stored) -> Model:
+        if kind != FunctionModel._kind:
+            return _class_of(kind)._restore(stored)
+        if model is None:
+            raise ValueError(
+                f"{path} wraps your function {stored.settings['name']!r}, and a file never holds "
+                "code. Pass it again: xda.load_model(path, model=function)."
+            )
+        return as_model(model) if isinstance(model, Model) else FunctionModel.around(model, stored)
+
+    return load(path, restore)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import xarray as xr
 
@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from xda.learn.diffusion._model import DiffusionModel
     from xda.learn.semiparametric._model import SemiparametricModel
     from xda.models._base import ModelLike
+    from xda.obs._observed import ObsError
+    from xda.state._space import Lengths
 
 
 class DensityMethods(Accessor):
@@ -50,7 +52,7 @@ class DensityMethods(Accessor):
 
         Returns
         -------
-        Model
+        DiffusionModel
             With the methods ``density(ds, steps)`` and ``sample(ds, steps, members)``, and the
             attributes ``eigenvalues`` and ``basis``. Its forecast is a random path for each
             member, or the mean of the density for a Dataset without members.
@@ -65,7 +67,7 @@ class DensityMethods(Accessor):
         >>> model.density(record, steps=10).probability.dims
         ('time', 'sample')
         """
-        from xda.learn.diffusion._model import fit_diffusion
+        from xda.learn.diffusion._fit import fit_diffusion
 
         return fit_diffusion(self._ds, delays, modes, member_dim, seed, progress)
 
@@ -75,11 +77,13 @@ class DensityMethods(Accessor):
         estimate: str | Sequence[str] | Mapping[str, float] | None = None,
         *,
         ensemble: xr.Dataset | int = 80,
-        obs_error: Any = None,
-        inflation: Any = 1.05,
+        obs_error: ObsError = None,
+        inflation: float | Literal["adaptive"] = 1.05,
+        radius: Lengths | None = None,
         noise: float | Mapping[str, float] | None = None,
         delays: int = 4,
         modes: int | None = None,
+        member_dim: Hashable | None = None,
         seed: Seed = None,
         progress: bool | None = None,
         **options: Any,
@@ -98,7 +102,7 @@ class DensityMethods(Accessor):
             deviation of each, which is otherwise a tenth of its value.
         ensemble : xarray.Dataset or int
             The first ensemble of the filter. For a test system, a number of members will do.
-        obs_error, inflation
+        obs_error, inflation, radius, member_dim
             As in ``enkf``.
         noise : float or dict, optional
             As in ``enkf``. The noise of a parameter that it does not name is estimated.
@@ -109,11 +113,12 @@ class DensityMethods(Accessor):
         progress : bool, optional
             Show progress bars. By default they appear if the fit is slow.
         **options
-            Other settings of the filter, such as ``radius`` or ``bounds``.
+            Other settings of the filter, as in ``enkf``: ``method`` (a name or your own update),
+            ``operator``, ``bounds`` and so on, but not ``keep`` or ``store``.
 
         Returns
         -------
-        Model
+        SemiparametricModel
             Its step is the interval between analyses, and its results include the parameters.
             ``noise`` holds the size of their random steps, ``recovered`` their series and
             ``diffusion`` their dynamics. A fit that fails to converge, or is unstable, warns.
@@ -130,7 +135,8 @@ class DensityMethods(Accessor):
         """
         from xda.learn.semiparametric._fit import fit_semiparametric
 
-        options |= {"obs_error": obs_error, "inflation": inflation, "noise": noise}
+        options |= {"obs_error": obs_error, "inflation": inflation, "radius": radius}
+        options |= {"noise": noise, "member_dim": member_dim}
         return fit_semiparametric(
             self._ds, model, estimate, ensemble, delays, modes, options, seed, progress
         )

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable
+from typing import TYPE_CHECKING
 
 import xarray as xr
 
@@ -11,6 +12,8 @@ from xda.accessors._base import Accessor
 if TYPE_CHECKING:
     from xda._checks import Seed
     from xda.models._base import ModelLike
+    from xda.models._forecast import Starts
+    from xda.models._run import StepLike
 
 
 class ForecastMethods(Accessor):
@@ -21,7 +24,8 @@ class ForecastMethods(Accessor):
         model: ModelLike,
         steps: int,
         *,
-        dt: Any = None,
+        dt: StepLike | None = None,
+        member_dim: Hashable | None = None,
         seed: Seed = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
@@ -40,6 +44,9 @@ class ForecastMethods(Accessor):
         dt : float, timedelta or str, optional
             The step of a plain function, in the units of the time coordinate. By default the
             step of the Dataset.
+        member_dim : str, optional
+            The member dimension, if it has none of the usual names. Members get the random
+            forcing of a learned model, and other batch dimensions do not.
         seed : int or numpy.random.Generator, optional
             For a model with random forcing.
         progress : bool, optional
@@ -60,14 +67,15 @@ class ForecastMethods(Accessor):
         """
         from xda.models._forecast import forecast
 
-        return forecast(self._ds, model, steps, dt, seed, progress)
+        return forecast(self._ds, model, steps, dt, member_dim, seed, progress)
 
     def hindcast(
         self,
         model: ModelLike,
         steps: int,
         *,
-        starts: Any = None,
+        starts: Starts | None = None,
+        member_dim: Hashable | None = None,
         seed: Seed = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
@@ -82,6 +90,9 @@ class ForecastMethods(Accessor):
         starts : int, slice or array of times, optional
             The times to start from, or how many to spread evenly over the times that leave room
             for ``steps`` more. By default every time with enough history.
+        member_dim : str, optional
+            The member dimension, if it has none of the usual names. Members get the random
+            forcing of a learned model, and other batch dimensions do not.
         seed : int or numpy.random.Generator, optional
             For a model with random forcing.
         progress : bool, optional
@@ -102,4 +113,4 @@ class ForecastMethods(Accessor):
         """
         from xda.models._forecast import hindcast
 
-        return hindcast(self._ds, model, steps, starts, seed, progress)
+        return hindcast(self._ds, model, steps, starts, member_dim, seed, progress)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
 import xarray as xr
@@ -13,6 +14,8 @@ if TYPE_CHECKING:
     from xda.learn.hybrid._model import HybridModel
     from xda.learn.linear._model import LinearModel
     from xda.models._base import ModelLike
+    from xda.obs._observed import ObsError
+    from xda.state._space import Lengths
 
 
 class PartialObservationMethods(Accessor):
@@ -23,7 +26,7 @@ class PartialObservationMethods(Accessor):
         *,
         latent: int | Literal["auto"] = "auto",
         eofs: int | Literal["auto"] | None = "auto",
-        obs_error: Any = None,
+        obs_error: ObsError = None,
         method: Literal["auto", "sampling", "em"] = "auto",
         iterations: int = 300,
         seed: Seed = None,
@@ -58,7 +61,7 @@ class PartialObservationMethods(Accessor):
 
         Returns
         -------
-        Model
+        LinearModel
             With ``latent``, ``log_likelihood``, ``latent_series(ds)`` and
             ``interval(ds, steps)``. A fit that has not converged, or is unstable, warns.
 
@@ -79,16 +82,19 @@ class PartialObservationMethods(Accessor):
         model: ModelLike,
         *,
         ensemble: xr.Dataset | int = 30,
-        obs_error: Any = None,
-        inflation: Any = 1.2,
-        radius: Any = None,
+        obs_error: ObsError = None,
+        inflation: float | Literal["adaptive"] = 1.2,
+        radius: Lengths | None = None,
+        noise: float | Mapping[str, float] | None = None,
         width: int = 512,
         ridge: float | Literal["auto"] = "auto",
         iterations: int = 1,
         spectral_radius: float = 0.4,
         input_scale: float = 0.7,
+        member_dim: Hashable | None = None,
         seed: Seed = None,
         progress: bool | None = None,
+        **options: Any,
     ) -> HybridModel:
         """Learn a reservoir that corrects an imperfect model, from partial, noisy observations.
 
@@ -101,7 +107,7 @@ class PartialObservationMethods(Accessor):
             The imperfect model, or a function ``f(ds, dt) -> ds``.
         ensemble : xarray.Dataset or int
             The first ensemble of the filter. For a test system, a number of members will do.
-        obs_error, inflation, radius
+        obs_error, inflation, radius, noise, member_dim
             As in ``enkf``. Model error calls for more inflation than a perfect model needs.
         width : int
             Nodes of the reservoir, at least as many as the state has values.
@@ -118,10 +124,13 @@ class PartialObservationMethods(Accessor):
             For the reservoir, and any randomness of the filter.
         progress : bool, optional
             Show progress bars. By default they appear if the fit is slow.
+        **options
+            Other settings of the filter, as in ``enkf``: ``method`` (a name or your own update),
+            ``operator``, ``bounds`` and so on, but not ``keep`` or ``store``.
 
         Returns
         -------
-        Model
+        HybridModel
             Its step is the interval between observations. A forecast needs about 20 earlier
             analyses to warm up. A hybrid that is unstable, or no better than ``model``, warns.
 
@@ -137,5 +146,6 @@ class PartialObservationMethods(Accessor):
         from xda.learn.hybrid._fit import Design, fit_hybrid
 
         design = Design.checked(width, ridge, spectral_radius, input_scale)
-        options = {"obs_error": obs_error, "inflation": inflation, "radius": radius}
+        options |= {"obs_error": obs_error, "inflation": inflation, "radius": radius}
+        options |= {"noise": noise, "member_dim": member_dim}
         return fit_hybrid(self._ds, model, ensemble, options, design, iterations, seed, progress)

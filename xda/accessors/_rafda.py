@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Literal
 
 from xda.accessors._base import Accessor
 
 if TYPE_CHECKING:
     from xda._checks import Seed
     from xda.learn.closure._model import ClosureModel
-    from xda.models._base import Model, ModelLike
+    from xda.learn.rafda._model import RafdaModel
+    from xda.models._base import ModelLike
+    from xda.obs._observed import ObsError
 
 
 class RafdaMethods(Accessor):
@@ -19,16 +21,16 @@ class RafdaMethods(Accessor):
     def rafda(
         self,
         *,
-        obs_error: Any = None,
+        obs_error: ObsError = None,
         width: int | None = None,
-        method: str = "smoother",
+        method: Literal["smoother", "ensemble"] = "smoother",
         members: int | None = None,
         inflation: float = 1.0,
         localize: bool = False,
         member_dim: Hashable | None = None,
         seed: Seed = None,
         progress: bool | None = None,
-    ) -> Model:
+    ) -> RafdaModel:
         """Learn a forecast model from noisy observations of all its variables.
 
         Regression on noisy states learns a model that is too damped. RAFDA (Gottwald and Reich
@@ -45,7 +47,8 @@ class RafdaMethods(Accessor):
             of patterns that stand above the noise, and 300 for the ensemble.
         method : {"smoother", "ensemble"}
             ``"smoother"`` iterates over the whole record and tunes itself. ``"ensemble"`` is the
-            paper's single pass of an ensemble Kalman filter.
+            paper's single pass of an ensemble Kalman filter. Only that uses the next three
+            arguments, and the smoother warns if one is set.
         members : int, optional
             The size of that ensemble; ``width`` by default.
         inflation : float
@@ -62,7 +65,7 @@ class RafdaMethods(Accessor):
 
         Returns
         -------
-        Model
+        RafdaModel
             With the record's time step.
 
         Examples
@@ -74,7 +77,7 @@ class RafdaMethods(Accessor):
         >>> truth.da.forecast(model, steps=50).sizes["time"]
         51
         """
-        from xda.learn.rafda._model import rafda
+        from xda.learn.rafda._fit import rafda
 
         return rafda(
             self._ds,
@@ -93,7 +96,7 @@ class RafdaMethods(Accessor):
         self,
         model: ModelLike,
         *,
-        obs_error: Any = None,
+        obs_error: ObsError = None,
         width: int = 50,
         stochastic: bool = True,
         member_dim: Hashable | None = None,
@@ -127,7 +130,7 @@ class RafdaMethods(Accessor):
 
         Returns
         -------
-        Model
+        ClosureModel
             ``model`` with the term added. Its method ``closure(ds)`` gives the term itself.
 
         Examples

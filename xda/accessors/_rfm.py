@@ -68,7 +68,7 @@ class RandomFeatureMethods(Accessor):
 
         Returns
         -------
-        xda.Model
+        RandomFeatureMap
             Its step is the record's. It has the attributes ``ridge``, ``noise`` and
             ``validation``, a Dataset of the held-out forecasts' ``error`` by ``lead`` in standard
             deviations, and of ``valid_steps``, the lead at which that reaches 0.5.

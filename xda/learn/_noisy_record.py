@@ -5,15 +5,14 @@ from __future__ import annotations
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xda._checks import listed, warn
 from xda.backend._arrays import to_host
-from xda.learn._series import Moments, Rows, Series
-from xda.obs._observed import errors_of
+from xda.learn._training_record import Moments, Rows, TrainingRecord
+from xda.obs._observed import ObsError, errors_of
 from xda.state._devices import to_device
 from xda.state._layout import Layout
 from xda.state._time import Step
@@ -49,7 +48,7 @@ class NoisyRecord:
     def of(
         cls,
         ds: xr.Dataset,
-        obs_error: Any,
+        obs_error: ObsError,
         member_dim: Hashable | None,
         layout: Layout | None = None,
     ) -> NoisyRecord:
@@ -57,7 +56,7 @@ class NoisyRecord:
 
         ``layout`` is that of a model, if the vectors must be its own.
         """
-        series = Series.of(ds, member_dim, partial=True)
+        series = TrainingRecord.of(ds, member_dim, partial=True)
         rows = replace(series.rows, layout=layout or series.layout)
         values = to_host(rows.read(0, len(rows)))
         variance = np.where(np.isnan(values), np.inf, _errors(ds, obs_error, rows) ** 2)
@@ -148,7 +147,7 @@ class NoisyRecord:
         return filled
 
 
-def _counts(ds: xr.Dataset, series: Series) -> np.ndarray:
+def _counts(ds: xr.Dataset, series: TrainingRecord) -> np.ndarray:
     """The steps from the first time of ``ds`` to each."""
     if series.rows.time not in ds.coords:
         return np.arange(ds.sizes[series.rows.time])
@@ -156,7 +155,7 @@ def _counts(ds: xr.Dataset, series: Series) -> np.ndarray:
     return np.r_[0, np.rint(np.diff(series.step.count(times, times[0]))).cumsum()].astype(int)
 
 
-def _errors(ds: xr.Dataset, obs_error: Any, rows: Rows) -> np.ndarray:
+def _errors(ds: xr.Dataset, obs_error: ObsError, rows: Rows) -> np.ndarray:
     """The error of each value of ``rows``."""
     names = rows.layout.names
     if isinstance(obs_error, dict) and (unknown := [name for name in obs_error if name not in ds]):

@@ -16,7 +16,7 @@ from array_api_compat import array_namespace, device
 from numba.extending import get_cython_function_address
 from scipy.linalg import solve_triangular
 
-Array = Any
+from xda.backend._arrays import Array
 
 
 @dataclass

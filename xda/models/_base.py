@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, field
-from typing import Any, ClassVar, Literal, Self, TypeAlias
+from collections.abc import Mapping
+from functools import partial
+from typing import ClassVar, Literal, Self, TypeAlias
 
 import numpy as np
 import xarray as xr
 
-from xda._checks import Seed
+from xda._checks import listed, number
 from xda._files import PathLike
-from xda.backend._arrays import Array, namespace
+from xda.backend._arrays import Array, like, namespace
+from xda.models import _storage
+from xda.models._function import ModelFunction, bound_values, call, function_name, takes_rng
+from xda.models._run import Run, StepLike
+from xda.models._storage import Stored
+from xda.state._coords import MEMBER_NAMES
 from xda.state._layout import Layout
 from xda.state._time import Step
 
@@ -21,67 +26,13 @@ from xda.state._time import Step
 #: - ``"latent"``: shaped ``(batch, ...)`` with no place, and analysed with every observation.
 #: - ``"mixed"``: shaped ``(batch, ...)``, not analysed, but rotated with the members.
 Role: TypeAlias = Literal["state", "latent", "mixed"]
-ModelLike: TypeAlias = "Model | Callable[..., xr.Dataset]"
+ModelLike: TypeAlias = "Model | ModelFunction"
 
-
-@dataclass
-class Run:
-    """All that changes while a model runs, so that the model itself never does.
-
-    Attributes
-    ----------
-    layout : Layout
-        The meaning of the state vectors.
-    step : Step
-        The length of one step.
-    rng : numpy.random.Generator
-        The only source of random forcing.
-    parameters : dict
-        Each named parameter as a float, or as an array ``(batch,)`` where members differ.
-    memory : dict
-        The model's own arrays. A restart stores them, and nothing else of the model's.
-    origin, elapsed
-        The first time (or one per row of the batch, or None), and the steps taken since.
-    source : xarray.Dataset or None
-        The user's Dataset at one time, whose other variables a user's function may need.
-    member : hashable or None
-        The name of the batch dimension for such a function; None for a single state.
-    ensemble : bool
-        Whether the rows are members, which get random forcing, and not just separate cases.
-    first_row : int
-        The place of this batch in the whole, where that is split between workers.
-    """
-
-    layout: Layout
-    step: Step
-    rng: np.random.Generator
-    parameters: dict[str, Any] = field(default_factory=dict)
-    memory: dict[str, Array] = field(default_factory=dict)
-    origin: Any = None
-    elapsed: int = 0
-    source: xr.Dataset | None = None
-    member: Hashable | None = "member"
-    ensemble: bool = False
-    first_row: int = 0
-
-    @property
-    def time(self) -> np.ndarray | None:
-        """The time of the state that is being advanced."""
-        if self.origin is None:
-            return None
-        times = [self.step.times(origin, self.elapsed) for origin in np.ravel(self.origin)]
-        return np.reshape(times, np.shape(self.origin))
-
-
-@dataclass
-class Stored:
-    """A model as plain data: JSON settings, numeric arrays, a grid, and the models it wraps."""
-
-    settings: dict[str, Any] = field(default_factory=dict)
-    arrays: dict[str, np.ndarray] = field(default_factory=dict)
-    layout: Layout | None = None
-    step: Step | None = None
-    models: dict[str, Model] = field(default_factory=dict)
+_SEEDS = "_seeds"
+_OWN_MODEL = (
+    "Make a model of your own with xda.Model.from_function(f, dt=...), where f(ds, dt) returns "
+    "the Dataset dt later, and not by subclassing xda.Model."
+)
 
 
 class Model:
@@ -89,6 +40,7 @@ class Model:
 
     Every model works in ``enkf``, ``enks``, ``forecast`` and ``hindcast``. Get one from a test
     system such as :class:`Lorenz96`, from a ``fit`` method, or from :meth:`from_function`.
+    A model of your own is made in that last way, and not by subclassing.
 
     Attributes
     ----------
@@ -116,8 +68,14 @@ class Model:
     _portable: bool = False  # runs on arrays of any device
     _accepts_gaps: bool = False  # `_start` takes NaN in the history, and fills the present
 
+    def __setattr__(self, name: str, value: object) -> None:
+        try:
+            super().__setattr__(name, value)
+        except AttributeError:  # `self.dt = ...` is where a user's subclass often fails first
+            raise AttributeError(f"The {name} of a model cannot be set. {_OWN_MODEL}") from None
+
     @property
-    def dt(self) -> Any:
+    def dt(self) -> float | np.timedelta64 | None:
         """The time step, or None for a function that takes any."""
         return None if self._step is None else self._step.value
 
@@ -139,9 +97,7 @@ class Model:
 
     def _advance(self, x: Array, run: Run) -> Array:
         """The states one step after ``x``. Entries of ``run.memory`` are replaced, not edited."""
-        raise NotImplementedError(
-            "Make a model of your own with xda.Model.from_function, not by subclassing."
-        )
+        raise NotImplementedError(_OWN_MODEL)
 
     def _integrate(self, x: Array, run: Run, steps: int) -> Array:
         """The states ``steps`` steps after ``x``."""
@@ -181,17 +137,15 @@ class Model:
         ...     xda.load_model(f"{folder}/model.nc")
         Lorenz96(size=12, forcing=8.0, dt=0.05, substeps=1)
         """
-        from xda.models._storage import save
-
-        save(self, path)
+        _storage.save(as_model(self), path)
 
     @staticmethod
     def from_function(
-        function: Callable[..., Any],
+        function: ModelFunction,
         *,
-        dt: Any = None,
+        dt: StepLike | None = None,
         parameters: Mapping[str, float] | None = None,
-        memory: Mapping[str, Any] | None = None,
+        memory: Mapping[str, float | xr.DataArray] | None = None,
     ) -> Model:
         """Make a model of a function that has a fixed step, parameters, memory or noise.
 
@@ -227,51 +181,104 @@ class Model:
         >>> xr.Dataset({"c": 8.0}).da.forecast(model, steps=3).c.values
         array([8., 4., 2., 1.])
         """
-        from xda.models._function import FunctionModel
-
         return FunctionModel(function, dt, parameters, memory)
 
 
-class System(Model):
-    """A test system: a model that knows how to reach its own attractor."""
+class FunctionModel(Model):
+    """The model behind :meth:`Model.from_function`."""
 
-    _layout: Layout
-    _step: Step
-    _spinup: float  # time that it takes
+    _kind = "function"
+    _layout = None
+    _separable = True
+    _portable = True
 
-    def _initial(self, rng: np.random.Generator) -> np.ndarray:
-        """A random state ``(size,)`` in the basin of the attractor."""
-        raise NotImplementedError
+    def __init__(
+        self,
+        function: ModelFunction,
+        dt: StepLike | Step | None,
+        parameters: Mapping[str, float] | None,
+        memory: Mapping[str, float | xr.DataArray] | None,
+    ) -> None:
+        self._function = function
+        self._step = None if dt is None else Step.parse(dt)
+        self._defaults = {k: number(v, f"parameter {k!r}") for k, v in (parameters or {}).items()}
+        self._first = xr.Dataset({k: xr.DataArray(v) for k, v in (memory or {}).items()})
+        if members := set(self._first.dims) & set(MEMBER_NAMES):
+            raise ValueError(f"memory holds what every member starts from. Drop {listed(members)}.")
+        if memory:
+            self._roles = {"memory": "mixed"}
+        self._random = takes_rng(function, self._defaults)
 
-    def simulate(self, steps: int, *, seed: Seed = None) -> xr.Dataset:
-        """Run the system from a random point on its attractor.
+    @classmethod
+    def around(cls, function: ModelFunction, stored: Stored) -> FunctionModel:
+        """``function`` with the step, parameters and memory that were stored without it."""
+        memory = None
+        if stored.layout is not None:
+            memory = stored.layout.unpack(stored.arrays["memory"], []).data_vars
+        return cls(function, stored.step, stored.settings["parameters"], memory)  # type: ignore[arg-type]
 
-        Parameters
-        ----------
-        steps : int
-            Steps of ``dt`` to take.
-        seed : int or numpy.random.Generator, optional
-            Chooses the starting point.
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The named parameters, with their default values."""
+        return dict(self._defaults)
 
-        Returns
-        -------
-        xarray.Dataset
-            ``steps + 1`` times from 0, in the system's own units.
+    @property
+    def _memory_layout(self) -> Layout:
+        return Layout.of(self._first, [], list(self._first.data_vars), drop_missing=False)
 
-        Examples
-        --------
-        >>> import xda
-        >>> dict(xda.Lorenz96(size=40).simulate(steps=100, seed=0).sizes)
-        {'time': 101, 'site': 40}
-        """
-        from xda.models._forecast import simulate
+    def __repr__(self) -> str:
+        step = "" if self._step is None else f", dt={self._step}"
+        parameters = f", parameters={self._defaults}" if self._defaults else ""
+        return f"Model.from_function({function_name(self._function)}{step}{parameters})"
 
-        return simulate(self, steps, seed)
+    def save(self, path: PathLike) -> None:
+        """Refuse, since a file never holds code."""
+        raise TypeError(
+            "A model made of your own function has nothing learned to save, and a file never "
+            "holds code. Keep the function in a module instead."
+        )
+
+    def _store(self) -> Stored:
+        settings = {"name": function_name(self._function), "parameters": self._defaults}
+        if bound := bound_values(self._function):
+            settings["bound"] = bound
+        if not self._roles:
+            return Stored(settings, step=self._step)
+        layout = self._memory_layout
+        return Stored(settings, {"memory": layout.pack(self._first, [])}, layout, self._step)
+
+    def _start(self, history: Array, run: Run) -> Array:
+        rows = history.shape[1]
+        if self._roles:
+            first = self._memory_layout.pack(self._first, [])
+            run.memory["memory"] = like(np.tile(first, (rows, 1)), history)
+        if self._random:  # a stream per member, so that chunks do not change the result
+            run.memory[_SEEDS] = run.rng.integers(2**52) + run.first_row + np.arange(rows)
+        return history[-1, ...]
+
+    def _advance(self, x: Array, run: Run) -> Array:
+        layout = run.layout
+        if self._roles:
+            layout = layout.join(self._memory_layout)
+            x = namespace(x).concat([x, run.memory["memory"]], axis=1)
+        step = partial(call, self._function, x, layout, run)
+        if self._random:
+            streams = [np.random.default_rng(seed) for seed in run.memory[_SEEDS]]
+            run.memory[_SEEDS] = np.array([rng.integers(2**53) for rng in streams])
+            rows = [step(slice(i, i + 1), rng=rng) for i, rng in enumerate(streams)]
+            x = namespace(x).concat(rows)
+        else:
+            x = step(slice(None))
+        if self._roles:
+            x, run.memory["memory"] = x[:, : run.layout.size], x[:, run.layout.size :]
+        return x
 
 
 def as_model(model: ModelLike) -> Model:
     """``model``, wrapped if it is a plain function."""
     if isinstance(model, Model):
+        if not (hasattr(model, "_layout") or hasattr(model, "_kind")):
+            raise TypeError(f"xda cannot run or save a {type(model).__name__}. {_OWN_MODEL}")
         return model
     if isinstance(model, type):
         raise TypeError(f"model is the class {model.__name__}. Call it: {model.__name__}().")

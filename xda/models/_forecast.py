@@ -1,11 +1,11 @@
-"""Free runs of a model: simulations, forecasts and hindcasts."""
+"""Free runs of a model: forecasts and hindcasts."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,8 +14,9 @@ import xarray as xr
 from xda._checks import Seed, generator, integer
 from xda._progress import bar
 from xda.backend._arrays import Array, is_lazy, namespace, take
-from xda.models._base import Model, ModelLike, Run, System, as_model
+from xda.models._base import Model, ModelLike, as_model
 from xda.models._parallel import Workers
+from xda.models._run import Parameters, Run, StepLike, Time
 from xda.models._start import Record, check_device, parameter_rows
 from xda.models._stepping import begin, trajectory
 from xda.state._coords import MEMBER_NAMES, field_names, find_member_dim, promote
@@ -23,21 +24,9 @@ from xda.state._diagnostics import without_diagnostics
 from xda.state._layout import Layout
 from xda.state._time import Step
 
+Starts: TypeAlias = int | slice | Time | str | Sequence[Time | str] | np.ndarray | xr.DataArray
+
 _GROUP_VALUES = 2**24  # of history, in the hindcast starts that run as one batch
-
-
-def simulate(system: System, steps: int, seed: Seed) -> xr.Dataset:
-    """A run of ``system`` from a random point on its attractor."""
-    steps, rng = integer(steps, "steps", minimum=0), generator(seed)
-    run = Run(system._layout, system._step, rng, system.parameters)
-    x = system._start(system._initial(rng)[None, None], run)
-    with np.errstate(over="ignore", invalid="ignore"):
-        x = system._integrate(x, run, math.ceil(system._spinup / system._step.size))
-    if not np.isfinite(x).all():
-        raise ValueError(f"{system!r} is unstable. Lower dt, or raise substeps.")
-    run.elapsed = 0
-    ds = system._layout.unpack(trajectory(system, x, run, steps, False)[:, 0], ["time"])
-    return ds.assign_coords(time=system._step.times(0.0, np.arange(steps + 1))).copy()
 
 
 @dataclass(frozen=True)
@@ -49,14 +38,17 @@ class _Forecaster:
     layout: Layout
     batch: list[Hashable]
     step: Step
+    ensemble: bool  # whether the batch has members, which get random forcing
 
     @classmethod
-    def of(cls, ds: xr.Dataset, model: ModelLike, dt: Any) -> _Forecaster:
+    def of(
+        cls, ds: xr.Dataset, model: ModelLike, dt: StepLike | None, member_dim: Hashable | None
+    ) -> _Forecaster:
         model = as_model(model)
         record = Record.of(model._augmented(without_diagnostics(ds)))
         ds = record.ds
         if model._layout is None:
-            member = find_member_dim(ds, None)
+            member = find_member_dim(ds, member_dim)
             batch = [] if member is None else [member]
             names = field_names(promote(ds), record.dim if record.dim in ds.dims else member)
             names += [n for n in field_names(ds) if n not in names and member in ds[n].dims]
@@ -67,7 +59,15 @@ class _Forecaster:
             batch = [dim for dim in layout.batch_dims(ds) if dim != record.dim]
             field_names(ds[layout.names])
         check_device(model, ds.variables[layout.names[0]].data)
-        return cls(model, record, layout, batch, _step_of(model, record, dt))
+        if member_dim is not None and find_member_dim(ds, member_dim) not in set(batch) - {
+            record.dim
+        }:
+            raise ValueError(
+                f"member_dim={member_dim!r} must be a dimension of the state that is neither its "
+                "time nor part of the model's grid. Name another, or leave it out."
+            )
+        ensemble = any(dim == member_dim or str(dim).lower() in MEMBER_NAMES for dim in batch)
+        return cls(model, record, layout, batch, _step_of(model, record, dt), ensemble)
 
     def history_lengths(self) -> np.ndarray:
         """For each time, how many times the model is warmed up on if it starts there."""
@@ -107,21 +107,21 @@ class _Forecaster:
         index = (starts - first + np.arange(1 - length, 1)[:, None]).ravel()
         history = take(span, index, axis=0)
         history = xp.reshape(history, (length, starts.size * rows, self.layout.size))
-        parameters: dict[str, Any] = model.parameters
+        parameters: Parameters = model.parameters
         if given := [name for name in parameters if name in record.ds.data_vars]:
             each = [parameter_rows(model, record.at(start), self.batch) for start in starts]
             for name in given:
                 parameters[name] = namespace(each[0][name]).concat([one[name] for one in each])
         origins = np.array([record.origin(start, self.step) for start in starts])
         run = Run(self.layout, self.step, rng, parameters, source=record.at(starts[0]))
-        run.ensemble = any(str(dim).lower() in MEMBER_NAMES for dim in self.batch)
+        run.ensemble = self.ensemble
         member = self.batch[0] if self.batch else None
         if starts.size == 1:
             return history, replace(run, origin=origins[0], member=member)
         return history, replace(run, origin=np.repeat(origins, rows), member=member or "member")
 
 
-def _step_of(model: Model, record: Record, dt: Any) -> Step:
+def _step_of(model: Model, record: Record, dt: StepLike | None) -> Step:
     if dt is not None:
         if model._step not in (None, Step.parse(dt)):
             raise ValueError(f"The model has its own step of {model._step}. Leave out dt.")
@@ -137,10 +137,16 @@ def _step_of(model: Model, record: Record, dt: Any) -> Step:
 
 
 def forecast(
-    ds: xr.Dataset, model: ModelLike, steps: int, dt: Any, seed: Seed, progress: bool | None
+    ds: xr.Dataset,
+    model: ModelLike,
+    steps: int,
+    dt: StepLike | None,
+    member_dim: Hashable | None,
+    seed: Seed,
+    progress: bool | None,
 ) -> xr.Dataset:
     """The forecast from the last time of ``ds``."""
-    steps, joined = integer(steps, "steps", minimum=0), _Forecaster.of(ds, model, dt)
+    steps, joined = integer(steps, "steps", minimum=0), _Forecaster.of(ds, model, dt, member_dim)
     record, last = joined.record, joined.record.length - 1
     origin = record.origin(last, joined.step)
     times = joined.step.times(origin, np.arange(steps + 1))
@@ -150,7 +156,7 @@ def forecast(
     return record.filled(fields, times)
 
 
-def _start_indices(joined: _Forecaster, starts: Any, steps: int) -> np.ndarray:
+def _start_indices(joined: _Forecaster, starts: Starts | None, steps: int) -> np.ndarray:
     record = joined.record
     usable = np.flatnonzero(joined.history_lengths() >= joined.model._history)
     if starts is None:
@@ -167,7 +173,7 @@ def _start_indices(joined: _Forecaster, starts: Any, steps: int) -> np.ndarray:
         return verifiable[np.linspace(0, verifiable.size - 1, starts).round().astype(int)]
     index = xr.DataArray(np.arange(record.length), {record.dim: record.times}, [record.dim])
     if not isinstance(starts, slice):
-        starts = np.atleast_1d(starts)
+        starts = np.atleast_1d(np.asarray(starts))
     try:
         if not isinstance(starts, slice) and starts.dtype.kind == "f":
             chosen = index.sel({record.dim: starts}, "nearest", 1e-3 * joined.step.size)
@@ -202,12 +208,13 @@ def hindcast(
     ds: xr.Dataset,
     model: ModelLike,
     steps: int,
-    starts: Any,
+    starts: Starts | None,
+    member_dim: Hashable | None,
     seed: Seed,
     progress: bool | None,
 ) -> xr.Dataset:
     """Forecasts from many times of ``ds``."""
-    steps, joined = integer(steps, "steps", minimum=0), _Forecaster.of(ds, model, None)
+    steps, joined = integer(steps, "steps", minimum=0), _Forecaster.of(ds, model, None, member_dim)
     record, step = joined.record, joined.step
     if record.dim not in record.ds.dims or record.times is None:
         raise ValueError("A hindcast needs a labelled time dimension. For one start, use forecast.")

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -13,6 +12,7 @@ import xarray as xr
 from xda._checks import listed
 from xda.backend._arrays import Array, device_name, namespace, on_host, to_host
 from xda.models._base import Model
+from xda.models._run import Parameters, Time
 from xda.state._coords import clock, meaning, time_dim
 from xda.state._layout import Layout, arranged
 from xda.state._time import Step
@@ -57,7 +57,7 @@ class Record:
         """The Dataset at one time."""
         return self.ds.isel({self.dim: index}, missing_dims="ignore")
 
-    def origin(self, index: int, step: Step) -> Any:
+    def origin(self, index: int, step: Step) -> Time:
         """The time at ``index``; a record without labels counts from zero."""
         if self.times is not None:
             return self.times[index]
@@ -77,7 +77,7 @@ class Record:
         follows = np.abs(np.diff(step.count(self.times, self.times[0])) - 1) < 1e-2
         return index - np.maximum.accumulate(np.where([False, *follows], 0, index)) + 1
 
-    def pack(self, layout: Layout, batch: Sequence[Hashable], times: Any) -> Array:
+    def pack(self, layout: Layout, batch: Sequence[Hashable], times: int | slice) -> Array:
         """The states at the indices ``times``, as ``(times, rows, size)``."""
         if self.dim not in self.ds.dims:
             states = layout.pack(self.ds, batch)[None, ...]
@@ -137,9 +137,9 @@ def check_complete(states: Array, layout: Layout) -> None:
         )
 
 
-def parameter_rows(model: Model, ds: xr.Dataset, batch: Sequence[Hashable]) -> dict[str, Any]:
+def parameter_rows(model: Model, ds: xr.Dataset, batch: Sequence[Hashable]) -> Parameters:
     """The model's parameters, each replaced by the variable of its name in ``ds``, if any."""
-    values: dict[str, Any] = model.parameters
+    values: Parameters = model.parameters
     for name in [name for name in values if name in ds.data_vars]:
         variable = ds.variables[name]
         if not set(variable.dims) <= set(batch):

@@ -7,7 +7,8 @@ import numpy as np
 from xda._checks import warn
 from xda._progress import bar
 from xda.backend._arrays import Array, namespace, to_host
-from xda.models._base import Model, Run
+from xda.models._base import Model
+from xda.models._run import Run
 from xda.models._start import check_complete
 
 

@@ -10,24 +10,36 @@ from __future__ import annotations
 import hashlib
 import json
 from collections.abc import Callable
-from dataclasses import astuple
+from dataclasses import astuple, dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
 from xda._files import PathLike, atomic
-from xda.models._base import Model, ModelLike, Stored, as_model
-from xda.models._function import FunctionModel
 from xda.state._layout import Layout
 from xda.state._time import Step
+
+if TYPE_CHECKING:
+    from xda.models._base import Model
 
 FORMAT = "model"
 VERSION = 1
 
 
-def _plain(value: Any) -> Any:
+@dataclass
+class Stored:
+    """A model as plain data: JSON settings, numeric arrays, a grid, and the models it wraps."""
+
+    settings: dict[str, Any] = field(default_factory=dict)
+    arrays: dict[str, np.ndarray] = field(default_factory=dict)
+    layout: Layout | None = None
+    step: Step | None = None
+    models: dict[str, Model] = field(default_factory=dict)
+
+
+def _plain(value: np.generic | np.ndarray) -> object:
     return value.tolist()  # NumPy's numbers, which JSON does not know
 
 
@@ -95,11 +107,6 @@ def fingerprint(model: Model) -> str:
 
 def save(model: Model, path: PathLike) -> None:
     """Write ``model`` to ``path`` in one step."""
-    if isinstance(model, FunctionModel):
-        raise TypeError(
-            "A model made of your own function has nothing learned to save, and a file never "
-            "holds code. Keep the function in a module instead."
-        )
     groups = _groups(model)
     groups["/"].attrs |= {
         "xda_format": FORMAT,
@@ -141,8 +148,8 @@ def _read(path: Path) -> dict[str, xr.Dataset]:
     return groups
 
 
-def load(path: PathLike, own: ModelLike | None, class_of: Callable[[str], type[Model]]) -> Model:
-    """Read the model at ``path``, with ``own`` in the place of a user's function."""
+def load(path: PathLike, restore: Callable[[str, Stored], Model]) -> Model:
+    """Read the model at ``path``, where ``restore(kind, stored)`` makes each model in it."""
     groups = _read(Path(path).expanduser())
 
     def build(prefix: str) -> Model:
@@ -160,13 +167,6 @@ def load(path: PathLike, own: ModelLike | None, class_of: Callable[[str], type[M
                 if found and parent == prefix and "/" not in name
             },
         )
-        if group.attrs["kind"] != FunctionModel._kind:
-            return class_of(group.attrs["kind"])._restore(stored)
-        if own is None:
-            raise ValueError(
-                f"{path} wraps your function {stored.settings['name']!r}, and a file never holds "
-                "code. Pass it again: xda.load_model(path, model=function)."
-            )
-        return as_model(own) if isinstance(own, Model) else FunctionModel.around(own, stored)
+        return restore(group.attrs["kind"], stored)
 
     return build("")

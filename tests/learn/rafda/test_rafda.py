@@ -183,7 +183,6 @@ def test_patterns_left_out_are_warned_of():
         ({"obs_error": 100.0}, "no more than its errors"),
         ({"method": "enkf"}, "method must be one of"),
         ({"width": 0}, "width"),
-        ({"members": 50}, "need method='ensemble'"),
         ({"method": "ensemble", "members": 1}, "members"),
         ({"method": "ensemble", "members": 10**7}, "too much memory"),
         ({"method": "ensemble", "inflation": 3.0}, "filter diverged"),

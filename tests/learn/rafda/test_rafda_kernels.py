@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
-from xda.learn.features._expansion import Basis, draw
+from xda.learn.features._expansion import FeatureBasis, draw
 from xda.learn.rafda._trajectory import MisfitCovariance
 
 
@@ -38,7 +38,7 @@ def test_banded_smoother_is_dense_gaussian_conditioning(n, cut):
 def test_basis_is_orthonormal_and_its_derivatives_are_right():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(3000, 2))
-    basis = Basis.of(x, *draw(2, 30, 0.5, rng), cut=1e-4)
+    basis = FeatureBasis.of(x, *draw(2, 30, 0.5, rng), cut=1e-4)
     design = basis.functions(x)
     np.testing.assert_allclose(design.T @ design / len(x), np.eye(design.shape[1]), atol=1e-8)
     function = basis.combine(rng.normal(size=(design.shape[1], 3)))

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import xda
-from xda.learn._series import Series
+from xda.learn._training_record import TrainingRecord
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 QUICK = {"width": 40, "ridge": 1e-8, "noise": 0, "seed": 0}
@@ -124,7 +124,7 @@ def test_runs_hold_exactly_the_unbroken_stretches(seed):
     rng = np.random.default_rng(seed)
     values, times = rng.normal(size=(5, 30)), np.sort(rng.choice(36, 30, replace=False))
     values[rng.random(values.shape) < 0.15] = np.nan
-    series = Series.of(xr.Dataset({"u": (("member", "time"), values)}, {"time": times}))
+    series = TrainingRecord.of(xr.Dataset({"u": (("member", "time"), values)}, {"time": times}))
     expected = [
         30 * m + t
         for m in range(5)

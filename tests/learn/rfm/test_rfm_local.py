@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import xda
-from xda.learn import _series
+from xda.learn import _training_record
 from xda.learn.features._patches import Axis, Patches
 from xda.learn.rfm import _training, _validation
 from xda.learn.rfm._grid import axes_of
@@ -155,7 +155,7 @@ def test_a_forecast_needs_the_same_grid(ring):
 
 @pytest.fixture
 def small_pieces(monkeypatch):
-    monkeypatch.setattr(_series, "_PIECE_ROWS", 170)
+    monkeypatch.setattr(_training_record, "_PIECE_ROWS", 170)
     monkeypatch.setattr(_training, "_LEAF_ROWS", 1000)
 
 
@@ -193,7 +193,7 @@ def test_worker_processes_do_not_change_the_fit(ring):
 
 @pytest.mark.parametrize("source", ["memory", "file", "chunks"])
 def test_the_record_is_never_gathered(tmp_path, monkeypatch, source):
-    monkeypatch.setattr(_series, "_PIECE_VALUES", 2**17)
+    monkeypatch.setattr(_training_record, "_PIECE_VALUES", 2**17)
     monkeypatch.setattr(_validation, "_VALUES", 2**17)
     ds = xr.Dataset({"u": (("time", "x"), np.random.default_rng(0).normal(size=(1500, 4000)))})
     options = {"width": 8, "local": {"x": (1, 0)}, "ridge": 1.0, "noise": 0, "seed": 0}

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -18,8 +17,9 @@ from xda.learn._noisy_record import NoisyRecord
 from xda.learn.closure._model import ClosureModel, Group, Term
 from xda.learn.closure._noise import RedNoise, fit_kicks
 from xda.learn.closure._nudging import Innovations, Nudging
-from xda.learn.features._expansion import Basis, draw
+from xda.learn.features._expansion import FeatureBasis, draw
 from xda.models._base import ModelLike, as_model
+from xda.obs._observed import ObsError
 from xda.state._coords import time_dim
 
 _SCALE, _CUT, _MOST_FUNCTIONS = 0.5, 1e-4, 30
@@ -30,7 +30,7 @@ _LENGTHS = (0.0, 0.1, 0.4, 1.0)  # tried along each Gauss-Newton step
 
 def _groups(record: NoisyRecord) -> list[Group]:
     layout, moments = record.layout, record.moments
-    together: dict[Any, list[np.ndarray]] = {}
+    together: dict[Hashable, list[np.ndarray]] = {}
     for name in layout.names:
         positions = layout.positions[name]
         key = layout.template[name].dims, (positions >= 0).tobytes()
@@ -43,7 +43,7 @@ def _groups(record: NoisyRecord) -> list[Group]:
     return groups
 
 
-def _each_trial(basis: Basis, weights: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+def _each_trial(basis: FeatureBasis, weights: np.ndarray, inputs: np.ndarray) -> np.ndarray:
     """Equal parts of ``inputs`` through the ``weights (trials, functions, outputs)`` of each."""
     design = basis.functions(inputs).reshape(len(weights), -1, weights.shape[1])
     return (design @ weights).reshape(len(inputs), -1)
@@ -63,7 +63,7 @@ class _Problem:
             inputs = group.inputs(record.filled)
             count = inputs.shape[1]
             features = draw(count, width, _SCALE / np.sqrt(count), rng)
-            self._bases.append(Basis.of(inputs, *features, _CUT, _MOST_FUNCTIONS))
+            self._bases.append(FeatureBasis.of(inputs, *features, _CUT, _MOST_FUNCTIONS))
             change = np.diff(inputs.reshape(len(record.filled), -1, count), axis=0)[record.linked]
             size = np.maximum(np.mean(change**2, axis=(0, 1)), 1e-12) / nudging.substeps**2
             priors.append(self._bases[-1].strength[:, None] * size)
@@ -79,13 +79,17 @@ class _Problem:
         parts = np.split(flat, np.cumsum([rows * columns for rows, columns in self._shapes])[:-1])
         return [part.reshape(shape) for part, shape in zip(parts, self._shapes, strict=True)]
 
-    def _innovations(self, trials: Sequence[np.ndarray], spreads: Any) -> Iterator[Innovations]:
+    def _innovations(
+        self, trials: Sequence[np.ndarray], spreads: float | np.ndarray
+    ) -> Iterator[Innovations]:
         stacks = map(np.stack, zip(*map(self._split, trials), strict=True))
         functions = [partial(_each_trial, *pair) for pair in zip(self._bases, stacks, strict=True)]
         term = Term(self._groups, functions)
         return self._nudging.innovations(term, np.broadcast_to(spreads, len(trials)))
 
-    def _misfits(self, trials: Sequence[np.ndarray], spreads: Any) -> tuple[np.ndarray, np.ndarray]:
+    def _misfits(
+        self, trials: Sequence[np.ndarray], spreads: float | np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """For each trial, the mean square of each segment and the excess of each entry."""
         squares = np.zeros((len(trials), len(self._counts)))
         excess = np.zeros((len(trials), len(self._excess)))
@@ -126,7 +130,7 @@ class _Problem:
             shrink = np.linalg.inv(root[:, None] * curvature * root + np.eye(len(root)))
             step = root * (shrink @ (root * gradient - weights / root))
             parts = map(self._split, (self._prior, weights + step, 1 - np.diag(shrink)))
-            priors = map(Basis.reestimate, self._bases, *parts)
+            priors = map(FeatureBasis.reestimate, self._bases, *parts)
             self._prior = np.concatenate([prior.ravel() for prior in priors])
         trials = [weights + length * step for length in _LENGTHS]
         squares, _ = self._misfits(trials, self._spread)
@@ -159,7 +163,7 @@ class _Problem:
 
     def term(self, weights: np.ndarray) -> Term:
         """The closure with these weights."""
-        functions = map(Basis.combine, self._bases, self._split(weights))
+        functions = map(FeatureBasis.combine, self._bases, self._split(weights))
         return Term(self._groups, [function.contiguous() for function in functions])
 
 
@@ -167,7 +171,7 @@ def fit_closure(
     ds: xr.Dataset,
     model: ModelLike,
     *,
-    obs_error: Any,
+    obs_error: ObsError,
     width: int,
     stochastic: bool,
     member_dim: Hashable | None,

@@ -12,7 +12,9 @@ import xarray as xr
 from xda.backend._arrays import Array, like, namespace, take
 from xda.learn.closure._noise import RedNoise
 from xda.learn.features._expansion import Expansion
-from xda.models._base import Model, Role, Run, Stored
+from xda.models._base import Model, Role
+from xda.models._run import Run
+from xda.models._storage import Stored
 from xda.state._layout import Layout
 from xda.state._time import Step
 

@@ -13,7 +13,8 @@ import xarray as xr
 from xda.backend._arrays import memory_budget
 from xda.learn._noisy_record import NoisyRecord
 from xda.learn.closure._model import Term, split_step
-from xda.models._base import Model, Run
+from xda.models._base import Model
+from xda.models._run import Run
 from xda.state._time import Step
 
 _SEGMENT = 100  # times of the record that are run in sequence

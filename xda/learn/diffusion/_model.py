@@ -9,20 +9,16 @@ import numpy as np
 import xarray as xr
 
 from xda._checks import Seed, generator, integer, listed
-from xda._progress import bar
 from xda.backend._arrays import to_host
-from xda.learn._series import Series
 from xda.learn.diffusion._shift import ShiftMap
-from xda.models._base import Model, Run, Stored
+from xda.models._base import Model
+from xda.models._run import Run
 from xda.models._start import Record, check_complete
+from xda.models._storage import Stored
 from xda.state._coords import find_member_dim
 from xda.state._diagnostics import without_diagnostics
 from xda.state._layout import Layout
 from xda.state._time import Step
-
-_PAIRS_PER_MODE = 10  # the fewest with which the shift map is more than noise
-_FEWEST_PAIRS = 50
-_RESERVED = ("sample", "mode", "probability")
 
 
 class DiffusionModel(Model):
@@ -91,7 +87,9 @@ class DiffusionModel(Model):
         assert stored.step is not None
         return cls(ShiftMap(**stored.arrays), stored.layout, stored.step)
 
-    def density(self, ds: xr.Dataset, steps: int) -> xr.Dataset:
+    def density(
+        self, ds: xr.Dataset, steps: int, *, member_dim: Hashable | None = None
+    ) -> xr.Dataset:
         """Forecast the probability of each state of the training record.
 
         Parameters
@@ -101,6 +99,8 @@ class DiffusionModel(Model):
             initial density; any other dimension that the model does not know is a batch.
         steps : int
             Time steps to take.
+        member_dim : str, optional
+            The member dimension, if it has none of the usual names.
 
         Returns
         -------
@@ -118,7 +118,7 @@ class DiffusionModel(Model):
         >>> chance = density.probability.where(density.x > 0).sum("sample")
         """
         steps, record = integer(steps, "steps", minimum=0), Record.of(without_diagnostics(ds))
-        layout, member = self._layout.onto(record.ds), find_member_dim(record.ds, None)
+        layout, member = self._layout.onto(record.ds), find_member_dim(record.ds, member_dim)
         batch = [dim for dim in layout.batch_dims(record.ds) if dim != record.dim]
         cases = [dim for dim in batch if dim != member]
         if (length := record.unbroken(self._step)[-1]) < self._history:
@@ -138,7 +138,15 @@ class DiffusionModel(Model):
         coords[record.dim] = xr.Variable(record.dim, self._step.times(origin, np.arange(steps + 1)))
         return self._samples().assign(probability=probability).assign_coords(coords)
 
-    def sample(self, ds: xr.Dataset, steps: int, members: int, *, seed: Seed = None) -> xr.Dataset:
+    def sample(
+        self,
+        ds: xr.Dataset,
+        steps: int,
+        members: int,
+        *,
+        member_dim: Hashable | None = None,
+        seed: Seed = None,
+    ) -> xr.Dataset:
         """Draw states of the record from the densities that :meth:`density` forecasts.
 
         Each time is drawn afresh. For paths, forecast an ensemble with ``ds.da.forecast``.
@@ -151,13 +159,15 @@ class DiffusionModel(Model):
             Time steps to take.
         members : int
             Draws at each time.
+        member_dim : str, optional
+            The member dimension, if it has none of the usual names.
         seed : int or numpy.random.Generator, optional
             Fixes the draws.
 
         Returns
         -------
         xarray.Dataset
-            ``steps + 1`` times, with the dimension ``member``.
+            ``steps + 1`` times, with the draws along ``member_dim``, or else ``member``.
 
         Examples
         --------
@@ -166,56 +176,11 @@ class DiffusionModel(Model):
         >>> record.da.fit_diffusion(seed=0).sample(record, steps=5, members=20, seed=1).x.shape
         (6, 20)
         """
-        members, rng, density = (
-            integer(members, "members"),
-            generator(seed),
-            self.density(ds, steps),
-        )
+        members, rng = integer(members, "members"), generator(seed)
+        density = self.density(ds, steps, member_dim=member_dim)
         chances = density.probability
         rows = chances.values.reshape(-1, chances.shape[-1])
         drawn = np.stack([rng.choice(row.size, members, p=row) for row in rows])
-        index = xr.Variable((*chances.dims[:-1], "member"), drawn.reshape(*chances.shape[:-1], -1))
+        dims = (*chances.dims[:-1], member_dim or "member")
+        index = xr.Variable(dims, drawn.reshape(*chances.shape[:-1], -1))
         return density.drop_vars("probability").isel(sample=index)
-
-
-def check_size(pairs: int, delays: int, modes: int | None) -> int:
-    """The number of modes to learn from ``pairs`` steps between windows, if those are enough."""
-    needed = _FEWEST_PAIRS
-    if modes is not None:
-        needed = max(needed, _PAIRS_PER_MODE * integer(modes, "modes", minimum=2))
-    if pairs < needed:
-        size = f"delays={delays}" + ("" if modes is None else f" and modes={modes}")
-        raise ValueError(
-            f"The record is too short for {size}: that needs {needed} steps with their delays "
-            f"unbroken, and it has {max(pairs, 0)}. Give a longer record, or lower modes or delays."
-        )
-    return min(200, max(pairs // 25, 5)) if modes is None else modes
-
-
-def fit_diffusion(
-    ds: xr.Dataset,
-    delays: int,
-    modes: int | None,
-    member_dim: Hashable | None,
-    seed: Seed,
-    progress: bool | None,
-) -> DiffusionModel:
-    """The diffusion forecast learned from ``ds``."""
-    delays, rng = integer(delays, "delays", minimum=0), generator(seed)
-    series = Series.of(ds, member_dim, progress)
-    layout = series.layout
-    if taken := [name for name in _RESERVED if name in (*layout.names, *layout.template.dims)]:
-        raise ValueError(f"The model's results use the names {listed(taken)}. Rename yours.")
-    starts, ends = series.starts(delays, 1), series.starts(delays, 0)
-    modes = check_size(starts.size, delays, modes)
-    # One unit for each variable, so that a field keeps its own geometry.
-    scale = np.ones(layout.size)
-    for part in layout.slices.values():
-        if (series.moments.upper[part] > series.moments.lower[part]).any():
-            scale[part] = np.sqrt(series.moments.variance[part].mean())
-    with bar(None, "diffusion basis", progress, total=2) as stages:
-        windows = to_host(series.rows.take(ends[:, None] - np.arange(delays + 1)))
-        stages.update()
-        shift_map = ShiftMap.fit(windows, np.searchsorted(ends, starts), scale, modes, rng)
-        stages.update()
-    return DiffusionModel(shift_map, layout, series.step)

@@ -56,7 +56,7 @@ class Expansion(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Basis:
+class FeatureBasis:
     """Functions that are orthonormal over some data: affine ones, then ever finer features.
 
     Random features are nearly collinear. Their singular directions sort them roughly by
@@ -80,7 +80,7 @@ class Basis:
     @classmethod
     def of(
         cls, x: np.ndarray, inner: np.ndarray, bias: np.ndarray, cut: float, most: int | None = None
-    ) -> Basis:
+    ) -> FeatureBasis:
         """The basis over ``x (rows, inputs)``, down to relative singular values of ``cut``."""
         k = 1 + x.shape[1]
         factor = RidgeFactor.empty(k + len(bias), 1)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.ndimage import distance_transform_edt
@@ -77,7 +76,7 @@ def _fill(positions: np.ndarray) -> np.ndarray:
 
 def _windows(positions: np.ndarray, axes: Sequence[Axis]) -> tuple[np.ndarray, np.ndarray]:
     """The entries in each window, and whether each is really there, as ``(windows, values)``."""
-    index: list[Any] = [slice(None)]
+    index: list[slice | np.ndarray] = [slice(None)]
     rank, inside = len(axes), np.array(True)
     for i, axis in enumerate(axes):
         others = [k for k in range(2 * rank) if k not in (i, rank + i)]

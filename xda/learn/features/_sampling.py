@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from array_api_compat import array_namespace
 from numba import njit
 
-Array = Any
+from xda.backend._arrays import Array
 
 # Between these arguments tanh is neither linear nor saturated (Mandal and Gottwald 2025).
 LINEAR, SATURATED = 0.4, 3.5

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,14 +12,15 @@ import xarray as xr
 from xda._checks import Seed, generator, integer, number, positive
 from xda.backend._arrays import to_host
 from xda.filters._cycling import assimilate
-from xda.learn._first_ensemble import first_ensemble
+from xda.learn._filtering import FilterOptions, check_options, first_ensemble
 from xda.learn.hybrid._model import HybridModel
 from xda.learn.hybrid._readout import HELD_OUT, Analyses
 from xda.learn.hybrid._reservoir import Reservoir
 from xda.learn.linear._model import spread_out, step_numbers
-from xda.models._base import Model, ModelLike, Run, as_model
+from xda.models._base import Model, ModelLike, as_model
+from xda.models._run import Run
 from xda.models._start import Record, parameter_rows
-from xda.state._coords import ensemble_dim, field_names, find, promote
+from xda.state._coords import field_names, find, promote
 from xda.state._layout import Layout
 from xda.state._time import Step
 
@@ -37,7 +38,9 @@ class Design:
     input_scale: float
 
     @classmethod
-    def checked(cls, width: Any, ridge: Any, spectral_radius: Any, input_scale: Any) -> Design:
+    def checked(
+        cls, width: int, ridge: float | str, spectral_radius: float, input_scale: float
+    ) -> Design:
         """The design for these arguments of ``fit_hybrid``."""
         if isinstance(ridge, str) and ridge != "auto":
             raise ValueError(f"ridge must be a number or 'auto', not {ridge!r}.")
@@ -100,7 +103,7 @@ def fit_hybrid(
     obs: xr.Dataset,
     model: ModelLike,
     ensemble: xr.Dataset | int,
-    options: dict[str, Any],
+    options: FilterOptions,
     design: Design,
     iterations: int,
     seed: Seed,
@@ -108,8 +111,9 @@ def fit_hybrid(
 ) -> HybridModel:
     """See ``ds.da.fit_hybrid``. ``options`` are the filter's."""
     base, iterations, rng = as_model(model), integer(iterations, "iterations"), generator(seed)
-    first = first_ensemble(ensemble, base, rng)
-    start, member = Record.of(first).at(-1), ensemble_dim(first, None)
+    check_options(options)
+    first, member = first_ensemble(ensemble, base, options["member_dim"], rng)
+    start = Record.of(first).at(-1)
     layout = base._layout or _layout_of(start, member, base)
     design.check(_distinct_times(obs), layout.size)
     hybrid = None
@@ -126,7 +130,7 @@ def fit_hybrid(
     return hybrid
 
 
-def _layout_of(start: xr.Dataset, member: Any, base: Model) -> Layout:
+def _layout_of(start: xr.Dataset, member: Hashable, base: Model) -> Layout:
     names = [name for name in field_names(start, member) if name not in base.parameters]
     return Layout.of(start, [member], sorted(names, key=str))
 
@@ -141,7 +145,7 @@ def _distinct_times(obs: xr.Dataset) -> int:
 def _analyses(
     result: xr.Dataset,
     start: xr.Dataset,
-    member: Any,
+    member: Hashable,
     base: Model,
     layout: Layout,
     design: Design,
@@ -163,7 +167,7 @@ def _analyses(
     layout = layout.onto(result)
     states = to_host(layout.pack(record.ds, [record.dim]))
     states = spread_out(states, step_numbers(record, step))
-    source = start.drop_dims(member).assign(record.at(0).reset_coords()[layout.names].data_vars)
+    source = start.drop_dims([member]).assign(record.at(0).reset_coords()[layout.names].data_vars)
     run = Run(layout, step, rng, parameter_rows(base, source, []), {}, record.times[0], 0, source)
     return Analyses(states, run, design.spinup(len(states)))
 

@@ -10,7 +10,9 @@ import numpy as np
 
 from xda.backend._arrays import Array, like, namespace
 from xda.learn.hybrid._reservoir import Reservoir
-from xda.models._base import Model, Role, Run, Stored
+from xda.models._base import Model, Role
+from xda.models._run import Run
+from xda.models._storage import Stored
 from xda.state._layout import Layout
 from xda.state._time import Step
 

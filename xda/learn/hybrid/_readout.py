@@ -13,7 +13,7 @@ from xda._checks import warn
 from xda._progress import bar
 from xda.learn._ridge import RidgeFactor
 from xda.learn.hybrid._model import HybridModel
-from xda.models._base import Run
+from xda.models._run import Run
 
 HELD_OUT = 0.2  # share of the record on which the ridge is chosen
 _BLOCK = 2048  # times whose features are held at once

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse.linalg import svds
 
 from xda.backend._arrays import Array, like
-from xda.learn._series import Moments
+from xda.learn._training_record import Moments
 from xda.state._coords import find
 from xda.state._layout import Layout
 
@@ -17,7 +17,7 @@ _REFILLS = 5  # rounds of filling gaps from the EOFs and finding the EOFs again
 
 
 @dataclass(frozen=True)
-class Basis:
+class Components:
     """A state is ``mean + scale * (components * amplitude) @ patterns``, plus a residual.
 
     ``patterns`` (components, size) are orthonormal; with none, each entry is a component.
@@ -31,12 +31,14 @@ class Basis:
     residual: np.ndarray | float = 0.0
 
     @classmethod
-    def standardizing(cls, moments: Moments) -> Basis:
+    def standardizing(cls, moments: Moments) -> Components:
         """Each entry by itself."""
         return cls(moments.mean, _spread(moments.variance, moments.upper > moments.lower))
 
     @classmethod
-    def of_eofs(cls, values: np.ndarray, moments: Moments, layout: Layout, count: int) -> Basis:
+    def of_eofs(
+        cls, values: np.ndarray, moments: Moments, layout: Layout, count: int
+    ) -> Components:
         """The leading EOFs of ``values`` (T, size), with equal weight per variable and area."""
         scale, varies = 1 / np.sqrt(_area(layout)), moments.upper > moments.lower
         for part in layout.slices.values():
@@ -50,7 +52,7 @@ class Basis:
             basis = basis._fitted(np.where(missing, filled, anomalies), missing, count)
         return basis
 
-    def _fitted(self, anomalies: np.ndarray, missing: np.ndarray, count: int) -> Basis:
+    def _fitted(self, anomalies: np.ndarray, missing: np.ndarray, count: int) -> Components:
         if count < min(anomalies.shape) // 2:
             start = np.random.default_rng(0).standard_normal(min(anomalies.shape))
             _, singular, patterns = svds(anomalies, count, v0=start, tol=1e-9)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,12 +11,12 @@ import xarray as xr
 from xda._checks import Seed, choice, generator, integer, listed, warn
 from xda._progress import bar
 from xda.backend._arrays import to_host
-from xda.learn._series import Series
-from xda.learn.linear._components import Basis
+from xda.learn._training_record import TrainingRecord
+from xda.learn.linear._components import Components
 from xda.learn.linear._iteration import Learner, Stage
 from xda.learn.linear._model import LinearModel, check_single, spread_out, step_numbers
 from xda.models._start import Record
-from xda.obs._observed import errors_of
+from xda.obs._observed import ObsError, errors_of
 
 _MOST_LATENT = 8
 _FIELD, _EOFS = 30, 20  # values from which a state counts as a field, and its default EOFs
@@ -28,7 +27,7 @@ def fit_linear(
     ds: xr.Dataset,
     latent: int | str,
     eofs: int | str | None,
-    obs_error: Any,
+    obs_error: ObsError,
     method: str,
     iterations: int,
     seed: Seed,
@@ -37,7 +36,7 @@ def fit_linear(
     """See ``ds.da.fit_linear``."""
     wanted, iterations = _count(latent, "latent", 0), integer(iterations, "iterations")
     method, rng = choice(method, "method", ["auto", "sampling", "em"]), generator(seed)
-    series = Series.of(ds, partial=True)
+    series = TrainingRecord.of(ds, partial=True)
     check_single([] if series.rows.member is None else [series.rows.member])
     values = to_host(series.rows.read(0, len(series.rows)))
     error = _error_variance(ds, series, obs_error)
@@ -57,7 +56,7 @@ def fit_linear(
     return LinearModel(series.layout, series.step, basis, chosen.system, typical, trace)
 
 
-def _count(value: Any, name: str, minimum: int) -> int | None:
+def _count(value: int | str, name: str, minimum: int) -> int | None:
     """``value`` as a whole number, or None for ``"auto"``."""
     if not isinstance(value, str):
         return integer(value, name, minimum=minimum)
@@ -66,7 +65,7 @@ def _count(value: Any, name: str, minimum: int) -> int | None:
     return None
 
 
-def _error_variance(ds: xr.Dataset, series: Series, obs_error: Any) -> np.ndarray:
+def _error_variance(ds: xr.Dataset, series: TrainingRecord, obs_error: ObsError) -> np.ndarray:
     """Of each value (times, size), or (size,) if none is stated. Zero where it is not."""
     names = series.layout.names
     if isinstance(obs_error, Mapping):
@@ -83,7 +82,9 @@ def _error_variance(ds: xr.Dataset, series: Series, obs_error: Any) -> np.ndarra
     return np.nan_to_num(table, posinf=0.0, neginf=0.0) ** 2
 
 
-def _basis(series: Series, values: np.ndarray, eofs: Any, latent: int) -> tuple[Basis, int]:
+def _basis(
+    series: TrainingRecord, values: np.ndarray, eofs: int | str | None, latent: int
+) -> tuple[Components, int]:
     """The basis, and the most latent variables for which the record is long enough."""
     moments, size = series.moments, series.layout.size
     times = int(np.count_nonzero(~np.isnan(values).all(axis=1)))
@@ -103,8 +104,8 @@ def _basis(series: Series, values: np.ndarray, eofs: Any, latent: int) -> tuple[
         raise ValueError(f"Nothing can be learned: {listed(series.layout.names)} never change.")
     room = latent + (times - needed) // 2
     if count is None:
-        return Basis.standardizing(moments), room
-    return Basis.of_eofs(values, moments, series.layout, count), room
+        return Components.standardizing(moments), room
+    return Components.of_eofs(values, moments, series.layout, count), room
 
 
 def _check_fit(stage: Stage, iterations: int) -> None:

@@ -13,11 +13,13 @@ from scipy.special import ndtri
 
 from xda._checks import listed, number
 from xda.backend._arrays import Array, like, namespace, to_host
-from xda.learn.linear._components import Basis
+from xda.learn.linear._components import Components
 from xda.learn.linear._kalman import Gaussians, LinearSystem, square_root
-from xda.models._base import Model, Role, Run, Stored
+from xda.models._base import Model, Role
 from xda.models._forecast import forecast
+from xda.models._run import Run
 from xda.models._start import Record
+from xda.models._storage import Stored
 from xda.state._layout import Layout
 from xda.state._time import Step
 
@@ -43,7 +45,7 @@ class LinearModel(Model):
 
     _layout: Layout
     _step: Step
-    _basis: Basis
+    _basis: Components
     _system: LinearSystem
     _error: np.ndarray  # typical error variance of an observed state (size,), zero if unknown
     _trace: np.ndarray  # (iterations, 2): latent variables and log-likelihood
@@ -128,7 +130,7 @@ class LinearModel(Model):
         if not 0 < number(probability, "probability") < 1:
             raise ValueError(f"probability must lie between 0 and 1, not {probability}.")
         record, layout, values, _ = self._read(ds)
-        centre = forecast(ds, self, steps, None, None, False)
+        centre = forecast(ds, self, steps, None, None, None, False)
         filtered = self._filter(values[-record.unbroken(self._step)[-1] :][-self._warmup :])
         covariance, variances = filtered.distinct[-1], []
         m, p = self._system.transition, self._basis.size
@@ -235,7 +237,7 @@ class LinearModel(Model):
         arrays = dict(stored.arrays)
         system = LinearSystem(arrays.pop("transition"), arrays.pop("noise"), arrays.pop("prior"))
         error, trace = arrays.pop("error"), arrays.pop("trace")
-        return cls(stored.layout, stored.step, Basis(**arrays), system, error, trace)
+        return cls(stored.layout, stored.step, Components(**arrays), system, error, trace)
 
 
 def check_single(batch: list[Hashable]) -> None:

@@ -10,14 +10,14 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import fft
 from scipy.sparse.linalg import LinearOperator, cg
+from tqdm import tqdm
 
 from xda._progress import bar
-from xda.learn.features._expansion import Basis, Expansion, blocks, draw
+from xda.learn.features._expansion import Expansion, FeatureBasis, blocks, draw
 from xda.learn.rafda._modes import Modes
 from xda.learn.rafda._trajectory import MisfitCovariance
 
@@ -36,10 +36,10 @@ _ANCHOR = (0.02, 0.2)
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Iterate:
     """States ``(times, modes)``, weights ``(functions, modes)`` and the variances of both."""
 
-    basis: Basis
+    basis: FeatureBasis
     states: np.ndarray
     weights: np.ndarray
     noise: np.ndarray
@@ -47,11 +47,11 @@ class Estimate:
     evidence: float = -math.inf  # twice its logarithm, up to a constant
     freedom: float = 0.0  # the effective number of nonlinear weights
 
-    def halfway(self, other: Estimate) -> Estimate:
+    def halfway(self, other: Iterate) -> Iterate:
         """The estimate between this one and ``other``."""
         states, weights = (self.states + other.states) / 2, (self.weights + other.weights) / 2
         variances = np.sqrt(self.noise * other.noise), np.sqrt(self.prior * other.prior)
-        return Estimate(self.basis, states, weights, *variances)
+        return Iterate(self.basis, states, weights, *variances)
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class _Anchor:
 class _Linearization:
     """The problem near one estimate."""
 
-    estimate: Estimate
+    estimate: Iterate
     observed: np.ndarray
     design: np.ndarray  # the basis at each state
     misfits: np.ndarray
@@ -74,7 +74,7 @@ class _Linearization:
     probes: np.ndarray  # draws of the multipliers, whose spectrum is that of C^-1
 
     @classmethod
-    def at(cls, estimate: Estimate, modes: Modes, normal: np.ndarray) -> _Linearization:
+    def at(cls, estimate: Iterate, modes: Modes, normal: np.ndarray) -> _Linearization:
         x, y = estimate.states[:-1], modes.observed(estimate.states)
         design = estimate.basis.functions(x)
         jacobians = estimate.basis.combine(estimate.weights).jacobians(x) + np.eye(x.shape[1])
@@ -131,7 +131,7 @@ class _Linearization:
         step, _ = cg(operator, (gradient / root).ravel(), rtol=0.03, maxiter=20)
         return step.reshape(root.shape) / root
 
-    def improved(self, anchor: _Anchor, least_noise: np.ndarray) -> Estimate:
+    def improved(self, anchor: _Anchor, least_noise: np.ndarray) -> Iterate:
         """The estimate after one step."""
         old, information = self.estimate, self.information + anchor.precision
         expected, products = self.covariance.chance()
@@ -145,7 +145,7 @@ class _Linearization:
         noise = old.noise * np.clip(np.minimum(surprise, surprise**2), 0.1, 10)
         weights, determined = old.weights + step, information / (information + 1 / old.prior)
         prior = old.basis.reestimate(old.prior, weights, determined)
-        return Estimate(old.basis, states, weights, np.maximum(noise, least_noise), prior)
+        return Iterate(old.basis, states, weights, np.maximum(noise, least_noise), prior)
 
 
 class Smoother:
@@ -183,11 +183,11 @@ class Smoother:
     def _climb(
         self,
         scale: float,
-        start: Estimate | None,
+        start: Iterate | None,
         rival: float,
-        counter: Any,
+        counter: tqdm,
         iterations: int = _ITERATIONS,
-    ) -> Estimate:
+    ) -> Iterate:
         """The best estimate with features of one scale, unless it cannot catch up with a rival."""
         trial, anchor = self._first(scale, start)
         best, failures = trial, 0
@@ -211,13 +211,13 @@ class Smoother:
             del near  # so that two are never in memory
         return best
 
-    def _first(self, scale: float, start: Estimate | None) -> tuple[Estimate, _Anchor]:
+    def _first(self, scale: float, start: Iterate | None) -> tuple[Iterate, _Anchor]:
         """Weights from plain regression, with the states and the noise of ``start``."""
         x = self._modes.first_guess() if start is None else start.states
         y = self._modes.observed(x)
         inputs, change = y[:-1][self._linked], np.diff(y, axis=0)[self._linked]
         kept = slice(None if scale else 1)  # at scale zero every feature is constant
-        basis = Basis.of(inputs, scale * self._inner[:, kept], self._bias[kept], _CUT)
+        basis = FeatureBasis.of(inputs, scale * self._inner[:, kept], self._bias[kept], _CUT)
         design, pairs = basis.functions(inputs), len(change)
         plain = design.T @ change / pairs
         squares = np.sum((change - design @ plain) ** 2, axis=0)
@@ -227,4 +227,4 @@ class Smoother:
         anchor = _Anchor(plain, np.where(basis.level[:, None] == 0, *_ANCHOR) * pairs / unexplained)
         noise = unexplained - 2 * self._errors if start is None else start.noise
         noise = np.maximum(noise, 0.3 * self._errors if start is None else 0)
-        return Estimate(basis, x, weights, noise, prior), anchor
+        return Iterate(basis, x, weights, noise, prior), anchor

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass
-from typing import Any
 
 import dask
 import numpy as np
@@ -17,7 +16,7 @@ from xda._progress import bar
 from xda.backend._arrays import Array, namespace, to_host
 from xda.backend._threads import available, serial_blas
 from xda.learn._ridge import RidgeFactor
-from xda.learn._series import Rows, Series
+from xda.learn._training_record import Rows, TrainingRecord
 from xda.learn.features._map import FeatureMap, Unit
 from xda.learn.features._sampling import hit_and_run
 from xda.learn.rfm._grid import Scales, axes_of, cut
@@ -147,13 +146,13 @@ def _box(base: FeatureMap, scales: Scales) -> tuple[np.ndarray, np.ndarray]:
     return corners[0], corners[1]
 
 
-def _lags(delays: Any) -> tuple[int, ...]:
+def _lags(delays: int | Iterable[int]) -> tuple[int, ...]:
     if isinstance(delays, Iterable) and not isinstance(delays, str):
         return (0, *sorted({integer(delay, "Each of delays") for delay in delays}))
     return tuple(range(integer(delays, "delays", minimum=0) + 1))
 
 
-def _auto_or_number(value: Any, name: str) -> float | None:
+def _auto_or_number(value: float | str, name: str) -> float | None:
     if not isinstance(value, str):
         return number(value, name, minimum=0)
     if value != "auto":
@@ -161,7 +160,7 @@ def _auto_or_number(value: Any, name: str) -> float | None:
     return None
 
 
-def _split(series: Series, deepest: int) -> list[np.ndarray]:
+def _split(series: TrainingRecord, deepest: int) -> list[np.ndarray]:
     """The first rows of the pairs to train on, and of those to hold out."""
     starts = series.starts(before=deepest)
     if starts.size < _FEWEST_PAIRS:
@@ -186,8 +185,8 @@ def fit(
     width: int | None,
     depth: int,
     skip: bool,
-    local: Any,
-    delays: Any,
+    local: Mapping[Hashable, tuple[int, int]] | None,
+    delays: int | Iterable[int],
     ridge: float | str,
     noise: float | str,
     member_dim: Hashable | None,
@@ -200,7 +199,7 @@ def fit(
     fixed = _auto_or_number(ridge, "ridge"), _auto_or_number(noise, "noise")
     if not isinstance(skip, bool | np.bool_):
         raise TypeError(f"skip must be True or False, not {skip!r:.40}.")
-    series = Series.of(ds, member_dim, progress)
+    series = TrainingRecord.of(ds, member_dim, progress)
     patches, scales = cut(series, axes_of(series.layout, local))
     base = FeatureMap(patches, scales.mean, scales.scale, lags, bool(skip))
     starts = _split(series, lags[-1])

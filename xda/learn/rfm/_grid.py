@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from xda._checks import integer, listed
-from xda.learn._series import Moments, Series
+from xda.learn._training_record import Moments, TrainingRecord
 from xda.learn.features._patches import Axis, Patches
 from xda.state._layout import Layout
 from xda.state._matching import period
@@ -60,7 +59,9 @@ class Scales:
         return np.stack([self.lower - margin, self.upper + margin])
 
 
-def axes_of(layout: Layout, local: Any) -> dict[Hashable, Axis]:
+def axes_of(
+    layout: Layout, local: Mapping[Hashable, tuple[int, int]] | None
+) -> dict[Hashable, Axis]:
     """The argument ``local``, checked against the grid."""
     if local is None:
         return {}
@@ -69,7 +70,7 @@ def axes_of(layout: Layout, local: Any) -> dict[Hashable, Axis]:
     return {dim: _axis(layout, dim, sizes) for dim, sizes in local.items()}
 
 
-def _axis(layout: Layout, dim: Hashable, sizes: Any) -> Axis:
+def _axis(layout: Layout, dim: Hashable, sizes: tuple[int, int]) -> Axis:
     grid = layout.template
     if dim not in grid.dims:
         raise ValueError(
@@ -104,7 +105,7 @@ def _is_periodic(layout: Layout, dim: Hashable) -> bool:
     return False
 
 
-def cut(series: Series, axes: Mapping[Hashable, Axis]) -> tuple[Patches, Scales]:
+def cut(series: TrainingRecord, axes: Mapping[Hashable, Axis]) -> tuple[Patches, Scales]:
     """The patches and scales. Each variable, at each point of its other dims, is a channel."""
     layout, shape, grids = series.layout, [axis.size for axis in axes.values()], []
     for name in layout.names:

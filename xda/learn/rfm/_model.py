@@ -13,7 +13,9 @@ from xda.backend._arrays import Array, device_name, like, namespace, to_host
 from xda.learn.features._map import FeatureMap, Unit
 from xda.learn.features._patches import Patches
 from xda.learn.rfm._validation import Score
-from xda.models._base import Model, Run, Stored
+from xda.models._base import Model
+from xda.models._run import Run
+from xda.models._storage import Stored
 from xda.state._layout import Layout
 from xda.state._time import Step
 

@@ -6,15 +6,16 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import dask
 import numpy as np
+from dask.delayed import Delayed
 
 from xda.backend._arrays import Array, like, memory_budget, namespace, on_host, take
 from xda.learn._ridge import RidgeFactor
-from xda.learn._series import Rows
 from xda.learn._tasks import tree
+from xda.learn._training_record import Rows
 from xda.learn.features._map import FeatureMap
 from xda.learn.features._sampling import tanh_features
 
@@ -72,7 +73,9 @@ class Sampler:
         return Examples(inputs, block, scaled(1, reads[:, patches.centre]))
 
 
-def factor_task(rows: Rows, starts: np.ndarray, sampler: Sampler, inner: Any, bias: Any) -> Any:
+def factor_task(
+    rows: Rows, starts: np.ndarray, sampler: Sampler, inner: np.ndarray, bias: np.ndarray
+) -> Delayed:
     """A task for the factor of the unit that follows ``sampler.map``, over the pairs at ``starts``.
 
     Each piece is read with the rows before and after it that its pairs need, so none is lost.

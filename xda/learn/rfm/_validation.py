@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xda.backend._arrays import Array, like, namespace
-from xda.learn._series import Rows
+from xda.learn._training_record import Rows
 from xda.learn.features._map import FeatureMap
 from xda.learn.rfm._grid import Scales
 

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -15,19 +15,22 @@ import xarray as xr
 from xda._checks import Seed, generator, integer, listed, number, positive, warn
 from xda._progress import bar
 from xda.filters._cycling import assimilate
-from xda.learn._first_ensemble import first_ensemble
-from xda.learn.diffusion._model import check_size, fit_diffusion
+from xda.learn._filtering import FilterOptions, check_options, first_ensemble
+from xda.learn.diffusion._fit import check_size, fit_diffusion
 from xda.learn.semiparametric._model import (
     DELAY,
     SemiparametricModel,
     check_parameters,
     history_name,
 )
-from xda.models._base import Model, ModelLike, Run, as_model
+from xda.models._base import Model, ModelLike, as_model
+from xda.models._run import Run
 from xda.models._start import Record
-from xda.state._coords import ensemble_dim, field_names, find, promote
+from xda.state._coords import field_names, find, promote
 from xda.state._layout import Layout
 from xda.state._time import Step, elapsed
+
+Varying: TypeAlias = str | Sequence[str] | Mapping[str, float]  # names, or with their spreads
 
 _LAG = 4  # later analyses that correct each value of a parameter
 _SPINUP = 20  # analyses in which the filter forgets its first ensemble
@@ -44,10 +47,12 @@ class _Recovery:
     first: xr.Dataset
     model: Model
     spreads: dict[str, float]
-    options: dict[str, Any]
+    options: FilterOptions
     seed: int  # the same for each run, so that they differ by their noise alone
 
-    def run(self, obs: xr.Dataset, noise: dict[str, float], lag: int, progress: Any) -> xr.Dataset:
+    def run(
+        self, obs: xr.Dataset, noise: dict[str, float], lag: int, progress: bool | None
+    ) -> xr.Dataset:
         return assimilate(
             self.first,
             obs,
@@ -62,14 +67,14 @@ class _Recovery:
         )
 
     def best_noise(
-        self, obs: xr.Dataset, given: dict[str, float], progress: Any
+        self, obs: xr.Dataset, given: dict[str, float], progress: bool | None
     ) -> dict[str, float]:
         """``given``, with the most likely noise for each parameter that it lacks."""
         names = [name for name in self.spreads if name not in given]
         if not names:
             return given
 
-        def noise(octaves: Any) -> dict[str, float]:
+        def noise(octaves: Sequence[float]) -> dict[str, float]:
             return given | {
                 n: self.spreads[n] * 2.0**k for n, k in zip(names, octaves, strict=True)
             }
@@ -121,7 +126,7 @@ def _maximize(score: Callable[[tuple[float, ...]], float], size: int) -> np.ndar
     return best
 
 
-def _spreads(estimate: Any, model: Model) -> dict[str, float]:
+def _spreads(estimate: Varying | None, model: Model) -> dict[str, float]:
     """The parameters to learn, each with a first guess of how much it varies."""
     estimate = list(model.parameters) if estimate is None else estimate
     names = [estimate] if isinstance(estimate, str) else estimate
@@ -153,7 +158,7 @@ def _opening(obs: xr.Dataset, first: xr.Dataset, step: Step | None) -> xr.Datase
     return obs.isel({dim: early})
 
 
-def _physical_layout(first: xr.Dataset, member: Any, model: Model, names: list[str]) -> Layout:
+def _physical_layout(first: xr.Dataset, member: Hashable, model: Model, names: list[str]) -> Layout:
     start = Record.of(first).at(-1)
     layout = model._layout or Layout.of(
         start, [member], sorted(set(field_names(start, member)) - set(model.parameters), key=str)
@@ -205,11 +210,11 @@ def _check_stability(
 def fit_semiparametric(
     obs: xr.Dataset,
     model: ModelLike,
-    estimate: Any,
+    estimate: Varying | None,
     ensemble: xr.Dataset | int,
     delays: int,
     modes: int | None,
-    options: dict[str, Any],
+    options: FilterOptions,
     seed: Seed,
     progress: bool | None,
 ) -> SemiparametricModel:
@@ -219,12 +224,11 @@ def fit_semiparametric(
     names = list(spreads)
     if (time := find(promote(obs), "time")) is not None:
         check_size(np.unique(obs[time]).size - _SPINUP - delays - 2, delays, modes)
-    first = first_ensemble(ensemble, model, rng)
-    physical = _physical_layout(first, ensemble_dim(first, options.get("member_dim")), model, names)
+    check_options(options)
+    first, member = first_ensemble(ensemble, model, options["member_dim"], rng)
+    physical = _physical_layout(first, member, model, names)
 
     options = dict(options)
-    if refused := sorted(options.keys() & {"keep", "lag", "store"}):
-        raise TypeError(f"The fit sets {listed(refused)} of the filter itself. Leave that out.")
     given = options.pop("noise")
     if not isinstance(given, Mapping):
         given = dict.fromkeys(physical.names, number(given or 0, "noise", minimum=0))

@@ -10,8 +10,10 @@ import xarray as xr
 
 from xda._checks import listed
 from xda.learn.diffusion._model import DiffusionModel
-from xda.models._base import Model, Run, Stored
+from xda.models._base import Model
+from xda.models._run import Run
 from xda.models._start import check_complete
+from xda.models._storage import Stored
 from xda.state._layout import Layout
 from xda.state._time import Step
 

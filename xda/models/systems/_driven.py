@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from numba import njit
 
 from xda._checks import choice, positive
-from xda.models._base import Model, Run
-from xda.models.systems._classic import Equations, ring
-from xda.models.systems._driven_equations import driven_ring
-from xda.models.systems._equations import LORENZ63, lorenz
+from xda.models._base import Model
+from xda.models._run import Run
+from xda.models.systems._lorenz import LORENZ63, lorenz
+from xda.models.systems._system import System, ring
 
 _SIZE = 40
 _FORCING = {"chaotic": 8.0, "stochastic": 6.0}
@@ -19,7 +20,7 @@ _HIDDEN = {"chaotic": ("a1", "a2", "a3"), "stochastic": ("gamma",)}
 _LORENZ63 = np.array([[10.0, 28.0, 8 / 3]])
 
 
-class ParametricLorenz96(Equations):
+class ParametricLorenz96(System):
     """The ring of :class:`DrivenLorenz96` alone, with its coefficients as parameters."""
 
     _kind = "parametric_lorenz96"
@@ -43,10 +44,10 @@ class ParametricLorenz96(Equations):
         for sector, name in enumerate(names):
             theta[..., sector] = run.parameters[name]
         dt = self._step.size / self._substeps
-        return driven_ring(np.ascontiguousarray(x), theta, _FORCING[self.driver], dt)
+        return _driven_ring(np.ascontiguousarray(x), theta, _FORCING[self.driver], dt)
 
 
-class DrivenLorenz96(Equations):
+class DrivenLorenz96(System):
     """Lorenz-96 on 40 sites, with a coefficient of advection that a hidden process drives.
 
     ``du_i/dt = theta u_(i-1) u_(i+1) - u_(i-1) u_(i-2) - u_i + F``. These are the two test
@@ -116,5 +117,34 @@ class DrivenLorenz96(Equations):
         for _ in range(2 * substeps):
             path.append(self._drive(path[-1], dt / 2 / self.epsilon, run.rng))
         theta = self._theta(np.array(path))
-        u = driven_ring(x[:, :_SIZE].copy(), theta, _FORCING[self.driver], dt)
+        u = _driven_ring(x[:, :_SIZE].copy(), theta, _FORCING[self.driver], dt)
         return np.concatenate([u, theta[-1], path[-1]], axis=1)
+
+
+@njit(cache=True, nogil=True)
+def _driven_ring(x: np.ndarray, theta: np.ndarray, forcing: float, dt: float) -> np.ndarray:
+    """RK4 steps of ``du_i/dt = theta u_(i-1) u_(i+1) - u_(i-1) u_(i-2) - u_i + forcing``.
+
+    ``x`` is ``(batch, size)``. ``theta (2 steps + 1, batch, sectors)`` holds the coefficient of
+    each equal sector of the ring at every half step.
+    """
+    result, n, sectors = x.copy(), x.shape[1], theta.shape[2]
+    slope, total, padded, width = np.zeros(n), np.empty(n), np.empty(n + 3), n // sectors
+    for row in range(x.shape[0]):
+        u = result[row]
+        for step in range(theta.shape[0] // 2):
+            total[:], slope[:] = 0.0, 0.0
+            for weight, halves in ((1.0, 0), (2.0, 1), (2.0, 1), (1.0, 2)):
+                for i in range(n):
+                    padded[i + 2] = u[i] + halves * dt / 2 * slope[i]
+                padded[0], padded[1], padded[n + 2] = padded[n], padded[n + 1], padded[2]
+                for sector in range(sectors):
+                    coefficient = theta[2 * step + halves, row, sector]
+                    v, out = padded[sector * width :], slope[sector * width :]
+                    for i in range(width):
+                        out[i] = v[i + 1] * (coefficient * v[i + 3] - v[i]) - v[i + 2] + forcing
+                for i in range(n):
+                    total[i] += weight * slope[i]
+            for i in range(n):
+                u[i] += dt / 6 * total[i]
+    return result

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import numpy as np
+from numba import njit
 
 from xda._checks import integer, number, positive
-from xda.backend._arrays import Array, on_host
-from xda.models._base import Run
-from xda.models.systems import _two_scale_equations as _two_scale
-from xda.models.systems._classic import Equations, ring
-from xda.models.systems._equations import runge_kutta
+from xda.backend._arrays import Array, namespace, on_host
+from xda.models._run import Run
+from xda.models.systems._system import System, ring, runge_kutta
 
 
-class TwoScaleLorenz96(Equations):
+class TwoScaleLorenz96(System):
     """A slow ring ``u(site)`` coupled to a fast one, ``v(site, subsite)`` (Lorenz 1996).
 
     Without ``v`` it is :class:`Lorenz96`, so that model lacks exactly the coupling term. The
@@ -82,9 +81,62 @@ class TwoScaleLorenz96(Equations):
         if not on_host(x):
             forcing, h = (v if isinstance(v, float) else v[:, None] for v in values)
             return runge_kutta(
-                lambda u: _two_scale.tendency(u, self.size, forcing, h, *ratios), x, dt, substeps
+                lambda u: _tendency(u, self.size, forcing, h, *ratios), x, dt, substeps
             )
         table = np.empty((len(x), 2))
         table[:, 0], table[:, 1] = values
         x = np.ascontiguousarray(x)
-        return _two_scale.integrate(x, self.size, table, *ratios, dt, substeps)
+        return _compiled_flow(x, self.size, table, *ratios, dt, substeps)
+
+
+def _tendency(x: Array, size: int, forcing: Array, h: Array, b: float, c: float) -> Array:
+    """``dx/dt (batch, values)`` on any device, of ``size`` slow sites and then the fast ones."""
+    xp, u, v = namespace(x), x[:, :size], x[:, size:]
+    coupling, fast = h * c / b, v.shape[1] // size
+    total = xp.sum(xp.reshape(v, (-1, size, fast)), axis=2)
+    du = (xp.roll(u, -1, axis=1) - xp.roll(u, 2, axis=1)) * xp.roll(u, 1, axis=1) - u + forcing
+    dv = b * (xp.roll(v, 1, axis=1) - xp.roll(v, -2, axis=1)) * xp.roll(v, -1, axis=1) - v
+    return xp.concat(
+        [du - coupling * total, c * dv + coupling * xp.repeat(u, fast, axis=1)], axis=1
+    )
+
+
+@njit(cache=True, nogil=True)
+def _compiled_tendency(
+    x: np.ndarray, size: int, forcing: float, h: float, b: float, c: float, out: np.ndarray
+) -> None:
+    u, v, dv = x[:size], x[size:], out[size:]
+    n, coupling = v.size, h * c / b
+    for j in range(n - 3):
+        dv[j + 1] = c * (b * (v[j] - v[j + 3]) * v[j + 2] - v[j + 1])
+    for j in (0, n - 2, n - 1):
+        dv[j] = c * (b * (v[j - 1] - v[(j + 2) % n]) * v[(j + 1) % n] - v[j])
+    fast = n // size
+    for k in range(size):
+        total, drive = 0.0, coupling * u[k]
+        for j in range(k * fast, (k + 1) * fast):
+            total += v[j]
+            dv[j] += drive
+        out[k] = (u[(k + 1) % size] - u[k - 2]) * u[k - 1] - u[k] + forcing - coupling * total
+
+
+@njit(cache=True, nogil=True)
+def _compiled_flow(
+    x: np.ndarray, size: int, parameters: np.ndarray, b: float, c: float, dt: float, steps: int
+) -> np.ndarray:
+    """Compiled RK4 steps of ``_tendency``, with forcing and h in ``parameters (batch, 2)``."""
+    result, n = x.copy(), x.shape[1]
+    slope, total, stage = np.empty(n), np.empty(n), np.empty(n)
+    for row in range(x.shape[0]):
+        u = result[row]
+        for _ in range(steps):
+            for i in range(n):
+                stage[i], total[i] = u[i], 0.0
+            for weight, reach in ((1.0, 0.5), (2.0, 0.5), (2.0, 1.0), (1.0, 0.0)):
+                _compiled_tendency(stage, size, parameters[row, 0], parameters[row, 1], b, c, slope)
+                for i in range(n):
+                    total[i] += weight * slope[i]
+                    stage[i] = u[i] + reach * dt * slope[i]
+            for i in range(n):
+                u[i] += dt / 6 * total[i]
+    return result

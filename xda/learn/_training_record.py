@@ -10,6 +10,7 @@ from typing import Any
 import dask
 import numpy as np
 import xarray as xr
+from dask.delayed import Delayed
 
 from xda._checks import listed, warn
 from xda.backend._arrays import Array, like, namespace, on_host, take, to_host
@@ -108,13 +109,15 @@ class Rows:
             start += members * times
         return namespace(parts[0]).concat(parts)
 
-    def task(self, function: Callable[..., Any], start: int, stop: int, *args: Any) -> Any:
+    def task(
+        self, function: Callable[..., object], start: int, stop: int, *args: object
+    ) -> Delayed:
         """``function(*args, self.read(start, stop))`` as a Dask task, which reads when it runs."""
         if self.lazy:
             return dask.delayed(function)(*args, self.read(start, stop))
         return dask.delayed(lambda *given: function(*given, self.read(start, stop)))(*args)
 
-    def compute(self, task: Any, label: str, progress: bool | None, workers: int = 1) -> Any:
+    def compute(self, task: Delayed, label: str, progress: bool | None, workers: int = 1) -> Any:
         """The result of ``task``: from the user's scheduler if the record is lazy."""
         local = workers if on_host(self.like) else 1
         return compute(task, label, progress, None if self.lazy else local)
@@ -141,7 +144,7 @@ def _pick(rows: np.ndarray, values: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Series:
+class TrainingRecord:
     """A record to learn from.
 
     Attributes
@@ -170,7 +173,7 @@ class Series:
         progress: bool | None = False,
         *,
         partial: bool = False,
-    ) -> Series:
+    ) -> TrainingRecord:
         """The series in ``ds``, which is read once. Each member is a trajectory of its own.
 
         Partly missing states are in no run, which is warned of unless the caller says with

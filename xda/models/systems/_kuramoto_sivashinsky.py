@@ -1,62 +1,70 @@
-"""Time stepping of the test systems."""
+"""The Kuramoto-Sivashinsky equation."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
+from xda._checks import integer, number, positive
 from xda.backend._arrays import Array, like, namespace
-
-LORENZ63, LORENZ96 = 0, 1
-
-
-def runge_kutta(tendency: Callable[[Array], Array], x: Array, dt: float, steps: int) -> Array:
-    """``steps`` classical fourth-order steps of ``dx/dt = tendency(x)``, on any device."""
-    for _ in range(steps):
-        k1 = tendency(x)
-        k2 = tendency(x + dt / 2 * k1)
-        k3 = tendency(x + dt / 2 * k2)
-        k4 = tendency(x + dt * k3)
-        x = x + dt / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
-    return x
+from xda.models._run import Run
+from xda.models.systems._system import System, ring
 
 
-@njit(cache=True, nogil=True, inline="always")
-def _tendency(system: int, u: np.ndarray, p: np.ndarray, out: np.ndarray) -> None:
-    if system == LORENZ63:
-        out[0] = p[0] * (u[1] - u[0])
-        out[1] = u[0] * (p[1] - u[2]) - u[1]
-        out[2] = u[0] * u[1] - p[2] * u[2]
-        return
-    n, forcing = u.size, p[0]
-    out[0] = (u[1] - u[n - 2]) * u[n - 1] - u[0] + forcing
-    out[1] = (u[2] - u[n - 1]) * u[0] - u[1] + forcing
-    for i in range(n - 3):
-        out[i + 2] = (u[i + 3] - u[i]) * u[i + 1] - u[i + 2] + forcing
-    out[n - 1] = (u[0] - u[n - 3]) * u[n - 2] - u[n - 1] + forcing
+class KuramotoSivashinsky(System):
+    """The equation ``u_t + u u_x + c u_xx + u_xxxx = 0`` on a periodic line, for ``u(x)``.
 
+    Parameters
+    ----------
+    length : float
+        The period, in model length units.
+    size : int
+        The number of grid points.
+    dt : float
+        The time step, in model time units.
+    substeps : int
+        Spectral ETDRK4 steps within each time step.
+    instability : float
+        The coefficient ``c``, without units. A filter can estimate it.
 
-@njit(cache=True, nogil=True)
-def lorenz(system: int, x: np.ndarray, parameters: np.ndarray, dt: float, steps: int) -> np.ndarray:
-    """:func:`runge_kutta` compiled for a Lorenz system, with ``parameters (batch or 1, count)``."""
-    result, n = x.copy(), x.shape[1]
-    slope, total, stage = np.empty(n), np.empty(n), np.empty(n)
-    for row in range(x.shape[0]):
-        u, p = result[row], parameters[min(row, len(parameters) - 1)]
-        for _ in range(steps):
-            for i in range(n):
-                stage[i], total[i] = u[i], 0.0
-            for weight, reach in ((1.0, 0.5), (2.0, 0.5), (2.0, 1.0), (1.0, 0.0)):
-                _tendency(system, stage, p, slope)
-                for i in range(n):
-                    total[i] += weight * slope[i]
-                    stage[i] = u[i] + reach * dt * slope[i]
-            for i in range(n):
-                u[i] += dt / 6 * total[i]
-    return result
+    Examples
+    --------
+    >>> import xda
+    >>> xda.KuramotoSivashinsky(length=22, size=64).simulate(steps=10, seed=0).u.shape
+    (11, 64)
+    """
+
+    _kind = "kuramoto_sivashinsky"
+    _parameter_names = ("instability",)
+    _spinup = 300.0
+
+    def __init__(
+        self,
+        length: float = 32 * math.pi,
+        size: int = 128,
+        dt: float = 0.25,
+        substeps: int = 1,
+        *,
+        instability: float = 1.0,
+    ) -> None:
+        length, size = positive(length, "length"), integer(size, "size", minimum=4)
+        points = ("x", np.arange(size) * length / size, {"period": length})
+        template = ring(size, dim="x").assign_coords(x=points)
+        c = number(instability, "instability")
+        super().__init__(template, dt, substeps, length=length, size=size, instability=c)
+        self._scheme = Etdrk4.design(length, size, self._step.size / self._substeps, c)
+
+    def _initial(self, rng: np.random.Generator) -> np.ndarray:
+        u = rng.normal(scale=0.1, size=self._layout.size)
+        return u - u.mean()  # the mean is conserved, and any other would drift the pattern
+
+    def _flow(self, x: Array, run: Run, substeps: int) -> Array:
+        excess = run.parameters["instability"] - self._settings["instability"]
+        if isinstance(excess, float):
+            return self._scheme(x, substeps, excess or None)
+        return self._scheme(x, substeps, excess[:, None])
 
 
 @dataclass(frozen=True)
