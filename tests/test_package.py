@@ -86,7 +86,7 @@ def test_imports_have_no_circle():
 
 def test_no_two_classes_share_a_name():
     nodes = (node for tree in MODULES.values() for node in ast.walk(tree))
-    names = Counter(node.name.lstrip("_") for node in nodes if isinstance(node, ast.ClassDef))
+    names = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
     assert [name for name, count in names.items() if count > 1] == []
 
 

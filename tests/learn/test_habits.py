@@ -67,7 +67,7 @@ def semiparametric(**options):
 @pytest.mark.parametrize("fit", [hybrid, semiparametric])
 def test_fits_take_the_options_of_the_filter_alike(fit):
     def forecast(**options):
-        return TRUTH.da.forecast(fit(**options), 2)
+        return TRUTH.da.forecast(fit(**options), 2, seed=0)
 
     usual = forecast(ensemble=FIRST)
     assert forecast(ensemble=FIRST.rename(member="draw"), member_dim="draw").identical(usual)

@@ -49,7 +49,7 @@ def _each_trial(basis: FeatureBasis, weights: np.ndarray, inputs: np.ndarray) ->
     return (design @ weights).reshape(len(inputs), -1)
 
 
-class _Problem:
+class _TermFit:
     """The weights of all groups are one flat vector.
 
     A segment of n innovations with weighted mean square m costs ``2 n log(1 + m)``: least squares
@@ -194,7 +194,7 @@ def fit_closure(
         ds = ds[[key for name in layout.names for key in (name, f"{name}_error") if key in ds]]
     record = NoisyRecord.of(ds, obs_error, member_dim, layout)
     nudging = Nudging(base, record, ds)
-    problem = _Problem(record, nudging, width, rng)
+    problem = _TermFit(record, nudging, width, rng)
     weights = problem.solve(progress)
     noise = problem.noise(weights) if stochastic else None
     return ClosureModel(base, problem.term(weights), noise, record.layout, nudging.step)

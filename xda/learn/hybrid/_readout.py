@@ -45,7 +45,7 @@ class Analyses:
             if first == split:
                 early = factor.copy()
             factor.add(features, targets)
-        trial = _Trial(states, self.run, split)
+        trial = _HeldOutForecasts(states, self.run, split)
         ridges = _RIDGES * early.rows if ridge is None else [ridge]
         best, chosen = math.inf, ridges[0]
         for candidate in bar(ridges, "choosing the ridge", progress):
@@ -88,7 +88,7 @@ class Analyses:
 
 
 @dataclass(frozen=True)
-class _Trial:
+class _HeldOutForecasts:
     """Forecasts of the analyses from ``split`` on. One-step errors would favour unstable fits."""
 
     states: np.ndarray
