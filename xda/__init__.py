@@ -11,41 +11,24 @@ import typing as _typing
 from xda.accessors import _register  # noqa: F401
 
 if _typing.TYPE_CHECKING:
-    from xda import tutorial
-    from xda._loading import load_model
-    from xda.learn.closure._model import ClosureModel
-    from xda.learn.diffusion._model import DiffusionModel
-    from xda.learn.hybrid._model import HybridModel
-    from xda.learn.linear._model import LinearModel
-    from xda.learn.rafda._model import RafdaModel
-    from xda.learn.rfm._model import RandomFeatureMap
-    from xda.learn.semiparametric._model import SemiparametricModel
-    from xda.models._base import Model
-    from xda.models.systems._driven import DrivenLorenz96
-    from xda.models.systems._kuramoto_sivashinsky import KuramotoSivashinsky
-    from xda.models.systems._lorenz import Lorenz63, Lorenz96
-    from xda.models.systems._two_scale import TwoScaleLorenz96
-    from xda.readers._open import open_obs
+    from xda import tutorial as tutorial
+    from xda._loading import load_model as load_model
+    from xda.learn.closure._model import ClosureModel as ClosureModel
+    from xda.learn.diffusion._model import DiffusionModel as DiffusionModel
+    from xda.learn.hybrid._model import HybridModel as HybridModel
+    from xda.learn.linear._model import LinearModel as LinearModel
+    from xda.learn.rafda._model import RafdaModel as RafdaModel
+    from xda.learn.rfm._model import RandomFeatureMap as RandomFeatureMap
+    from xda.learn.semiparametric._model import SemiparametricModel as SemiparametricModel
+    from xda.models._base import Model as Model
+    from xda.models.systems._driven import DrivenLorenz96 as DrivenLorenz96
+    from xda.models.systems._kuramoto_sivashinsky import KuramotoSivashinsky as KuramotoSivashinsky
+    from xda.models.systems._lorenz import Lorenz63 as Lorenz63
+    from xda.models.systems._lorenz import Lorenz96 as Lorenz96
+    from xda.models.systems._two_scale import TwoScaleLorenz96 as TwoScaleLorenz96
+    from xda.readers._open import open_obs as open_obs
 
 __version__ = "0.1.0"
-__all__ = [
-    "ClosureModel",
-    "DiffusionModel",
-    "DrivenLorenz96",
-    "HybridModel",
-    "KuramotoSivashinsky",
-    "LinearModel",
-    "Lorenz63",
-    "Lorenz96",
-    "Model",
-    "RafdaModel",
-    "RandomFeatureMap",
-    "SemiparametricModel",
-    "TwoScaleLorenz96",
-    "load_model",
-    "open_obs",
-    "tutorial",
-]
 
 # Imported on first use, so that `import xda` does not wait for numba and SciPy.
 _HOMES = {
@@ -65,6 +48,7 @@ _HOMES = {
     "load_model": "xda._loading",
     "open_obs": "xda.readers._open",
 }
+__all__ = sorted([*_HOMES, "tutorial"])
 
 
 def __getattr__(name: str) -> _typing.Any:

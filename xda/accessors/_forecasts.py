@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from xda._checks import Seed
     from xda.models._base import ModelLike
     from xda.models._forecast import Starts
-    from xda.models._run import StepLike
+    from xda.state._time import Duration
 
 
 class ForecastMethods(Accessor):
@@ -24,7 +24,7 @@ class ForecastMethods(Accessor):
         model: ModelLike,
         steps: int,
         *,
-        dt: StepLike | None = None,
+        dt: Duration | None = None,
         member_dim: Hashable | None = None,
         seed: Seed = None,
         progress: bool | None = None,

@@ -144,12 +144,5 @@ class RafdaMethods(Accessor):
         from xda.learn.closure._fit import fit_closure
 
         return fit_closure(
-            self._ds,
-            model,
-            obs_error=obs_error,
-            width=width,
-            stochastic=stochastic,
-            member_dim=member_dim,
-            seed=seed,
-            progress=progress,
+            self._ds, model, obs_error, width, stochastic, member_dim, seed, progress
         )

@@ -85,15 +85,5 @@ class RandomFeatureMethods(Accessor):
         from xda.learn.rfm._fit import fit
 
         return fit(
-            self._ds,
-            width=width,
-            depth=depth,
-            skip=skip,
-            local=local,
-            delays=delays,
-            ridge=ridge,
-            noise=noise,
-            member_dim=member_dim,
-            seed=seed,
-            progress=progress,
+            self._ds, width, depth, skip, local, delays, ridge, noise, member_dim, seed, progress
         )

@@ -14,11 +14,11 @@ from xda._files import PathLike
 from xda.backend._arrays import Array, like, namespace
 from xda.models import _storage
 from xda.models._function import ModelFunction, bound_values, call, function_name, takes_rng
-from xda.models._run import Run, StepLike
+from xda.models._run import Run
 from xda.models._storage import Stored
 from xda.state._coords import MEMBER_NAMES
 from xda.state._layout import Layout
-from xda.state._time import Step
+from xda.state._time import Duration, Step
 
 #: How a filter treats an entry of a model's memory. Entries with no role are left alone.
 #:
@@ -143,7 +143,7 @@ class Model:
     def from_function(
         function: ModelFunction,
         *,
-        dt: StepLike | None = None,
+        dt: Duration | None = None,
         parameters: Mapping[str, float] | None = None,
         memory: Mapping[str, float | xr.DataArray] | None = None,
     ) -> Model:
@@ -195,7 +195,7 @@ class FunctionModel(Model):
     def __init__(
         self,
         function: ModelFunction,
-        dt: StepLike | Step | None,
+        dt: Duration | Step | None,
         parameters: Mapping[str, float] | None,
         memory: Mapping[str, float | xr.DataArray] | None,
     ) -> None:

@@ -16,13 +16,13 @@ from xda._progress import bar
 from xda.backend._arrays import Array, is_lazy, namespace, take
 from xda.models._base import Model, ModelLike, as_model
 from xda.models._parallel import Workers
-from xda.models._run import Parameters, Run, StepLike, Time
+from xda.models._run import Parameters, Run, Time
 from xda.models._start import Record, check_device, parameter_rows
 from xda.models._stepping import begin, trajectory
 from xda.state._coords import MEMBER_NAMES, field_names, find_member_dim, promote
 from xda.state._diagnostics import without_diagnostics
 from xda.state._layout import Layout
-from xda.state._time import Step
+from xda.state._time import Duration, Step
 
 Starts: TypeAlias = int | slice | Time | str | Sequence[Time | str] | np.ndarray | xr.DataArray
 
@@ -42,7 +42,7 @@ class _Forecaster:
 
     @classmethod
     def of(
-        cls, ds: xr.Dataset, model: ModelLike, dt: StepLike | None, member_dim: Hashable | None
+        cls, ds: xr.Dataset, model: ModelLike, dt: Duration | None, member_dim: Hashable | None
     ) -> _Forecaster:
         model = as_model(model)
         record = Record.of(model._augmented(without_diagnostics(ds)))
@@ -121,7 +121,7 @@ class _Forecaster:
         return history, replace(run, origin=np.repeat(origins, rows), member=member or "member")
 
 
-def _step_of(model: Model, record: Record, dt: StepLike | None) -> Step:
+def _step_of(model: Model, record: Record, dt: Duration | None) -> Step:
     if dt is not None:
         if model._step not in (None, Step.parse(dt)):
             raise ValueError(f"The model has its own step of {model._step}. Leave out dt.")
@@ -140,7 +140,7 @@ def forecast(
     ds: xr.Dataset,
     model: ModelLike,
     steps: int,
-    dt: StepLike | None,
+    dt: Duration | None,
     member_dim: Hashable | None,
     seed: Seed,
     progress: bool | None,

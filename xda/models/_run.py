@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import datetime
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import TypeAlias
@@ -16,7 +15,6 @@ from xda.state._layout import Layout
 from xda.state._time import Step
 
 Time: TypeAlias = float | np.datetime64 | np.timedelta64 | cftime.datetime
-StepLike: TypeAlias = float | str | datetime.timedelta | np.timedelta64
 Parameters: TypeAlias = dict[str, Array]  # a float each, or an array where members differ
 
 

@@ -170,7 +170,6 @@ class _TermFit:
 def fit_closure(
     ds: xr.Dataset,
     model: ModelLike,
-    *,
     obs_error: ObsError,
     width: int,
     stochastic: bool,

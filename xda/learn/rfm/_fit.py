@@ -181,7 +181,6 @@ def _default_width(base: FeatureMap, pairs: int) -> int:
 
 def fit(
     ds: xr.Dataset,
-    *,
     width: int | None,
     depth: int,
     skip: bool,
