@@ -10,6 +10,8 @@ import xarray as xr
 from xda.accessors._base import Accessor
 
 if TYPE_CHECKING:
+    import numpy as np
+
     from xda._checks import Seed
     from xda._files import PathLike
     from xda.models._base import ModelLike
@@ -23,7 +25,7 @@ class FilterMethods(Accessor):
         obs: xr.Dataset,
         *,
         model: ModelLike | None = None,
-        method: Literal["etkf", "denkf", "stochastic"] = "etkf",
+        method: Literal["etkf", "denkf", "stochastic"] | Callable[..., np.ndarray] = "etkf",
         obs_error: float | Mapping[str, Any] | xr.Dataset | None = None,
         radius: float | Mapping[str, float] | None = None,
         inflation: float | Literal["adaptive"] = 1.0,
@@ -55,9 +57,13 @@ class FilterMethods(Accessor):
             stations by time, or a grid. NaN means not observed. Units are converted.
         model : Model or callable, optional
             The forecast model, or a function ``f(ds, dt) -> ds``.
-        method : {"etkf", "denkf", "stochastic"}
+        method : {"etkf", "denkf", "stochastic"} or callable
             The ensemble transform filter, the deterministic filter of Sakov and Oke, or the
-            filter with perturbed observations.
+            filter with perturbed observations. Or your own update,
+            ``f(predicted, observed, error, taper)``: it gets the ``(members, observations)`` and
+            the three vectors within reach of one place, and returns ``W (members, members)``,
+            so that the analysis there is ``W @ prior``. If it has an argument ``rng``, every
+            place gets a generator in the same state.
         obs_error : float, dict or xarray.Dataset, optional
             Standard deviations, in the units of the observations. By default the variables
             ``<name>_error`` of ``obs``.
@@ -122,7 +128,7 @@ class FilterMethods(Accessor):
         >>> bool(abs(run.u.mean("member") - truth.u).mean() < 0.3)
         True
         """
-        from xda.filters._cycling import assimilate
+        from xda.filters._assimilate import assimilate
 
         return assimilate(
             self._ds,
@@ -179,7 +185,7 @@ class FilterMethods(Accessor):
         >>> first.da.enks(obs, model=model, lag=4).x.shape
         (21, 10)
         """
-        from xda.filters._cycling import assimilate
+        from xda.filters._assimilate import assimilate
 
         return assimilate(self._ds, obs, model=model, lag=lag, **options)
 
@@ -223,4 +229,4 @@ class FilterMethods(Accessor):
         """
         from xda.filters._departures import departures
 
-        return departures(self._ds, obs, obs_error, operator, window, background_check, member_dim)
+        return departures(self._ds, obs, obs_error=obs_error, operator=operator, window=window, background_check=background_check, member_dim=member_dim)

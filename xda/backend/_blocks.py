@@ -4,21 +4,27 @@ from __future__ import annotations
 
 import itertools
 import math
+import operator
 import uuid
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, Union
 
 import numpy as np
 
-from xda.backend._arrays import Array, is_lazy
+from xda.backend._arrays import Array, is_lazy, like, namespace, take
 
+if TYPE_CHECKING:
+    from dask.delayed import Delayed
+
+T = TypeVar("T")
+#: A value, or the task that will give it.
+Deferred: TypeAlias = Union[T, "Delayed"]
 Block: TypeAlias = tuple[slice, ...]
 #: Given where a block lies, the function to call on it. Only that function goes to a worker.
 Work: TypeAlias = Callable[[Block], Callable[..., Any]]
 
 _LARGEST_BLOCK = 2**28  # bytes
-_HELD = 2**28  # bytes of an array that may wait in memory between two passes over it
 
 
 def is_deferred(value: Any) -> bool:
@@ -34,21 +40,28 @@ def later(function: Callable[..., Any], *args: Any) -> Any:
 def _task(function: Callable[..., Any], *args: Any) -> Any:
     import dask
 
-    name = _name(function)
+    name = task_name(function)
     return dask.delayed(function, name=f"{name}-f", traverse=False)(*args, dask_key_name=name)
+
+
+def unpacked(pair: Deferred[tuple[Any, Any]]) -> tuple[Any, Any]:
+    """The two parts of ``pair``, each a task if it is one."""
+    return later(operator.itemgetter(0), pair), later(operator.itemgetter(1), pair)
 
 
 def opaque(value: Any) -> Any:
     """``value`` as a task's result, which Dask neither searches nor hashes."""
-    return _task(partial(_last, value))
+    return _task(partial(last, value))
 
 
-def _name(function: Any) -> str:
+def task_name(function: object) -> str:
+    """A new name for tasks that run ``function``."""
     label = getattr(getattr(function, "func", function), "__name__", "task")
     return f"xda-{label.strip('_')}-{uuid.uuid4().hex}"
 
 
-def _blocks(array: Array) -> Iterator[tuple[tuple[int, ...], Block]]:
+def blocks_of(array: Array) -> Iterator[tuple[tuple[int, ...], Block]]:
+    """The index and the slices of each block of a lazy array."""
     edges = [np.cumsum([0, *sizes]).tolist() for sizes in array.chunks]
     for index in itertools.product(*map(range, array.numblocks)):
         yield index, tuple(slice(*edge[i : i + 2]) for edge, i in zip(edges, index, strict=True))
@@ -67,43 +80,8 @@ def members_together(array: Array) -> Array:
     return array.rechunk((-1, *rest))
 
 
-def after(array: Array, first: Any) -> Array:
-    """A large lazy ``array`` read anew once ``first`` is done, rather than held until then."""
-    if not (is_lazy(array) and is_deferred(first)) or array.nbytes <= _HELD:
-        return array
-    import dask.array
-    from dask._task_spec import Task, TaskRef, convert_legacy_graph
-    from dask.highlevelgraph import HighLevelGraph
-
-    # dask.graph_manipulation.bind is meant for this, but loses the dependencies of Task objects.
-    done, suffix, name = later(_last, first, None), uuid.uuid4().hex, _name(after)
-    keys = [(array.name, *index) for index, _ in _blocks(array)]
-    graph = convert_legacy_graph(dict(array.__dask_graph__().cull(set(keys))))
-    tasks = {
-        key: task
-        for key, task in graph.items()
-        if isinstance(task, Task) or getattr(task, "target", key) != key
-    }
-    renamed = {
-        key: (f"{key[0]}-{suffix}", *key[1:]) if isinstance(key, tuple) else f"{key}-{suffix}"
-        for key in tasks
-    }
-    if not all(key in renamed for key in keys):
-        return array  # it is in memory already
-    renamed |= {key: (name, *key[1:]) for key in keys}
-    layer: dict[Any, Any] = {}
-    for key, task in tasks.items():
-        new = renamed[key]
-        layer[new] = task.substitute(
-            {k: renamed[k] for k in task.dependencies if k in renamed}, key=new
-        )
-        if renamed.keys().isdisjoint(task.dependencies):
-            layer[new] = Task(new, _last, TaskRef(done.key), layer[new])
-    layers = HighLevelGraph.from_collections(name, layer, [array, done])
-    return dask.array.Array(layers, name, array.chunks, meta=array._meta)
-
-
-def _last(*values: Any) -> Any:
+def last(*values: T) -> T:
+    """The last of ``values``: as a task, it waits for the others."""
     return values[-1]
 
 
@@ -114,9 +92,9 @@ def each_block(array: Array, work: Work, combine: Callable[..., Any]) -> Any:
     from dask.delayed import Delayed
     from dask.highlevelgraph import HighLevelGraph
 
-    name, parts = _name(combine), _name(work)
+    name, parts = task_name(combine), task_name(work)
     layer: dict[Any, Any] = {
-        (parts, *index): (work(block), (array.name, *index)) for index, block in _blocks(array)
+        (parts, *index): (work(block), (array.name, *index)) for index, block in blocks_of(array)
     }
     layer[name] = (combine, *layer)
     return Delayed(name, HighLevelGraph.from_collections(name, layer, [array]))
@@ -138,11 +116,11 @@ def map_blocks(array: Array, work: Work, shared: Any = None, narrow: Work | None
     import dask.array
     from dask.highlevelgraph import HighLevelGraph
 
-    name, narrowed = _name(work), _name(narrow)
+    name, narrowed = task_name(work), task_name(narrow)
     layer: dict[Any, Any] = {}
     if shared is not None and not is_deferred(shared):
         shared = opaque(shared)
-    for index, block in _blocks(array):
+    for index, block in blocks_of(array):
         extra = () if shared is None else (shared.key,)
         if narrow is not None:
             layer[narrowed, *index], extra = (narrow(block), *extra), ((narrowed, *index),)
@@ -162,3 +140,16 @@ def cut(array: np.ndarray, block: Block) -> np.ndarray:
     """The part in ``block`` of an array that broadcasts along its axes of length one."""
     parts = zip(array.shape, block, strict=True)
     return np.asarray(array[tuple(slice(None) if size == 1 else part for size, part in parts)])
+
+
+def scattered(shares: Array, columns: np.ndarray, count: int) -> Array:
+    """``(rows, count)`` in which column ``j`` of ``shares`` is added to column ``columns[j]``."""
+    xp, zero = namespace(shares), like(np.zeros((shares.shape[0], 1)), shares)
+    shares = xp.concat([shares, zero], axis=1)
+    total, left = xp.broadcast_to(zero, (shares.shape[0], count)), np.arange(columns.size)
+    while left.size:  # the array API cannot add in place, so each pass takes one share a column
+        targets, firsts = np.unique(columns[left], return_index=True)
+        source = np.full(count, columns.size)
+        source[targets] = left[firsts]
+        total, left = total + take(shares, source), np.delete(left, firsts)
+    return total

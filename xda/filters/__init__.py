@@ -1,1 +1,1 @@
-"""Analysis, cycling, smoothing, inflation and localization."""
+"""One analysis step, and the loops around it."""

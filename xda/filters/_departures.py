@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -12,15 +11,16 @@ import xarray as xr
 
 from xda.backend._arrays import to_host
 from xda.backend._blocks import is_deferred
-from xda.filters._analysis import Fields
-from xda.filters._correction import fails_background
 from xda.filters._options import Options
+from xda.filters._step import as_observed, fails_background
 from xda.obs._locate import ROW
-from xda.obs._observed import LAND, ObsError, Observed, as_dataset, tabulate, with_coordinates
-from xda.obs._operator import apply_operator, interpolate
+from xda.obs._observed import LAND, Observed
+from xda.obs._operator import Observations
+from xda.obs._sampling import FieldSampler
 from xda.obs._windows import to_states
-from xda.state._coords import find_member_dim, time_dim
+from xda.state._coords import find_member_dim
 from xda.state._diagnostics import without_diagnostics
+from xda.state._fields import Fields
 
 
 @dataclass(frozen=True)
@@ -32,51 +32,47 @@ class Comparison:
     spread: np.ndarray
 
 
-def _at_rows(fields: Fields, name: Hashable, observed: Observed) -> np.ndarray:
-    usable = np.flatnonzero(observed.reason == 0)
-    usable = usable[np.argsort(observed.slot[usable], kind="stable")]
-    slots, firsts = np.unique(observed.slot[usable], return_index=True)
-    ensemble = fields.ensemble(name)
-    parts = [
-        interpolate(fields.array(name, slot), observed.stencil.rows(rows), ensemble)
-        for slot, rows in zip(slots, np.split(usable, firsts[1:]), strict=False)
-    ]
+def _predicted(fields: Fields, observations: Observations) -> np.ndarray:
+    """``fields`` at all entries, as ``(members, entries)``. Lazy ones are read in one go."""
+    sample = FieldSampler(fields, observations)
+    parts = [observations.predict(slot, sample) for slot in np.unique(observations.slot).tolist()]
     if any(map(is_deferred, parts)):
         import dask
 
         parts = list(dask.compute(*parts))
-    values = np.full((len(ensemble.labels), observed.value.size), np.nan)
-    if parts:
-        values[:, usable] = np.concatenate([to_host(part) for part in parts], axis=1)
-    return values
+    return np.concatenate([np.empty((fields.members.size, 0)), *map(to_host, parts)], axis=1)
+
+
+def _spreads(seen: Fields, observations: Observations, ensemble: np.ndarray) -> np.ndarray:
+    """The spread at each entry: that of the members, of a summary, or else NaN."""
+    if len(ensemble) > 1:
+        return ensemble.std(axis=0, ddof=1)
+    names = [observed.name for observed in observations.table]
+    stored = {n: seen.ds.variables[f"{n}_spread"] for n in names if f"{n}_spread" in seen.ds}
+    if not stored:
+        return np.full(ensemble.shape[1], np.nan)
+    spreads = _predicted(replace(seen, ds=seen.ds.assign(stored)), observations)[0]
+    return np.where(np.array([name in stored for name in names])[observations.variable], spreads, np.nan)
 
 
 def compare(ds: xr.Dataset, obs: xr.Dataset, options: Options) -> list[Comparison]:
     """``ds`` at the observations of each variable. It need not be an ensemble."""
     ds = without_diagnostics(ds)
-    member, time = find_member_dim(ds, options.member_dim), time_dim(ds)
-    time = None if time == member else time
-    seen = ds if options.operator is None else apply_operator(options.operator, ds, member)
-    fields, limit = Fields.of(seen, member, time), options.rules.background_check
-    obs = with_coordinates(as_dataset(obs), fields.grid)
-    table = tabulate(obs, fields.grid, options.obs_error, need_error=limit is not None)
-    to_states(table, obs, ds, time, options.window)
+    state, limit = Fields.of(ds, find_member_dim(ds, options.member_dim)), options.rules.background_check
+    seen, timeline = as_observed(state, options), partial(to_states, prior=state, window=options.window)
+    observations = Observations.prepare(
+        obs, seen.grid, timeline, options.obs_error, need_error=limit is not None
+    )
+    predicted = _predicted(seen, observations)
+    predicted = np.vstack([predicted, _spreads(seen, observations, predicted)])
     comparisons = []
-    for observed in table:
-        ensemble = _at_rows(fields, observed.name, observed)
+    for i, observed in enumerate(observations.table):
+        values, own = np.full((len(predicted), observed.value.size), np.nan), observations.variable == i
+        values[:, observations.row[own]] = predicted[:, own]
+        ensemble, spread = values[:-1], values[-1]
         observed.leave_out(np.isnan(ensemble[0]), LAND)
-        spread = np.full(observed.value.size, np.nan)
-        if len(ensemble) > 1:
-            spread = ensemble.std(axis=0, ddof=1)
-        elif (name := f"{observed.name}_spread") in seen:
-            spread = _at_rows(
-                Fields.of(seen.drop_vars([observed.name]), None, time), name, observed
-            )[0]
         if limit is not None:
-            innovation, variance = (
-                observed.value - ensemble.mean(axis=0),
-                np.nan_to_num(spread) ** 2,
-            )
+            innovation, variance = observed.value - ensemble.mean(0), np.nan_to_num(spread) ** 2
             failed = fails_background(innovation, variance, observed.error, limit)
             observed.leave_out(failed, "failed the background check")
         comparisons.append(Comparison(observed, ensemble, spread))
@@ -106,23 +102,9 @@ def _rows(comparison: Comparison) -> xr.Dataset:
     return rows
 
 
-def departures(
-    ds: xr.Dataset,
-    obs: xr.Dataset,
-    obs_error: ObsError,
-    operator: Any,
-    window: Any,
-    background_check: float | None,
-    member_dim: Hashable | None,
-) -> xr.Dataset:
+def departures(ds: xr.Dataset, obs: xr.Dataset, **given: object) -> xr.Dataset:
     """One row for each observation of each variable."""
-    options = Options.checked(
-        obs_error=obs_error,
-        operator=operator,
-        window=window,
-        background_check=background_check,
-        member_dim=member_dim,
-    )
+    options = Options.checked(**given)
     parts = [_rows(comparison) for comparison in compare(ds, obs, options)]
     known = {name: c for part in parts for name, c in part.coords.variables.items()}
     for part in parts:

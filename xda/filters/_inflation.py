@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -15,12 +15,15 @@ from xda.backend._random import white_noise
 
 _DRIFT = 0.003**2  # variance that the covariance factor gains from one analysis to the next
 
+#: A number, or one that is still on the device.
+Factor: TypeAlias = float | Array
+
 
 class Belief(NamedTuple):
     """The mean and variance of the factor on the prior covariance, the inflation's square."""
 
-    factor: Any = 1.0
-    variance: Any = 1.0
+    factor: Factor = 1.0
+    variance: Factor = 1.0
 
     def updated(self, innovation: Array, spread: Array, error: Array) -> Belief:
         """The belief after innovations whose variance should be ``factor * spread + error``.
@@ -44,7 +47,7 @@ def relaxed(analysis: Array, prior: Array, share: float) -> Array:
     return inflated(analysis, 1 + share * (before - after) / xp.where(after > 0, after, 1.0))
 
 
-def _add_noise(key: int, std: Any, shape: tuple[int, ...], block: Block, x: Array) -> Array:
+def _add_noise(key: int, std: float | np.ndarray, shape: tuple[int, ...], block: Block, x: Array) -> Array:
     xp = namespace(x)
     noise = white_noise(key, x.shape[0], cell_numbers(shape, block)).reshape(x.shape) * std
     noisy = xp.astype(x + like(noise, x), x.dtype)
@@ -55,7 +58,7 @@ def with_noise(x: Array, std: float | np.ndarray, rng: np.random.Generator) -> A
     """``x (members, ...)`` plus white noise that has no mean over the members."""
     key = int(rng.integers(2**63))
 
-    def noise(block: Block) -> Callable[..., Any]:
+    def noise(block: Block) -> Callable[[Array], Array]:
         own = std[block[1:]] if isinstance(std, np.ndarray) else std
         return partial(_add_noise, key, own, x.shape[1:], block[1:])
 

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
 import xarray as xr
 
 from xda._checks import choice, listed, number, positive
-from xda.filters.update._tiles import METHODS
+from xda.filters.update._custom import UserUpdate
+from xda.filters.update._formulas import METHODS
+from xda.obs._observed import ObsError
+from xda.obs._sampling import UserOperator
 from xda.state._space import Lengths, Space
 from xda.state._time import Step
 
@@ -19,7 +22,7 @@ from xda.state._time import Step
 class Rules:
     """What the update itself needs to know. ``inflation`` is None where it adapts."""
 
-    method: str = "etkf"
+    method: str | UserUpdate = "etkf"
     inflation: float | None = 1.0
     relaxation: float = 0.0
     rotate: bool = False
@@ -40,7 +43,7 @@ class Rules:
             raise ValueError(f"relaxation must lie between 0 and 1, not {relaxation}.")
         if background_check is not None:
             background_check = positive(background_check, "background_check")
-        method = choice(method, "method", METHODS)
+        method = UserUpdate.checked(method) if callable(method) else choice(method, "method", METHODS)
         return cls(method, inflation, float(relaxation), bool(rotate), background_check)
 
 
@@ -49,11 +52,11 @@ class Options:
     """The rest, which is checked against the state where it is used."""
 
     rules: Rules = field(default_factory=Rules)
-    obs_error: Any = None
+    obs_error: ObsError = None
     radius: Lengths | None = None
     noise: float | Mapping[str, float] | None = None
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None
-    operator: Callable[[xr.Dataset], Any] | None = None
+    operator: UserOperator | None = None
     window: Step | None = None
     member_dim: Hashable | None = None
 

@@ -139,13 +139,15 @@ class Workers:
         import dask
 
         tasks = [self._start(work, block, run, rows, None) for rows, block in self._by_member(x)]
+        # Run them before anything is built on them. Dask optimizes arrays and plain tasks apart,
+        # and would give each of the two its own run of the model.
+        tasks = list(dask.persist(*tasks))
         parts = [
             _as_array(task, (rows.stop - rows.start, x.shape[-1]), x)
             for task, rows in zip(tasks, self._groups, strict=True)
         ]
-        result = namespace(x).concat(parts).rechunk((-1, x.chunks[-1]))
-        result, *carried = dask.persist(result, *(later(operator.itemgetter(1), t) for t in tasks))
-        changes = dask.compute(*carried)
+        result = namespace(x).concat(parts).rechunk((-1, x.chunks[-1])).persist()
+        changes = dask.compute(*(later(operator.itemgetter(1), task) for task in tasks))
         run.rng.bit_generator.state = changes[0].rng.bit_generator.state
         run.elapsed, run.memory = changes[0].elapsed, changes[0].memory
         if len(changes) > 1:

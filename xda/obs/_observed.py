@@ -9,11 +9,12 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import sparse
 
 from xda._checks import listed, positive, warn
 from xda.backend._arrays import to_host
 from xda.obs._locate import ROW, Locator
-from xda.obs._stencil import Stencil
+from xda.obs._stencil import LEAST_WET, Stencil
 from xda.state._coords import MEMBER_NAMES, find, meaning
 from xda.state._diagnostics import without_diagnostics
 from xda.state._matching import counterpart
@@ -39,6 +40,9 @@ class Observed:
         For each row, an index into ``reasons``; 0 is a usable row.
     slot : numpy.ndarray
         For each row, the analysis that it belongs to, or is nearest to if left out.
+    timing : sparse array (rows, moments) or None
+        The weight of each time of the ensemble in each row. With None, rows are compared with
+        the ensemble at the time of their analysis.
     """
 
     name: Hashable
@@ -50,11 +54,17 @@ class Observed:
     reason: np.ndarray
     reasons: list[str]
     slot: np.ndarray
+    timing: sparse.csr_array | None = None
 
     def leave_out(self, which: np.ndarray, why: str) -> None:
         """Give the reason ``why`` to the rows ``which`` that have none yet."""
         self.reason[which & (self.reason == 0)] = len(self.reasons)
         self.reasons.append(why)
+
+    def leave_out_land(self, missing: np.ndarray) -> None:
+        """Leave out the rows that lie among the flat cells that are ``missing``."""
+        wet = np.where(missing[self.stencil.cells], 0.0, self.stencil.weights).sum(axis=1)
+        self.leave_out(wet < LEAST_WET, LAND)
 
     @property
     def times(self) -> np.ndarray | None:

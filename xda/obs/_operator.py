@@ -1,113 +1,152 @@
-"""The ensemble in observation space."""
+"""The one preparation of observations, and the one operator that predicts them.
+
+An observation is a weighted sum over cells, levels and times. This module holds the sum over
+times, and which analysis uses the result. A :class:`Sampler` gives the sum over cells and levels,
+from the ensemble as it is at each of those times.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 import xarray as xr
+from scipy import sparse
 
-from xda._checks import listed
-from xda.backend._arrays import Array, like, namespace, take, to_host
-from xda.backend._blocks import Block, each_block, later
-from xda.obs._stencil import Stencil, normalized, weighted_sums
+from xda.backend._arrays import Array, like, namespace
+from xda.backend._blocks import Deferred, later, scattered
+from xda.obs._network import Network
+from xda.obs._observed import ObsError, Observed, as_dataset, tabulate, with_coordinates
+from xda.obs._windows import Schedule
+from xda.state._layout import Layout
+from xda.state._space import Space
 
-
-def apply_operator(
-    operator: Callable[[xr.Dataset], Any], ds: xr.Dataset, member: Hashable | None
-) -> xr.Dataset:
-    """The fields that a user's ``operator`` derives from the ensemble ``ds``."""
-    fields = operator(ds.copy())
-    if isinstance(fields, xr.DataArray) and fields.name is not None:
-        fields = fields.to_dataset()
-    if not isinstance(fields, xr.Dataset) or (member is not None and member not in fields.dims):
-        raise TypeError(
-            "operator must return a Dataset that keeps the member dimension, with variables "
-            f"named like the observations, but it returned {type(fields).__name__} with the "
-            f"dimensions {listed(getattr(fields, 'dims', ()))}."
-        )
-    return fields
+Entries: TypeAlias = slice | np.ndarray
+#: Gives each row its analysis and the times at which it is compared, and returns the analyses.
+Timeline: TypeAlias = Callable[[list[Observed], xr.Dataset], Schedule]
 
 
-class Ensemble(NamedTuple):
-    """The name of a variable and the labels of its members, for messages."""
+class Sampler(Protocol):
+    """An ensemble that can be read at the places of observations."""
 
-    name: Hashable
-    labels: Any
-
-    def check(self, census: np.ndarray) -> None:
-        """Refuse members that :func:`census` shows to have failed."""
-        present, infinite = census
-        failed = (infinite > 0) | ((present == 0) & (present.max() > 0))
-        if failed.any():
-            raise ValueError(
-                f"Member {listed(np.asarray(self.labels)[failed])} of {self.name!r} has failed: "
-                "it is NaN everywhere, or has infinite values. Drop it with drop_sel, or rerun it."
-            )
+    def __call__(self, moment: int, entries: Entries) -> Deferred[Array]:
+        """Its ``(members, entries)`` at the time with the index ``moment``; NaN on land."""
 
 
-def census(x: Array) -> np.ndarray:
-    """For each member of ``x (members, ...)``, the counts of finite and infinite values."""
-    xp, axes = namespace(x), tuple(range(1, x.ndim))
-    counts = [xp.count_nonzero(xp.isfinite(x), axis=axes), xp.count_nonzero(xp.isinf(x), axis=axes)]
-    return np.stack([to_host(count) for count in counts])
+class Batch(NamedTuple):
+    """The observations of one analysis. A global filter needs no ``network``."""
+
+    value: Array
+    error: Array
+    network: Network | None
 
 
-def _block_sums(
-    rows: np.ndarray, stencil: Stencil, x: Array
-) -> tuple[np.ndarray, Array, np.ndarray]:
-    return rows, weighted_sums(namespace(x).reshape(x, (x.shape[0], -1)), stencil), census(x)
+class Observations:
+    """The usable rows of all variables, as *entries* in the order of their analyses.
 
+    Within an analysis they go by variable, and then in the order in which they were given.
 
-def _total(ensemble: Ensemble, count: int, *parts: tuple[np.ndarray, Array, np.ndarray]) -> Array:
-    """Add the sums of the blocks. Each pass takes one more block's share of every row."""
-    ensemble.check(np.sum([counts for _, _, counts in parts], axis=0))
-    first = parts[0][1]
-    if len(parts) == 1:
-        return normalized(first)
-    xp, rows = namespace(first), np.concatenate([rows for rows, _, _ in parts])
-    zero = like(np.zeros((first.shape[0], 1)), first)
-    shares = xp.concat([*(sums for _, sums, _ in parts), zero], axis=1)
-    total, left = xp.broadcast_to(zero, (first.shape[0], count)), np.arange(rows.size)
-    while left.size:
-        targets, firsts = np.unique(rows[left], return_index=True)
-        source = np.full(count, rows.size)
-        source[targets] = left[firsts]
-        total, left = total + take(shares, source), np.delete(left, firsts)
-    return normalized(total)
-
-
-def interpolate(field: Array, stencil: Stencil, ensemble: Ensemble) -> Any:
-    """``field (members, *grid)`` at the points, as ``(members, points)``; NaN on land.
-
-    A lazy field, whose members must share a chunk, gives a Delayed.
+    Attributes
+    ----------
+    value, error, slot : numpy.ndarray
+        For each entry: what was measured, its standard deviation, and the analysis that uses it.
+    offered : numpy.ndarray
+        For each analysis, the count of its rows, with those that are left out.
     """
-    shape, count = field.shape[1:], len(stencil.cells)
-    index: list[np.ndarray] = []
 
-    def interpolate(block: Block) -> Callable[..., Any]:
-        sizes = tuple(part.stop - part.start for part in block[1:])
-        if sizes == shape:
-            return partial(_block_sums, np.arange(count), stencil)
-        if not index:
-            index.extend(np.unravel_index(stencil.cells, shape))
-        inside = stencil.weights > 0
-        for cells, part in zip(index, block[1:], strict=True):
-            inside &= (cells >= part.start) & (cells < part.stop)
-        rows = np.flatnonzero(inside.any(axis=1))
-        local = [cells[rows] - part.start for cells, part in zip(index, block[1:], strict=True)]
-        cells = np.ravel_multi_index(local, sizes, mode="clip")
-        return partial(_block_sums, rows, Stencil(cells, stencil.weights[rows] * inside[rows]))
+    def __init__(self, table: list[Observed], schedule: Schedule, space: Space | None) -> None:
+        self.table, self.schedule, self.count = table, schedule, len(schedule.times)
+        self._usable = [np.flatnonzero(observed.reason == 0) for observed in table]
+        slots = np.concatenate([o.slot[rows] for o, rows in zip(table, self._usable, strict=True)])
+        self._order = np.argsort(slots, kind="stable")
+        self.slot = slots[self._order]
+        self._starts = np.searchsorted(self.slot, np.arange(self.count + 1)).tolist()
+        self.offered = np.sum([np.bincount(o.slot, minlength=self.count) for o in table], axis=0)
+        self.variable = self.merge([np.full(o.value.size, i) for i, o in enumerate(table)])
+        self.row = self.merge([np.arange(observed.value.size) for observed in table])
+        self.value = self.merge([observed.value for observed in table])
+        self.error = self.merge([observed.error for observed in table])
+        self._timing = None
+        if table[0].timing is not None:
+            parts = [o.timing[rows] for o, rows in zip(table, self._usable, strict=True)]  # type: ignore[index]
+            self._timing = sparse.vstack(parts, format="csr")[self._order]
+        self._space = space
+        self._network: Network | None = None
+        if space is not None:
+            self._points = self.merge([observed.points(space) for observed in table])
 
-    return each_block(field, interpolate, partial(_total, ensemble, count))
+    @classmethod
+    def prepare(
+        cls,
+        obs: xr.Dataset,
+        grid: xr.Dataset,
+        timeline: Timeline,
+        obs_error: ObsError,
+        *,
+        space: Space | None = None,
+        layout: Layout | None = None,
+        need_error: bool = True,
+    ) -> Observations:
+        """Place ``obs`` on ``grid`` and in time.
+
+        Land shows only when the ensemble is read, unless a ``layout`` tells it in advance.
+        """
+        obs = with_coordinates(as_dataset(obs), grid)
+        table = tabulate(obs, grid, obs_error, need_error=need_error)
+        schedule = timeline(table, obs)
+        if layout is not None:
+            for observed in table:
+                observed.leave_out_land(layout.positions[observed.name] < 0)
+        return cls(table, schedule, space)
+
+    def merge(self, arrays: list[np.ndarray]) -> np.ndarray:
+        """Arrays with a value for each row of each variable, as one with a value for each entry."""
+        usable = [array[rows] for array, rows in zip(arrays, self._usable, strict=True)]
+        return np.concatenate(usable)[self._order]
+
+    def by_variable(self, entries: Entries) -> Iterator[tuple[Observed, np.ndarray, np.ndarray]]:
+        """Each variable among ``entries``, with their rows in it and their places in ``entries``."""
+        variables, rows = self.variable[entries], self.row[entries]
+        for i, observed in enumerate(self.table):
+            if (places := np.flatnonzero(variables == i)).size or (i == 0 == variables.size):
+                yield observed, rows[places], places
+
+    def span(self, analysis: int, end: int | None = None) -> slice:
+        """The entries of one analysis, or of all from it up to ``end``."""
+        return slice(self._starts[analysis], self._starts[analysis + 1 if end is None else end])
+
+    def network(self, analysis: int) -> Network | None:
+        """The network of one analysis: the same object for as long as it does not change."""
+        if self._space is None:
+            return None
+        points, last = self._points[self.span(analysis)], self._network
+        if last is None or last.points.tobytes() != points.tobytes():
+            self._network = last = Network(points, self._space)
+        return last
+
+    def batch(self, analysis: int) -> Batch:
+        """What one analysis is told."""
+        span = self.span(analysis)
+        return Batch(self.value[span], self.error[span], self.network(analysis))
+
+    def predict(self, analysis: int, sample: Sampler) -> Deferred[Array]:
+        """What the members say that the observations of one analysis are; NaN on land."""
+        span = self.span(analysis)
+        if self._timing is None or span.start == span.stop:
+            return sample(analysis, span)
+        weights = self._timing[span].tocsc()
+        moments = np.flatnonzero(np.diff(weights.indptr))
+        terms = [slice(*weights.indptr[moment : moment + 2]) for moment in moments]
+        parts = [
+            sample(moment, span.start + weights.indices[term])
+            for moment, term in zip(moments.tolist(), terms, strict=True)
+        ]
+        return later(partial(_over_time, weights), *parts)
 
 
-def _side_by_side(*parts: Array) -> Array:
-    return parts[0] if len(parts) == 1 else namespace(parts[0]).concat(parts, axis=1)
-
-
-def joined(parts: Sequence[Any]) -> Any:
-    """The results of :func:`interpolate` for several variables as one."""
-    return later(_side_by_side, *parts)
+def _over_time(weights: sparse.csc_array, *parts: Array) -> Array:
+    """The weighted sum of ``parts``, which lie as the entries of ``weights`` do."""
+    terms = namespace(parts[0]).concat(parts, axis=1)
+    return scattered(terms * like(weights.data, terms), weights.indices, weights.shape[0])

@@ -33,6 +33,16 @@ class Stencil(NamedTuple):
         """The stencil of some points."""
         return Stencil(self.cells[index], self.weights[index])
 
+    def applied(self, x: Array) -> Array:
+        """The sums ``(members, points)`` over ``x (members, cells)``, which has no gaps."""
+        cells, weights = self
+        values = take(x, cells[:, 0])
+        if cells.shape[1] > 1:  # or else the weights are one
+            values = values * like(weights[:, 0], x)
+        for corner in range(1, cells.shape[1]):
+            values += take(x, cells[:, corner]) * like(weights[:, corner], x)
+        return values
+
     def compact(self) -> Stencil:
         """With one corner if every point lies on a cell."""
         if self.cells.shape[1] == 1 or (np.count_nonzero(self.weights, axis=1) > 1).any():

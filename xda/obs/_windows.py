@@ -6,7 +6,6 @@ it lies within half the window of it. Monthly times take the observations of the
 
 from __future__ import annotations
 
-from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +16,7 @@ import xarray as xr
 from xda._checks import warn
 from xda.obs._observed import Observed
 from xda.state._coords import clock, find, time_dim
+from xda.state._fields import Fields
 from xda.state._time import Step, elapsed, kind
 
 _SLACK = 1e-6  # of a step, for rounding
@@ -75,13 +75,10 @@ def _other_times(table: list[Observed], obs: xr.Dataset, time: Any) -> bool:
 
 
 def to_states(
-    table: list[Observed],
-    obs: xr.Dataset,
-    state: xr.Dataset,
-    dim: Hashable | None,
-    window: Step | None,
-) -> None:
-    """Give rows to the times of ``state``. One time takes them all, unless there is a window."""
+    table: list[Observed], obs: xr.Dataset, *, prior: Fields, window: Step | None
+) -> Schedule:
+    """Give rows to the times of ``prior``. One time takes them all, unless there is a window."""
+    state, dim = prior.ds, prior.time
     name = clock(state, dim)
     if window is None and state.sizes.get(dim, 1) == 1:
         if name is not None and _other_times(table, obs, state[name].values.flat[0]):
@@ -89,7 +86,7 @@ def to_states(
                 "The observations are of other times than the prior, and all are used at once. "
                 "Select some, pass window= to choose them, or pass model= to cycle."
             )
-        return
+        return Schedule(None, np.zeros(1), [])
     if name is None:
         raise ValueError("The prior's times have no labels. Add them with assign_coords(time=...).")
     times = np.atleast_1d(state[name].values)
@@ -103,18 +100,20 @@ def to_states(
         reach = np.minimum(np.append(gaps[0], gaps), np.append(gaps, gaps[-1])) / 2
         reach = reach[np.argsort(np.argsort(at))]
     _assign(table, times[0], unit, at, reach)
+    return Schedule(None, times, [])
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """The analyses of a cycling run.
+    """The analyses of a call.
 
     Attributes
     ----------
     times : numpy.ndarray
         When each one is.
     legs : list of (Step, int)
-        The model steps that lead to each, from the one before or from ``origin``.
+        The model steps that lead to each, from the one before or from ``origin``. Without a
+        model there are none.
     """
 
     origin: Any
@@ -126,6 +125,7 @@ class Schedule:
         cls,
         table: list[Observed],
         obs: xr.Dataset,
+        *,
         origin: Any,
         step: Step | None,
         window: Step | None,

@@ -5,13 +5,13 @@ from __future__ import annotations
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from xda.backend._arrays import Array, is_lazy, to_host
-from xda.filters._problem import Problem
+from xda.filters.cycling._problem import Problem
+from xda.filters.update._custom import UserUpdate
 from xda.models._function import function_name
 from xda.models._storage import fingerprint
 
@@ -51,16 +51,18 @@ def _states_digest(states: Array) -> int:
 
 def settings(problem: Problem, lag: int, summary: bool) -> dict[str, Any]:
     """Everything but the observations that a resumed run must share with the first."""
-    options, layout = problem.options, problem.layout
+    options, layout = problem.options, problem.vector.layout
     coords = layout.template.coords.variables
     grid = {
         "variables": {str(n): dict(layout.template[n].sizes) for n in layout.names},
         "cells": _digest(*layout.cells.values()),
         "coordinates": _digest(*(coords[name].values for name in sorted(coords, key=str))),
     }
-    start = problem.record.at(-1)
+    start = problem.vector.record.at(-1)
     others = set(start.data_vars) - set(layout.names)
-    rules = asdict(options.rules) | {"inflation": options.rules.inflation or "adaptive"}
+    rules = vars(options.rules) | {"inflation": options.rules.inflation or "adaptive"}
+    if isinstance(method := options.rules.method, UserUpdate):
+        rules["method"] = f"the function {function_name(method.function)}"
     # In the order in which a difference is best explained.
     pairs = plain(
         [
@@ -72,7 +74,7 @@ def settings(problem: Problem, lag: int, summary: bool) -> dict[str, Any]:
             ("operator", options.operator and function_name(options.operator)),
             ("keep", "summary" if summary else "members"),
             ("lag", lag),
-            ("members", len(problem.members)),
+            ("members", len(problem.vector.members)),
             ("estimate", [name for name in problem.model.parameters if name in layout.cells]),
             ("grid", grid),
             ("model", fingerprint(problem.model)),
@@ -89,14 +91,13 @@ def settings(problem: Problem, lag: int, summary: bool) -> dict[str, Any]:
 
 def observation_digests(problem: Problem) -> np.ndarray:
     """For each analysis, a number that changes with its time or any of its observations."""
-    batches = problem.batches
+    observations = problem.observations
     # Single precision, so that the last bits of another machine's geometry do not matter.
-    places = [(o.stencil.cells * o.stencil.weights).sum(1).astype("f4") for o in batches.table]
-    variables = [np.full(o.value.size, i) for i, o in enumerate(batches.table)]
-    columns = batches.value, batches.error, batches.merge(places), batches.merge(variables)
+    places = [(o.stencil.cells * o.stencil.weights).sum(1).astype("f4") for o in observations.table]
+    columns = observations.value, observations.error, observations.merge(places), observations.variable
     return np.array(
         [
-            _digest(time, *(column[batches.span(analysis)] for column in columns))
+            _digest(time, *(column[observations.span(analysis)] for column in columns))
             for analysis, time in enumerate(problem.schedule.times)
         ]
     )

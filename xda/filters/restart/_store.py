@@ -20,7 +20,9 @@ import xarray as xr
 from xda._checks import Seed, generator, optional
 from xda._files import PathLike, atomic
 from xda.backend._arrays import Array, host_dtype, is_lazy, like, to_host
-from xda.filters._cycler import Cycler
+from xda.filters._report import Diagnostics, Tally, check_health
+from xda.filters.cycling._filter import Cycler
+from xda.filters.cycling._run import cycles, frame
 from xda.filters.restart._identity import observation_digests, plain, settings
 from xda.state._diagnostics import DIAGNOSTICS
 
@@ -86,7 +88,22 @@ class Store:
             )
         return state
 
-    def resume(self, cycler: Cycler, summary: bool) -> int:
+    def run(self, cycler: Cycler, summary: bool, progress: bool | None) -> xr.Dataset:
+        """Do the cycles that the store lacks, and return the whole run."""
+        observations = cycler.problem.observations
+        for analysis, outcome, final in cycles(cycler, self._resume(cycler, summary), progress):
+            cycler.forecast.check_failures()
+            if analysis >= cycler.lag:
+                self._write(analysis - cycler.lag, final)
+            tally = Tally.of(observations, analysis, analysis + 1)
+            self._commit(analysis + 1, tally.diagnostics([outcome]))
+        for analysis, x in cycler.provisional(observations.count):
+            self._write(analysis, x)
+        result = self._result()
+        check_health({str(n): coord.values for n, coord in result.coords.items() if coord.ndim == 1})
+        return result
+
+    def _resume(self, cycler: Cycler, summary: bool) -> int:
         """Create the store, or bring ``cycler`` to where it stopped. Returns the cycles done."""
         self._cycler, self._summary, problem = cycler, summary, cycler.problem
         ours = {"seed": self._first_draws} | settings(problem, cycler.lag, summary)
@@ -128,13 +145,13 @@ class Store:
     def _template(self) -> xr.Dataset:
         """The whole result with nothing in it yet, and nothing lazy but the analyses."""
         problem, x = self._cycler.problem, self._cycler.x
-        count, dim = problem.batches.count, problem.record.dim
+        count, dim = problem.observations.count, problem.vector.record.dim
         frames = dask.array.empty(
             (count, 2 if self._summary else x.shape[0], x.shape[1]), chunks=-1
         )
         blank = {name: np.full(count, -1 if "obs" in name else np.nan) for name in DIAGNOSTICS}
-        source = problem.record.ds
-        ds = problem.result(frames, self._summary, blank).drop_encoding()
+        source = problem.vector.record.ds
+        ds = problem.vector.result(frames, problem.schedule.times, self._summary, blank).drop_encoding()
         for name, variable in ds.variables.items():
             if name in ds.indexes:
                 continue
@@ -146,7 +163,7 @@ class Store:
                 own = name if name in source else str(name).removesuffix("_spread")
                 sizes = {d: max(c) for d, c in source.variables[own].chunksizes.items()} | {dim: 1}
                 chunks = [
-                    sizes.get(d, -1 if d == problem.member else "auto") for d in variable.dims
+                    sizes.get(d, -1 if d == problem.vector.member else "auto") for d in variable.dims
                 ]
                 variable.data = dask.array.empty(
                     variable.shape, dtype=variable.dtype, chunks=chunks
@@ -173,7 +190,7 @@ class Store:
     def _resize(self, digests: np.ndarray) -> None:
         """Make room for every analysis time. Repeating this after a crash does no harm."""
         problem, done = self._cycler.problem, self._state["done"]
-        dim, planned = str(problem.record.dim), self._root["restart/observations"]
+        dim, planned = str(problem.vector.record.dim), self._root["restart/observations"]
         if planned.shape == digests.shape and (planned[:] == digests).all():
             return
         planned.resize((done,))  # marks the job as unfinished
@@ -198,17 +215,17 @@ class Store:
         planned.resize(digests.shape)
         planned[:] = digests
 
-    def write(self, analysis: int, frame: Array) -> None:
+    def _write(self, analysis: int, x: Array) -> None:
         """Write what is kept of one analysis."""
-        problem = self._cycler.problem
-        for name, variable in problem.fields(frame[None, ...], self._summary).data_vars.items():
+        problem, kept = self._cycler.problem, frame(x, self._summary)
+        for name, variable in problem.vector.fields(kept[None, ...], self._summary).data_vars.items():
             at = slice(analysis, analysis + 1)
             region = tuple(
-                at if dim == problem.record.dim else slice(None) for dim in variable.dims
+                at if dim == problem.vector.record.dim else slice(None) for dim in variable.dims
             )
             _put(variable.data, self._arrays[str(name)], region)
 
-    def commit(self, done: int, diagnostics: dict[str, np.ndarray]) -> None:
+    def _commit(self, done: int, diagnostics: Diagnostics) -> None:
         """Record that ``done`` cycles are complete."""
         for name, values in diagnostics.items():
             self._arrays[name][done - 1 : done] = values
@@ -247,10 +264,10 @@ class Store:
                 arrays[name] = like(stored[...], now)
         self._cycler.restore(arrays, self._state["values"])
 
-    def result(self) -> xr.Dataset:
+    def _result(self) -> xr.Dataset:
         """The run, read lazily from the store, with its diagnostics loaded."""
         ds = xr.open_zarr(self._path, consolidated=True, zarr_format=2).drop_encoding()
-        order = list(self._cycler.problem.record.ds.data_vars)
+        order = list(self._cycler.problem.vector.record.ds.data_vars)
         for coord in ds.coords.variables.values():
             coord.load()
         return ds[[*(n for n in order if n in ds), *(n for n in ds.data_vars if n not in order)]]

@@ -1,6 +1,6 @@
 """Functions of ``I + C`` on a vector, compiled, with no eigendecomposition.
 
-For the equations see :mod:`xda.filters.update._tiles`. A value with anomalies ``a`` needs only
+For the equations see :mod:`xda.filters.update._formulas`. A value with anomalies ``a`` needs only
 ``(I + C)^-1 a`` and ``(I + C)^-1/2 a``. One Lanczos recurrence on ``I + C`` gives a small
 tridiagonal ``T``; ``T^-1/2`` is a short sum of shifted inverses, and all shifts are solved
 side by side in vector lanes. Vectors are padded with zeros to ``n``, a multiple of the lanes.

@@ -1,0 +1,53 @@
+"""Reading a lazy array twice rather than holding it. The one use of Dask's private task classes."""
+
+from __future__ import annotations
+
+import uuid
+
+from xda.backend._arrays import Array, is_lazy
+from xda.backend._blocks import Deferred, blocks_of, is_deferred, last, later, task_name
+
+_HELD = 2**28  # bytes of an array that may wait in memory between two passes over it
+
+
+def after(array: Array, first: Deferred[object]) -> Array:
+    """A large lazy ``array`` read anew once ``first`` is done, rather than held until then."""
+    if not (is_lazy(array) and is_deferred(first)) or array.nbytes <= _HELD:
+        return array
+    try:
+        return _reread(array, first)
+    except (ImportError, AttributeError, TypeError):
+        return array  # Dask has changed inside. It will hold or spill the array, as it does others
+
+
+def _reread(array: Array, first: Deferred[object]) -> Array:
+    import dask.array
+    from dask._task_spec import Task, TaskRef, convert_legacy_graph
+    from dask.highlevelgraph import HighLevelGraph
+
+    # dask.graph_manipulation.bind is meant for this, but loses the dependencies of Task objects.
+    done, suffix, name = later(last, first, None), uuid.uuid4().hex, task_name(after)
+    keys = [(array.name, *index) for index, _ in blocks_of(array)]
+    graph = convert_legacy_graph(dict(array.__dask_graph__().cull(set(keys))))
+    tasks = {
+        key: task
+        for key, task in graph.items()
+        if isinstance(task, Task) or getattr(task, "target", key) != key
+    }
+    renamed = {
+        key: (f"{key[0]}-{suffix}", *key[1:]) if isinstance(key, tuple) else f"{key}-{suffix}"
+        for key in tasks
+    }
+    if not all(key in renamed for key in keys):
+        return array  # it is in memory already
+    renamed |= {key: (name, *key[1:]) for key in keys}
+    layer: dict[object, object] = {}
+    for key, task in tasks.items():
+        new = renamed[key]
+        layer[new] = task.substitute(
+            {k: renamed[k] for k in task.dependencies if k in renamed}, key=new
+        )
+        if renamed.keys().isdisjoint(task.dependencies):
+            layer[new] = Task(new, last, TaskRef(done.key), layer[new])
+    layers = HighLevelGraph.from_collections(name, layer, [array, done])
+    return dask.array.Array(layers, name, array.chunks, meta=array._meta)

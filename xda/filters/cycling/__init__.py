@@ -1,0 +1,1 @@
+"""Forecast and analysis in turn."""

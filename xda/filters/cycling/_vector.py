@@ -1,0 +1,178 @@
+"""The state of a cycling run as one flat array, and the way back to its labels."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from xda._checks import listed, positive
+from xda.backend._arrays import Array, is_lazy, like, namespace, to_host
+from xda.backend._random import white_noise
+from xda.filters._report import Diagnostics, as_coordinates, spread_attrs
+from xda.models._base import Model
+from xda.models._start import Record, check_complete, check_device
+from xda.obs._operator import Observations
+from xda.obs._sampling import Members, census
+from xda.obs._stencil import LEAST_WET, Stencil
+from xda.state._coords import field_names
+from xda.state._fields import Fields
+from xda.state._layout import Layout
+from xda.state._space import Places, Space
+from xda.state._time import Step
+
+
+@dataclass(frozen=True)
+class StateVector:
+    """The meaning of the columns of an ensemble ``(members, layout.size)``.
+
+    The filter's vector, ``layout``, is the model's own, ``modelled``, followed by the variables
+    that the model leaves as they are: estimated parameters, for one. It lacks the land.
+    """
+
+    record: Record
+    member: Hashable
+    modelled: Layout
+    layout: Layout
+
+    @classmethod
+    def of(
+        cls,
+        ds: xr.Dataset,
+        member: Hashable,
+        model: Model,
+        estimate: Mapping[str, float] | None,
+        rng: np.random.Generator,
+    ) -> StateVector:
+        """The vector on which ``model`` cycles from ``ds``."""
+        record = Record.of(model._augmented(_with_parameters(ds, member, model, estimate, rng)))
+        return cls(record, member, *_layouts(record.at(-1), member, model))
+
+    @property
+    def members(self) -> np.ndarray:
+        """The labels of the members."""
+        return self.record.ds[self.member].values
+
+    def history(self, warmup: int, step: Step) -> Array:
+        """Up to ``warmup`` times that are ``step`` apart, as ``(times, members, layout.size)``."""
+        length = min(warmup, int(self.record.unbroken(step)[-1])) if warmup > 1 else 1
+        states = self.record.pack(self.layout, [self.member], slice(-length, None))
+        if is_lazy(states):
+            blocks = sum(
+                getattr(self.record.at(-1)[n].data, "npartitions", 0) for n in self.layout.names
+            )
+            states = states.rechunk((-1, -1, math.ceil(self.layout.size / blocks)))
+        return states
+
+    def check(self, x: Array) -> None:
+        """Refuse a first ensemble ``x (members, layout.size)`` that is not whole."""
+        xp = namespace(x)
+        if not to_host(xp.all(xp.isfinite(x))):
+            for name, part in self.layout.slices.items():
+                Members(name, self.members).check(census(x[:, part]))
+            check_complete(x, self.layout)
+
+    def per_column(self, values: Mapping[Hashable, ArrayLike], default: ArrayLike) -> np.ndarray:
+        """A value for each entry of the vector, from one for some variables."""
+        sizes = [cells.size for cells in self.layout.cells.values()]
+        return np.repeat(np.array([values.get(n, default) for n in self.layout.names]), sizes, axis=0)
+
+    def places(self, space: Space, grid: xr.Dataset) -> Places:
+        """Where the columns lie. ``grid`` has the scalar coordinates, which a layout lacks."""
+        scalars = xr.Coordinates({n: c.variable for n, c in grid.coords.items() if not c.ndim})
+        return space.vector_places(self.layout, scalars)
+
+    def stencil(self, observations: Observations) -> Stencil:
+        """The weights of each entry of ``observations`` on the columns. They sum to one."""
+        corners = max(observed.stencil.cells.shape[1] for observed in observations.table)
+        cells, weights = [], []
+        for observed in observations.table:
+            own = [np.pad(a, [(0, 0), (0, corners - a.shape[1])]) for a in observed.stencil]
+            columns = self.layout.positions[observed.name][own[0]]
+            wet = np.where(columns < 0, 0.0, own[1])
+            cells.append(np.maximum(columns, 0))
+            weights.append(wet / np.maximum(wet.sum(axis=1, keepdims=True), LEAST_WET))
+        return Stencil(observations.merge(cells), observations.merge(weights))
+
+    def labelled(self, x: Array, time: object) -> Fields:
+        """The ensemble ``x`` at ``time``, with all else that the first Dataset holds."""
+        start = self.record.at(-1)
+        ds = start.assign(self.layout.unpack(x, [self.member], start).data_vars)
+        return Fields.of(ds.assign_coords({self.record.clock or self.record.dim: time}), self.member)
+
+    def fields(self, frames: Array, summary: bool) -> xr.Dataset:
+        """The variables of ``frames (times, rows, size)``: members, or a mean and a variance."""
+        ds, dim = self.record.ds, self.record.dim
+        if not summary:
+            return self.layout.unpack(frames, [dim, self.member], ds)
+        rows = frames[:, 0, :], namespace(frames).sqrt(frames[:, 1, :])
+        mean, spread = (self.layout.unpack(row, [dim], ds) for row in rows)
+        for name, variable in spread.data_vars.items():
+            mean[f"{name}_spread"] = (
+                variable.dims,
+                variable.data,
+                spread_attrs(name, variable.attrs),
+            )
+        return mean
+
+    def result(self, frames: Array, times: np.ndarray, summary: bool, diagnostics: Diagnostics) -> xr.Dataset:
+        """The Dataset of a whole run."""
+        ds = self.record.filled(self.fields(frames, summary), times)
+        if summary:
+            ds = ds.drop_dims([self.member], errors="ignore")
+        return ds.assign_coords(as_coordinates(diagnostics, self.record.dim))
+
+
+def _with_parameters(
+    ds: xr.Dataset,
+    member: Hashable,
+    model: Model,
+    estimate: Mapping[str, float] | None,
+    rng: np.random.Generator,
+) -> xr.Dataset:
+    """``ds`` with a variable for each parameter to estimate that it does not hold already."""
+    if estimate is not None and not isinstance(estimate, Mapping):
+        raise TypeError(
+            "estimate must be a dict of parameter names and their uncertainty as a standard "
+            "deviation, such as {'forcing': 1.0}."
+        )
+    example = ds.variables[field_names(ds, member)[0]].data
+    for name, std in sorted((estimate or {}).items()):
+        if name not in model.parameters:
+            raise ValueError(
+                f"estimate names {name!r}, which is not a parameter of the model "
+                f"(its parameters: {listed(model.parameters)})."
+            )
+        std = positive(std, f"estimate[{name!r}]")
+        if name not in ds or member not in ds[name].dims:
+            centre = (
+                float(to_host(ds[name].data).flat[-1]) if name in ds else model.parameters[name]
+            )
+            draws = white_noise(
+                int(rng.integers(2**63)), ds.sizes[member], np.zeros(1, dtype=np.intp)
+            )
+            ds = ds.assign({name: (member, like(centre + std * draws[:, 0], example))})
+    return ds
+
+
+def _layouts(start: xr.Dataset, member: Hashable, model: Model) -> tuple[Layout, Layout]:
+    names = sorted(field_names(start, member), key=str)
+    check_device(model, start.variables[names[0]].data)
+    if model._layout is None:
+        modelled = Layout.of(start, [member], [n for n in names if n not in model.parameters])
+    else:
+        modelled = model._layout.onto(start)
+    if others := [dim for dim in modelled.batch_dims(start) if dim != member]:
+        raise ValueError(
+            f"The model does not know the dimension {listed(others)}. Select one entry."
+        )
+    rest = [name for name in names if name not in modelled.cells]
+    if wide := [name for name in rest if name in model.parameters and start[name].ndim > 1]:
+        raise ValueError(
+            f"{listed(wide)} is a parameter of the model: give it one value per member."
+        )
+    return modelled, modelled.join(Layout.of(start, [member], rest))
