@@ -2,8 +2,10 @@
 
 import os
 import signal
+import sys
 import threading
 import time
+import uuid
 from contextlib import contextmanager
 
 import dask
@@ -13,7 +15,7 @@ import xarray as xr
 from textbook import globe, scattered, twin
 
 import xda
-from xda.backend import _blocks
+from xda.backend import _reread
 from xda.filters import _correction
 
 METHODS = ["etkf", "denkf", "stochastic"]
@@ -69,7 +71,7 @@ def test_chunks_do_not_change_an_analysis(method, radius, seed):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_worker_processes_give_the_same_analyses(method, cluster, monkeypatch):
-    monkeypatch.setattr(_blocks, "_HELD", 0)  # as for a prior too large to hold between passes
+    monkeypatch.setattr(_reread, "_HELD", 0)  # as for a prior too large to hold between passes
     prior, obs = ocean(4)
     prior = xr.concat([prior, prior + 1], "time").assign_coords(time=[0, 1])
     obs = obs.assign_coords(time=("obs", np.arange(60) % 2))
@@ -89,7 +91,7 @@ def test_shared_work_is_done_once_and_chunks_get_nearby_observations(monkeypatch
     chunked = prior.chunk(lat=3, lon=4)
     chunked.da.enkf(obs).compute()
     chunked.da.enkf(obs, radius=1000).compute()
-    counts = [arguments[2].innovations.size for arguments in calls["local_update"]]
+    counts = [arguments[2].size for arguments in calls["local_update"]]
     assert (len(calls["global_weights"]), len(counts)) == (1, 12)
     assert max(counts) < 100
 
@@ -208,3 +210,63 @@ def test_a_killed_worker_changes_nothing(cluster, tmp_path):
     lazy["t"] = lazy.t.copy(data=lazy.t.data.map_blocks(dies_once, meta=lazy.t.data._meta))
     assert_same(lazy.compute(scheduler=cluster), prior.da.enkf(obs, **options))
     assert (tmp_path / "died").exists()
+
+
+def logged(folder, label):
+    """Leave a file for each call, which works on any worker."""
+    (folder / f"{label}-{uuid.uuid4().hex}").touch()
+
+
+def count_of(folder, label):
+    return len(list(folder.glob(f"{label}-*")))
+
+
+@pytest.mark.parametrize("chunks", [{"site": 4}, {"member": 1}])
+def test_a_model_runs_once_for_each_member_and_cycle(chunks, cluster, tmp_path):
+    _, obs, first = twin(xda.Lorenz96(size=12), steps=2, members=4)
+    for label, scheduler in enumerate(["threads", "synchronous", cluster]):
+
+        def model(ds, dt, label=label):
+            for _ in ds.member:
+                logged(tmp_path, label)
+            return ds.roll(site=1)
+
+        with dask.config.set(scheduler=scheduler):
+            run = first.chunk(chunks).da.enks(obs, model=model, lag=1, radius=3).compute()
+            assert count_of(tmp_path, label) == 4 * 2
+            run.chunk(chunks).da.forecast(model, 3).compute()
+            assert count_of(tmp_path, label) == 4 * (2 + 3)
+
+
+def test_the_work_of_an_operator_is_not_repeated(tmp_path):
+    _, obs, first = twin(xda.Lorenz96(size=12), steps=3, members=4)
+    obs = obs.assign(v=obs.u, v_error=1.0).where(obs.time != obs.time[1])
+    calls = []
+
+    def costly(block):
+        logged(tmp_path, "block")
+        return block
+
+    def operator(ds):
+        calls.append(ds)
+        u = ds.u.copy(data=ds.u.data.map_blocks(costly, meta=ds.u.data._meta))
+        return xr.Dataset({"u": u, "v": 2 * u})
+
+    lazy = first.chunk(site=6)
+    lazy.da.enkf(obs.isel(time=0), operator=operator, radius=3).compute()
+    lazy.da.departures(obs.isel(time=0), operator=operator)
+    assert (len(calls), count_of(tmp_path, "block")) == (2, 2 * 2)
+    # One look at its grid, and then the prior and the analysis of the two observed times.
+    lazy.da.enkf(obs, model=xda.Lorenz96(size=12), operator=operator).compute()
+    assert (len(calls), count_of(tmp_path, "block")) == (2 + 1 + 4, 2 * (2 + 4))
+
+
+def test_an_analysis_does_without_dasks_private_classes(monkeypatch):
+    prior, obs = ocean(0)
+    monkeypatch.setattr(_reread, "_HELD", 0)
+    with monkeypatch.context() as patch:
+        patch.setitem(sys.modules, "dask._task_spec", None)
+        lazy = prior.chunk(lat=3).da.enkf(obs, radius=4000)
+    assert not any("after" in name for name in lazy.t.data.dask.layers)
+    assert any("after" in name for name in prior.chunk(lat=3).da.enkf(obs).t.data.dask.layers)
+    assert_same(lazy, prior.da.enkf(obs, radius=4000))

@@ -12,8 +12,8 @@ import xarray as xr
 from textbook import globe, scattered, twin
 
 import xda
-from xda.filters._cycler import Cycler
-from xda.filters.update import _tiles
+from xda.filters.cycling._filter import Cycler
+from xda.filters.update import _kalman
 
 
 def to_strict(ds):
@@ -46,7 +46,7 @@ def test_analysis(move, method, radius, monkeypatch):
     options = {"method": method, "radius": radius, "rotate": True, "noise": 0.1, "seed": 0}
     options |= {"inflation": "adaptive", "relaxation": 0.2, "bounds": {"t": (279, None)}}
     expected = prior.da.enkf(scattered(obs), **options)
-    monkeypatch.setattr(_tiles, "memory_budget", lambda x: 10**6)  # several batches
+    monkeypatch.setattr(_kalman, "memory_budget", lambda x: 10**6)  # several batches
     assert_same(move(prior).da.enkf(scattered(obs), **options), expected)
 
 

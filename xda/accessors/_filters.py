@@ -229,4 +229,12 @@ class FilterMethods(Accessor):
         """
         from xda.filters._departures import departures
 
-        return departures(self._ds, obs, obs_error=obs_error, operator=operator, window=window, background_check=background_check, member_dim=member_dim)
+        return departures(
+            self._ds,
+            obs,
+            obs_error=obs_error,
+            operator=operator,
+            window=window,
+            background_check=background_check,
+            member_dim=member_dim,
+        )

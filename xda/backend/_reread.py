@@ -41,7 +41,7 @@ def _reread(array: Array, first: Deferred[object]) -> Array:
     if not all(key in renamed for key in keys):
         return array  # it is in memory already
     renamed |= {key: (name, *key[1:]) for key in keys}
-    layer: dict[object, object] = {}
+    layer: dict = {}
     for key, task in tasks.items():
         new = renamed[key]
         layer[new] = task.substitute(

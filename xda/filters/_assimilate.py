@@ -44,7 +44,9 @@ def assimilate(
         return analyse_offline(ds, obs, options, rng, summary, progress)
     if store is None:
         problem = Problem.of(ds, obs, as_model(model), options, estimate, rng)
-        return run_in_memory(Cycler(problem, min(lag, problem.observations.count), rng), summary, progress)
+        return run_in_memory(
+            Cycler(problem, min(lag, problem.observations.count), rng), summary, progress
+        )
     from xda.filters.restart._store import Store
 
     with Store(store, seed) as opened:

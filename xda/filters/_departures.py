@@ -52,14 +52,22 @@ def _spreads(seen: Fields, observations: Observations, ensemble: np.ndarray) -> 
     if not stored:
         return np.full(ensemble.shape[1], np.nan)
     spreads = _predicted(replace(seen, ds=seen.ds.assign(stored)), observations)[0]
-    return np.where(np.array([name in stored for name in names])[observations.variable], spreads, np.nan)
+    return np.where(
+        np.array([name in stored for name in names])[observations.variable], spreads, np.nan
+    )
 
 
 def compare(ds: xr.Dataset, obs: xr.Dataset, options: Options) -> list[Comparison]:
     """``ds`` at the observations of each variable. It need not be an ensemble."""
     ds = without_diagnostics(ds)
-    state, limit = Fields.of(ds, find_member_dim(ds, options.member_dim)), options.rules.background_check
-    seen, timeline = as_observed(state, options), partial(to_states, prior=state, window=options.window)
+    state, limit = (
+        Fields.of(ds, find_member_dim(ds, options.member_dim)),
+        options.rules.background_check,
+    )
+    seen, timeline = (
+        as_observed(state, options),
+        partial(to_states, prior=state, window=options.window),
+    )
     observations = Observations.prepare(
         obs, seen.grid, timeline, options.obs_error, need_error=limit is not None
     )
@@ -67,7 +75,10 @@ def compare(ds: xr.Dataset, obs: xr.Dataset, options: Options) -> list[Compariso
     predicted = np.vstack([predicted, _spreads(seen, observations, predicted)])
     comparisons = []
     for i, observed in enumerate(observations.table):
-        values, own = np.full((len(predicted), observed.value.size), np.nan), observations.variable == i
+        values, own = (
+            np.full((len(predicted), observed.value.size), np.nan),
+            observations.variable == i,
+        )
         values[:, observations.row[own]] = predicted[:, own]
         ensemble, spread = values[:-1], values[-1]
         observed.leave_out(np.isnan(ensemble[0]), LAND)

@@ -47,7 +47,9 @@ def relaxed(analysis: Array, prior: Array, share: float) -> Array:
     return inflated(analysis, 1 + share * (before - after) / xp.where(after > 0, after, 1.0))
 
 
-def _add_noise(key: int, std: float | np.ndarray, shape: tuple[int, ...], block: Block, x: Array) -> Array:
+def _add_noise(
+    key: int, std: float | np.ndarray, shape: tuple[int, ...], block: Block, x: Array
+) -> Array:
     xp = namespace(x)
     noise = white_noise(key, x.shape[0], cell_numbers(shape, block)).reshape(x.shape) * std
     noisy = xp.astype(x + like(noise, x), x.dtype)

@@ -14,7 +14,14 @@ from xda.backend._blocks import Deferred, is_deferred, later
 from xda.filters._correction import Corrector, Target
 from xda.filters._inflation import Belief, with_noise
 from xda.filters._options import Options
-from xda.filters._report import Diagnostics, Outcome, Tally, as_coordinates, check_health, spread_attrs
+from xda.filters._report import (
+    Diagnostics,
+    Outcome,
+    Tally,
+    as_coordinates,
+    check_health,
+    spread_attrs,
+)
 from xda.filters._step import Report, analyse, as_observed
 from xda.filters._treatment import Treatment
 from xda.obs._operator import Observations
@@ -67,7 +74,9 @@ def _corrector(prior: Fields, space: Space | None, options: Options) -> Correcto
     limits, targets = options.limits(prior.names), []
     for name in prior.names:
         places = None if space is None else space.places(prior.grid[name])
-        targets.append(Target(places, Treatment(limits.get(name), options.rules.relaxation), str(name)))
+        targets.append(
+            Target(places, Treatment(limits.get(name), options.rules.relaxation), str(name))
+        )
     return Corrector(targets)
 
 
@@ -93,7 +102,9 @@ def _summarized(ds: xr.Dataset, names: list[Hashable], member: Hashable) -> xr.D
 
 
 def _reported(tally: Tally, *reports: Report) -> Diagnostics:
-    diagnostics = tally.diagnostics([Outcome(r.inflation, r.innovation, r.variance) for r in reports])
+    diagnostics = tally.diagnostics(
+        [Outcome(r.inflation, r.innovation, r.variance) for r in reports]
+    )
     check_health(diagnostics)
     return diagnostics
 

@@ -43,7 +43,9 @@ class Rules:
             raise ValueError(f"relaxation must lie between 0 and 1, not {relaxation}.")
         if background_check is not None:
             background_check = positive(background_check, "background_check")
-        method = UserUpdate.checked(method) if callable(method) else choice(method, "method", METHODS)
+        method = (
+            UserUpdate.checked(method) if callable(method) else choice(method, "method", METHODS)
+        )
         return cls(method, inflation, float(relaxation), bool(rotate), background_check)
 
 

@@ -109,7 +109,7 @@ def as_coordinates(diagnostics: Diagnostics, dim: Hashable | None) -> dict:
     }
 
 
-def spread_attrs(name: Hashable, attrs: dict[Hashable, object]) -> dict[Hashable, object]:
+def spread_attrs(name: Hashable, attrs: dict[str, object]) -> dict[str, object]:
     """The attributes of the spread of a variable."""
     about = f"ensemble standard deviation of {attrs.get('long_name', name)}"
     return {k: v for k, v in attrs.items() if k in ("units", "grid_mapping")} | {"long_name": about}

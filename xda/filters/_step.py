@@ -41,7 +41,7 @@ class Report(NamedTuple):
 
 
 def as_observed(state: Fields, options: Options) -> Fields:
-    """The fields that are compared with observations: ``state``, or what an operator makes of it."""
+    """What is compared with observations: ``state``, or what an operator makes of it."""
     if options.operator is None:
         return state
     # A nonlinear operator must see the spread that the update will.

@@ -13,7 +13,7 @@ from xda.state._space import Space
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """The ``points (observations, columns)`` of ``space``, searchable by the sites that they reach."""
+    """``points (observations, columns)`` in ``space``, and which of them reach a site."""
 
     points: np.ndarray
     space: Space

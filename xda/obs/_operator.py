@@ -107,7 +107,7 @@ class Observations:
         return np.concatenate(usable)[self._order]
 
     def by_variable(self, entries: Entries) -> Iterator[tuple[Observed, np.ndarray, np.ndarray]]:
-        """Each variable among ``entries``, with their rows in it and their places in ``entries``."""
+        """Each variable among ``entries``, with their rows in it and their places among them."""
         variables, rows = self.variable[entries], self.row[entries]
         for i, observed in enumerate(self.table):
             if (places := np.flatnonzero(variables == i)).size or (i == 0 == variables.size):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar, cast
 
 from xda.backend._arrays import Array, is_lazy, namespace
 from xda.backend._blocks import Deferred
@@ -30,7 +30,7 @@ class InMemory:
 
     def fetch(self, value: Deferred[T]) -> T:
         """``value``, in this process."""
-        return value
+        return cast(T, value)
 
 
 class OnDask(InMemory):

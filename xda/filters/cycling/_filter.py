@@ -42,12 +42,17 @@ class Cycler:
         self.forecast = Forecast(problem, history[-1, ...], rng)
         self.x = self.forecast.begin(history)
         self.past = namespace(self.x).concat([self.x] * lag, axis=1) if lag else None
-        self._value, self._error = like(observations.value, self.x), like(observations.error, self.x)
+        self._value, self._error = (
+            like(observations.value, self.x),
+            like(observations.error, self.x),
+        )
         noises = problem.options.noises(vector.layout.names, self.forecast.estimated)
         self._noise = vector.per_column(noises, 0.0) if noises else None
         memory = self.forecast.run.memory
         self._remembered = [name for name in problem.model._roles if memory[name].size]
-        self._corrector = Corrector([*self._state_targets(), *map(self._memory_target, self._remembered)])
+        self._corrector = Corrector(
+            [*self._state_targets(), *map(self._memory_target, self._remembered)]
+        )
 
     def _state_targets(self) -> list[Target]:
         """The present ensemble and, for a smoother, the past ones."""
@@ -83,7 +88,14 @@ class Cycler:
         priors = [x] if self.past is None else [x, self.past]
         priors += [_flat(run.memory[name]) for name in self._remembered]
         arrays, report = analyse(
-            priors, self._corrector, predicted, batch, problem.options, run.rng, self.belief, engine.hold
+            priors,
+            self._corrector,
+            predicted,
+            batch,
+            problem.options,
+            run.rng,
+            self.belief,
+            engine.hold,
         )
         report, final = engine.fetch(report), self._keep(arrays)
         self.belief = report.belief
@@ -104,7 +116,9 @@ class Cycler:
             return self.x
         (x, past), size = arrays, self.x.shape[1]
         kept = [past[:, size:]] if self.lag > 1 else []
-        self.x, self.past, final = engine.hold(x, namespace(x).concat([*kept, x], axis=1), past[:, :size])
+        self.x, self.past, final = engine.hold(
+            x, namespace(x).concat([*kept, x], axis=1), past[:, :size]
+        )
         return final
 
     def provisional(self, done: int) -> Iterator[tuple[int, Array]]:
@@ -126,7 +140,9 @@ class Cycler:
     def restore(self, arrays: dict[str, Array], values: dict[str, Any]) -> None:
         """Go on from a :meth:`snapshot`."""
         self.x, self.past, self.belief = arrays["x"], arrays.get("past"), Belief(*values["belief"])
-        memory = {n.removeprefix("memory_"): a for n, a in arrays.items() if n.startswith("memory_")}
+        memory = {
+            n.removeprefix("memory_"): a for n, a in arrays.items() if n.startswith("memory_")
+        }
         self.forecast.rewind(Checkpoint(memory, values["rng"], values["elapsed"]))
 
 

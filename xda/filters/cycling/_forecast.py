@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -26,7 +27,7 @@ class Checkpoint(NamedTuple):
     """All but the ensemble that a forecast depends on."""
 
     memory: dict[str, Array]
-    rng: dict
+    rng: Mapping[str, object]
     elapsed: int
 
 

@@ -14,7 +14,9 @@ from xda.filters._report import Outcome, Tally, check_health
 from xda.filters.cycling._filter import Cycler
 
 
-def cycles(cycler: Cycler, done: int, progress: bool | None) -> Iterator[tuple[int, Outcome, Array]]:
+def cycles(
+    cycler: Cycler, done: int, progress: bool | None
+) -> Iterator[tuple[int, Outcome, Array]]:
     """Each analysis from ``done`` on, with what :meth:`Cycler.cycle` returns for it."""
     analyses = range(done, cycler.problem.observations.count)
     for analysis in bar(analyses, "enks" if cycler.lag else "enkf", progress):

@@ -79,7 +79,9 @@ class StateVector:
     def per_column(self, values: Mapping[Hashable, ArrayLike], default: ArrayLike) -> np.ndarray:
         """A value for each entry of the vector, from one for some variables."""
         sizes = [cells.size for cells in self.layout.cells.values()]
-        return np.repeat(np.array([values.get(n, default) for n in self.layout.names]), sizes, axis=0)
+        return np.repeat(
+            np.array([values.get(n, default) for n in self.layout.names]), sizes, axis=0
+        )
 
     def places(self, space: Space, grid: xr.Dataset) -> Places:
         """Where the columns lie. ``grid`` has the scalar coordinates, which a layout lacks."""
@@ -102,7 +104,9 @@ class StateVector:
         """The ensemble ``x`` at ``time``, with all else that the first Dataset holds."""
         start = self.record.at(-1)
         ds = start.assign(self.layout.unpack(x, [self.member], start).data_vars)
-        return Fields.of(ds.assign_coords({self.record.clock or self.record.dim: time}), self.member)
+        return Fields.of(
+            ds.assign_coords({self.record.clock or self.record.dim: time}), self.member
+        )
 
     def fields(self, frames: Array, summary: bool) -> xr.Dataset:
         """The variables of ``frames (times, rows, size)``: members, or a mean and a variance."""
@@ -119,7 +123,9 @@ class StateVector:
             )
         return mean
 
-    def result(self, frames: Array, times: np.ndarray, summary: bool, diagnostics: Diagnostics) -> xr.Dataset:
+    def result(
+        self, frames: Array, times: np.ndarray, summary: bool, diagnostics: Diagnostics
+    ) -> xr.Dataset:
         """The Dataset of a whole run."""
         ds = self.record.filled(self.fields(frames, summary), times)
         if summary:

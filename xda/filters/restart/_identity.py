@@ -94,7 +94,12 @@ def observation_digests(problem: Problem) -> np.ndarray:
     observations = problem.observations
     # Single precision, so that the last bits of another machine's geometry do not matter.
     places = [(o.stencil.cells * o.stencil.weights).sum(1).astype("f4") for o in observations.table]
-    columns = observations.value, observations.error, observations.merge(places), observations.variable
+    columns = (
+        observations.value,
+        observations.error,
+        observations.merge(places),
+        observations.variable,
+    )
     return np.array(
         [
             _digest(time, *(column[observations.span(analysis)] for column in columns))

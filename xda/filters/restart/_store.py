@@ -100,7 +100,9 @@ class Store:
         for analysis, x in cycler.provisional(observations.count):
             self._write(analysis, x)
         result = self._result()
-        check_health({str(n): coord.values for n, coord in result.coords.items() if coord.ndim == 1})
+        check_health(
+            {str(n): coord.values for n, coord in result.coords.items() if coord.ndim == 1}
+        )
         return result
 
     def _resume(self, cycler: Cycler, summary: bool) -> int:
@@ -151,7 +153,9 @@ class Store:
         )
         blank = {name: np.full(count, -1 if "obs" in name else np.nan) for name in DIAGNOSTICS}
         source = problem.vector.record.ds
-        ds = problem.vector.result(frames, problem.schedule.times, self._summary, blank).drop_encoding()
+        ds = problem.vector.result(
+            frames, problem.schedule.times, self._summary, blank
+        ).drop_encoding()
         for name, variable in ds.variables.items():
             if name in ds.indexes:
                 continue
@@ -163,7 +167,8 @@ class Store:
                 own = name if name in source else str(name).removesuffix("_spread")
                 sizes = {d: max(c) for d, c in source.variables[own].chunksizes.items()} | {dim: 1}
                 chunks = [
-                    sizes.get(d, -1 if d == problem.vector.member else "auto") for d in variable.dims
+                    sizes.get(d, -1 if d == problem.vector.member else "auto")
+                    for d in variable.dims
                 ]
                 variable.data = dask.array.empty(
                     variable.shape, dtype=variable.dtype, chunks=chunks
@@ -218,7 +223,9 @@ class Store:
     def _write(self, analysis: int, x: Array) -> None:
         """Write what is kept of one analysis."""
         problem, kept = self._cycler.problem, frame(x, self._summary)
-        for name, variable in problem.vector.fields(kept[None, ...], self._summary).data_vars.items():
+        for name, variable in problem.vector.fields(
+            kept[None, ...], self._summary
+        ).data_vars.items():
             at = slice(analysis, analysis + 1)
             region = tuple(
                 at if dim == problem.vector.record.dim else slice(None) for dim in variable.dims
@@ -253,10 +260,8 @@ class Store:
         current, _ = self._cycler.snapshot()
         arrays = {}
         for name in self._state["arrays"]:
-            stored, now = (
-                self._root[f"restart/{done % 2}_{name}"],
-                current.get(name, self._cycler.x),
-            )
+            stored = self._root[f"restart/{done % 2}_{name}"]
+            now: Array = current.get(name, self._cycler.x)
             if is_lazy(now):
                 lazy = dask.array.from_array(stored, now.chunks, name=False, meta=np.empty((0, 0)))
                 arrays[name] = lazy.map_blocks(_onto, now._meta, meta=now._meta)

@@ -1,4 +1,4 @@
-"""The local ensemble update on the CPU. For the equations see :mod:`xda.filters.update._formulas`."""
+"""The local update on the CPU. For the equations see :mod:`xda.filters.update._formulas`."""
 
 from __future__ import annotations
 

@@ -44,7 +44,12 @@ class Tiling:
     """
 
     def __init__(
-        self, points: np.ndarray, sites: np.ndarray, network: Network, host: bool, keep: bool = False
+        self,
+        points: np.ndarray,
+        sites: np.ndarray,
+        network: Network,
+        host: bool,
+        keep: bool = False,
     ) -> None:
         counts = np.bincount(sites + 1, minlength=len(points) + 1)[1:]
         self.points, self.network = points[counts > 0], network

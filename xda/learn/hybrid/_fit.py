@@ -11,7 +11,7 @@ import xarray as xr
 
 from xda._checks import Seed, generator, integer, number, positive
 from xda.backend._arrays import to_host
-from xda.filters._cycling import assimilate
+from xda.filters._assimilate import assimilate
 from xda.learn._filtering import FilterOptions, check_options, first_ensemble
 from xda.learn.hybrid._model import HybridModel
 from xda.learn.hybrid._readout import HELD_OUT, Analyses

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xda._progress import bar
-from xda.filters.update._tiles import increments
+from xda.filters.update._formulas import increments
 from xda.learn._noisy_record import NoisyRecord
 from xda.learn._ridge import RidgeFactor
 from xda.learn.features._expansion import Expansion, blocks

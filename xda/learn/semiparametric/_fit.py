@@ -14,7 +14,7 @@ import xarray as xr
 
 from xda._checks import Seed, generator, integer, listed, number, positive, warn
 from xda._progress import bar
-from xda.filters._cycling import assimilate
+from xda.filters._assimilate import assimilate
 from xda.learn._filtering import FilterOptions, check_options, first_ensemble
 from xda.learn.diffusion._fit import check_size, fit_diffusion
 from xda.learn.semiparametric._model import (
