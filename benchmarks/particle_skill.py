@@ -7,7 +7,7 @@ import numpy as np
 
 import xda
 
-CYCLES, SKIP, SEEDS = 1000, 64, range(100, 110)
+CYCLES, SKIP, SEEDS = 1000, 64, range(300, 310)
 
 
 def from_the_manual():

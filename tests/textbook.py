@@ -32,6 +32,16 @@ def letkf(x, predicted, value, error, tapers, inflation=1.0):
     return result
 
 
+def letkf_weights(predicted, observed, error, taper):
+    """Steps 4 to 7 of Hunt et al. (2007)."""
+    k, y = len(predicted), predicted - predicted.mean(0)
+    c = y * taper / error**2
+    values, vectors = np.linalg.eigh((k - 1) * np.eye(k) + c @ y.T)
+    mean = vectors / values @ vectors.T @ c @ (observed - predicted.mean(0))
+    root = vectors * np.sqrt((k - 1) / values) @ vectors.T
+    return 1 / k + (root + mean) @ (np.eye(k) - 1 / k)
+
+
 def kalman(mean, covariance, h, value, error):
     """The analysis mean and covariance, and the gain."""
     r = np.diag(np.broadcast_to(error, len(h)) ** 2)

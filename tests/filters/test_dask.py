@@ -1,8 +1,8 @@
 """Lazy analyses, and runs on threads and on worker processes."""
 
+import builtins
 import os
 import signal
-import sys
 import threading
 import time
 import uuid
@@ -264,8 +264,15 @@ def test_the_work_of_an_operator_is_not_repeated(tmp_path):
 def test_an_analysis_does_without_dasks_private_classes(monkeypatch):
     prior, obs = ocean(0)
     monkeypatch.setattr(_reread, "_HELD", 0)
+    real = builtins.__import__
+
+    def changed_dask(name, scope=None, *rest, **keywords):
+        if name == "dask._task_spec" and scope["__name__"].startswith("xda"):
+            raise ImportError(name)
+        return real(name, scope, *rest, **keywords)
+
     with monkeypatch.context() as patch:
-        patch.setitem(sys.modules, "dask._task_spec", None)
+        patch.setattr(builtins, "__import__", changed_dask)
         lazy = prior.chunk(lat=3).da.enkf(obs, radius=4000)
     assert not any("after" in name for name in lazy.t.data.dask.layers)
     assert any("after" in name for name in prior.chunk(lat=3).da.enkf(obs).t.data.dask.layers)

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 import xarray as xr
+from textbook import letkf_weights
 
 import xda
 
@@ -73,6 +74,7 @@ def test_fits_take_the_options_of_the_filter_alike(fit):
     assert forecast(ensemble=FIRST.rename(member="draw"), member_dim="draw").identical(usual)
     assert forecast(ensemble=10, member_dim="draw").identical(forecast(ensemble=10))
     assert not forecast(ensemble=FIRST, method="denkf").equals(usual)
+    xr.testing.assert_allclose(forecast(ensemble=FIRST, method=letkf_weights), usual, atol=1e-4)
     with pytest.raises(TypeError, match="sets 'keep'"):
         fit(keep="members")
     with pytest.raises(TypeError, match="radios"):

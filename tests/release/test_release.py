@@ -46,4 +46,7 @@ def test_results_are_unchanged(case):
         keys = [key for key in recorded if key.startswith(f"{case}/")]
         assert keys
         for key in keys:
-            np.testing.assert_allclose(now[key], recorded[key], rtol=0, atol=1e-9, err_msg=key)
+            # The release solved its local updates to 1e-9 of the spread, not of the unit.
+            known = recorded[key][np.isfinite(recorded[key])].astype(float)
+            atol = 1e-9 * max(1.0, np.ptp(known))
+            np.testing.assert_allclose(now[key], recorded[key], rtol=0, atol=atol, err_msg=key)

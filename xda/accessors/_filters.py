@@ -84,7 +84,9 @@ class FilterMethods(Accessor):
             ``{name: (lower, upper)}``, with None for an open end. The analysis is clipped.
         operator : callable, optional
             ``operator(ensemble)`` returns a Dataset of the observed quantities, such as wind
-            speed from its components. These are then interpolated to the observations.
+            speed from its components. These are then interpolated to the observations. It is
+            called once without a model. A cycling run calls it once to learn its grid, and at
+            each observed time on the prior and, for ``error_ratio``, on the analysis.
         window : float, timedelta or str, optional
             The width of the time window centred on each analysis, such as ``"6h"``. By default
             an observation goes to the nearest time of the ensemble, or step of the model. A

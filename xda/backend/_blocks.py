@@ -29,6 +29,8 @@ _LARGEST_BLOCK = 2**28  # bytes
 
 def is_deferred(value: Any) -> bool:
     """Whether ``value`` stands for something that Dask will compute."""
+    if type(value) is np.ndarray:
+        return False
     return hasattr(value, "__dask_graph__") and value.__dask_graph__() is not None
 
 

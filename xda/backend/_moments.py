@@ -14,6 +14,8 @@ from numba import njit
 
 from xda.backend._arrays import Array, namespace
 
+_SMALL = 512  # values, up to which a loop beats a call to BLAS
+
 
 def _compiled(x: Array) -> bool:
     return type(x) is np.ndarray and x.ndim == 2 and x.dtype == float and x.flags.carray
@@ -44,12 +46,27 @@ def inflated(x: Array, factor: Any) -> Array:
     return x + (factor - 1) * anomalies_of(x)
 
 
-def scaled_rows(x: Array, mean: Array, scale: Array) -> Array:
-    """``(x - mean) * scale`` with a row for each column of ``x``; zeros where ``scale`` is zero."""
+def mixed(x: Array, turn: Array) -> Array:
+    """``turn @ x`` for rows of ``turn`` that sum to one. Members that agree stay as they are."""
+    if _compiled(x) and x.size <= _SMALL:
+        return _mixed(x, turn)
+    return x[0, :] + turn @ (x - x[0, :])
+
+
+def whitened(
+    x: Array, mean: Array, innovation: Array, error: Array, factor: Array
+) -> tuple[Array, Array]:
+    """The anomalies of ``x`` times ``factor``, a row for each column, and ``innovation``.
+
+    Both are divided by ``error * sqrt(members - 1)``, and are zero where ``innovation`` is NaN.
+    """
     if _compiled(x):
-        return _scaled_rows(x, mean, scale)
-    rows = namespace(x).where(scale > 0, (x - mean) * scale, 0.0).T
-    return rows.copy() if isinstance(rows, np.ndarray) else rows
+        return _whitened(x, mean, innovation, error, float(factor))
+    xp, used = namespace(x), innovation == innovation
+    scale = (x.shape[0] - 1) ** -0.5 / error
+    rows = xp.where(used, (x - mean) * (scale * factor), 0.0).T
+    rows = rows.copy() if isinstance(rows, np.ndarray) else rows
+    return rows, xp.where(used, innovation * scale, 0.0)
 
 
 @njit(cache=True, nogil=True)
@@ -79,9 +96,25 @@ def _inflated(x: np.ndarray, factor: float) -> np.ndarray:
 
 
 @njit(cache=True, nogil=True)
-def _scaled_rows(x: np.ndarray, mean: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    rows = np.zeros((x.shape[1], x.shape[0]))
-    for j in range(x.shape[1]):
-        for i in range(x.shape[0] if scale[j] > 0 else 0):
-            rows[j, i] = (x[i, j] - mean[j]) * scale[j]
-    return rows
+def _mixed(x: np.ndarray, turn: np.ndarray) -> np.ndarray:
+    shifted, result = x - x[0], np.zeros_like(x)
+    for i in range(x.shape[0]):
+        for m in range(1, x.shape[0]):
+            weight = turn[i, m]
+            for j in range(x.shape[1]):
+                result[i, j] += weight * shifted[m, j]
+    return result + x[0]
+
+
+@njit(cache=True, nogil=True)
+def _whitened(
+    x: np.ndarray, mean: np.ndarray, innovation: np.ndarray, error: np.ndarray, factor: float
+) -> tuple[np.ndarray, np.ndarray]:
+    k, n = x.shape
+    rows, scaled, root = np.zeros((n, k)), np.zeros(n), (k - 1) ** -0.5
+    for j in range(n):
+        if not np.isnan(innovation[j]):
+            scaled[j], scale = innovation[j] * (root / error[j]), root / error[j] * factor
+            for i in range(k):
+                rows[j, i] = (x[i, j] - mean[j]) * scale
+    return rows, scaled

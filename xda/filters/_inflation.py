@@ -28,10 +28,11 @@ class Belief(NamedTuple):
     def updated(self, innovation: Array, spread: Array, error: Array) -> Belief:
         """The belief after innovations whose variance should be ``factor * spread + error``.
 
-        ``spread`` and ``error`` are variances; unused observations have no spread. This is the
+        ``spread`` and ``error`` are variances; an unused observation is NaN. This is the
         scalar filter of Miyoshi (2011), with each observation weighted by what it can tell.
         """
-        xp = namespace(innovation)
+        xp, used = namespace(innovation), innovation == innovation
+        innovation, spread = xp.where(used, innovation, 0.0), xp.where(used, spread, 0.0)
         expected = self.factor * spread + error
         information = xp.sum((spread / expected) ** 2) / 2
         score = xp.sum(spread * (innovation**2 - expected) / expected**2) / 2

@@ -15,7 +15,7 @@ import numpy as np
 
 from xda.backend._arrays import Array, like, namespace, on_host, to_host
 from xda.backend._blocks import Deferred, is_deferred, later, unpacked
-from xda.backend._moments import inflated, moments, scaled_rows
+from xda.backend._moments import inflated, moments, whitened
 from xda.backend._random import rotation
 from xda.filters._correction import Correction, Corrector
 from xda.filters._inflation import Belief, Factor
@@ -116,23 +116,21 @@ def weigh(
         innovation = xp.where(failed, math.nan, innovation)
     if count == 0:
         return Correction(), Report(innovation, variance, 1.0, belief, rng)
-    used = innovation == innovation
-    known, inflation = xp.where(used, innovation, 0.0), rules.inflation
-    if inflation is None:
-        belief = belief.updated(known, xp.where(used, variance, 0.0), error**2)
+    if (inflation := rules.inflation) is None:
+        belief = belief.updated(innovation, variance, error**2)
         inflation = xp.sqrt(belief.factor)
     evidence: Evidence | UserEvidence
     if isinstance(rules.method, UserUpdate):
-        arrays = inflated(predicted, inflation / already), xp.where(used, value, math.nan), error
+        arrays = inflated(predicted, inflation / already), value + 0 * innovation, error
         members, observed, errors = map(to_host, arrays)
         evidence = UserEvidence(rules.method, members, observed, errors, int(rng.integers(2**63)))
     else:
-        scale = xp.where(used, (k - 1) ** -0.5 / error, 0.0)
-        s, perturbations = scaled_rows(predicted, both[0, :], scale * (inflation / already)), None
+        s, d = whitened(predicted, both[0, :], innovation, error, inflation / already)
+        perturbations = None
         if METHODS[rules.method].perturbed:
             draws = rng.standard_normal((count, k))
             perturbations = like((draws - draws.mean(1, keepdims=True)) / math.sqrt(k - 1), s)
-        evidence = Evidence(rules.method, s, known * scale, perturbations)
+        evidence = Evidence(rules.method, s, d, perturbations)
     turn = like(rotation(rng, k), predicted) if rules.rotate else None
     report = Report(innovation, variance * inflation**2, inflation, belief, rng)
     return Correction(evidence, network, inflation, turn), report

@@ -8,7 +8,7 @@ import numpy as np
 
 from xda.backend._arrays import Array, like, namespace
 from xda.backend._blocks import Block
-from xda.backend._moments import inflated
+from xda.backend._moments import inflated, mixed
 from xda.filters._inflation import Factor, relaxed
 
 
@@ -48,8 +48,7 @@ class Treatment:
         if self.relaxation:
             x = relaxed(x, prior, self.relaxation)
         if turn is not None:
-            first = x[0, :]
-            x = first + turn @ (x - first)  # members that agree stay exactly as they are
+            x = mixed(x, turn)
         if self.limits is not None:
             low, high = (like(limit, x) for limit in self.limits)
             x = namespace(x).minimum(namespace(x).maximum(x, low), high)

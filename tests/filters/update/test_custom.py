@@ -5,19 +5,9 @@ import dask
 import numpy as np
 import pytest
 import xarray as xr
-from textbook import gaspari_cohn, globe, scattered, twin
+from textbook import gaspari_cohn, globe, letkf_weights, scattered, twin
 
 import xda
-
-
-def letkf(predicted, observed, error, taper):
-    """Steps 4 to 7 of Hunt et al. (2007)."""
-    k, y = len(predicted), predicted - predicted.mean(0)
-    c = y * taper / error**2
-    values, vectors = np.linalg.eigh((k - 1) * np.eye(k) + c @ y.T)
-    mean = vectors / values @ vectors.T @ c @ (observed - predicted.mean(0))
-    root = vectors * np.sqrt((k - 1) / values) @ vectors.T
-    return 1 / k + (root + mean) @ (np.eye(k) - 1 / k)
 
 
 def resample(predicted, observed, error, taper, rng):
@@ -43,7 +33,7 @@ def test_a_textbook_letkf_equals_the_etkf(radius, options):
     prior, obs = prior.assign(q=(prior.t - 280) ** 2), scattered(obs)
     expected = prior.da.enkf(obs, radius=radius, **options)
     for ds in (prior, prior.chunk(lat=4, member=5)):
-        assert_same(ds.da.enkf(obs, method=letkf, radius=radius, **options), expected)
+        assert_same(ds.da.enkf(obs, method=letkf_weights, radius=radius, **options), expected)
 
 
 @pytest.mark.parametrize("radius", [None, 4])
@@ -52,9 +42,9 @@ def test_it_cycles_smooths_and_estimates(radius):
     _, obs, first = twin(model, steps=4)
     options = {"model": model, "radius": radius, "lag": 2, "estimate": {"forcing": 1}, "seed": 0}
     expected = first.da.enks(obs, **options)
-    assert_same(first.da.enks(obs, method=letkf, **options), expected)
+    assert_same(first.da.enks(obs, method=letkf_weights, **options), expected)
     moved = first.copy(data={"u": strict.asarray(first.u.values, device=strict.Device("device1"))})
-    assert_same(moved.da.enks(obs, method=letkf, **options).da.to_device("cpu"), expected)
+    assert_same(moved.da.enks(obs, method=letkf_weights, **options).da.to_device("cpu"), expected)
 
 
 def test_a_random_update_is_the_same_on_workers_and_after_a_restart(cluster, tmp_path):
@@ -70,7 +60,7 @@ def test_a_random_update_is_the_same_on_workers_and_after_a_restart(cluster, tmp
         run = first.da.enkf(obs.head(time=count), store=tmp_path / "run", **options)
     assert_same(run, expected)
     with pytest.raises(ValueError, match="made with method="):
-        first.da.enkf(obs, store=tmp_path / "run", **options | {"method": letkf})
+        first.da.enkf(obs, store=tmp_path / "run", **options | {"method": letkf_weights})
 
 
 def test_each_place_is_called_once_with_its_observations_and_the_same_generator():
@@ -121,4 +111,4 @@ def test_other_mistakes():
     with pytest.raises(TypeError, match=r"f\(predicted, observed, error, taper\)"):
         prior.da.enkf(obs, method=lambda predicted: 0)
     with pytest.warns(UserWarning, match="is W transposed"):
-        prior.da.enkf(obs, method=lambda *given: letkf(*given).T)
+        prior.da.enkf(obs, method=lambda *given: letkf_weights(*given).T)

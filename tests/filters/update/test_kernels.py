@@ -12,10 +12,16 @@ from xda.filters.update import _lanczos
 @pytest.mark.parametrize("order", ["C", "F"])  # compiled, and the array API version
 def test_moments_and_anomalies(order):
     x = np.asarray(np.random.default_rng(0).normal(280, 2, (7, 11)), order=order)
-    mean, scale = x.mean(0), np.arange(11.0)
+    mean, scale = x.mean(0), np.arange(1.0, 12)
     assert_allclose(_moments.moments(x), [mean, x.var(0, ddof=1)])
     assert_allclose(_moments.inflated(x, 1.3), mean + 1.3 * (x - mean))
-    assert_allclose(_moments.scaled_rows(x, mean, scale), ((x - mean) * scale).T)
+    innovation = np.where(scale == 3, np.nan, 5.0)
+    weight = (scale != 3) / scale / 6**0.5
+    rows, scaled = _moments.whitened(x, mean, innovation, scale, 1.3)
+    assert_allclose(rows, (1.3 * (x - mean) * weight).T)
+    assert_allclose(scaled, 5 * weight)
+    turn = _random.rotation(np.random.default_rng(0), 7)
+    assert_allclose(_moments.mixed(x, turn), turn @ x)
 
 
 def test_the_rule_for_the_inverse_square_root():
