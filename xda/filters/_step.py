@@ -68,7 +68,7 @@ def analyse(
     already = 1.0 if options.operator is None else rules.inflation or 1.0
     if not is_deferred(predicted):
         correction, report = weigh(rules, batch, already, rng, belief, predicted)
-        if len(priors) > 1 or isinstance(rules.method, UserUpdate):
+        if (hold is None and len(priors) > 1) or isinstance(rules.method, UserUpdate):
             correction = correction.shared()
         return corrector(priors, correction, batch.network), report
     task = later(partial(_weigh_away, rules, batch, already, rng, belief), predicted)
@@ -123,7 +123,8 @@ def weigh(
     if isinstance(rules.method, UserUpdate):
         arrays = inflated(predicted, inflation / already), value + 0 * innovation, error
         members, observed, errors = map(to_host, arrays)
-        evidence = UserEvidence(rules.method, members, observed, errors, int(rng.integers(2**63)))
+        seed = int(rng.integers(2**63)) if rules.method.random else 0
+        evidence = UserEvidence(rules.method, members, observed, errors, seed)
     else:
         s, d = whitened(predicted, both[0, :], innovation, error, inflation / already)
         perturbations = None

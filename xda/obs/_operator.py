@@ -1,7 +1,7 @@
 """The one preparation of observations, and the one operator that predicts them.
 
 An observation is a weighted sum over cells, levels and times. This module holds the sum over
-times, and which analysis uses the result. A :class:`Sampler` gives the sum over cells and levels,
+times, and which analysis uses the result. A :class:`StateSampler` gives the sum over cells and levels,
 from the ensemble as it is at each of those times.
 """
 
@@ -28,7 +28,7 @@ Entries: TypeAlias = slice | np.ndarray
 Timeline: TypeAlias = Callable[[list[Observed], xr.Dataset], Schedule]
 
 
-class Sampler(Protocol):
+class StateSampler(Protocol):
     """An ensemble that can be read at the places of observations."""
 
     def __call__(self, moment: int, entries: Entries) -> Deferred[Array]:
@@ -131,7 +131,7 @@ class Observations:
         span = self.span(analysis)
         return Batch(self.value[span], self.error[span], self.network(analysis))
 
-    def predict(self, analysis: int, sample: Sampler) -> Deferred[Array]:
+    def predict(self, analysis: int, sample: StateSampler) -> Deferred[Array]:
         """What the members say that the observations of one analysis are; NaN on land."""
         span = self.span(analysis)
         if self._timing is None or span.start == span.stop:

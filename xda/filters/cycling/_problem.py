@@ -86,7 +86,7 @@ class Problem:
         return self.vector.history(self.model._warmup, self.schedule.legs[0][0])
 
     def sample(self, x: Array, moment: int, entries: Entries) -> Deferred[Array]:
-        """With ``x`` bound, the :class:`Sampler` of that ensemble."""
+        """With ``x`` bound, the :class:`StateSampler` of that ensemble."""
         if self.stencil is not None:
             return interpolate(x, self.stencil.rows(entries), self.members, whole=True)
         if self.observations.slot[entries].size == 0:  # no call for a user's operator
