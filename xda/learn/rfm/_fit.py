@@ -221,3 +221,18 @@ def fit(
     return RandomFeatureMap(
         series.layout, series.step, final, scales.limits, best.ridge, layer.noise, best.score
     )
+
+
+def fit_bare(
+    ds: xr.Dataset,
+    *,
+    width: int | None = None,
+    local: Mapping[Hashable, tuple[int, int]] | None = None,
+    ridge: float | str = "auto",
+    noise: float | str = "auto",
+    member_dim: Hashable | None = None,
+    seed: Seed = None,
+    progress: bool | None = None,
+) -> RandomFeatureMap:
+    """A map of ``ds`` as it is, for other fits: no calendar, model noise, verdict or delays."""
+    return fit(ds, width, 1, True, local, 0, ridge, noise, member_dim, seed, progress)
