@@ -181,7 +181,7 @@ def test_damaged_foreign_and_newer_files(tmp_path):
     with pytest.raises(ValueError, match="damaged"):
         xda.load_model(path)
     for change, message in [
-        ({"xda_format_version": 2}, "newer xda"),
+        ({"xda_format_version": 3}, "newer xda"),
         ({"settings": "{}"}, "checksum"),
     ]:
         path.write_bytes(whole)

@@ -25,6 +25,7 @@ class ForecastMethods(Accessor):
         steps: int,
         *,
         dt: Duration | None = None,
+        inputs: xr.Dataset | None = None,
         member_dim: Hashable | None = None,
         seed: Seed = None,
         progress: bool | None = None,
@@ -44,6 +45,10 @@ class ForecastMethods(Accessor):
         dt : float, timedelta or str, optional
             The step of a plain function, in the units of the time coordinate. By default the
             step of the Dataset.
+        inputs : xarray.Dataset, optional
+            The values of known drivers, such as rain, from the start to the last time forecast.
+            A learned model reads those that its fit named, by default from this Dataset itself.
+            A function of your own finds them in its ``ds``, at the start of each step.
         member_dim : str, optional
             The member dimension, if it has none of the usual names. Members get the random
             forcing of a learned model, and other batch dimensions do not.
@@ -67,7 +72,7 @@ class ForecastMethods(Accessor):
         """
         from xda.models._forecast import forecast
 
-        return forecast(self._ds, model, steps, dt, member_dim, seed, progress)
+        return forecast(self._ds, model, steps, dt, member_dim, seed, progress, inputs)
 
     def hindcast(
         self,
@@ -75,6 +80,7 @@ class ForecastMethods(Accessor):
         steps: int,
         *,
         starts: Starts | None = None,
+        inputs: xr.Dataset | None = None,
         member_dim: Hashable | None = None,
         seed: Seed = None,
         progress: bool | None = None,
@@ -89,7 +95,9 @@ class ForecastMethods(Accessor):
             Time steps in each forecast.
         starts : int, slice or array of times, optional
             The times to start from, or how many to spread evenly over the times that leave room
-            for ``steps`` more. By default every time with enough history.
+            for ``steps`` more. By default every time with enough history and inputs.
+        inputs : xarray.Dataset, optional
+            As in :meth:`forecast`.
         member_dim : str, optional
             The member dimension, if it has none of the usual names. Members get the random
             forcing of a learned model, and other batch dimensions do not.
@@ -113,4 +121,4 @@ class ForecastMethods(Accessor):
         """
         from xda.models._forecast import hindcast
 
-        return hindcast(self._ds, model, steps, starts, member_dim, seed, progress)
+        return hindcast(self._ds, model, steps, starts, member_dim, seed, progress, inputs)

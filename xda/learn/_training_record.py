@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -158,12 +158,16 @@ class TrainingRecord:
         no missing value and no change of trajectory.
     moments : Moments
         Statistics of each entry of the state.
+    complete, seen : numpy.ndarray
+        For each row, whether it has every value, and whether it has any.
     """
 
     rows: Rows
     step: Step
     runs: np.ndarray
     moments: Moments
+    complete: np.ndarray
+    seen: np.ndarray
 
     @classmethod
     def of(
@@ -196,7 +200,8 @@ class TrainingRecord:
                 f"{worst} is missing most often. Fill or drop such cells to use those times."
             )
         runs = _runs(complete, np.tile(follows, len(rows) // follows.size))
-        return cls(replace(rows, layout=_keep(rows.layout, present)), step, runs, moments[present])
+        rows = replace(rows, layout=_keep(rows.layout, present))
+        return cls(rows, step, runs, moments[present], complete, filled > 0)
 
     @property
     def layout(self) -> Layout:
@@ -207,6 +212,23 @@ class TrainingRecord:
         """The rows that have ``before`` earlier and ``after`` later rows in their own run."""
         spans = [np.arange(first + before, stop - after) for first, stop in self.runs]
         return np.concatenate([np.empty(0, dtype=int), *spans])
+
+    def blocks(self, stop: int | None = None) -> Iterator[tuple[int, np.ndarray]]:
+        """The first row and the states of each piece up to ``stop``, in turn and on the host."""
+        stop, piece = stop or len(self.rows), self.rows.piece
+        for start in range(0, stop, piece):
+            yield start, to_host(self.rows.read(start, min(start + piece, stop)))
+
+    def columns(self, entries: np.ndarray, stop: int | None = None) -> np.ndarray:
+        """Some entries of the rows up to ``stop``, as ``(rows, entries)`` on the host."""
+        return np.concatenate([values[:, entries] for _, values in self.blocks(stop)])
+
+
+def time_axis(ds: xr.Dataset, member_dim: Hashable | None) -> tuple[np.ndarray, Step]:
+    """The times of a record, counted from zero if it has no labels, and their step."""
+    time = _whole_rows(ds, member_dim).time
+    labels = ds[time].values if time in ds.coords else np.arange(ds.sizes[time], dtype=float)
+    return labels, _steps(ds, time)[0]
 
 
 def _whole_rows(ds: xr.Dataset, member_dim: Hashable | None) -> Rows:

@@ -67,6 +67,7 @@ class Model:
     _separable: bool = False  # no use of `run.rng` in `_advance`, and all memory is by row
     _portable: bool = False  # runs on arrays of any device
     _accepts_gaps: bool = False  # `_start` takes NaN in the history, and fills the present
+    _input_layout: Layout | None = None  # of the inputs that it reads from `run.inputs`
 
     def __setattr__(self, name: str, value: object) -> None:
         try:
@@ -109,6 +110,10 @@ class Model:
     def _diverged(self, x: Array) -> Array:
         """Which of the values ``x (..., size)`` have left the range where the model holds."""
         return ~namespace(x).isfinite(x)
+
+    def _lost(self, path: Array, run: Run) -> Array:
+        """As ``_diverged``, for states ``(times, rows, size)`` that end at the present."""
+        return self._diverged(path)
 
     def _store(self) -> Stored:
         """This model as plain data."""

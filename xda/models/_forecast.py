@@ -15,6 +15,8 @@ from xda._checks import Seed, generator, integer
 from xda._progress import bar
 from xda.backend._arrays import Array, is_lazy, namespace, take
 from xda.models._base import Model, ModelLike, as_model
+from xda.models._clock import after
+from xda.models._inputs import Inputs, reach, split_inputs
 from xda.models._parallel import Workers
 from xda.models._run import Parameters, Run, Time
 from xda.models._start import Record, check_device, parameter_rows
@@ -39,12 +41,19 @@ class _Forecaster:
     batch: list[Hashable]
     step: Step
     ensemble: bool  # whether the batch has members, which get random forcing
+    inputs: Inputs | None
 
     @classmethod
     def of(
-        cls, ds: xr.Dataset, model: ModelLike, dt: Duration | None, member_dim: Hashable | None
+        cls,
+        ds: xr.Dataset,
+        model: ModelLike,
+        dt: Duration | None,
+        member_dim: Hashable | None,
+        given: xr.Dataset | None,
     ) -> _Forecaster:
         model = as_model(model)
+        ds, inputs = split_inputs(ds, given, model, member_dim)
         record = Record.of(model._augmented(without_diagnostics(ds)))
         ds = record.ds
         if model._layout is None:
@@ -67,7 +76,21 @@ class _Forecaster:
                 "time nor part of the model's grid. Name another, or leave it out."
             )
         ensemble = any(dim == member_dim or str(dim).lower() in MEMBER_NAMES for dim in batch)
-        return cls(model, record, layout, batch, _step_of(model, record, dt), ensemble)
+        if inputs is not None and inputs.member in batch:  # so that members follow one another
+            batch.sort(key=lambda dim: dim == inputs.member)
+        return cls(model, record, layout, batch, _step_of(model, record, dt), ensemble, inputs)
+
+    def driven(self, starts: np.ndarray, steps: int, *, required: bool = False) -> np.ndarray:
+        """Whether the inputs last for ``steps`` steps from each of ``starts``."""
+        covered = np.ones(starts.size, dtype=bool)
+        if self.inputs is not None and steps and starts.size:
+            origins = np.array([self.record.origin(start, self.step) for start in starts])
+            for count in range(steps + reach(self.model)):
+                times = after(origins, self.step, count)
+                covered &= self.inputs.cover(times, self.step)
+                if required:
+                    self.inputs.locate(times, self.step)
+        return covered
 
     def history_lengths(self) -> np.ndarray:
         """For each time, how many times the model is warmed up on if it starts there."""
@@ -87,6 +110,7 @@ class _Forecaster:
                 f"times {self.step} apart to warm up, but only {length} lead up to the start. "
                 "Pass a Dataset that includes the earlier times."
             )
+        self.driven(starts, steps, required=True)
         history, run = self._prepared(starts, length, rng)
         if is_lazy(history):
             path = Workers(self.model, run, history.shape[1]).trajectory(history, run, steps)
@@ -114,7 +138,7 @@ class _Forecaster:
                 parameters[name] = namespace(each[0][name]).concat([one[name] for one in each])
         origins = np.array([record.origin(start, self.step) for start in starts])
         run = Run(self.layout, self.step, rng, parameters, source=record.at(starts[0]))
-        run.ensemble = self.ensemble
+        run.ensemble, run.inputs, run.dated = self.ensemble, self.inputs, record.times is not None
         member = self.batch[0] if self.batch else None
         if starts.size == 1:
             return history, replace(run, origin=origins[0], member=member)
@@ -144,9 +168,11 @@ def forecast(
     member_dim: Hashable | None,
     seed: Seed,
     progress: bool | None,
+    inputs: xr.Dataset | None = None,
 ) -> xr.Dataset:
     """The forecast from the last time of ``ds``."""
-    steps, joined = integer(steps, "steps", minimum=0), _Forecaster.of(ds, model, dt, member_dim)
+    steps = integer(steps, "steps", minimum=0)
+    joined = _Forecaster.of(ds, model, dt, member_dim, inputs)
     record, last = joined.record, joined.record.length - 1
     origin = record.origin(last, joined.step)
     times = joined.step.times(origin, np.arange(steps + 1))
@@ -159,6 +185,9 @@ def forecast(
 def _start_indices(joined: _Forecaster, starts: Starts | None, steps: int) -> np.ndarray:
     record = joined.record
     usable = np.flatnonzero(joined.history_lengths() >= joined.model._history)
+    if starts is None or isinstance(starts, int | np.integer):
+        driven = joined.driven(usable, steps)
+        usable = usable[driven] if driven.any() else usable
     if starts is None:
         return usable if usable.size else np.array([record.length - 1])
     if isinstance(starts, int | np.integer):
@@ -212,9 +241,11 @@ def hindcast(
     member_dim: Hashable | None,
     seed: Seed,
     progress: bool | None,
+    inputs: xr.Dataset | None = None,
 ) -> xr.Dataset:
     """Forecasts from many times of ``ds``."""
-    steps, joined = integer(steps, "steps", minimum=0), _Forecaster.of(ds, model, None, member_dim)
+    steps = integer(steps, "steps", minimum=0)
+    joined = _Forecaster.of(ds, model, None, member_dim, inputs)
     record, step = joined.record, joined.step
     if record.dim not in record.ds.dims or record.times is None:
         raise ValueError("A hindcast needs a labelled time dimension. For one start, use forecast.")

@@ -9,7 +9,7 @@ from typing import TypeAlias
 
 import xarray as xr
 
-from xda.backend._arrays import Array, device_name, namespace
+from xda.backend._arrays import Array, device_name, like, namespace
 from xda.models._run import Run
 from xda.state._coords import find
 from xda.state._layout import Layout
@@ -95,6 +95,10 @@ def _labelled(ds: xr.Dataset, run: Run, rows: slice, batch_size: int) -> xr.Data
         source = source.drop_vars(list(run.parameters), errors="ignore")
         order = {n: source[n].dims for n in ds.data_vars if n in source}
         ds = source.assign({n: ds[n].variable.transpose(..., *order.get(n, ())) for n in ds})
+    if run.inputs is not None:
+        now, example = run.inputs.now(run, rows, batch_size), ds.variables[run.layout.names[0]].data
+        now = now.reindex({d: ds.indexes[d] for d in now.indexes if d in ds.indexes})
+        ds = ds.assign({n: v.variable.copy(data=like(v.values, example)) for n, v in now.items()})
     if time is not None:
         label = (run.member, time[rows]) if time.ndim else time
         names = {find(ds, "time") or "time", *({"time"} & set(ds.coords))}

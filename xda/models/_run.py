@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xda.backend._arrays import Array
+from xda.models._inputs import Inputs
 from xda.state._layout import Layout
 from xda.state._time import Step
 
@@ -44,6 +45,10 @@ class Run:
         Whether the rows are members, which get random forcing, and not just separate cases.
     first_row : int
         The place of this batch in the whole, where that is split between workers.
+    inputs : Inputs or None
+        The known drivers, at all times.
+    dated : bool
+        False if the start had no time, so that ``origin`` merely counts from zero.
     """
 
     layout: Layout
@@ -57,6 +62,8 @@ class Run:
     member: Hashable | None = "member"
     ensemble: bool = False
     first_row: int = 0
+    inputs: Inputs | None = None
+    dated: bool = True
 
     @property
     def time(self) -> np.ndarray | None:

@@ -84,7 +84,7 @@ class Record:
         elif self.dim not in self.ds[layout.names].dims:
             raise ValueError(
                 f"The Dataset has times, but the state {listed(layout.names)} has none. Leave a "
-                "series such as a forcing out of it, and let the model look that up by ds.time."
+                "series such as a forcing out of it, and pass that as inputs=."
             )
         else:
             states = layout.pack(self.ds[layout.names].isel({self.dim: times}), [self.dim, *batch])

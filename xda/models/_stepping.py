@@ -28,7 +28,8 @@ def trajectory(
         for _ in bar(range(steps), "forecast", progress):
             states.append(model._integrate(states[-1], run, 1))
         path = xp.stack(states)
-        lost = to_host(xp.any(model._diverged(path) & ~model._diverged(x), axis=-1))
+        outside = model._lost(path, run)
+        lost = to_host(xp.any(outside & ~outside[0, ...], axis=-1))
     if lost.any():
         warn(
             f"The forecast diverged at step {before + lost.any(axis=1).argmax()}, in "

@@ -1,8 +1,9 @@
 """Models as NetCDF files.
 
 Each model is a group: the attributes ``kind`` and ``settings`` (JSON), one variable per array,
-its grid in the group ``grid``, and each model that it wraps in a group ``model_<name>``. The root
-adds ``xda_format``, ``xda_format_version`` and a checksum of all settings and arrays.
+its grid in the group ``grid`` and that of its inputs in ``inputs``, and each model that it wraps in
+a group ``model_<name>``. The root adds ``xda_format``, ``xda_format_version`` and a checksum of all
+settings and arrays.
 """
 
 from __future__ import annotations
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
     from xda.models._base import Model
 
 FORMAT = "model"
-VERSION = 1
+VERSION = 2  # the newest; a file has the lowest that can hold its model
 
 
 @dataclass
@@ -37,6 +38,13 @@ class Stored:
     layout: Layout | None = None
     step: Step | None = None
     models: dict[str, Model] = field(default_factory=dict)
+    inputs: Layout | None = None
+    version: int = 1
+
+
+def _version(model: Model) -> int:
+    stored = model._store()
+    return max([stored.version, *map(_version, stored.models.values())])
 
 
 def _plain(value: np.generic | np.ndarray) -> object:
@@ -57,6 +65,8 @@ def _groups(model: Model, prefix: str = "") -> dict[str, xr.Dataset]:
     groups = {prefix or "/": xr.Dataset(arrays, attrs=attrs)}
     if stored.layout is not None:
         groups[f"{prefix}/grid"] = _grid(stored.layout)
+    if stored.inputs is not None:
+        groups[f"{prefix}/inputs"] = _grid(stored.inputs)
     for name, inner in stored.models.items():
         groups |= _groups(inner, f"{prefix}/model_{name}")
     return groups
@@ -110,7 +120,7 @@ def save(model: Model, path: PathLike) -> None:
     groups = _groups(model)
     groups["/"].attrs |= {
         "xda_format": FORMAT,
-        "xda_format_version": VERSION,
+        "xda_format_version": _version(model),
         "checksum": _checksum(groups),
     }
     with atomic(path) as scratch:
@@ -129,7 +139,7 @@ def _read(path: Path) -> dict[str, xr.Dataset]:
         raise ValueError(damaged) from error
     if str(attrs.get("xda_format")) != FORMAT:
         raise ValueError(f"{path} is not an xda model. Give a file written by model.save(path).")
-    if str(version := attrs.get("xda_format_version")) != str(VERSION):
+    if str(version := attrs.get("xda_format_version")) not in map(str, range(1, VERSION + 1)):
         raise ValueError(
             f"{path} has model format version {version}, and this xda reads up to {VERSION}. "
             "It was written by a newer xda: upgrade to load it."
@@ -160,6 +170,7 @@ def load(path: PathLike, restore: Callable[[str, Stored], Model]) -> Model:
             settings=json.loads(group.attrs["settings"]),
             arrays={str(name): group[name].values for name in group.data_vars},
             layout=_layout(groups[f"{prefix}/grid"]) if f"{prefix}/grid" in groups else None,
+            inputs=_layout(groups[f"{prefix}/inputs"]) if f"{prefix}/inputs" in groups else None,
             step=step and Step(*step),
             models={
                 name: build(f"{prefix}/model_{name}")

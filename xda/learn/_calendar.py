@@ -1,0 +1,107 @@
+"""The cycles and the trend of a record, as functions of the date."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from xda.models._clock import seconds, years
+from xda.state._time import Step, kind
+
+_DAY, _YEAR = 86400.0, 365.2425 * 86400
+
+
+class Cycle(NamedTuple):
+    """A period, in calendar years, in seconds, or in the units of a numeric time."""
+
+    period: float
+    unit: Literal["year", "second", "number"]
+
+    @classmethod
+    def of(cls, step: Step) -> Cycle:
+        """The cycle that is one ``step`` long."""
+        return cls(step.size / 12, "year") if step.unit == "month" else cls(step.size, step.unit)
+
+    def turns(self, times: np.ndarray) -> np.ndarray:
+        """How many periods have passed at each of ``times``."""
+        return (years(times) if self.unit == "year" else seconds(times)) / self.period
+
+    def steps(self, step: Step) -> float:
+        """The period, in steps."""
+        ours = self.period * (_YEAR if self.unit == "year" else 1.0)
+        return ours / (step.size * (_YEAR / 12 if step.unit == "month" else 1.0))
+
+    def __str__(self) -> str:
+        if self in (ANNUAL, DAILY):
+            return "annual cycle" if self == ANNUAL else "daily cycle"
+        length = f"{self.period:g} years" if self.unit == "year" else Step(self.period, self.unit)
+        return f"cycle of {length}"
+
+
+ANNUAL, DAILY = Cycle(1.0, "year"), Cycle(_DAY, "second")
+
+
+def trend_axis(times: np.ndarray) -> np.ndarray:
+    """The number along which a trend is straight."""
+    return years(times) if kind(times) == "dates" else seconds(times)
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """The terms of which a climatology is made: sines and cosines, then the trend.
+
+    Attributes
+    ----------
+    cycles : tuple of Cycle
+        Those that the record is long enough to show, whether or not its mean follows them.
+    harmonics : tuple of int
+        How many harmonics of each cycle the mean has.
+    trend : (float, float) or None
+        The first and last place of the record on the :func:`trend_axis`, if it has a trend.
+    dated : bool
+        Whether the record had dates, for which a time since some start cannot stand in.
+    """
+
+    cycles: tuple[Cycle, ...] = ()
+    harmonics: tuple[int, ...] = ()
+    trend: tuple[float, float] | None = None
+    dated: bool = False
+
+    @property
+    def size(self) -> int:
+        """The number of terms."""
+        return 2 * sum(self.harmonics) + (self.trend is not None)
+
+    def terms(self, times: np.ndarray | None) -> np.ndarray:
+        """``(times, size)``. With no date: the mean over the cycles, at the record's end."""
+        if times is None:
+            return np.eye(1, self.size, self.size - 1) * (self.trend is not None)
+        columns = [
+            _waves(cycle.turns(times), count)
+            for cycle, count in zip(self.cycles, self.harmonics, strict=True)
+            if count
+        ]
+        if self.trend is not None:
+            first, last = self.trend
+            columns.append(2 * (trend_axis(times)[:, None] - first) / (last - first) - 1)
+        return np.hstack([np.empty((len(times), 0)), *columns])
+
+    def waves(self, times: np.ndarray | None) -> np.ndarray:
+        """The sine and cosine of each cycle ``(times, 2 cycles)``; zero if there is no date."""
+        if times is None:
+            return np.zeros((1, 2 * len(self.cycles)))
+        columns = [_waves(cycle.turns(times), 1) for cycle in self.cycles]
+        return np.hstack([np.empty((len(times), 0)), *columns])
+
+    @property
+    def names(self) -> list[str]:
+        """What the mean follows, in words."""
+        found = [str(c) for c, count in zip(self.cycles, self.harmonics, strict=True) if count]
+        return found + ["trend"] * (self.trend is not None)
+
+
+def _waves(turns: np.ndarray, harmonics: int) -> np.ndarray:
+    angles = 2 * np.pi * np.outer(turns % 1, np.arange(1, harmonics + 1))
+    return np.stack([np.sin(angles), np.cos(angles)], axis=-1).reshape(len(turns), -1)

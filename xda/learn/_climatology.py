@@ -1,0 +1,261 @@
+"""Finding the cycles and the trend of a record, and taking them out of it.
+
+A term is kept if it stands out of the record's own spectrum at the neighbouring frequencies. That
+test holds for red noise, where one that assumes independent times would find cycles everywhere.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import TypeAlias
+
+import numpy as np
+import xarray as xr
+from scipy.special import fdtrc
+
+from xda._checks import warn
+from xda.backend._arrays import is_lazy, like, namespace, to_host
+from xda.learn._calendar import ANNUAL, DAILY, Calendar, Cycle, trend_axis
+from xda.learn._training_record import TrainingRecord
+from xda.state._time import Duration, Step, kind
+
+#: ``"auto"``, True, False, or the periods: ``"year"``, ``"day"``, lengths of time or numbers.
+Season: TypeAlias = bool | Duration | Sequence[Duration] | None
+
+_HARMONICS = 6
+_FEWEST_TURNS = 1.95  # of a cycle that a record must span, allowing for leap years
+_CYCLE, _HARMONIC, _TREND = 1e-3, 0.03, 3e-3  # chances of being noise, below which each is kept
+_SHARE = 0.01  # of the variance, below which an automatic term is not worth having
+_CELLS = 32  # of each variable, on which the terms are chosen
+_RIDGE = 1e-8  # per time, for terms that the times do not tell apart
+
+
+def asked_cycles(season: Season, times: np.ndarray, step: Step) -> tuple[Cycle, ...]:
+    """The cycles that ``season`` stands for, and that a record at ``times`` can show."""
+    if season is None or (isinstance(season, bool | np.bool_) and not season):
+        return ()
+    span = float(step.count(times[-1:], times[0])[0]) + 1
+    automatic = isinstance(season, str) and season == "auto"
+    if automatic or isinstance(season, bool | np.bool_):
+        usual = {"dates": [ANNUAL, DAILY], "durations": [DAILY], "numbers": []}[kind(times)]
+        usual = [cycle for cycle in usual if cycle.steps(step) >= 2]
+        shown = tuple(cycle for cycle in usual if span >= _FEWEST_TURNS * cycle.steps(step))
+        if shown or automatic:
+            return shown
+        if not usual:
+            raise ValueError(
+                f"season=True means the year or the day, which times that are {kind(times)} "
+                f"{step} apart do not show. Give dates, or the period itself, as in season=12."
+            )
+        cycles = usual[-1:]
+    else:
+        many = isinstance(season, Sequence | np.ndarray) and not isinstance(season, str)
+        cycles = list(dict.fromkeys(map(_parsed, season if many else [season])))  # type: ignore[arg-type, list-item]
+    for cycle in cycles:
+        _check(cycle, times, step, span)
+    return tuple(cycles)
+
+
+def _parsed(period: Duration) -> Cycle:
+    if isinstance(period, str) and period in ("year", "day"):
+        return ANNUAL if period == "year" else DAILY
+    return Cycle.of(Step.parse(period, "season"))
+
+
+def _check(cycle: Cycle, times: np.ndarray, step: Step, span: float) -> None:
+    fits = {"numbers": ["number"], "durations": ["second"], "dates": ["second", "year"]}
+    if cycle.unit not in fits[kind(times)]:
+        raise ValueError(
+            f"season= asks for a period that does not fit times that are {kind(times)}. Use a "
+            "number with numeric times, and 'year', 'day' or such as '12.42h' with dates."
+        )
+    if cycle.steps(step) < 2:
+        raise ValueError(f"Times {step} apart cannot show the {cycle}. Leave it out of season=.")
+    if span < _FEWEST_TURNS * cycle.steps(step):
+        raise ValueError(
+            f"The record is too short to show the {cycle}: it spans "
+            f"{span / cycle.steps(step):.2g} periods, and needs 2. Give more times, or pass "
+            "season=False."
+        )
+
+
+def fullest(cycles: tuple[Cycle, ...], trend: bool, times: np.ndarray, step: Step) -> Calendar:
+    """The calendar with every term that the record could have."""
+    harmonics = tuple(min(_HARMONICS, int(cycle.steps(step) / 2 + 1e-6)) for cycle in cycles)
+    first, last = trend_axis(times[[0, -1]]).tolist()
+    return Calendar(cycles, harmonics, (first, last) if trend else None, kind(times) == "dates")
+
+
+def samples(series: TrainingRecord) -> list[np.ndarray]:
+    """For each variable, some of its cells and trajectories as columns ``(times, cells)``."""
+    rows, moments = series.rows, series.moments
+    times = rows.ds.sizes[rows.time]
+    members, varying, chosen = min(len(rows) // times, 4), moments.upper > moments.lower, []
+    for part in series.layout.slices.values():
+        cells = part.start + np.flatnonzero(varying[part])
+        chosen.append(cells[:: max(1, -(-cells.size // _CELLS))])
+    table = series.columns(np.concatenate(chosen), members * times)
+    parts = np.split(table, np.cumsum([cells.size for cells in chosen])[:-1], axis=1)
+    parts = [np.hstack(np.split(part, members)) for part in parts]
+    return [part[:, (~np.isnan(part)).sum(axis=0) > 2] for part in parts]
+
+
+class Spectrum:
+    """Columns ``(times, cells)`` of one variable, split into a calendar's terms and the rest."""
+
+    def __init__(self, values: np.ndarray, calendar: Calendar, times: np.ndarray) -> None:
+        self._calendar, self._times, self._present = calendar, times, ~np.isnan(values)
+        spread = np.nanstd(values, axis=0)
+        values = (values - np.nanmean(values, axis=0)) / np.where(spread > 0, spread, 1.0)
+        values = np.where(self._present, values, 0.0)
+        self._terms = np.c_[calendar.terms(times), np.ones(len(times))]
+        grams = _grams(self._terms, self._present)
+        self._weights = _solved(grams, values.T @ self._terms).T
+        self._covariance = np.linalg.inv(_ridged(grams))
+        self._rest = (values - self._terms @ self._weights) * self._present
+        self._span = np.linalg.qr(self._terms)[0]
+        axis = trend_axis(times)
+        self._progress = (axis - axis[0]) / (axis[-1] - axis[0])
+
+    def _power(self, columns: slice) -> float:
+        """The sum of squares that these terms explain, and no others could."""
+        weights = self._weights[columns].T[..., None]
+        return float(
+            np.sum(weights * np.linalg.solve(self._covariance[:, columns, columns], weights))
+        )
+
+    def _chance(self, columns: slice, turns: np.ndarray, shifts: np.ndarray) -> float:
+        """The chance that noise gives terms their power, if it is as at ``shifts`` turns beside."""
+        angles = 2 * np.pi * (turns + np.outer(shifts, self._progress))
+        probes = np.r_[np.cos(angles), np.sin(angles)] * np.sqrt(2 / len(turns))
+        # The fit has taken some of the power of each probe with it.
+        freedom = np.sum(probes**2) - np.sum((probes @ self._span) ** 2)
+        if freedom < 1:
+            return 1.0
+        power = np.sum((probes @ self._rest) ** 2 / self._present.mean(axis=0)) + 1e-12
+        count = columns.stop - columns.start
+        return float(fdtrc(count, freedom, self._power(columns) / count / (power / freedom)))
+
+    def share(self, columns: slice) -> float:
+        """The part of the variance that these terms have."""
+        return self._power(columns) / max(int(self._present.sum()), 1)
+
+    def harmonics(self, forced: bool) -> list[int]:
+        """How many harmonics of each cycle stand out."""
+        counts, first = [], 0
+        for cycle, most in zip(self._calendar.cycles, self._calendar.harmonics, strict=True):
+            turns = cycle.turns(self._times) - cycle.turns(self._times[:1])
+            chance, shifts = np.ones(most), np.arange(-6, 7)
+            for k in range(most):
+                columns = slice(first + 2 * k, first + 2 * k + 2)
+                positive = shifts + (k + 1) * turns[-1] > 0.5
+                chance[k] = self._chance(columns, (k + 1) * turns, shifts[positive])
+            # Beside the rest alone: a trend may dwarf a cycle that matters from step to step.
+            own = self._power(slice(first, first + 2 * most))
+            found = chance[:2].min() < _CYCLE and own > _SHARE * np.sum(self._rest**2)
+            highest = 1 + int(np.max(np.flatnonzero(chance < _HARMONIC), initial=0))
+            counts.append(highest if found or forced else 0)
+            first += 2 * most
+        return counts
+
+    def has_trend(self) -> bool:
+        """Whether the trend stands out of the slowest variations."""
+        if self._calendar.trend is None:
+            return False
+        columns = slice(self._calendar.size - 1, self._calendar.size)
+        chance = self._chance(columns, np.zeros(len(self._times)), np.arange(1, 5))
+        return bool(chance < _TREND and self._power(columns) > 2 * _SHARE * np.sum(self._rest**2))
+
+
+def looks_annual(values: list[np.ndarray], times: np.ndarray, step: Step) -> bool:
+    """Warn if a record that is too short to show the year seems to follow it all the same."""
+    span = (float(step.count(times[-1:], times[0])[0]) + 1) / ANNUAL.steps(step)
+    if not 0.9 < span < _FEWEST_TURNS or ANNUAL.steps(step) < 4:
+        return False
+    calendar = Calendar((ANNUAL,), (1,))
+    if seen := any(Spectrum(v, calendar, times).share(slice(0, 2)) > 0.5 for v in values):
+        warn(
+            f"The record seems to have an annual cycle, but is too short to show it: it spans "
+            f"{span:.2g} years, and needs 2. The cycle is left in. Give more times, subtract a "
+            "climatology first, or pass season=False."
+        )
+    return seen
+
+
+def chosen(
+    full: Calendar, harmonics: np.ndarray, trends: np.ndarray
+) -> tuple[Calendar, np.ndarray]:
+    """The calendar that any variable needs, and the terms ``(variables, size)`` that each has."""
+    most = harmonics.max(axis=0).tolist()
+    calendar = replace(full, harmonics=tuple(most), trend=full.trend if trends.any() else None)
+    columns = [np.arange(2 * n) < 2 * harmonics[:, [i]] for i, n in enumerate(most)]
+    columns += [trends[:, None]] * bool(trends.any())
+    return calendar, np.hstack([np.empty((len(trends), 0), dtype=bool), *columns])
+
+
+def _grams(terms: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """``(cells, k, k)``: the products of ``terms (times, k)``, summed where a cell is present."""
+    k = terms.shape[1]
+    sums = np.zeros((present.shape[1], k * k))
+    for start in range(0, len(terms), 4096):
+        part = terms[start : start + 4096]
+        sums += present[start : start + 4096].T @ (part[:, :, None] * part[:, None]).reshape(
+            -1, k * k
+        )
+    return sums.reshape(-1, k, k)
+
+
+def _solved(grams: np.ndarray, sums: np.ndarray) -> np.ndarray:
+    """The weights ``(cells, k)``, for one Gram matrix or one for each cell. The last term is 1."""
+    if grams.ndim == 2:
+        return np.linalg.solve(_ridged(grams), sums.T).T
+    return np.linalg.solve(_ridged(grams), sums[..., None])[..., 0]
+
+
+def _ridged(grams: np.ndarray) -> np.ndarray:
+    return grams + _RIDGE * np.maximum(grams[..., -1:, -1:], 1.0) * np.eye(grams.shape[-1])
+
+
+def regress(series: TrainingRecord, terms: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """The weights ``(k, size)`` of ``terms (times, k)``, of which each variable has ``kept``."""
+    rows, size = series.rows, series.layout.size
+    terms = np.c_[terms, np.ones(len(terms))]
+    k, count = terms.shape[1], series.moments.count
+    # Only cells with gaps of their own need a matrix of their own.
+    gappy = count < count.max() if series.complete.sum() == count.max() else np.ones(size, bool)
+    sums, gram, grams = np.zeros((size, k)), np.zeros((k, k)), np.zeros((gappy.sum(), k, k))
+    for start, values in series.blocks():
+        part, present = terms[np.arange(start, start + len(values)) % len(terms)], ~np.isnan(values)
+        sums += np.where(present, values - series.moments.mean, 0.0).T @ part
+        gram += _grams(part, present.any(axis=1, keepdims=True))[0]
+        grams += _grams(part, present[:, gappy])
+    weights, place = np.zeros((size, k)), np.cumsum(gappy) - 1
+    for own, span in zip(kept, rows.layout.slices.values(), strict=True):
+        use, cells = np.flatnonzero(np.append(own, True)), np.arange(span.start, span.stop)
+        whole, holed = cells[~gappy[span]], cells[gappy[span]]
+        weights[np.ix_(whole, use)] = _solved(gram[np.ix_(use, use)], sums[np.ix_(whole, use)])
+        own_grams = grams[np.ix_(place[holed], use, use)]
+        weights[np.ix_(holed, use)] = _solved(own_grams, sums[np.ix_(holed, use)])
+    return np.ascontiguousarray(weights[:, :-1].T)
+
+
+def subtracted(ds: xr.Dataset, time: Hashable, terms: np.ndarray, fields: xr.Dataset) -> xr.Dataset:
+    """``ds`` less ``terms (times, k)`` times the ``fields`` of their weights; lazy if it is."""
+    changed = {}
+    for name in fields.data_vars:
+        variable, grid = ds.variables[name], fields.variables[name].dims[1:]
+        left, right = terms, np.nan_to_num(to_host(fields.variables[name].data))
+        if not right.any():
+            continue
+        data = variable.data
+        left, right = like(left, data), like(right, data)
+        if is_lazy(data):
+            import dask.array
+
+            chunks = variable.chunksizes
+            left = dask.array.from_array(left, (chunks[time], -1))
+            right = dask.array.from_array(right, (-1, *(chunks[dim] for dim in grid)))
+        offset = xr.Variable((time, *grid), namespace(data).tensordot(left, right, axes=1))
+        changed[name] = xr.Variable(variable.dims, (variable - offset).data, variable.attrs)
+    return ds.assign(changed)

@@ -1,0 +1,102 @@
+"""Bayesian regression whose groups of terms are each shrunk as far as the evidence says.
+
+The weights of a group share one prior variance for each output, found by the fixed point of
+MacKay (1992). A group that does not help is shrunk to nothing, so offering one does no harm.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+_ROUNDS = 40
+_OFF = 1e6  # ridge, relative to a term's own sum of squares, at which its group is switched off
+_EXACT = 1e-13  # the least ridge, likewise
+
+
+@dataclass(frozen=True)
+class Regression:
+    """``targets ~ terms @ weights``.
+
+    Attributes
+    ----------
+    weights : (terms, outputs) array
+    residuals : (n, outputs) array
+        Of each row, had it been left out.
+    variances : (groups, outputs) array
+        The prior variance of each group's weights; zero if it is switched off.
+    evidence : (outputs,) array
+        The logarithm of the marginal likelihood.
+    """
+
+    weights: np.ndarray
+    residuals: np.ndarray
+    variances: np.ndarray
+    evidence: np.ndarray
+
+
+def seasonal_terms(x: np.ndarray, waves: np.ndarray) -> np.ndarray:
+    """Each column of ``x (n, k)`` times each of ``waves (1 or n, w)``, as ``(n, w k)``."""
+    return (waves[:, :, None] * x[:, None, :]).reshape(len(x), -1)
+
+
+def evidence_regression(groups: Sequence[np.ndarray], targets: np.ndarray) -> Regression:
+    """Regress ``targets (n, outputs)`` on ``groups`` of centred columns ``(n, k)``."""
+    labels = np.repeat(np.arange(len(groups)), [group.shape[1] for group in groups])
+    labels = np.tile(labels, (targets.shape[1], 1))
+    return labelled_regression(np.hstack(groups), targets, labels, len(groups))
+
+
+def labelled_regression(
+    terms: np.ndarray, targets: np.ndarray, labels: np.ndarray, groups: int
+) -> Regression:
+    """The same where ``labels (outputs, terms)`` give each output its own groups; -1 is none."""
+    (n, k), outputs = terms.shape, targets.shape[1]
+    gram, sums = terms.T @ terms, terms.T @ targets
+    weights, residuals = np.zeros((k, outputs)), targets.copy()
+    variances, evidence = np.zeros((groups, outputs)), np.zeros(outputs)
+    for j in range(outputs):
+        if not targets[:, j].any():
+            continue
+        ridges, noise, use = _ridges(gram, sums[:, j], targets[:, j], labels[j], groups)
+        penalty = ridges[labels[j, use]]
+        matrix = gram[np.ix_(use, use)] + np.diag(penalty)
+        inverse, own = np.linalg.inv(matrix), terms[:, use]
+        weights[use, j] = w = np.linalg.solve(matrix, sums[use, j])
+        rest = targets[:, j] - own @ w
+        residuals[:, j] = rest / np.maximum(1 - np.sum(own @ inverse * own, axis=1), 1e-2)
+        variances[:, j] = noise / ridges
+        occam = np.linalg.slogdet(matrix)[1] - np.log(penalty).sum()
+        evidence[j] = -0.5 * (n * np.log((rest @ rest + penalty @ w**2) / n + 1e-300) + occam)
+    return Regression(weights, residuals, variances, evidence)
+
+
+def _ridges(
+    gram: np.ndarray, sums: np.ndarray, target: np.ndarray, labels: np.ndarray, groups: int
+) -> tuple[np.ndarray, float, np.ndarray]:
+    """Each group's ridge (infinite if off), the variance of the noise, and the terms in use."""
+    n, total = len(target), float(target @ target)
+    use = np.flatnonzero((labels >= 0) & (np.diagonal(gram) > 0))
+    counts = np.bincount(labels[use], minlength=groups)
+    size = np.bincount(labels[use], np.diagonal(gram)[use], groups) / np.maximum(counts, 1)
+    ridges, noise = np.where(counts > 0, size / n, np.inf), total / n
+    for _ in range(_ROUNDS):
+        use = use[np.isfinite(ridges[labels[use]])]
+        own, block = labels[use], gram[np.ix_(use, use)]
+        inverse = np.linalg.inv(block + np.diag(ridges[own]))
+        w = inverse @ sums[use]
+        determined = np.clip(1 - ridges[own] * np.diagonal(inverse), 1e-12, 1)
+        squares = max(total - 2 * w @ sums[use] + w @ block @ w, 1e-14 * total)
+        noise = squares / max(n - determined.sum(), 1.0)
+        on, before = np.isfinite(ridges), ridges.copy()
+        needed, norms = (np.bincount(own, part, groups)[on] for part in (determined, w**2))
+        ridges[on] = np.maximum(noise * needed / (norms + 1e-200), _EXACT * size[on])
+        ridges[on & (ridges > _OFF * size)] = np.inf
+        # A ridge far above the terms' own size no longer matters, however it still moves.
+        moved = np.abs(np.log(ridges[on] / before[on])) > 0.02
+        if not (moved & (ridges[on] < 1e2 * size[on])).any():
+            break
+    ridges[ridges > 1e2 * size] = np.inf
+    return ridges, noise, use[np.isfinite(ridges[labels[use]])]

@@ -1,0 +1,163 @@
+"""Forecasts of the times that a trial fit has not seen."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from xda.backend._arrays import Array, like, namespace, take, to_host
+from xda.learn._baselines import MOST_LAGS, Baselines
+from xda.learn._learned import Drivers, LearnedModel
+from xda.learn._training_record import Rows, TrainingRecord
+from xda.learn._verdict import Verdict
+from xda.models._run import Run
+
+_CELLS = 64  # on which forecasts are compared
+_FITTED = 4000  # steps to which the baselines are fitted
+_VALUES = 2**23  # of the histories of all starts
+_PROBATION = 24  # steps for which every forecast must at least stay bounded
+_WORST = 25.0  # the most that one forecast's squared error counts
+_BLOWN = 3.0  # widths of the record's range, by which a forecast must leave it to have blown up
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """The rows of ``series`` from ``first`` on.
+
+    Attributes
+    ----------
+    counts : (rows,) array of int
+        The number of each row's step, which leaps from one trajectory to the next.
+    drivers : callable
+        Gives the drivers of the steps from some rows.
+    """
+
+    series: TrainingRecord
+    counts: np.ndarray
+    first: int
+    drivers: Callable[[np.ndarray], Drivers]
+
+    @cached_property
+    def _cells(self) -> np.ndarray:
+        varying = np.flatnonzero(self.series.moments.upper > self.series.moments.lower)
+        picks = np.random.default_rng(0).permutation(varying.size)[:_CELLS]
+        return varying[np.sort(picks)]
+
+    @cached_property
+    def _values(self) -> np.ndarray:
+        return self.series.columns(self._cells)
+
+    def _rows_at(self, rows: np.ndarray, shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """``(shifts, rows)``: the row so many steps on, or the last before, and if it is exact."""
+        wanted = self.counts[rows] + shifts[:, None]
+        found = np.searchsorted(self.counts, wanted, side="right") - 1
+        times = self.series.rows.ds.sizes[self.series.rows.time]
+        found = np.maximum(found, rows // times * times)  # never another trajectory
+        return found, self.counts[found] == wanted
+
+    def _truth(self, rows: np.ndarray, lead: int) -> np.ndarray:
+        found, exact = self._rows_at(rows, np.array([lead]))
+        return np.where(exact[0, :, None], self._values[found[0]], np.nan)
+
+    def starts(self, most: int, history: int) -> np.ndarray:
+        """Rows to start from: with a whole history and no gap, if there are enough of those."""
+        rows = np.arange(self.first, len(self.counts) - 1)
+        rows = rows[~np.isnan(self._values[rows]).all(axis=1)]
+        whole = self._rows_at(rows, np.array([1 - history, 1]))[1].all(axis=0)
+        for better in (whole & self.series.complete[rows], whole):
+            if better.sum() >= max(min(16, rows.size), rows.size / 4):
+                rows = rows[better]
+                break
+        return rows[np.unique(np.linspace(0, rows.size - 1, min(most, rows.size)).astype(int))]
+
+    def _baselines(self, starts: np.ndarray) -> Iterator[np.ndarray]:
+        early = self._values[: self.first]
+        seen = ~np.isnan(early)
+        mean = np.where(seen, early, 0.0).sum(axis=0) / np.maximum(seen.sum(axis=0), 1)
+        mean = np.where(seen.any(axis=0), mean, self.series.moments.mean[self._cells])
+        filled = _carried_forward(self._values, mean)
+        lags = -np.arange(np.clip(self.first // 10, 1, MOST_LAGS))
+        rows = np.arange(max(0, self.first - 1 - _FITTED), self.first - 1)
+        past = filled[self._rows_at(rows, lags)[0]]
+        baselines = Baselines.fit(past, self._truth(rows, 1), mean)
+        return baselines.forecasts(filled[self._rows_at(starts, lags)[0]])
+
+    def _forecasts(self, trial: LearnedModel, starts: np.ndarray, rows: Rows) -> Iterator[Array]:
+        series = self.series
+        found, exact = self._rows_at(starts, np.arange(1 - _warmup(trial), 1))
+        states = rows.take(found)
+        history = np.where(exact[..., None], to_host(states), np.nan)
+        if not trial._accepts_gaps:
+            history = _carried_forward(history, series.moments.mean)
+        run = Run(series.layout, series.step, np.random.default_rng(0), trial.parameters)
+        x = trial._begin(like(history, states), run)
+        while True:
+            now = self._rows_at(starts, np.array([run.elapsed]))[0][0]
+            x = trial._evolve(x, run, self.drivers(now).on(x))
+            run.elapsed += 1
+            yield x
+
+    def judge(
+        self, trial: LearnedModel, horizon: int, most: int, analyses: Rows | None = None
+    ) -> Verdict:
+        """Forecast until no skill is left, and as long again to see whether any blows up."""
+        series = self.series
+        most = min(most, max(8, _VALUES // (_warmup(trial) * series.layout.size)))
+        starts = self.starts(most, trial._history)
+        if not (starts.size and self._cells.size):
+            return Verdict(np.empty(0, dtype=int), np.empty((4, 0)), np.empty(0))
+        times = series.rows.ds.sizes[series.rows.time]
+        room = self.counts[(starts // times + 1) * times - 1] - self.counts[starts]
+        horizon = min(horizon, max(1, math.ceil(np.median(room))))
+        leads = np.geomspace(1, horizon, 40).round().astype(int)
+        leads = np.union1d(leads, np.arange(1, min(horizon, 12) + 1))
+        forecasts = self._forecasts(trial, starts, analyses or series.rows)
+        pairs = zip(forecasts, self._baselines(starts), strict=False)
+        squares, diverged, lost, enough = [], [], np.zeros(starts.size, dtype=bool), horizon
+        with np.errstate(over="ignore", invalid="ignore"):
+            for lead, (x, simple) in enumerate(pairs, start=1):
+                if lead not in leads:
+                    continue
+                lost |= self._blown_up(x)
+                own = to_host(take(x, self._cells, axis=1))
+                squares.append(self._squares(np.r_[own[None], simple], starts, lead))
+                diverged.append(lost.mean())
+                if np.nansum(squares[-1][0]) > 0.9 * np.nansum(squares[-1][1]):
+                    enough = min(enough, max(2 * lead, _PROBATION))
+                if lead >= enough:
+                    break
+        return Verdict.of(leads[: len(squares)], np.stack(squares, axis=1), np.array(diverged))
+
+    def _blown_up(self, x: Array) -> np.ndarray:
+        lower, upper = self.series.moments.lower, self.series.moments.upper
+        margin = np.empty(lower.size)
+        for part in self.series.layout.slices.values():
+            margin[part] = _BLOWN * np.max(upper[part] - lower[part]) or np.inf
+        inside = (x >= like(lower - margin, x)) & (x <= like(upper + margin, x))
+        return ~to_host(namespace(x).all(inside, axis=1))
+
+    def _squares(self, forecasts: np.ndarray, starts: np.ndarray, lead: int) -> np.ndarray:
+        """The mean squared error ``(forecasts, starts)``, over the variance of each cell."""
+        truth = self._truth(starts, lead)
+        known = ~np.isnan(truth)
+        squares = (forecasts - truth) ** 2 / self.series.moments.variance[self._cells]
+        mean = np.where(known, squares, 0.0).sum(axis=2) / np.maximum(known.sum(axis=1), 1)
+        return np.where(known.any(axis=1), np.fmin(mean, _WORST), np.nan)
+
+
+def _warmup(model: LearnedModel) -> int:
+    return max(model._history, model._warmup)
+
+
+def _carried_forward(values: np.ndarray, first: np.ndarray) -> np.ndarray:
+    """``values (times, ...)`` with each NaN replaced by the last value before it, or ``first``."""
+    missing = np.isnan(values)
+    if not missing.any():
+        return values
+    times = np.arange(len(values)).reshape(-1, *[1] * (values.ndim - 1))
+    filled = np.take_along_axis(values, np.maximum.accumulate(times * ~missing, axis=0), axis=0)
+    return np.where(np.isnan(filled), first, filled)

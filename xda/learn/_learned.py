@@ -1,0 +1,296 @@
+"""What every learned model has around its dynamics: a calendar, inputs, noise and a verdict."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import astuple, dataclass, field, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+import xarray as xr
+
+from xda._checks import listed, warn
+from xda.backend._arrays import Array, like, namespace, to_host
+from xda.learn._calendar import Calendar, Cycle
+from xda.learn._noise import Noise
+from xda.learn._verdict import Verdict
+from xda.models._base import Model
+from xda.models._clock import after
+from xda.models._run import Run
+from xda.models._storage import Stored
+from xda.state._layout import Layout
+from xda.state._time import Step, kind
+
+_SHARED = "shared"  # the key of these settings in a stored model, and the prefix of these arrays
+
+
+class Drivers(NamedTuple):
+    """What a step depends on beside the state, with one row or one for each state.
+
+    Attributes
+    ----------
+    waves : (rows, 2 cycles) array
+        The sine and cosine of each cycle, at the start of the step.
+    inputs : (rows, 2 inputs) array
+        The standardized inputs at the start of the step, then at its end.
+    """
+
+    waves: Array
+    inputs: Array
+
+    def on(self, x: Array) -> Drivers:
+        """On the device of ``x``."""
+        return Drivers(like(self.waves, x), like(self.inputs, x))
+
+
+NO_DRIVERS = Drivers(np.empty((1, 0)), np.empty((1, 0)))
+
+
+@dataclass(frozen=True)
+class Adjustment:
+    """The way between a user's values and the adjusted ones on which a model works.
+
+    Attributes
+    ----------
+    weights : (terms, size) array
+        A state is its adjusted value plus ``calendar.terms(times) @ weights``.
+    input_weights : (terms + 1, inputs) array
+        The same for the inputs, and then their mean.
+    input_scale : (inputs,) array
+    """
+
+    calendar: Calendar = field(default_factory=Calendar)
+    weights: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    input_layout: Layout | None = None
+    input_weights: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    input_scale: np.ndarray = field(default_factory=lambda: np.empty(0))
+
+    def standardized(self, inputs: np.ndarray, times: np.ndarray | None) -> np.ndarray:
+        """The ``inputs (rows, inputs)`` at ``times``, as a model takes them."""
+        usual = self.calendar.terms(times) @ self.input_weights[:-1] + self.input_weights[-1]
+        return (inputs - usual) / self.input_scale
+
+
+class LearnedModel(Model):
+    """A model that a fit returns."""
+
+    # Subclasses give `_begin`, `_evolve`, `_pack` and `_unpack` in place of `_start`, `_advance`,
+    # `_store` and `_restore`. Those, `_diverged` and the memory deal in adjusted values. A model
+    # of format version 1 has none of what follows.
+    _layout: Layout
+    _step: Step
+    _adjustment: Adjustment = Adjustment()
+    _seasonal: bool = False  # whether `_evolve` uses the waves
+    _model_noise: Noise | None = None
+    _range: np.ndarray | None = None  # (2, size), of the adjusted training record
+    _verdict: Verdict | None = None
+    _margin: float = 0.25  # of the width of `_range`, by which a start may leave it
+
+    def _begin(self, history: Array, run: Run) -> Array:
+        """As ``Model._start``."""
+        return history[-1, ...]
+
+    def _evolve(self, x: Array, run: Run, drivers: Drivers) -> Array:
+        """As ``Model._advance``."""
+        raise NotImplementedError
+
+    def _pack(self) -> Stored:
+        """As ``Model._store``."""
+        raise NotImplementedError
+
+    @classmethod
+    def _unpack(cls, stored: Stored) -> Self:
+        """As ``Model._restore``."""
+        raise NotImplementedError
+
+    def _with(self, **parts: object) -> Self:
+        """A copy with these of the attributes above."""
+        model = copy.copy(self)
+        vars(model).update(parts)
+        if model._model_noise is not None:
+            vars(model)["_separable"] = False
+        return model
+
+    @property
+    def validation(self) -> xr.Dataset:
+        """The skill on held-out times, before they joined the training data.
+
+        ``error`` is the root-mean-square error against ``lead`` (in steps), in standard deviations
+        of the record without its cycles and trend. ``climatology``, ``persistence`` (damped) and
+        ``autoregression`` are the errors of those forecasts from the same starts. ``valid_steps``
+        is the lead at which ``error`` reaches 0.5, or the last one tried, and ``diverged`` the
+        share of the forecasts that had blown up. ``model.validation.da.plot.skill()`` draws it.
+        """
+        if self._verdict is None:
+            raise AttributeError(
+                "This model has no validation: it was saved by the first release, or its record "
+                "was too short to hold any times out. Fit it again, on a longer record."
+            )
+        return self._verdict.dataset(self._step)
+
+    @property
+    def _input_layout(self) -> Layout | None:  # type: ignore[override]
+        return self._adjustment.input_layout
+
+    @property
+    def _choices(self) -> str:
+        """What the fit found, for the end of a repr."""
+        words, noise = self._adjustment.calendar.names, self._model_noise
+        words += ["seasonal dynamics"] * self._seasonal
+        if noise is not None:
+            words.append("seasonal noise" if len(noise.seasonal) else "stochastic")
+        if self._input_layout is not None:
+            words.append(f"inputs {listed(self._input_layout.names)}")
+        return "".join(f", {word}" for word in words)
+
+    @property
+    def _follows_date(self) -> bool:
+        noise = self._model_noise
+        varying = self._seasonal or (noise is not None and len(noise.seasonal) > 0)
+        return varying or self._adjustment.calendar.size > 0
+
+    def _times(self, run: Run, ahead: int = 0) -> np.ndarray | None:
+        """The time of each row ``ahead`` steps from now, or None if the run has no date."""
+        if not (run.dated and self._follows_date) or run.origin is None:
+            return None
+        times = after(run.origin, run.step, run.elapsed + ahead)
+        needs_date = self._adjustment.calendar.dated
+        return None if needs_date and kind(times) != "dates" else times
+
+    def _offset(self, run: Run, ahead: int = 0) -> np.ndarray:
+        """What the calendar adds ``ahead`` steps from now, as ``(1 or rows, size)``."""
+        return self._adjustment.calendar.terms(self._times(run, ahead)) @ self._adjustment.weights
+
+    def _adjusted(self, states: Array, run: Run, first: int) -> Array:
+        """``states (times, rows, size)``, which begin ``first`` steps from now, adjusted."""
+        if not self._adjustment.calendar.size:
+            return states
+        offsets = np.stack([self._offset(run, first + i) for i in range(states.shape[0])])
+        return states - like(offsets, states)
+
+    def _drivers(self, run: Run, rows: int) -> Drivers:
+        adjustment = self._adjustment
+        if not adjustment.calendar.cycles and adjustment.input_layout is None:
+            return NO_DRIVERS
+        waves = adjustment.calendar.waves(self._times(run))
+        if (layout := adjustment.input_layout) is None:
+            return Drivers(waves, NO_DRIVERS.inputs)
+        assert run.inputs is not None
+        ends = [
+            adjustment.standardized(run.inputs.values(layout, run, rows, i), self._times(run, i))
+            for i in (0, 1)
+        ]
+        return Drivers(waves, np.hstack(ends))
+
+    def _start(self, history: Array, run: Run) -> Array:
+        if self._follows_date and self._times(run) is None:
+            warn(
+                "The model follows the calendar, and the start has no date, so it uses the annual "
+                "mean. Give the date with ds.assign_coords(time=date)."
+            )
+        adjusted = self._adjusted(history, run, 1 - history.shape[0])
+        self._check_range(adjusted[-1, ...], run)
+        x = self._begin(adjusted, run)
+        if not self._adjustment.calendar.size:
+            return x
+        # What `_begin` left alone comes back to the last bit.
+        restored = x + like(self._offset(run), x)
+        return namespace(x).where(x == adjusted[-1, ...], history[-1, ...], restored)
+
+    def _advance(self, x: Array, run: Run) -> Array:
+        drivers, calendar = self._drivers(run, x.shape[0]), self._adjustment.calendar
+        if calendar.size:
+            x = x - like(self._offset(run), x)
+        x = self._evolve(x, run, drivers.on(x))
+        if run.ensemble and self._model_noise is not None:
+            x = x + like(self._model_noise.draw(run.rng, x.shape[0], drivers.waves), x)
+        return x + like(self._offset(run, 1), x) if calendar.size else x
+
+    def _lost(self, path: Array, run: Run) -> Array:
+        return self._diverged(self._adjusted(path, run, 1 - path.shape[0]))
+
+    def _check_range(self, x: Array, run: Run) -> None:
+        """Warn of adjusted starts ``x (rows, size)`` that the training record has nothing like."""
+        if self._range is None:
+            return
+        (lower, upper), x = self._range, to_host(x)
+        beyond = np.nan_to_num(np.maximum(lower - x, x - upper), nan=-np.inf)
+        if run.ensemble:  # some members of a wide ensemble always stray
+            origins = np.ravel(run.origin)
+            starts = 1 + np.count_nonzero(origins[1:] != origins[:-1])
+            if len(x) % starts == 0:
+                beyond = np.median(beyond.reshape(starts, -1, x.shape[1]), axis=1)
+        for part in self._layout.slices.values():
+            width = upper[part] - lower[part]
+            width = np.maximum(width, np.median(width)) + 1e-6 * np.abs(upper[part]) + 1e-300
+            with np.errstate(over="ignore"):
+                excess = beyond[:, part] / width
+            # In a field, a few cells set a record every month.
+            if np.mean(excess > self._margin, axis=1).max() > 0.2 or excess.max() > 2:
+                row, cell = np.unravel_index(excess.argmax(), excess.shape)
+                self._warn_outside(part.start + int(cell), float(excess[row, cell]))
+                return
+
+    def _warn_outside(self, entry: int, excess: float) -> None:
+        assert self._range is not None
+        lower, upper = self._range[:, entry]
+        less = " and ".join(self._adjustment.calendar.names)
+        warn(
+            f"At step 0, {self._layout.describe(entry)} is {'far ' * (excess > 2)}outside the "
+            f"range of the training record ({lower:.4g} to {upper:.4g}"
+            f"{less and f', without the {less}'}), so the forecast may have no skill. Check its "
+            "units and date, or train on a record that includes such states."
+        )
+
+    def _store(self) -> Stored:
+        stored, adjustment = self._pack(), self._adjustment
+        if self._range is None:
+            return stored
+        settings = {"calendar": astuple(adjustment.calendar), "seasonal": self._seasonal}
+        arrays = {"range": self._range, "weights": adjustment.weights}
+        arrays |= {"input_weights": adjustment.input_weights, "input_scale": adjustment.input_scale}
+        if self._model_noise is not None:
+            arrays |= {f"noise_{name}": array for name, array in vars(self._model_noise).items()}
+        if (verdict := self._verdict) is not None:
+            settings["beaten_by"] = verdict.beaten_by
+            arrays |= {
+                "leads": verdict.leads,
+                "errors": verdict.errors,
+                "diverged": verdict.diverged,
+            }
+        return replace(
+            stored,
+            settings=stored.settings | {_SHARED: settings},
+            arrays=stored.arrays | {f"{_SHARED}_{name}": array for name, array in arrays.items()},
+            inputs=adjustment.input_layout,
+            version=2,
+        )
+
+    @classmethod
+    def _restore(cls, stored: Stored) -> Self:
+        if _SHARED not in stored.settings:
+            return cls._unpack(stored)
+        own, prefix = dict(stored.settings), f"{_SHARED}_"
+        settings = own.pop(_SHARED)
+        arrays = {
+            k.removeprefix(prefix): v for k, v in stored.arrays.items() if k.startswith(prefix)
+        }
+        rest = {k: v for k, v in stored.arrays.items() if not k.startswith(prefix)}
+        cycles, harmonics, trend, dated = settings["calendar"]
+        calendar = Calendar(
+            tuple(Cycle(*c) for c in cycles), tuple(harmonics), trend and tuple(trend), dated
+        )
+        inputs = stored.inputs, arrays["input_weights"], arrays["input_scale"]
+        noise, verdict = None, None
+        if "noise_factor" in arrays:
+            noise = Noise(arrays["noise_factor"], arrays["noise_rest"], arrays["noise_seasonal"])
+        if "leads" in arrays:
+            scores = arrays["leads"], arrays["errors"], arrays["diverged"]
+            verdict = Verdict(*scores, settings["beaten_by"])
+        return cls._unpack(replace(stored, settings=own, arrays=rest))._with(
+            _adjustment=Adjustment(calendar, arrays["weights"], *inputs),
+            _seasonal=settings["seasonal"],
+            _model_noise=noise,
+            _range=arrays["range"],
+            _verdict=verdict,
+        )

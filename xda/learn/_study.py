@@ -1,0 +1,295 @@
+"""What every fit does before and after it learns the dynamics.
+
+A fit makes a :class:`Study` of the user's Dataset, learns from its ``adjusted`` record and its
+``drivers``, and hands the model to ``finish`` with the ``noise`` and what ``judge`` said.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal, TypeAlias, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from xda._checks import listed
+from xda.learn import _climatology
+from xda.learn._calendar import Calendar
+from xda.learn._climatology import Season, Spectrum
+from xda.learn._held_out import HeldOut
+from xda.learn._learned import Adjustment, Drivers, LearnedModel
+from xda.learn._noise import Noise
+from xda.learn._training_record import TrainingRecord, time_axis
+from xda.learn._verdict import Verdict
+from xda.models._clock import after
+from xda.state._coords import time_dim
+from xda.state._devices import to_device
+from xda.state._time import Step, kind
+
+__all__ = ["Names", "Season", "Study", "Switch"]
+
+Switch: TypeAlias = bool | Literal["auto"]
+Names: TypeAlias = Hashable | Iterable[Hashable] | None
+Learned = TypeVar("Learned", bound=LearnedModel)
+
+_CLEAN_CHANGE, _CLEAN_SPREAD = 0.1, 0.05  # residuals below both of these shares are not noise
+_FEWEST_TIMES = 24  # in which a trend is looked for
+_APART = 10**7  # steps from one trajectory to the next
+
+
+def switch(value: Switch | None, name: str) -> bool | None:
+    """True or False, or None for ``"auto"``."""
+    if isinstance(value, str) and value == "auto":
+        return None
+    if value is not None and not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be 'auto', True or False, not {value!r:.40}.")
+    return bool(value)
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """A record made ready to learn from.
+
+    Attributes
+    ----------
+    adjusted : xarray.Dataset
+        The user's Dataset less its inputs, its cycles and its trend. The mean stays in.
+    times : numpy.ndarray
+        As the calendar reads them.
+    inputs : (rows, inputs) array or None
+        Standardized.
+    stochastic : bool or None
+        None if the residuals are to decide.
+    """
+
+    adjusted: xr.Dataset
+    adjustment: Adjustment
+    times: np.ndarray
+    step: Step
+    inputs: np.ndarray | None
+    stochastic: bool | None
+    member_dim: Hashable | None
+
+    @classmethod
+    def of(
+        cls,
+        ds: xr.Dataset,
+        *,
+        season: Season = "auto",
+        trend: Switch = "auto",
+        stochastic: Switch = "auto",
+        inputs: Names = None,
+        member_dim: Hashable | None = None,
+    ) -> Study:
+        """The study of ``ds``, which is not read if it has neither dates nor inputs."""
+        sloping, noisy = switch(trend, "trend"), switch(stochastic, "stochastic")
+        names = _input_names(ds, inputs)
+        state = ds.drop_vars([*names, *(f"{name}_error" for name in names)], errors="ignore")
+        labels, step = time_axis(state, member_dim)
+        times, cycles = after(labels, step), _climatology.asked_cycles(season, labels, step)
+        if sloping is None and (kind(labels) != "dates" or len(labels) < _FEWEST_TIMES):
+            sloping = False
+        study = cls(state, Adjustment(), times, step, None, noisy, member_dim)
+        automatic = isinstance(season, str) and season == "auto"
+        if not (cycles or names or sloping is not False or (automatic and kind(labels) == "dates")):
+            return study
+        records = [study.series, *([_input_record(ds, names, study.series)] if names else [])]
+        full = _climatology.fullest(cycles, sloping is not False, times, step)
+        calendar, kept = _choose(records, full, times, automatic, sloping)
+        return study._adjust(records, calendar, kept)
+
+    def _adjust(self, records: list[TrainingRecord], calendar: Calendar, kept: np.ndarray) -> Study:
+        terms, state = calendar.terms(self.times), records[0]
+        own = len(state.layout.names)
+        adjustment, adjusted = Adjustment(calendar, np.empty((0, state.layout.size))), self.adjusted
+        if calendar.size:
+            weights = _climatology.regress(state, terms, kept[:own])
+            fields = state.layout.unpack(weights, ["_term"])
+            adjusted = _climatology.subtracted(adjusted, state.rows.time, terms, fields)
+            adjustment = replace(adjustment, weights=weights)
+        table = None
+        for inputs in records[1:]:
+            weights = _climatology.regress(inputs, terms, kept[own:])
+            values = inputs.columns(np.arange(inputs.layout.size))
+            times = np.tile(self.times, len(values) // len(self.times))
+            rest = values - calendar.terms(times) @ weights
+            # An input that is all calendar, as sunlight is, must not have its rounding magnified.
+            scale = np.maximum(np.nanstd(rest, axis=0), 0.01 * np.sqrt(inputs.moments.variance))
+            scale = np.where(inputs.moments.upper > inputs.moments.lower, scale, np.inf)
+            weights = np.r_[weights, np.nanmean(rest, axis=0, keepdims=True)]
+            adjustment = Adjustment(calendar, adjustment.weights, inputs.layout, weights, scale)
+            table = np.nan_to_num(adjustment.standardized(values, times))
+        study = replace(self, adjusted=adjusted, adjustment=adjustment, inputs=table)
+        if not calendar.size:
+            vars(study)["series"] = state
+        return study
+
+    @cached_property
+    def series(self) -> TrainingRecord:
+        """The adjusted record, partly missing states included. It is read once, when asked for."""
+        return TrainingRecord.of(self.adjusted, self.member_dim, partial=True)
+
+    @cached_property
+    def _waves(self) -> np.ndarray:
+        return self.adjustment.calendar.waves(self.times)
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """The number of each row's step. Trajectories lie far apart."""
+        steps = np.rint(np.diff(self.step.count(self.times, self.times[0]))).astype(int)
+        own, members = np.r_[0, np.cumsum(steps)], len(self.series.rows) // len(self.times)
+        return (own + (own[-1] + _APART) * np.arange(members)[:, None]).ravel()
+
+    @property
+    def widths(self) -> tuple[int, int]:
+        """The columns of the drivers' waves and inputs."""
+        return self._waves.shape[1], 0 if self.inputs is None else 2 * self.inputs.shape[1]
+
+    def drivers(self, rows: np.ndarray) -> Drivers:
+        """The drivers of the step from each of ``rows`` to the next."""
+        time = rows % len(self.times)
+        if self.inputs is None:
+            return Drivers(self._waves[time], np.empty((len(rows), 0)))
+        ends = rows, rows + (time + 1 < len(self.times))
+        return Drivers(
+            self._waves[time], np.hstack([self.inputs[r % len(self.inputs)] for r in ends])
+        )
+
+    def noise(
+        self,
+        rows: np.ndarray,
+        residuals: np.ndarray,
+        changes: np.ndarray,
+        known: np.ndarray | None = None,
+    ) -> Noise | None:
+        """The noise in the ``residuals (n, size)`` of the steps from ``rows``, if any is wanted.
+
+        ``changes`` are those of the state over the same steps. ``known`` is the covariance, or its
+        diagonal, that the residuals owe to errors of observation.
+        """
+        if self.stochastic is False or not len(rows):
+            return None
+        noise = Noise.of_residuals(residuals, self.drivers(rows).waves, known)
+        if self.stochastic:
+            return noise
+        present = ~np.isnan(changes)
+        change = np.sum(np.where(present, changes, 0.0) ** 2, axis=0) / np.maximum(
+            present.sum(0), 1
+        )
+        moments = self.series.moments
+        clean = np.minimum(_CLEAN_CHANGE**2 * change, _CLEAN_SPREAD**2 * moments.variance)
+        varies, variance = moments.upper > moments.lower, noise.variance
+        for part in self.series.layout.slices.values():
+            if variance[part] @ varies[part] > clean[part] @ varies[part]:
+                return noise
+        return None
+
+    def judge(
+        self,
+        trial: LearnedModel,
+        held: int,
+        *,
+        horizon: int = 3000,
+        starts: int = 128,
+        analyses: xr.Dataset | None = None,
+    ) -> Verdict:
+        """The verdict on ``trial``, which has seen only the rows before ``held``.
+
+        It starts from the record itself, or from ``analyses`` of it.
+        """
+        rows = None
+        if analyses is not None:
+            rows = replace(self.series.rows, ds=analyses, layout=self.series.layout.onto(analyses))
+        return HeldOut(self.series, self.counts, held, self.drivers).judge(
+            trial, horizon, starts, rows
+        )
+
+    def finish(
+        self,
+        model: Learned,
+        *,
+        noise: Noise | None = None,
+        verdict: Verdict | None = None,
+        seasonal: bool = False,
+    ) -> Learned:
+        """``model`` for the user's own values. ``seasonal`` says whether it uses the waves."""
+        if verdict is not None:
+            verdict.announce()
+        moments = self.series.moments
+        return model._with(
+            _adjustment=self.adjustment,
+            _seasonal=bool(seasonal) and self.widths[0] > 0,
+            _model_noise=noise,
+            _range=np.stack([moments.lower, moments.upper]),
+            _verdict=verdict if verdict is not None and verdict.leads.size else None,
+        )
+
+
+def _input_names(ds: xr.Dataset, inputs: Names) -> list[Hashable]:
+    if inputs is None:
+        return []
+    if isinstance(inputs, xr.Dataset | xr.DataArray):
+        raise TypeError(
+            "In a fit, inputs= names variables of the Dataset itself. Merge their values into it, "
+            "and pass such as inputs=['rain']."
+        )
+    many = isinstance(inputs, Iterable) and not isinstance(inputs, str)
+    names: list[Hashable] = list(dict.fromkeys(inputs)) if many else [inputs]  # type: ignore[arg-type, list-item]
+    if unknown := [name for name in names if name not in ds.data_vars]:
+        raise ValueError(
+            f"inputs names {listed(unknown)}, which the Dataset lacks. Choose from "
+            f"{listed(ds.data_vars)}."
+        )
+    if still := [name for name in names if time_dim(ds) not in ds[name].dims]:
+        raise ValueError(f"The inputs {listed(still)} do not vary in time. Leave them out.")
+    if names and len(names) == len(ds.data_vars):
+        raise ValueError("inputs names every variable, so none is left to forecast.")
+    return names
+
+
+def _input_record(ds: xr.Dataset, names: list[Hashable], state: TrainingRecord) -> TrainingRecord:
+    """The inputs, which must be known wherever the state is."""
+    inputs, member = to_device(ds[names].compute(), "cpu").astype(float), state.rows.member
+    record = TrainingRecord.of(inputs, member if member in inputs.dims else None, partial=True)
+    if record.rows.member not in (None, member):
+        raise ValueError(f"The inputs vary along {record.rows.member!r}, and the state does not.")
+    lacking = np.flatnonzero(state.seen & ~np.resize(record.complete, len(state.rows)))
+    if lacking.size:
+        row = lacking[0] % len(record.rows)
+        entry = int(np.isnan(record.rows.read(row, row + 1)[0]).argmax())
+        time = ds[state.rows.time].values[row % ds.sizes[state.rows.time]]
+        raise ValueError(
+            f"The input {record.layout.describe(entry)} is missing at time {time}, and inputs at "
+            f"{lacking.size} times in all. Fill them with interpolate_na, or drop those times "
+            f"with ds.dropna({state.rows.time!r}, subset={names})."
+        )
+    return record
+
+
+def _choose(
+    records: list[TrainingRecord],
+    full: Calendar,
+    times: np.ndarray,
+    automatic: bool,
+    trend: bool | None,
+) -> tuple[Calendar, np.ndarray]:
+    """The calendar of the state and the inputs, and the terms that each variable has."""
+    samples = [sample for record in records for sample in _climatology.samples(record)]
+    spectra = [Spectrum(sample, full, times) for sample in samples]
+    harmonics = np.array([spectrum.harmonics(not automatic) for spectrum in spectra], dtype=int)
+    trends = np.array([bool(trend) or spectrum.has_trend() for spectrum in spectra])
+    own = len(records[0].layout.names)
+    if (
+        automatic
+        and full.dated
+        and _climatology.looks_annual(samples[:own], times, records[0].step)
+    ):
+        trends[:] = bool(trend)
+    if len(records) > 1:
+        # The response to an input is learned from what is left of both, so both lose the same
+        # terms. If an input has a trend, that of the state is the response to it, and stays in.
+        harmonics[:] = harmonics.max(axis=0)
+        trends[:] = bool(trend) or (trends[:own].any() and not trends[own:].any())
+    return _climatology.chosen(full, harmonics, trends)
