@@ -11,8 +11,9 @@ from pathlib import Path
 
 import xarray as xr
 
+from xda import _integrity
 from xda._checks import optional
-from xda.readers import _argo, _cf, _dart, _integrity, _ioda
+from xda.readers import _argo, _cf, _dart, _ioda
 from xda.readers._options import ReadOptions
 from xda.readers._raw import RawFile
 from xda.readers._table import Table
