@@ -191,7 +191,7 @@ class Plots(Accessor):
 
     def skill(
         self,
-        truth: xr.Dataset,
+        truth: xr.Dataset | None = None,
         variable: Hashable | None = None,
         *,
         score: str = "rmse",
@@ -203,8 +203,9 @@ class Plots(Accessor):
 
         Parameters
         ----------
-        truth : xarray.Dataset
-            A truth or withheld observations, as for ``verify``.
+        truth : xarray.Dataset, optional
+            A truth or withheld observations, as for ``verify``. None is needed for
+            ``model.validation.da.plot.skill()``, which draws a fit's held-out error and baselines.
         variable : str, optional
             The variable to score.
         score : str, default "rmse"
@@ -222,7 +223,10 @@ class Plots(Accessor):
         matplotlib.axes.Axes
         """
         from xda.plot._curves import skill
+        from xda.plot._validation import validation
 
+        if truth is None:
+            return validation(self._ds, label, ax)
         return skill(self._ds, truth, variable, score, label, ax, member_dim)
 
     def health(self, *, member_dim: Hashable | None = None) -> Figure:
