@@ -39,7 +39,7 @@ def test_the_public_names():
     ds = xr.Dataset()
     assert public(ds.rfm) == {"fit", "fit_closure", "rafda"}
     assert public(ds.da) == {
-        *("enkf", "enks", "departures", "perturb", "observe", "thin", "to_device"),
+        *("enkf", "enks", "departures", "perturb", "observe", "thin", "to_device", "write_members"),
         *("forecast", "hindcast", "verify", "advice", "tune", "plot"),
         *("fit_linear", "fit_hybrid", "fit_diffusion", "fit_semiparametric"),
     }

@@ -27,6 +27,7 @@ if _typing.TYPE_CHECKING:
     from xda.models.systems._lorenz import Lorenz96 as Lorenz96
     from xda.models.systems._two_scale import TwoScaleLorenz96 as TwoScaleLorenz96
     from xda.readers._open import open_obs as open_obs
+    from xda.state.members._open import open_ensemble as open_ensemble
 
 __version__ = "0.1.0"
 
@@ -46,6 +47,7 @@ _HOMES = {
     "SemiparametricModel": "xda.learn.semiparametric._model",
     "TwoScaleLorenz96": "xda.models.systems._two_scale",
     "load_model": "xda._loading",
+    "open_ensemble": "xda.state.members._open",
     "open_obs": "xda.readers._open",
 }
 __all__ = sorted([*_HOMES, "tutorial"])

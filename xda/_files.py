@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import os
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TypeAlias
 
@@ -26,3 +26,44 @@ def atomic(path: PathLike) -> Iterator[Path]:
                 raise IsADirectoryError(f"Cannot write {target}: it is a folder. Name a file.")
             target.rename(Path(folder) / "old")  # a folder cannot be replaced in one step
         scratch.replace(target)
+
+
+@contextmanager
+def all_or_none(targets: Sequence[Path]) -> Iterator[dict[Path, Path]]:
+    """Yield a scratch path for each file. If the block succeeds all replace their targets.
+
+    Missing folders are made. After any failure they are gone, and every target is as it was.
+    """
+    with ExitStack() as made:
+        scratch = {}
+        for target in targets:
+            for folder in reversed(target.parents):
+                if not folder.exists():
+                    folder.mkdir()
+                    made.callback(_remove_if_empty, folder)
+            own = tempfile.TemporaryDirectory(prefix=".xda-", dir=target.parent)
+            scratch[target] = Path(made.enter_context(own)) / "new"
+        yield scratch
+        with ExitStack() as undo:
+            for target, new in scratch.items():
+                old = new.with_name("old")
+                undo.callback(_restore, target, old, os.path.lexists(target))
+                if os.path.lexists(target):
+                    try:  # a second name, so that the target is never absent
+                        os.link(target, old, follow_symlinks=False)
+                    except (OSError, NotImplementedError):
+                        target.rename(old)
+                new.replace(target)
+            undo.pop_all()
+
+
+def _restore(target: Path, old: Path, existed: bool) -> None:
+    if os.path.lexists(old):
+        os.replace(old, target)
+    elif not existed:
+        target.unlink(missing_ok=True)
+
+
+def _remove_if_empty(folder: Path) -> None:
+    with suppress(OSError):
+        folder.rmdir()

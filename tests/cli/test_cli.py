@@ -12,7 +12,6 @@ import pytest
 import xarray as xr
 
 import xda
-from xda.cli import _commands
 from xda.cli._main import main
 
 OBS = "lat,lon,T (degC),T_error\n10,20,12,0.5\n30,40,9,0.5\n30,40,9,0.5\n95,0,1,0.5\n"
@@ -69,7 +68,7 @@ def test_analyse_equals_the_library(run, prior, line, options):
 @pytest.mark.parametrize("chunks", ["--chunks lat=2,lon=3", ""])
 def test_chunked_netcdf_and_zarr(run, prior, monkeypatch, source, output, chunks):
     pytest.importorskip("zarr")
-    monkeypatch.setattr(_commands, "_IN_MEMORY", 0)
+    monkeypatch.setattr("xda.state.members._open.IN_MEMORY", 0)
     time = xr.date_range("2000-02-30", periods=1, calendar="360_day")
     prior = prior.expand_dims(time=time).assign(name=("member", np.array(list("abcdef"), object)))
     prior["time_bnds"] = (("time", "ends"), [[time[0]] * 2])

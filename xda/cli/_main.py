@@ -13,13 +13,14 @@ from contextlib import contextmanager
 from typing import Any
 
 from xda import __version__
-from xda.cli import _commands
+from xda.cli import _analyse, _commands
 
 _EXAMPLES = """examples:
   xda inspect argo.nc
   xda analyse prior.nc argo.nc -o analysis.nc --rename TEMP=thetao \\
       --obs-error 0.5 --radius 1000,depth=200
   xda analyse prior.zarr 'buoys/*.csv' -o analysis.zarr --window 6h --background-check 4
+  xda analyse 'mem*/restart.nc' argo.nc -o analysis --grid grid.nc --radius 300
 """
 
 
@@ -66,7 +67,7 @@ def _complain(kind: str, message: object) -> None:
             value = re.sub(r"[{}' ]", "", value).replace(":", "=")
         return f"--{name} {value}".rstrip()
 
-    names = "|".join((*_READING, *_FILTER))
+    names = "|".join((*_READING, *_FILES, *_FILTER))
     text = re.sub(rf"(?<![^\s(])({names})=(\{{[^{{}}]*\}}|'[^']*'|\w+)?", option, str(message))
     text = text.replace("obs.rename(...)", "--rename OLD=NEW")
     print(f"xda: {kind}: {_printable(text)}", file=sys.stderr)
@@ -150,6 +151,15 @@ _READING = {
     "decimal": _plain("MARK", str, "the decimal mark of a text file: '.' or ','"),
     "encoding": _plain("NAME", str, "the code page of a text file, such as cp1251"),
 }
+#: Where things are read and written.
+_FILES = {
+    "overwrite": {"action": "store_true", "help": "replace OUT if it exists"},
+    "grid": _plain("FILE", str, "positions, masks and terrain that PRIOR lacks", action="append"),
+    "diagnostics": _plain(
+        "FILE", str, "a NetCDF file for them (default for members' files: OUT/diagnostics.nc)"
+    ),
+    "chunks": _by_name("DIM=SIZE,...", int, "pieces to work in (default: by size)", alone=False),
+}
 #: The keyword arguments of ``enkf``, except ``operator``, which is a Python function.
 _FILTER = {
     "method": {"choices": ("etkf", "denkf", "stochastic"), "help": "the filter (default: etkf)"},
@@ -202,17 +212,23 @@ def _parser() -> argparse.ArgumentParser:
         epilog=_EXAMPLES,
         **style,
     )
-    analyse.set_defaults(command=_commands.analyse)
-    analyse.add_argument("prior", metavar="PRIOR", help="the ensemble: NetCDF or Zarr")
+    analyse.set_defaults(command=_analyse.analyse)
+    analyse.add_argument(
+        "prior",
+        metavar="PRIOR",
+        help="the ensemble as NetCDF or Zarr; or its members' files, as a pattern in quotes or "
+        "listed in a .txt file",
+    )
     analyse.add_argument("obs", metavar="OBS", nargs="+", help="observation files or patterns")
     analyse.add_argument(
-        "-o", "--output", metavar="OUT", required=True, help="NetCDF, or Zarr if it ends in .zarr"
+        "-o",
+        "--output",
+        metavar="OUT",
+        required=True,
+        help="NetCDF, or Zarr if it ends in .zarr; for members' files a folder, or a pattern "
+        "with {member} and {name}",
     )
-    analyse.add_argument("--overwrite", action="store_true", help="replace OUT if it exists")
-    analyse.add_argument(
-        "--chunks",
-        **_by_name("DIM=SIZE,...", int, "pieces to work in (default: by size)", alone=False),
-    )
+    _add_options(analyse, "files", _FILES)
     _add_options(analyse, "the filter", _FILTER)
 
     about = "say what a file holds and what would be rejected"
