@@ -111,10 +111,11 @@ class VerificationMethods(Accessor):
         )
 
     def advice(self, *, member_dim: Hashable | None = None) -> Advice:
-        """Say from the innovations alone whether this analysis or run can be trusted.
+        """Say whether this analysis or run can be trusted.
 
-        No truth is needed. The first fifth of a cycling run is left out as spin-up, and all
-        observed variables are judged together.
+        No truth is needed. The innovations are judged together and for each observed variable,
+        without the first fifth of a cycling run. A run's states are also checked for growth
+        where nothing is observed.
 
         Parameters
         ----------
@@ -126,7 +127,8 @@ class VerificationMethods(Accessor):
         Advice
             Prints as the evidence and what to try. Its ``verdict`` is ``"healthy"``,
             ``"diverged"``, ``"spread too small"``, ``"spread too large"``,
-            ``"obs_error too small"``, ``"obs_error too large"`` or ``"no observations"``.
+            ``"obs_error too small"``, ``"obs_error too large"``, ``"unbounded growth"``,
+            ``"little effect"`` or ``"no observations"``.
 
         Examples
         --------

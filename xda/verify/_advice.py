@@ -10,16 +10,24 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 import xarray as xr
 
-from xda.state._coords import find_member_dim
-from xda.state._diagnostics import DIAGNOSTICS
+from xda.state._coords import find_member_dim, is_float
+from xda.state._diagnostics import without_diagnostics
+from xda.verify._trends import Trend, runaways, trends
 
 _LONG = 20  # analyses that make a run
 _DIVERGED = 3.0  # chi-squared
+_SLIGHT = 0.05  # a spread ratio, or a share of the variance, that changes next to nothing
+_MISTIMED = 0.3  # observation errors by which the state moves before an observation is compared
+_OWN = ("chi_squared", "spread_ratio")
+
+#: A verdict, or None for a remark, and what to tell the user.
+_Finding: TypeAlias = tuple[str | None, str]
 
 
 @dataclass(frozen=True, repr=False)
@@ -30,7 +38,8 @@ class Advice:
     ----------
     verdict : str
         ``"healthy"``, ``"diverged"``, ``"spread too small"``, ``"spread too large"``,
-        ``"obs_error too small"``, ``"obs_error too large"`` or ``"no observations"``.
+        ``"obs_error too small"``, ``"obs_error too large"``, ``"unbounded growth"``,
+        ``"little effect"`` or ``"no observations"``.
     """
 
     verdict: str
@@ -53,7 +62,8 @@ def diagnostics_of(ds: xr.Dataset, member_dim: Hashable | None) -> xr.Dataset:
             "The Dataset has no diagnostics such as 'chi_squared'. Use the result of enkf or "
             "enks, before any mean over time."
         )
-    names = [name for name in DIAGNOSTICS if name in ds.coords]
+    kept, dims = without_diagnostics(ds).coords, ds["chi_squared"].dims
+    names = [name for name in ds.coords if name not in kept and ds[name].dims == dims]
     return ds.reset_coords(names)[names].compute()
 
 
@@ -109,6 +119,16 @@ class _Evidence:
         return max(1.25 if self.analyses >= _LONG else 2.0, np.exp(3 * (2 / self.count) ** 0.5))
 
     @property
+    def still(self) -> bool:
+        """Whether the observations have next to no weight.
+
+        Together they remove at most the share ``count * spread_ratio**2`` of any variance. A
+        cycled ensemble may be narrow because many of them have already been used.
+        """
+        narrow = self.spread_ratio < _SLIGHT and not self.cycled
+        return narrow or self.count * self.spread_ratio**2 < _SLIGHT
+
+    @property
     def size(self) -> float:
         """About the root mean square of innovation over observation error."""
         return (self.chi_squared * (1 + self.spread_ratio**2)) ** 0.5
@@ -122,6 +142,8 @@ def _too_large(seen: _Evidence) -> tuple[str, str]:
             "outlive the analyses. Raise inflation, try inflation='adaptive', or shorten radius. "
             "If the model is imperfect, add noise=."
         )
+    if seen.still:
+        return "spread too small", _hardly_moves(seen)
     if seen.cycled:
         return "obs_error too small", (
             "Innovations do not persist from one time to the next, which points to the "
@@ -152,6 +174,23 @@ def _too_small(seen: _Evidence) -> tuple[str, str]:
     )
 
 
+def _hardly_moves(seen: _Evidence, whose: str = "The spread") -> str:
+    if seen.spread_ratio < 1e-12:
+        return (
+            f"{whose} is zero at the observations, so they change nothing. Make the members "
+            "differ, for example with ds.da.perturb(members, std)."
+        )
+    return (
+        f"{whose} is {100 * seen.spread_ratio:.2g}% of the observation error, so each observation "
+        f"moves the analysis by about {100 * seen.spread_ratio**2:.1g}% of its innovation. Unless "
+        "the prior is that accurate, widen the ensemble, and check the units of obs_error."
+    )
+
+
+def _counted(seen: _Evidence) -> str:
+    return f"{seen.count:,} observation{'s' * (seen.count != 1)}"
+
+
 def _error_factor(seen: _Evidence) -> float:
     return max(seen.error_ratio or 0.0, 0.0) ** 0.5 if seen.cycled else seen.size
 
@@ -168,13 +207,93 @@ def _judge(seen: _Evidence, late: _Evidence) -> tuple[str, list[str]]:
                 "plot.health() shows when it began.",
             ]
     finding = (
-        f"Chi-squared is {seen.chi_squared:.2f} over {seen.count:,} observations (1 is ideal): "
+        f"Chi-squared is {seen.chi_squared:.2f} over {_counted(seen)} (1 is ideal): "
         f"innovations are {seen.chi_squared**0.5:.2f} times the size that the filter expects."
     )
     if 1 / seen.tolerance <= seen.chi_squared <= seen.tolerance:
+        if seen.still:
+            return "little effect", [_hardly_moves(seen), finding]
         return "healthy", [finding]
     verdict, remedy = _too_large(seen) if seen.chi_squared > 1 else _too_small(seen)
     return verdict, [finding, remedy]
+
+
+def _by_variable(report: dict[str, np.ndarray], start: int, whole: _Evidence) -> list[_Finding]:
+    """What is wrong with single observed variables, which the others can hide."""
+    findings: list[_Finding] = []
+    for name in (key.removesuffix("_chi_squared") for key in report if "_chi_squared" in key):
+        used = report[f"{name}_obs_used"][start:]
+        if not used.any():
+            findings.append((None, f"No observation of {name!r} was used. See departures(obs)."))
+            continue
+        chi, ratio = (report[f"{name}_{key}"][start:][used > 0] for key in _OWN)
+        own = replace(
+            whole,
+            chi_squared=float(np.average(chi, weights=used[used > 0])),
+            spread_ratio=float(np.average(ratio**2, weights=used[used > 0]) ** 0.5),
+            analyses=chi.size,
+            count=int(used.sum()),
+        )
+        tolerance = max(own.tolerance, 1.5)  # among several, one strays further by chance
+        finding = f"For {name!r} alone, chi-squared is {own.chi_squared:.2f}"
+        finding += f" over {_counted(own)}."
+        narrow = own.spread_ratio > 1 or own.still or whole.persistent
+        if own.chi_squared > tolerance:
+            error = (own.size**2 - own.spread_ratio**2) ** 0.5
+            remedy = f"Inflate its spread, or multiply its obs_error by about {error:.2g}."
+            verdict = "spread too small" if narrow else "obs_error too small"
+        elif own.chi_squared < 1 / tolerance and own.size < 1:
+            verdict = "obs_error too large"
+            remedy = f"Multiply its obs_error by about {own.size:.2g}."
+        elif own.chi_squared < 1 / tolerance:
+            verdict, remedy = "spread too large", "Give it less inflation or noise."
+        elif own.still and not whole.still:
+            verdict, remedy = "little effect", _hardly_moves(own, "Its spread")
+        else:
+            continue
+        findings.append((verdict, f"{finding} {remedy}"))
+    return findings
+
+
+def _mistimed(report: dict[str, np.ndarray], seen: _Evidence, found: list[Trend]) -> list[_Finding]:
+    """Advice on observations that were compared at another time, if the state changes by then."""
+    known = np.isfinite(report.get("time_offset", np.nan * report["obs_used"]))
+    paces = {trend.name: trend.pace for trend in found if np.isfinite(trend.pace)}
+    if not known.any() or not paces:
+        return []
+    offset = np.average(report["time_offset"][known] ** 2, weights=report["obs_used"][known]) ** 0.5
+    observed = [pace for name, pace in paces.items() if f"{name}_chi_squared" in report]
+    miss = offset * np.median(observed or list(paces.values())) * seen.spread_ratio
+    text = (
+        f"Observations lie {offset:.0%} of a cycle from the time at which they are compared, and "
+        f"the state changes by about {miss:.2g} observation errors meanwhile. Try "
+        "obs_time='exact' before any other remedy."
+    )
+    return [(None, text)] if miss > _MISTIMED else []
+
+
+def _of_states(
+    ds: xr.Dataset, member_dim: Hashable | None, report: dict[str, np.ndarray], seen: _Evidence
+) -> list[_Finding]:
+    """What the states themselves show, where there are several times."""
+    dims = ds["chi_squared"].dims
+    run = "error_ratio" in report and report["obs_used"].size >= _LONG
+    if len(dims) != 1 or ds.sizes[dims[0]] < 2:
+        return []
+    if not any(dims[0] in v.dims and is_float(v) for v in ds.data_vars.values()):
+        return []  # a file of diagnostics alone
+    if not run and not (report.get("time_offset", np.zeros(1)) > 0).any():
+        return []
+    found = trends(without_diagnostics(ds), dims[0], find_member_dim(ds, member_dim))
+    findings = _mistimed(report, seen, found)
+    if run and (growing := runaways(found, report["spread_ratio"])):
+        remedy = (
+            "Innovations cannot show this where nothing is observed. Unless it is physical, give "
+            "that variable or region no inflation, leave it out of variables=, or use "
+            "relaxation= in place of inflation."
+        )
+        findings.insert(0, ("unbounded growth", " ".join([*growing, remedy])))
+    return findings
 
 
 def advise(ds: xr.Dataset, member_dim: Hashable | None = None) -> Advice:
@@ -192,6 +311,11 @@ def advise(ds: xr.Dataset, member_dim: Hashable | None = None) -> Advice:
     verdict, paragraphs = _judge(
         seen, _Evidence.of(report, max(0, min(4 * spin_up, length - _LONG)))
     )
+    if verdict != "diverged":
+        findings = _of_states(ds, member_dim, report, seen) + _by_variable(report, spin_up, seen)
+        paragraphs += [text for _, text in findings]
+        worse = next((found for found, _ in findings if found), verdict)
+        verdict = worse if verdict == "healthy" or worse == "unbounded growth" else verdict
     least = 0.3 if seen.analyses >= _LONG else 0.6  # one field can be off as a whole by chance
     if verdict != "diverged" and abs(seen.bias) > max(least, 3 / seen.count**0.5):
         paragraphs.append(
