@@ -31,8 +31,9 @@ def test_helpers_compile_without_the_private_option(change, monkeypatch):
                 patch.delattr(owner, "_nrt")
         # A second copy of the module must not register its type with numba.
         patch.setattr(numba.extending, "register_model", lambda _: lambda model: model)
-        patch.setattr(numba.extending, "overload", lambda _: lambda function: function)
-        inner = runpy.run_path(_lanes.__file__)["inner"]
-    helper = inner(lambda x: _lanes.total(_lanes.load(x, 0)))
-    assert "_nrt" not in helper.targetoptions
-    assert helper(np.arange(8.0)) == 28
+        patch.setattr(numba.extending, "type_callable", lambda _: lambda function: function)
+        patch.setattr(numba.core.event, "register", lambda *_: None)
+        copy = runpy.run_path(_lanes.__file__)
+    assert "_nrt" not in copy["_OPTIONS"]
+    helper = copy["inner"](lambda x: _lanes.total(_lanes.load(x, 0)))
+    assert njit(lambda x: helper(x))(np.arange(8.0)) == 28

@@ -13,7 +13,7 @@ from textbook import globe, scattered, twin
 
 import xda
 from xda.filters.cycling._filter import Cycler
-from xda.filters.update import _kalman
+from xda.filters.update import _batched
 
 
 def to_strict(ds):
@@ -46,7 +46,7 @@ def test_analysis(move, method, radius, monkeypatch):
     options = {"method": method, "radius": radius, "rotate": True, "noise": 0.1, "seed": 0}
     options |= {"inflation": "adaptive", "relaxation": 0.2, "bounds": {"t": (279, None)}}
     expected = prior.da.enkf(scattered(obs), **options)
-    monkeypatch.setattr(_kalman, "memory_budget", lambda x: 10**6)  # several batches
+    monkeypatch.setattr(_batched, "memory_budget", lambda x: 4 * 10**6)  # several batches
     assert_same(move(prior).da.enkf(scattered(obs), **options), expected)
 
 
@@ -79,7 +79,7 @@ def test_cycling_and_forecasts(move, model, options):
     assert_same(move(first).da.forecast(model, 3), first.da.forecast(model, 3))
 
 
-def test_nothing_reaches_the_host_inside_a_cycle(monkeypatch):
+def test_one_number_reaches_the_host_inside_a_cycle(monkeypatch):
     model, cycle, cycles = xda.KuramotoSivashinsky(22, 32), Cycler.cycle, []
     _, obs, first = twin(model, steps=4)
 
@@ -89,13 +89,15 @@ def test_nothing_reaches_the_host_inside_a_cycle(monkeypatch):
     def guarded(self, analysis):
         cycles.append(analysis)
         with monkeypatch.context() as patch:
-            for method in ("to_device", "__bool__", "__float__", "__int__", "__index__"):
+            for method in ("to_device", "__bool__", "__int__", "__index__"):
                 patch.setattr(type(self.x), method, refuse)
+            read = type(self.x).__float__
+            patch.setattr(type(self.x), "__float__", lambda x: cycles.append("read") or read(x))
             return cycle(self, analysis)
 
     monkeypatch.setattr(Cycler, "cycle", guarded)
     to_strict(first).da.enkf(obs, model=model, radius=8, inflation="adaptive", background_check=4)
-    assert cycles == [0, 1, 2, 3]
+    assert cycles == [0, "read", 1, "read", 2, "read", 3, "read"]
 
 
 def test_a_failed_member_is_reported_after_the_loop(move):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import array_api_compat as compat
@@ -12,6 +13,7 @@ Array: TypeAlias = Any
 
 _HOST = (np.ndarray, np.generic)
 _DEFAULT_BUDGET = 2**28  # bytes
+_CONSTANT = 2**18  # bytes of an array that a device may keep
 
 
 def namespace(array: Array) -> Any:
@@ -61,13 +63,29 @@ def like(values: Any, array: Array) -> Array:
     return namespace(array).asarray(np.asarray(values), device=compat.device(array))
 
 
+def constant(values: Any, array: Array) -> Array:
+    """As :func:`like`, for values that nobody will edit. Small ones are uploaded only once."""
+    values = np.asarray(values)
+    if on_host(array) or values.nbytes > _CONSTANT:
+        return like(values, array)
+    held = _uploaded(device_name(array), values.dtype, values.shape, values.tobytes())
+    if not held:
+        held.append(like(values, array))
+    return held[0]
+
+
+@lru_cache(maxsize=64)
+def _uploaded(*_key: object) -> list[Array]:
+    return []
+
+
 def take(array: Array, index: np.ndarray, axis: int = -1) -> Array:
     """The entries of ``array`` along ``axis`` at an ``index`` that is on the host."""
     if isinstance(array, np.ndarray):
         return array.take(index, axis)
     if is_lazy(array):
         return array[(slice(None),) * (axis % array.ndim) + (index,)]
-    return namespace(array).take(array, like(index, array), axis=axis % array.ndim)
+    return namespace(array).take(array, constant(index, array), axis=axis % array.ndim)
 
 
 def device_name(array: Array) -> str:

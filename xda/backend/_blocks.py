@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, Union
 import numpy as np
 
 from xda.backend._arrays import Array, is_lazy, like, namespace, take
+from xda.backend._sending import call_sent, sent
 
 if TYPE_CHECKING:
     from dask.delayed import Delayed
@@ -43,6 +44,8 @@ def _task(function: Callable[..., Any], *args: Any) -> Any:
     import dask
 
     name = task_name(function)
+    if (pieces := sent([function])) is not None:
+        return dask.delayed(call_sent, name=f"{name}-f")(*pieces, *args, dask_key_name=name)
     return dask.delayed(function, name=f"{name}-f", traverse=False)(*args, dask_key_name=name)
 
 
@@ -95,40 +98,37 @@ def each_block(array: Array, work: Work, combine: Callable[..., Any]) -> Any:
     from dask.highlevelgraph import HighLevelGraph
 
     name, parts = task_name(combine), task_name(work)
+    keys, blocks = zip(*blocks_of(array), strict=True)
+    functions = [work(block) for block in blocks]
+    pieces = sent(functions)
+    calls = [(f,) for f in functions] if pieces is None else [(call_sent, p) for p in pieces]
     layer: dict[Any, Any] = {
-        (parts, *index): (work(block), (array.name, *index)) for index, block in blocks_of(array)
+        (parts, *index): (*call, (array.name, *index))
+        for index, call in zip(keys, calls, strict=True)
     }
     layer[name] = (combine, *layer)
     return Delayed(name, HighLevelGraph.from_collections(name, layer, [array]))
 
 
-def map_blocks(array: Array, work: Work, shared: Any = None, narrow: Work | None = None) -> Array:
-    """``work`` on every block, which keeps its shape and dtype.
-
-    If ``shared`` is given, each call gets it too. For a lazy array it first passes through
-    ``narrow``, in a task of its own, so that a worker receives only what its block needs.
-    """
+def map_blocks(array: Array, work: Work, shared: Any = None) -> Array:
+    """``work`` on every block, which keeps its shape and dtype. Each call gets ``shared`` too."""
     if not is_lazy(array):
         if is_deferred(shared):
             import dask.array
 
-            return map_blocks(dask.array.from_array(array, chunks=-1), work, shared, narrow)
+            return map_blocks(dask.array.from_array(array, chunks=-1), work, shared)
         function = work(_whole(array))
         return function(array) if shared is None else function(array, shared)
     import dask.array
     from dask.highlevelgraph import HighLevelGraph
 
-    name, narrowed = task_name(work), task_name(narrow)
-    layer: dict[Any, Any] = {}
-    if shared is not None and not is_deferred(shared):
-        shared = opaque(shared)
-    for index, block in blocks_of(array):
-        extra = () if shared is None else (shared.key,)
-        if narrow is not None:
-            layer[narrowed, *index], extra = (narrow(block), *extra), ((narrowed, *index),)
-        layer[name, *index] = (work(block), (array.name, *index), *extra)
-    needs = [array] if shared is None else [array, shared]
-    graph = HighLevelGraph.from_collections(name, layer, needs)
+    name = task_name(work)
+    needs = [] if shared is None else [shared if is_deferred(shared) else opaque(shared)]
+    layer: dict[Any, Any] = {
+        (name, *index): (work(block), (array.name, *index), *(need.key for need in needs))
+        for index, block in blocks_of(array)
+    }
+    graph = HighLevelGraph.from_collections(name, layer, [array, *needs])
     return dask.array.Array(graph, name, array.chunks, meta=array._meta)
 
 

@@ -7,14 +7,15 @@ few lines would cost as much as the analysis.
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from xda.backend._arrays import Array, namespace
+from xda.backend._lanes import WIDTH, at, kernel, load, splat, store
 
-_SMALL = 512  # values, up to which a loop beats a call to BLAS
+_SMALL = 2048  # values, up to which a loop beats a call to BLAS
 
 
 def _compiled(x: Array) -> bool:
@@ -24,16 +25,18 @@ def _compiled(x: Array) -> bool:
 def anomalies_of(x: Array) -> Array:
     """``x`` minus its mean."""
     shifted = x - x[0, ...]
-    return shifted - namespace(x).sum(shifted, axis=0) / x.shape[0]
+    return shifted - namespace(x).mean(shifted, axis=0)
 
 
 def moments(x: Array) -> Array:
     """The mean of ``x`` in row 0, and its unbiased variance in row 1."""
     if _compiled(x):
-        return _moments(x)
-    xp, anomalies = namespace(x), anomalies_of(x)
-    variance = xp.sum(anomalies * anomalies, axis=0) / (x.shape[0] - 1)
-    return xp.stack([x[0, ...] - anomalies[0, ...], variance])
+        _moments(x, result := np.empty((2, x.shape[1])))
+        return result
+    xp, shifted = namespace(x), x - x[0, ...]
+    shift = xp.mean(shifted, axis=0)
+    variance = xp.sum((shifted - shift) ** 2, axis=0) / (x.shape[0] - 1)
+    return xp.stack([x[0, ...] + shift, variance])
 
 
 def inflated(x: Array, factor: Any) -> Array:
@@ -42,14 +45,16 @@ def inflated(x: Array, factor: Any) -> Array:
         if factor == 1:
             return x
         if _compiled(x):
-            return _inflated(x, factor)
+            _inflate(x, factor - 1, result := np.empty(x.shape))
+            return result
     return x + (factor - 1) * anomalies_of(x)
 
 
 def mixed(x: Array, turn: Array) -> Array:
     """``turn @ x`` for rows of ``turn`` that sum to one. Members that agree stay as they are."""
     if _compiled(x) and x.size <= _SMALL:
-        return _mixed(x, turn)
+        _mix(x, turn, result := np.empty(x.shape))
+        return result
     return x[0, :] + turn @ (x - x[0, :])
 
 
@@ -61,7 +66,9 @@ def whitened(
     Both are divided by ``error * sqrt(members - 1)``, and are zero where ``innovation`` is NaN.
     """
     if _compiled(x):
-        return _whitened(x, mean, innovation, error, float(factor))
+        rows, scaled = np.zeros(x.shape[::-1]), np.zeros(x.shape[1])
+        _whiten(x, mean, innovation, error, float(factor), rows, scaled)
+        return rows, scaled
     xp, used = namespace(x), innovation == innovation
     scale = (x.shape[0] - 1) ** -0.5 / error
     rows = xp.where(used, (x - mean) * (scale * factor), 0.0).T
@@ -69,52 +76,79 @@ def whitened(
     return rows, xp.where(used, innovation * scale, 0.0)
 
 
-@njit(cache=True, nogil=True)
-def _moments(x: np.ndarray) -> np.ndarray:
+@kernel
+def _moments(x: np.ndarray, result: np.ndarray) -> None:
     k, n = x.shape
-    result = np.zeros((2, n))
-    for i in range(1, k):
-        for j in range(n):
-            result[0, j] += x[i, j] - x[0, j]
-    for j in range(n):
-        result[0, j] = x[0, j] + result[0, j] / k
+    mean, variance = at(result, 0), at(result, n)
+    for j in range(0, n - WIDTH + 1, WIDTH):
+        first, sums, squares = load(x, j), splat(0.0), splat(0.0)
+        for i in range(k):
+            sums += load(x, i * n + j) - first
+        centre = first + sums / k
+        for i in range(k):
+            anomaly = load(x, i * n + j) - centre
+            squares += anomaly * anomaly
+        store(mean, j, centre)
+        store(variance, j, squares / (k - 1))
+    for j in range(n - n % WIDTH, n):
+        column, shift, square = at(x, j), 0.0, 0.0
+        for i in range(k):
+            shift += column[i * n] - column[0]
+        mean[j] = column[0] + shift / k
+        for i in range(k):
+            gap = column[i * n] - mean[j]
+            square += gap * gap
+        variance[j] = square / (k - 1)
+
+
+@kernel
+def _inflate(x: np.ndarray, growth: float, result: np.ndarray) -> None:
+    k, n = x.shape
+    for j in range(0, n - WIDTH + 1, WIDTH):
+        first, sums = load(x, j), splat(0.0)
+        for i in range(k):
+            sums += load(x, i * n + j) - first
+        mean = first + sums / k
+        for i in range(j, k * n, n):
+            store(result, i, load(x, i) + growth * (load(x, i) - mean))
+    for j in range(n - n % WIDTH, n):
+        column, new, shift = at(x, j), at(result, j), 0.0
+        for i in range(k):
+            shift += column[i * n] - column[0]
+        for i in range(k):
+            new[i * n] = column[i * n] + growth * (column[i * n] - (column[0] + shift / k))
+
+
+@kernel
+def _mix(x: np.ndarray, turn: np.ndarray, result: np.ndarray) -> None:
+    k, n = x.shape
     for i in range(k):
-        for j in range(n):
-            result[1, j] += (x[i, j] - result[0, j]) ** 2
-    for j in range(n):
-        result[1, j] /= k - 1
-    return result
+        for j in range(0, n - WIDTH + 1, WIDTH):
+            first, sums = load(x, j), splat(0.0)
+            for m in range(1, k):
+                sums += turn[i, m] * (load(x, m * n + j) - first)
+            store(result, i * n + j, first + sums)
+        for j in range(n - n % WIDTH, n):
+            column, shift = at(x, j), 0.0
+            for m in range(1, k):
+                shift += turn[i, m] * (column[m * n] - column[0])
+            result[i, j] = column[0] + shift
 
 
-@njit(cache=True, nogil=True)
-def _inflated(x: np.ndarray, factor: float) -> np.ndarray:
-    mean, result = _moments(x)[0], np.empty_like(x)
-    for i in range(x.shape[0]):
-        for j in range(x.shape[1]):
-            result[i, j] = x[i, j] + (factor - 1) * (x[i, j] - mean[j])
-    return result
-
-
-@njit(cache=True, nogil=True)
-def _mixed(x: np.ndarray, turn: np.ndarray) -> np.ndarray:
-    shifted, result = x - x[0], np.zeros_like(x)
-    for i in range(x.shape[0]):
-        for m in range(1, x.shape[0]):
-            weight = turn[i, m]
-            for j in range(x.shape[1]):
-                result[i, j] += weight * shifted[m, j]
-    return result + x[0]
-
-
-@njit(cache=True, nogil=True)
-def _whitened(
-    x: np.ndarray, mean: np.ndarray, innovation: np.ndarray, error: np.ndarray, factor: float
-) -> tuple[np.ndarray, np.ndarray]:
+@kernel
+def _whiten(
+    x: np.ndarray,
+    mean: np.ndarray,
+    innovation: np.ndarray,
+    error: np.ndarray,
+    factor: float,
+    rows: np.ndarray,
+    scaled: np.ndarray,
+) -> None:
     k, n = x.shape
-    rows, scaled, root = np.zeros((n, k)), np.zeros(n), (k - 1) ** -0.5
     for j in range(n):
-        if not np.isnan(innovation[j]):
-            scaled[j], scale = innovation[j] * (root / error[j]), root / error[j] * factor
+        if innovation[j] == innovation[j]:
+            scale, column, row = 1 / (math.sqrt(k - 1) * error[j]), at(x, j), at(rows, j * k)
+            scaled[j], centre = innovation[j] * scale, mean[j]
             for i in range(k):
-                rows[j, i] = (x[i, j] - mean[j]) * scale
-    return rows, scaled
+                row[i] = (column[i * n] - centre) * (scale * factor)

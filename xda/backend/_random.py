@@ -7,7 +7,7 @@ import math
 import numpy as np
 from numba import njit
 
-from xda.backend._lanes import WIDTH, inner, load, splat, store
+from xda.backend._lanes import WIDTH, Pointer, at, inner, kernel, load, padded, splat, store
 
 _MODES = 1024
 _BATCH = 512  # points whose modes stay in the cache
@@ -15,46 +15,49 @@ _BATCH = 512  # points whose modes stay in the cache
 
 def rotation(rng: np.random.Generator, members: int) -> np.ndarray:
     """A uniformly random orthogonal matrix that keeps the ensemble mean."""
-    return _rotation(rng.standard_normal(members * (members - 1) // 2), members)
+    room = np.zeros((members + 1, padded(members)))
+    _rotation(rng.standard_normal(members * (members - 1) // 2), room)
+    return room[:members, :members]
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
-def _rotation(normals: np.ndarray, k: int) -> np.ndarray:
+@kernel
+def _rotation(normals: np.ndarray, room: np.ndarray) -> None:
     """Stewart's (1980) product of reflections on axes 1 to k - 1, axis 0 then made the mean."""
-    q, v, used = np.zeros((k, -(-k // WIDTH) * WIDTH)), np.zeros(k), 0
-    q[0, 0] = 1.0
+    k, n, used = room.shape[0] - 1, room.shape[1], 0
+    q, v = at(room, 0), at(room, k * n)
+    q[0] = 1.0
     for first in range(k - 1, 0, -1):
         length = 0.0
         for i in range(first, k):
             v[i] = normals[used + i - first]
-            length += v[i] ** 2
+            length += v[i] * v[i]
         used += k - first
-        q[first, first] = -math.copysign(1.0, v[first])
+        q[first * n + first] = -math.copysign(1.0, v[first])
         v[first] += math.copysign(math.sqrt(length), v[first])
-        _reflect(q, v, first)
-    v[:] = 1 / math.sqrt(k)
+        _reflect(q, k, n, v, first)
+    for i in range(k):
+        v[i] = 1 / math.sqrt(k)
     v[0] += 1.0
-    _reflect(q, v, 0)
+    _reflect(q, k, n, v, 0)
     for i in range(k):
         for j in range(i):
-            q[i, j], q[j, i] = q[j, i], q[i, j]
-    _reflect(q, v, 0)
-    return q[:, :k]
+            q[i * n + j], q[j * n + i] = q[j * n + i], q[i * n + j]
+    _reflect(q, k, n, v, 0)
 
 
 @inner
-def _reflect(q: np.ndarray, v: np.ndarray, first: int) -> None:
+def _reflect(q: Pointer, k: int, n: int, v: Pointer, first: int) -> None:
     """Reflect the columns of ``q`` in the plane normal to ``v``. Both start at ``first``."""
-    n, squares = q.shape[1], 0.0
-    for i in range(first, v.size):
-        squares += v[i] ** 2
+    squares = 0.0
+    for i in range(first, k):
+        squares += v[i] * v[i]
     for c in range(first - first % WIDTH, n, WIDTH):
         along = splat(0.0)
-        for i in range(first, v.size):
-            along += splat(v[i]) * load(q, i * n + c)
-        along = along * splat(2 / squares)
-        for i in range(first, v.size):
-            store(q, i * n + c, load(q, i * n + c) - splat(v[i]) * along)
+        for i in range(first, k):
+            along += v[i] * load(q, i * n + c)
+        along = along * (2 / squares)
+        for i in range(first, k):
+            store(q, i * n + c, load(q, i * n + c) - v[i] * along)
 
 
 @njit(nogil=True, inline="always")

@@ -7,12 +7,12 @@ import uuid
 from xda.backend._arrays import Array, is_lazy
 from xda.backend._blocks import Deferred, blocks_of, is_deferred, last, later, task_name
 
-_HELD = 2**28  # bytes of an array that may wait in memory between two passes over it
+_HELD = 2**28  # bytes of all arrays that may wait in memory between two passes over them
 
 
-def after(array: Array, first: Deferred[object]) -> Array:
-    """A large lazy ``array`` read anew once ``first`` is done, rather than held until then."""
-    if not (is_lazy(array) and is_deferred(first)) or array.nbytes <= _HELD:
+def after(array: Array, first: Deferred[object], held: int) -> Array:
+    """A lazy ``array`` read anew once ``first`` is done, if too many bytes would be ``held``."""
+    if not (is_lazy(array) and is_deferred(first)) or held <= _HELD:
         return array
     try:
         return _reread(array, first)

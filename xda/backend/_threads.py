@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -13,6 +14,9 @@ import numba
 from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
+
+_lock = threading.Lock()
+_limits: list[Any] = []  # the limit on BLAS, once for each caller that needs it
 
 
 def available() -> int:
@@ -31,9 +35,16 @@ def _pools() -> ThreadpoolController:
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
-    """Keep BLAS from starting threads of its own beside ours."""
-    with _pools().limit(limits=1, user_api="blas"):
+    """Keep BLAS from starting threads of its own beside ours, until the last caller leaves."""
+    with _lock:
+        _limits.append(_limits[0] if _limits else _pools().limit(limits=1, user_api="blas"))
+    try:
         yield
+    finally:
+        with _lock:
+            limit = _limits.pop()
+            if not _limits:
+                limit.restore_original_limits()
 
 
 def each(work: Callable[[Any], T], items: Sequence[Any], threads: int) -> list[T]:

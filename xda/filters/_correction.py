@@ -13,16 +13,24 @@ import numpy as np
 from xda._checks import warn
 from xda.backend import _threads
 from xda.backend._arrays import Array, is_lazy, like, memory_budget, namespace, on_host, to_host
-from xda.backend._blocks import Block, Deferred, map_blocks
+from xda.backend._blocks import Block, Deferred, opaque
+from xda.backend._bundles import map_bundles
 from xda.backend._reread import after
 from xda.filters._inflation import Factor
 from xda.filters._treatment import Treatment
 from xda.filters.update._custom import UserEvidence
 from xda.filters.update._formulas import Evidence
 from xda.filters.update._kalman import global_update, global_weights, local_update, transformed
+from xda.filters.update._slabs import cuts, same_sites, site_axes, site_numbers, site_points, slab
 from xda.filters.update._tiles import Tiling
 from xda.obs._network import Network
 from xda.state._space import GridPlaces, Places
+
+_SLAB, _SLAB_PART = (
+    2**22,
+    2**19,
+)  # bytes in float64: of a slab on the CPU, and of each variable in it
+_COPIES = 12  # a slab on a GPU is this much smaller than the budget, for its temporaries
 
 
 class Correction(NamedTuple):
@@ -83,22 +91,25 @@ class Target:
         places = None if self.places is None else self.places[block]
         return replace(self, places=places, treatment=self.treatment[block])
 
-    def opened(self, block: Array) -> tuple[Array, np.ndarray | None]:
-        """``block`` as a finite float64 matrix, and which columns are real, unless all are."""
+    def axes(self, ndim: int) -> list[int]:
+        """Of its ``ndim`` axes past the members, those along which a cut parts no site."""
+        return site_axes(self.places) if isinstance(self.places, GridPlaces) else [*range(ndim)]
+
+    def opened(self, block: Array) -> tuple[Array, np.ndarray | None, int]:
+        """``block`` as a finite float64 matrix, and which columns are real, unless all are.
+
+        The count is that of the columns which only some members have.
+        """
         if self.name is None:
-            return block, None
+            return block, None, 0
         xp = namespace(block)
-        x = xp.reshape(block, (block.shape[0], -1))
+        x = xp.reshape(xp.astype(block, xp.float64, copy=True), (block.shape[0], -1))
         finite = xp.isfinite(x)
         complete = xp.all(finite, axis=0)
         if (wet := to_host(complete)).all():
-            return xp.astype(x, xp.float64, copy=True), None
-        if partly := int(to_host(xp.any(finite, axis=0) & ~complete).sum()):
-            warn(
-                f"{partly} cells of {self.name!r} are missing in only some members. They are "
-                "left as they are, and observations do not see them."
-            )
-        return xp.astype(xp.where(complete, x, 0.0), xp.float64, copy=False), wet
+            return x, None, 0
+        partly = int(to_host(xp.any(finite, axis=0) & ~complete).sum())
+        return xp.where(complete, x, 0.0), wet, partly
 
     def closed(self, x: Array, wet: np.ndarray | None, block: Array) -> Array:
         """The inverse of :meth:`opened`."""
@@ -116,71 +127,137 @@ class Corrector:
 
     def __init__(self, targets: Sequence[Target], threads: int | None = None) -> None:
         self._targets, self._threads = targets, threads or _threads.available()
-        self._groups: list[list[int]] | None = None
-        self._tilings: dict[int, Tiling] = {}
+        self._groups: list[_Group] = []
 
     def __call__(
         self, priors: Sequence[Array], correction: Deferred[Correction], network: Network | None
     ) -> list[Array]:
         """The analyses. A ``correction`` that is still a task will have this ``network``."""
-        results = list(priors)
-        if not isinstance(correction, Correction) or any(map(is_lazy, priors)):
-            pairs = zip(self._targets, priors, strict=True)
-            return [_by_block(target, x, correction, network) for target, x in pairs]
-        if self._groups is None:
-            self._groups = self._grouped(priors)
+        if not self._groups:
+            self._groups = _grouped(self._targets, self._threads)
+        if isinstance(correction, Correction) and len(priors) == 1 and not is_lazy(priors[0]):
+            return self._groups[0].now(priors, correction)  # a small cycle comes here often
+        pairs = list(zip(self._targets, priors, strict=True))
+        held = sum(x.nbytes for target, x in pairs if target.name is not None and is_lazy(x))
+        sending = isinstance(correction, Correction) and any(map(is_lazy, priors))
+        task = opaque(correction) if sending else correction
+        results = [x if t.name is None else after(x, correction, held) for t, x in pairs]
         for group in self._groups:
-            for i, x in zip(group, self._together(group, priors, correction), strict=True):
+            arrays = [results[i] for i in group.indices]
+            if not isinstance(correction, Correction) or any(map(is_lazy, arrays)):
+                arrays = group.as_tasks(arrays, task, network is not None)
+            else:
+                arrays = group.now(arrays, correction)
+            for i, x in zip(group.indices, arrays, strict=True):
                 results[i] = x
         return results
 
-    def _grouped(self, priors: Sequence[Array]) -> list[list[int]]:
-        """The targets by their sites, in groups that are small enough to copy side by side."""
-        groups: list[tuple[np.ndarray | None, list[int]]] = []
-        for i, target in enumerate(self._targets):
-            points = None if target.places is None or len(priors) == 1 else target.places.points
-            for theirs, group in groups:
-                fits = 8 * sum(priors[j].size for j in (i, *group)) <= memory_budget(priors[i])
-                known = points is not None and theirs is not None
-                if fits and known and np.array_equal(points, theirs, equal_nan=True):  # type: ignore[arg-type]
-                    group.append(i)
-                    break
-            else:
-                groups.append((points, [i]))
-        return [group for _, group in groups]
 
-    def _together(
-        self, group: list[int], blocks: Sequence[Array], correction: Correction
+def _grouped(targets: Sequence[Target], threads: int) -> list[_Group]:
+    groups: list[list[int]] = []
+    for i, target in enumerate(targets):
+        for group in groups:
+            first = targets[group[0]]
+            alike = (first.name is None, first.updated) == (target.name is None, target.updated)
+            if alike and same_sites(first.places, target.places):
+                group.append(i)
+                break
+        else:
+            groups.append([i])
+    return [_Group([targets[i] for i in group], threads, group) for group in groups]
+
+
+class _Group:
+    """Targets that have the same sites, and their ``indices`` among all."""
+
+    def __init__(self, targets: list[Target], threads: int, indices: Sequence[int] = ()) -> None:
+        self.targets, self.threads, self.indices = targets, threads, indices
+        self._tiling: Tiling | None = None
+        self._sent: Deferred[list[Target]] | None = None
+
+    def as_tasks(
+        self, priors: Sequence[Array], correction: Deferred[Correction], local: bool
     ) -> list[Array]:
-        """The analyses of one group, from a single update of all its columns."""
-        priors, wets = [], []
-        for i in group:
-            target = self._targets[i]
-            x, wet = target.opened(blocks[i])
+        """The analyses as tasks. Each gets the blocks at some sites, and the observations there."""
+        if self._sent is None:
+            self._sent = opaque(self.targets)
+        axes = [t.axes(x.ndim - 1) for t, x in zip(self.targets, priors, strict=True)]
+        narrow = _near if local and self.targets[0].places is not None else None
+        axes = [[axis + 1 for axis in own] for own in axes]
+        return map_bundles(priors, axes, _bundle, narrow, self._sent, correction)
+
+    def now(self, priors: Sequence[Array], correction: Correction) -> list[Array]:
+        """The analyses of arrays in memory."""
+        if self.targets[0].name is None:
+            return self._whole(priors, correction)[0]
+        host = on_host(priors[0])
+        most = max(_SLAB, _SLAB_PART * len(priors)) if host else memory_budget(priors[0]) // _COPIES
+        pieces = -(-8 * sum(x.size for x in priors) // most)
+        if pieces < 2 or isinstance(self.targets[0].places, Places):
+            results, partly = self._whole(priors, correction)
+        else:
+            results, partly = self._in_slabs(priors, correction, pieces)
+        for target, count in zip(self.targets, partly, strict=True):
+            if count:
+                warn(
+                    f"{count} cells of {target.name!r} are missing in only some members. They are "
+                    "left as they are, and observations do not see them."
+                )
+        return results
+
+    def _in_slabs(
+        self, priors: Sequence[Array], correction: Correction, pieces: int
+    ) -> tuple[list[Array], list[int]]:
+        xp, shapes = namespace(priors[0]), [x.shape[1:] for x in priors]
+        axes = [t.axes(len(shape)) for t, shape in zip(self.targets, shapes, strict=True)]
+        parts = cuts([shapes[0][axis] for axis in axes[0]], pieces)
+        results = [xp.empty_like(x) for x in priors]
+        serial = isinstance(correction.evidence, UserEvidence) or not on_host(priors[0])
+        threads = 1 if serial else self.threads
+        if correction.network is None or self.targets[0].places is None:
+            correction = correction._replace(network=None).shared()
+        else:
+            _ = correction.network.most_candidates  # builds the index, which threads would repeat
+
+        def analyse(cut: Block) -> list[int]:
+            blocks = [slab(shape, own, cut) for shape, own in zip(shapes, axes, strict=True)]
+            targets = [t[block] for t, block in zip(self.targets, blocks, strict=True)]
+            views = [x[:, *block] for x, block in zip(priors, blocks, strict=True)]
+            group = _Group(targets, max(1, threads // len(parts)))
+            arrays, partly = group._whole(views, correction)
+            for result, block, x in zip(results, blocks, arrays, strict=True):
+                result[:, *block] = x
+            return partly
+
+        return results, np.sum(_threads.each(analyse, parts, threads), axis=0).tolist()
+
+    def _whole(
+        self, blocks: Sequence[Array], correction: Correction
+    ) -> tuple[list[Array], list[int]]:
+        """The analyses from a single update of all columns, and the counts of broken ones."""
+        priors, wets, partly = [], [], []
+        for target, block in zip(self.targets, blocks, strict=True):
+            x, wet, count = target.opened(block)
             priors.append(target.treatment.before(x, correction.inflation))
             wets.append(wet)
-        if len(group) == 1:
-            ours = target.name is not None and not target.treatment.needs_prior  # it is a copy
-            parts = [self._updated(group, priors[0], wets, correction, ours)]
+            partly.append(count)
+        if len(priors) == 1:
+            fresh = target.name is not None or priors[0] is not block
+            ours = fresh and not target.treatment.needs_prior
+            parts = [self._updated(priors[0], wets, correction, ours)]
         else:
-            x = self._updated(group, namespace(x).concat(priors, axis=1), wets, correction, True)
+            x = self._updated(namespace(x).concat(priors, axis=1), wets, correction, True)
             ends = itertools.accumulate((prior.shape[1] for prior in priors), initial=0)
             parts = [x[:, start:end] for start, end in itertools.pairwise(ends)]
-        for n, i in enumerate(group):
-            target = self._targets[i]
-            x = target.treatment.after(parts[n], priors[n], correction.rotation)
-            parts[n] = target.closed(x, wets[n], blocks[i])
-        return parts
+        for i, target in enumerate(self.targets):
+            x = target.treatment.after(parts[i], priors[i], correction.rotation)
+            parts[i] = target.closed(x, wets[i], blocks[i])
+        return parts, partly
 
     def _updated(
-        self,
-        group: list[int],
-        x: Array,
-        wets: list[np.ndarray | None],
-        correction: Correction,
-        overwrite: bool,
+        self, x: Array, wets: list[np.ndarray | None], correction: Correction, overwrite: bool
     ) -> Array:
-        evidence, network, target = correction.evidence, correction.network, self._targets[group[0]]
+        evidence, network, target = correction.evidence, correction.network, self.targets[0]
         if target.updated and correction.transform is not None:
             return correction.transform(x)
         if not target.updated or evidence is None or evidence.size == 0:
@@ -189,45 +266,38 @@ class Corrector:
             if isinstance(evidence, UserEvidence):
                 return _weighted(evidence.everywhere(), x)
             return global_update(x, evidence)
-        tiling = self._tiling(group, network, wets, on_host(x))
+        tiling = self._tiling
+        if tiling is None or tiling.network is not network:
+            tiling = self._tiled(network, wets, on_host(x))
         if isinstance(evidence, UserEvidence):
             return evidence.locally(x, tiling)
-        return local_update(x, tiling, evidence, self._threads, overwrite)
+        return local_update(x, tiling, evidence, self.threads, overwrite)
 
-    def _tiling(
-        self, group: list[int], network: Network, wets: list[np.ndarray | None], host: bool
-    ) -> Tiling:
-        if (tiling := self._tilings.get(group[0])) is not None and tiling.network is network:
-            return tiling
-        sites, targets = [], [self._targets[i] for i in group]
-        for target, wet in zip(targets, wets, strict=True):
+    def _tiled(self, network: Network, wets: list[np.ndarray | None], host: bool) -> Tiling:
+        sites = []
+        for target, wet in zip(self.targets, wets, strict=True):
             assert target.places is not None
-            places = target.places.resolve()
-            sites.append(places.sites if wet is None else np.where(wet, places.sites, -1))
-        keep = targets[0].name is None  # a variable's land may change from one time to the next
-        tiling = Tiling(places.points, np.concatenate(sites), network, host, keep)
-        if keep:
-            self._tilings[group[0]] = tiling
+            own = site_numbers(target.places)
+            sites.append(own if wet is None else np.where(wet, own, -1))
+        keep = target.name is None  # a variable's land may change from one time to the next
+        tiling = Tiling(site_points(target.places), np.concatenate(sites), network, host, keep)  # type: ignore[arg-type]
+        self._tiling = tiling if keep else None
         return tiling
 
 
-def _by_block(
-    target: Target, x: Array, correction: Deferred[Correction], network: Network | None
-) -> Array:
-    """The analysis of ``x`` as a task for each block, which gets the observations near it."""
-
-    def analyse(block: Block) -> Callable[[Array, Correction], Array]:
-        return partial(_one_block, target[block[1:]])
-
-    def nearby(block: Block) -> Callable[[Correction], Correction]:
-        assert network is not None
-        assert target.places is not None
-        return partial(Correction.narrowed, rows=network.near(target.places[block[1:]].points))
-
-    local = network is not None and target.places is not None
-    x = x if target.name is None else after(x, correction)
-    return map_blocks(x, analyse, correction, nearby if local else None)
+def _near(
+    blocks: list[tuple[int, Block]], targets: list[Target], correction: Correction
+) -> Correction:
+    """``correction`` with only the observations that may reach some blocks of ``targets``."""
+    if correction.network is None or correction.evidence is None:
+        return correction
+    blocks = blocks[:1] if isinstance(targets[0].places, GridPlaces) else blocks  # the same sites
+    points = [targets[i].places[block[1:]].points for i, block in blocks]  # type: ignore[index]
+    rows = correction.network.near(np.concatenate(points))
+    return correction if rows.size == correction.evidence.size else correction.narrowed(rows)
 
 
-def _one_block(target: Target, x: Array, correction: Correction) -> Array:
-    return Corrector([target], threads=1)([x], correction, None)[0]
+def _bundle(
+    blocks: list[tuple[int, Block]], targets: list[Target], correction: Correction, *priors: Array
+) -> list[Array]:
+    return Corrector([targets[i][block[1:]] for i, block in blocks], 1)(priors, correction, None)

@@ -6,9 +6,22 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
-from xda.backend._lanes import inner
+from xda.backend._lanes import (
+    WIDTH,
+    Pointer,
+    at,
+    if_below,
+    inner,
+    kernel,
+    load,
+    part,
+    rint,
+    splat,
+    sqrt,
+    store,
+    workspace,
+)
 
 EARTH_RADIUS = 6371.0  # km
 _MOST_CELLS = 2**20  # along one coordinate, so that a cell's number fits 64 bits
@@ -18,9 +31,9 @@ class Metric(NamedTuple):
     """How the columns of a table of points make distances.
 
     Columns ``starts[a]:starts[a + 1]`` form the Euclidean axis ``a``, whose taper ends at
-    ``radii[a]``; the tapers of all axes multiply. A column wraps if its period is not zero. With
-    ``sphere``, axis 0 holds Cartesian km and distances follow the great circle. A NaN coordinate
-    is at no distance from anything.
+    ``radii[a]``; the tapers of all axes multiply, and that of an infinite radius is one. A column
+    wraps if its period is not zero. With ``sphere``, axis 0 holds Cartesian km and distances
+    follow the great circle. A NaN coordinate is at no distance from anything.
     """
 
     starts: np.ndarray
@@ -70,168 +83,213 @@ class Index:
         placed = ~np.isnan(points[:, :used]).any(axis=1)
         known = points[placed, :used] if placed.any() else np.zeros((1, used))
         periods, self.low = metric.periods[:used], known.min(axis=0)
-        extent = np.where(periods > 0, periods, np.maximum(np.ptp(known, axis=0), self.reach[0]))
+        cell = min(self.reach[0], 1e300)
+        extent = np.where(periods > 0, periods, np.maximum(np.ptp(known, axis=0), cell))
         self.counts = np.ones(3, dtype=np.int64)
-        self.counts[:used] = np.clip(extent // self.reach[0], 1, _MOST_CELLS)
+        self.counts[:used] = np.clip(extent // cell, 1, _MOST_CELLS)
         self.counts[self.counts < 3] = 1  # or a cell would be its own neighbour round a period
         self.width = extent / self.counts[:used]
-        keys = _keys(points, self.low, self.width, self.counts, metric.periods)
+        keys = self._cells(points)
         self.order = np.argsort(keys, kind="stable")
         self.keys, self.points = keys[self.order], points[self.order]
         fullest = np.unique(keys, return_counts=True)[1].max(initial=1)
         self.most_candidates = max(1, min(len(points), 3**used * int(fullest)))
 
-    def query(self, sites: np.ndarray) -> Neighbours:
-        """The neighbours of ``sites (count, columns)``."""
-        metric = self.metric
-        cells = _keys(sites, self.low, self.width, self.counts, metric.periods)
-        found = _search(
-            sites, cells, self.points, self.keys, self.order, self.counts, self.reach, *metric
+    def _cells(self, points: np.ndarray) -> np.ndarray:
+        keys = np.empty(len(points), np.int64)
+        _keys(
+            np.ascontiguousarray(points),
+            self.low,
+            self.width,
+            self.counts,
+            self.metric.periods,
+            keys,
         )
-        return Neighbours(*found)
+        return keys
+
+    def query(self, sites: np.ndarray) -> Neighbours:
+        """The neighbours of ``sites (count, columns)``.
+
+        It is quickest if sites that differ only past axis 0, as levels do, follow each other.
+        """
+        sites = np.ascontiguousarray(sites)
+        cells, size = self._cells(sites), len(self.points)
+        if cells.min(initial=0) >= 0:  # a site with no place sees them all
+            size = min(size, 2 * self.most_candidates)
+        room, lists = workspace(2 * sites.shape[1] + 4, size), np.empty((3, size + 1), np.intp)
+        index = cells, self.points, self.keys, self.order, self.counts, self.reach
+        starts, done = np.zeros(len(sites) + 1, np.intp), 0
+        length = len(sites) * (self.most_candidates // 8 + 8)
+        found = Neighbours(starts, np.empty(length, np.intp), np.empty(length))
+        while (done := _search(sites, done, *index, *self.metric, room, lists, *found)) < len(
+            sites
+        ):
+            length = 2 * length + size
+            found = Neighbours(starts, *(_grown(a[: starts[done]], length) for a in found[1:]))
+        return Neighbours(starts, found.nearby[: starts[-1]], found.taper[: starts[-1]])
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+def _grown(array: np.ndarray, length: int) -> np.ndarray:
+    longer = np.empty(length, array.dtype)
+    longer[: array.size] = array
+    return longer
+
+
+@kernel
 def _keys(
-    points: np.ndarray, low: np.ndarray, width: np.ndarray, counts: np.ndarray, periods: np.ndarray
-) -> np.ndarray:
+    points: np.ndarray,
+    low: np.ndarray,
+    width: np.ndarray,
+    counts: np.ndarray,
+    periods: np.ndarray,
+    keys: np.ndarray,
+) -> None:
     """The number of each point's cell, or -1 for a point with no place."""
-    keys = np.zeros(len(points), np.int64)
-    for i in range(len(points)):
-        for c in range(low.size):
-            cell = np.floor((points[i, c] - low[c]) / width[c])
-            if math.isnan(cell):
-                keys[i] = -1
+    for i in range(keys.size):
+        point, key = at(points, i * points.shape[1]), 0
+        for c in range(3):
+            cell = (point[c] - low[c]) / width[c] if c < low.size else 0.0
+            if cell != cell:
+                key = -1
                 break
-            cell = cell % counts[c] if periods[c] else min(max(cell, 0), counts[c] - 1)
-            keys[i] += int(cell) * (counts[1] * counts[2], counts[2], 1)[c]
-    return keys
+            if counts[c] > 1:
+                if periods[c]:
+                    cell -= counts[c] * math.floor(cell / counts[c])
+                key = key * counts[c] + (
+                    counts[c] - 1 if cell >= counts[c] else int(cell) * (cell > 0)
+                )
+        keys[i] = key
 
 
-@njit(nogil=True)
-def _first_at_least(keys: np.ndarray, key: int) -> int:
-    low, high = 0, keys.size
-    while low < high:
-        middle = (low + high) // 2
-        low, high = (middle + 1, high) if keys[middle] < key else (low, middle)
-    return low
-
-
-@njit(nogil=True)
+@inner
 def _candidates(
-    cell: int, keys: np.ndarray, counts: np.ndarray, periods: np.ndarray, found: np.ndarray
+    cell: int, keys: Pointer, size: int, counts: Pointer, periods: Pointer, found: Pointer
 ) -> int:
     """List the points with no place and those in the 27 cells around ``cell``; return how many."""
-    count = keys.size if cell < 0 else _first_at_least(keys, 0)
-    for i in range(count):
-        found[i] = i
-    centre = (cell // (counts[1] * counts[2]), cell // counts[2] % counts[1], cell % counts[2])
+    count = 0
+    while count < size and (cell < 0 or keys[count] < 0):
+        found[count] = count
+        count += 1
     for around in range(0 if cell < 0 else 27):
-        key = 0
-        for c, offset in enumerate((around // 9 - 1, around // 3 % 3 - 1, around % 3 - 1)):
-            index = centre[c] + offset
-            if not (0 <= index < counts[c] or (counts[c] > 1 and periods[c] > 0)):
+        key, stride, rest, steps = 0, 1, cell, around
+        for c in range(2, -1, -1):
+            index = rest % counts[c] + steps % 3 - 1
+            if (index < 0 or index == counts[c]) and (counts[c] == 1 or periods[c] == 0):
                 break
-            key = key * counts[c] + index % counts[c]
+            key += stride * (index % counts[c])
+            stride, rest, steps = stride * counts[c], rest // counts[c], steps // 3
         else:
-            i = _first_at_least(keys, key)
-            while i < keys.size and keys[i] == key:
+            i, span = 0, size
+            while span > 1:  # bisection without a branch to guess
+                i += (span >> 1) * (keys[i + (span >> 1) - 1] < key)
+                span -= span >> 1
+            while i < size and keys[i] == key:
                 found[count] = i
                 count, i = count + 1, i + 1
     return count
 
 
-@njit(nogil=True, error_model="numpy", inline="always")
-def _gaspari_cohn(z: float) -> float:
-    """Eq. 4.10 of Gaspari and Cohn (1999), for ``z`` in half-widths."""
-    near = 1 + z * z * (-5 / 3 + z * (5 / 8 + z * (1 / 2 - z / 4)))
-    rest = max(2 - z, 0.0)  # the outer branch in factors, which cannot round below zero
-    return near if z <= 1 else (rest * rest) * (rest * rest) * (2 * z * z + 4 * z - 1) / (24 * z)
+@inner
+def _squares(
+    table: Pointer,
+    step: int,
+    count: int,
+    site: Pointer,
+    periods: Pointer,
+    first: int,
+    last: int,
+    squares: Pointer,
+) -> None:
+    """The squared distances from ``site`` along some columns, which lie ``step`` apart."""
+    for i in range(0, count, WIDTH):
+        sums = splat(0.0)
+        for c in range(first, last):
+            gap = load(table, c * step + i) - site[c]
+            if periods[c] > 0:
+                gap = gap - periods[c] * rint(gap / periods[c])
+            sums = if_below(gap * gap, math.inf, sums + gap * gap, sums)
+        store(squares, i, sums)
 
 
 @inner
-def _taper(squares: np.ndarray, radius: float, sphere: bool, taper: np.ndarray) -> None:
-    """Multiply ``taper`` by that of the straight-line distances whose ``squares`` are given."""
-    scale, diameter = 2 / radius, 2 * EARTH_RADIUS
-    if not sphere:
-        for i in range(taper.size):
-            taper[i] *= _gaspari_cohn(scale * math.sqrt(squares[i]))
-    elif radius < 0.2 * diameter:  # the arcsine's series is exact to 1e-13 here, and vectorizes
-        for i in range(taper.size):
-            q, series = squares[i] * (1 / diameter**2), 143 / 10240
-            for term in (231 / 13312, 63 / 2816, 35 / 1152, 5 / 112, 3 / 40, 1 / 6, 1.0):
-                series = series * q + term
-            taper[i] *= _gaspari_cohn(scale * math.sqrt(squares[i]) * series)
-    else:
-        for i in range(taper.size):
-            arc = diameter * math.asin(min(math.sqrt(squares[i]) / diameter, 1.0))
-            taper[i] *= _gaspari_cohn(scale * arc)
+def _taper(
+    squares: Pointer, count: int, radius: float, sphere: bool, before: Pointer, after: Pointer
+) -> None:
+    """``before`` times the taper, eq. 4.10 of Gaspari and Cohn (1999), of straight distances."""
+    diameter = 2 * EARTH_RADIUS
+    series = sphere and radius < 0.2 * diameter  # the arcsine's is exact to 1e-13 there
+    for i in range(count if sphere and not series else 0):
+        sine = math.sqrt(squares[i]) / diameter
+        arc = diameter * math.asin(sine if sine < 1 else 1.0)
+        squares[i] = arc * arc
+    for i in range(0, count, WIDTH):
+        z = sqrt(load(squares, i)) * (2 / radius)
+        if series:
+            q = load(squares, i) * (1 / (diameter * diameter))
+            tail = 35 / 1152 + q * (63 / 2816 + q * (231 / 13312 + q * (143 / 10240)))
+            z = z * (1 + q * (1 / 6 + q * (3 / 40 + q * (5 / 112 + q * tail))))
+        near = 1 + z * z * (-5 / 3 + z * (5 / 8 + z * (1 / 2 - z * 0.25)))
+        rest = if_below(z, 2.0, (2 - z) * (2 - z), splat(0.0))
+        far = rest * rest * (z * (2 * z + 4) - 1) / (24 * z)  # in factors, so never below zero
+        store(after, i, load(before, i) * if_below(z, 1.0, near, far))
 
 
-@inner
-def _add_squares(values: np.ndarray, origin: float, period: float, squares: np.ndarray) -> None:
-    for i in range(squares.size):
-        gap = values[i] - origin
-        if period > 0:
-            gap -= period * np.rint(gap / period)
-        squares[i] += 0.0 if math.isnan(gap) else gap * gap
-
-
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel
 def _search(
     sites: np.ndarray,
+    done: int,
     cells: np.ndarray,
     points: np.ndarray,
     keys: np.ndarray,
     order: np.ndarray,
     counts: np.ndarray,
     reach: np.ndarray,
-    axis_starts: np.ndarray,
+    axes: np.ndarray,
     periods: np.ndarray,
     radii: np.ndarray,
     sphere: bool,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    size, axes = len(points), radii.size
-    found, kept = np.empty(size, np.intp), np.empty(size, np.intp)
-    local, squares, gathered = (
-        np.empty((periods.size, size)),
-        np.empty((axes, size)),
-        np.empty(size),
-    )
-    starts, end = np.zeros(len(sites) + 1, np.intp), 0
-    nearby, taper = np.empty(64 * len(sites), np.intp), np.empty(64 * len(sites))
-    cell, count = -2, 0
-    for site in range(len(sites)):
-        if cells[site] != cell:
-            cell = cells[site]
-            count = _candidates(cell, keys, counts, periods, found)
-            for c in range(periods.size):
-                for i in range(count):
-                    local[c, i] = points[found[i], c]
-        for axis in range(axes):
-            squares[axis, :count] = 0.0
-            for c in range(axis_starts[axis], axis_starts[axis + 1]):
-                _add_squares(local[c], sites[site, c], periods[c], squares[axis, :count])
-        near = 0
-        for i in range(count):
-            kept[near] = i
-            near += squares[0, i] < reach[0] ** 2
-        for axis in range(1, axes):
-            before, near = near, 0
-            for i in range(before):
-                kept[near] = kept[i]
-                near += squares[axis, kept[i]] < reach[axis] ** 2
-        if end + near > nearby.size:
-            wider, longer = np.empty(2 * (end + near), np.intp), np.empty(2 * (end + near))
-            for i in range(end):
-                wider[i], longer[i] = nearby[i], taper[i]
-            nearby, taper = wider, longer
-        for i in range(near):
-            nearby[end + i], taper[end + i] = order[found[kept[i]]], 1.0
-        for axis in range(axes):
+    room: np.ndarray,
+    lists: np.ndarray,
+    starts: np.ndarray,
+    nearby: np.ndarray,
+    taper: np.ndarray,
+) -> int:
+    """Fill in the neighbours of the sites from ``done`` on. Returns the first that has no room."""
+    columns, step, flat, wraps = sites.shape[1], room.shape[1], axes[1], at(periods, 0)
+    found, kept, rows = at(lists, 0), at(lists, lists.shape[1]), at(lists, 2 * lists.shape[1])
+    squares, level, weights = part(room, 0), part(room, 1), part(room, 2)
+    around, within, count, near = part(room, 3), part(room, 3 + columns), 0, 0
+    for s in range(done, starts.size - 1):
+        site, moved = at(sites, s * columns), s == done
+        if moved or cells[s] != cells[s - 1]:
+            count = _candidates(cells[s], at(keys, 0), keys.size, at(counts, 0), wraps, found)
+            for i in range(count):
+                for c in range(columns):
+                    around[c * step + i] = at(points, found[i] * columns)[c]
+        for c in range(flat):
+            moved = moved or site[c] != site[c - columns]
+        if moved:  # or else axis 0 gives what it gave for the site before
+            _squares(around, step, count, site, wraps, 0, flat, squares)
+            near, limit = 0, reach[0] * reach[0]
+            for i in range(count):
+                kept[near] = i
+                near += squares[i] < limit
             for i in range(near):
-                gathered[i] = squares[axis, kept[i]]
-            _taper(gathered, radii[axis], sphere and axis == 0, taper[end : end + near])
-        end += near
-        starts[site + 1] = end
-    return starts, nearby[:end], taper[:end]
+                rows[i], squares[i], level[i] = at(order, 0)[found[kept[i]]], squares[kept[i]], 1.0
+            for c in range(flat, columns):
+                for i in range(near):
+                    within[c * step + i] = around[c * step + kept[i]]
+            _taper(squares, near, radii[0], sphere, level, level)
+        if starts[s] + near > nearby.size:
+            return s
+        product, seen = level, 0
+        for axis in range(1, radii.size):
+            _squares(within, step, near, site, wraps, axes[axis], axes[axis + 1], squares)
+            _taper(squares, near, radii[axis], False, product, weights)
+            product = weights
+        own, tapers = at(nearby, starts[s]), at(taper, starts[s])
+        for i in range(near):
+            own[seen], tapers[seen] = rows[i], product[i]
+            seen += product[i] > 0
+        starts[s + 1] = starts[s] + seen
+    return starts.size - 1

@@ -1,9 +1,9 @@
-"""Functions of ``I + C`` on a vector, compiled, with no eigendecomposition.
+"""The compiled update of sites with few values, which needs no matrix function.
 
 For the equations see :mod:`xda.filters.update._formulas`. A value with anomalies ``a`` needs only
 ``(I + C)^-1 a`` and ``(I + C)^-1/2 a``. One Lanczos recurrence on ``I + C`` gives a small
 tridiagonal ``T``; ``T^-1/2`` is a short sum of shifted inverses, and all shifts are solved
-side by side in vector lanes. Vectors are padded with zeros to ``n``, a multiple of the lanes.
+side by side in vector lanes.
 """
 
 from __future__ import annotations
@@ -13,12 +13,26 @@ import math
 import numpy as np
 from scipy.special import ellipj, ellipkm1
 
-from xda.backend._lanes import WIDTH, inner, load, splat, store, total
+from xda.backend._lanes import (
+    WIDTH,
+    Pointer,
+    at,
+    inner,
+    kernel,
+    load,
+    padded,
+    part,
+    splat,
+    store,
+    total,
+    workspace,
+)
+from xda.backend._products import symmetric_product
+from xda.filters.update._sites import DENKF, SHARP, STOCHASTIC, add_row, gather
 
-#: Above this trace of C, forming C costs too many digits, and the site is left to the SVD.
-SHARP = 1e6
 TOLERANCE = 1e-9  # of the residual, relative to the anomalies
 SHIFTS = 3 * WIDTH
+_STEPS = 250  # after which a site is given up
 
 
 def _quadrature(nodes: int, top: float) -> np.ndarray:
@@ -34,116 +48,194 @@ def _quadrature(nodes: int, top: float) -> np.ndarray:
 RULE = _quadrature(SHIFTS - 1, 1 + SHARP)
 
 
+def room_for(k: int, observations: int, values: int) -> tuple[np.ndarray, ...]:
+    """What :func:`update` needs for sites with up to so many observations and values."""
+    n = padded(k)
+    small = max(observations + 2 * values, n * n, values * _STEPS, (_STEPS + 1) * SHIFTS)
+    return RULE, workspace(9, small), workspace(2, n * max(observations, (_STEPS + 1) * values))
+
+
 @inner
-def dot(a: np.ndarray, i: int, b: np.ndarray, j: int, n: int) -> float:
+def _dot(a: Pointer, b: Pointer, n: int) -> float:
     products = splat(0.0)
     for c in range(0, n, WIDTH):
-        products += load(a, i + c) * load(b, j + c)
+        products += load(a, c) * load(b, c)
     return total(products)
 
 
 @inner
-def combine(matrix: np.ndarray, rows: int, n: int, v: np.ndarray, out: np.ndarray) -> None:
-    """``out = v[:rows] @ matrix``."""
-    fours = rows - rows % 4
+def _combine(matrix: Pointer, rows: int, step: int, n: int, v: Pointer, out: Pointer) -> None:
+    """``out = v @ matrix``, whose rows lie ``step`` apart."""
+    fours = rows & -4
     for c in range(0, n, WIDTH):
         s0 = s1 = s2 = s3 = splat(0.0)
         for r in range(0, fours, 4):
-            at, i = r * n + c, np.uintp(r)
-            s0 += splat(v[i]) * load(matrix, at)
-            s1 += splat(v[i + np.uintp(1)]) * load(matrix, at + n)
-            s2 += splat(v[i + np.uintp(2)]) * load(matrix, at + 2 * n)
-            s3 += splat(v[i + np.uintp(3)]) * load(matrix, at + 3 * n)
+            row = at(matrix, r * step + c)
+            s0 += v[r] * load(row, 0)
+            s1 += v[r + 1] * load(row, step)
+            s2 += v[r + 2] * load(row, 2 * step)
+            s3 += v[r + 3] * load(row, 3 * step)
         for r in range(fours, rows):
-            s0 += splat(v[r]) * load(matrix, r * n + c)
+            s0 += v[r] * load(matrix, r * step + c)
         store(out, c, (s0 + s1) + (s2 + s3))
 
 
 @inner
-def form_gram(s: np.ndarray, p: int, n: int, gram: np.ndarray) -> None:
-    """``gram = s[:p].T @ s[:p]``, from tiles on and above the diagonal."""
-    for r in range(0, n, 4):
-        for c in range(r - r % WIDTH, n, WIDTH):
-            s0 = s1 = s2 = s3 = splat(0.0)
-            for j in range(p):
-                row, i = load(s, j * n + c), np.uintp(j * n + r)
-                s0 += splat(s[i]) * row
-                s1 += splat(s[i + np.uintp(1)]) * row
-                s2 += splat(s[i + np.uintp(2)]) * row
-                s3 += splat(s[i + np.uintp(3)]) * row
-            store(gram, r * n + c, s0)
-            store(gram, (r + 1) * n + c, s1)
-            store(gram, (r + 2) * n + c, s2)
-            store(gram, (r + 3) * n + c, s3)
-    for r in range(WIDTH, n):
-        for c in range(r - r % WIDTH):
-            gram[np.uintp(r * n + c)] = gram[np.uintp(c * n + r)]
-
-
-@inner
-def tridiagonalize(
-    matrix: np.ndarray,
+def _tridiagonalize(
+    matrix: Pointer,
     p: int,
     n: int,
-    v: np.ndarray,
-    basis: np.ndarray,
-    alpha: np.ndarray,
-    beta: np.ndarray,
-    work: np.ndarray,
-    w: np.ndarray,
+    values: int,
+    basis: Pointer,
+    alpha: Pointer,
+    beta: Pointer,
+    spare: Pointer,
 ) -> int:
-    """Tridiagonalize ``I + C`` from the unit vector ``v``; return the steps, or 0 on failure.
+    """Extend ``basis (steps, values, n)`` from its unit vectors; return the steps, or 0.
 
-    ``matrix`` is C if ``p`` is 0, and otherwise the ``p`` rows of S, which are then fewer.
+    ``matrix`` is C if ``p`` is 0, and otherwise the ``p`` rows of S. The values take each step
+    in turn, so that none waits for its own root and division.
     """
-    pivot, residual, last = 1.0, 1.0, 0.0
-    for m in range(alpha.size):
-        if p:
+    pivots, residuals, along, size = spare, at(spare, values), at(spare, 2 * values), values * n
+    for m in range(_STEPS):
+        done = True
+        for value in range(values):
+            v, t = at(basis, m * size + value * n), value * _STEPS + m
+            w, before, last, pivot, residual = at(v, size), v, 0.0, 1.0, 1.0
+            if m:
+                before, last, pivot, residual = (
+                    at(v, -size),
+                    beta[t - 1],
+                    pivots[value],
+                    residuals[value],
+                )
             for j in range(p):
-                work[j] = dot(matrix, j * n, v, 0, n)
-            combine(matrix, p, n, work, w)
-        else:
-            combine(matrix, n, n, v, w)
-        diagonal, squares, before = dot(v, 0, w, 0, n), splat(0.0), max(m - 1, 0) * n
-        for c in range(0, n, WIDTH):
-            store(basis, m * n + c, load(v, c))
-            new = load(w, c) - splat(diagonal) * load(v, c) - splat(last) * load(basis, before + c)
-            store(w, c, new)
-            squares += new * new
-        pivot = 1 + diagonal - last * last / pivot
-        last = math.sqrt(total(squares))
-        alpha[m], beta[m] = 1 + diagonal, last
-        residual *= last / pivot  # that of conjugate gradients, which bounds every shift's
-        if residual < TOLERANCE:
+                along[j] = _dot(at(matrix, j * n), v, n)
+            _combine(matrix, p if p else n, n, n, along if p else v, w)
+            diagonal, squares = _dot(v, w, n), splat(0.0)
+            for c in range(0, n, WIDTH):
+                new = load(w, c) - last * load(before, c) - diagonal * load(v, c)
+                store(w, c, new)
+                squares += new * new
+            alpha[t], beta[t] = 1 + diagonal, math.sqrt(total(squares))
+            scale = 1 / (beta[t] + 1e-150)  # keeps a vector that is finished at zero
+            for c in range(0, n, WIDTH):
+                store(w, c, load(w, c) * scale)
+            # The residual of conjugate gradients bounds that of every shift.
+            pivots[value] = alpha[t] - last * last / pivot
+            residuals[value] = residual * beta[t] / pivots[value]
+            done &= residuals[value] < TOLERANCE
+        if done:
             return m + 1
-        for c in range(0, n, WIDTH):
-            store(v, c, load(w, c) * splat(1 / last))
     return 0
 
 
 @inner
-def first_columns(
-    alpha: np.ndarray,
-    beta: np.ndarray,
+def _first_columns(
+    alpha: Pointer,
+    beta: Pointer,
     m: int,
-    rule: np.ndarray,
-    table: np.ndarray,
-    inverse: np.ndarray,
-    root: np.ndarray,
+    rule: Pointer,
+    table: Pointer,
+    inverse: Pointer,
+    root: Pointer,
 ) -> None:
     """The first columns of ``T^-1`` and ``T^-1/2``, by elimination from the last row up."""
     for c in range(0, SHIFTS, WIDTH):
         store(table, m * SHIFTS + c, splat(0.0))
     for i in range(m - 1, -1, -1):
+        row = at(table, i * SHIFTS)
         for c in range(0, SHIFTS, WIDTH):
-            below = splat(beta[i] * beta[i]) * load(table, (i + 1) * SHIFTS + c)
-            store(table, i * SHIFTS + c, splat(1.0) / (splat(alpha[i]) + load(rule, c) - below))
+            store(
+                row, c, 1 / (alpha[i] + load(rule, c) - beta[i] * beta[i] * load(row, SHIFTS + c))
+            )
     for i in range(m):
-        weighted = splat(0.0)
+        row, weighted = at(table, i * SHIFTS), splat(0.0)
         for c in range(0, SHIFTS, WIDTH):
-            y = load(table, i * SHIFTS + c)
+            y = load(row, c)
             if i:
-                y = y * splat(-beta[i - 1]) * load(table, (i - 1) * SHIFTS + c)
-                store(table, i * SHIFTS + c, y)
+                y = y * -beta[i - 1] * load(row, c - SHIFTS)
+                store(row, c, y)
             weighted += y * load(rule, SHIFTS + c)
-        inverse[i], root[i] = table[i * SHIFTS], total(weighted)
+        inverse[i], root[i] = row[0], total(weighted)
+
+
+@inner
+def _normalize(column: Pointer, step: int, k: int, n: int, v: Pointer, moments: Pointer) -> None:
+    """Put the unit anomalies of a value in ``v``, and their mean and norm in ``moments``."""
+    shifted = squares = 0.0
+    for i in range(k):
+        shifted += column[i * step] - column[0]
+    mean = column[0] + shifted / k  # exact where the members agree
+    store(v, n - WIDTH, splat(0.0))
+    for i in range(k):
+        v[i] = column[i * step] - mean
+        squares += v[i] * v[i]
+    moments[0], moments[1] = mean, math.sqrt(squares)
+    for c in range(0, n if squares else 0, WIDTH):
+        store(v, c, load(v, c) * (1 / moments[1]))
+
+
+@kernel
+def update(
+    x: np.ndarray,
+    firsts: np.ndarray,
+    columns: np.ndarray,
+    starts: np.ndarray,
+    nearby: np.ndarray,
+    taper: np.ndarray,
+    anomalies: np.ndarray,
+    innovations: np.ndarray,
+    perturbations: np.ndarray,
+    method: int,
+    left: np.ndarray,
+    rule: np.ndarray,
+    room: np.ndarray,
+    tall: np.ndarray,
+) -> int:
+    """Update a tile of ``x`` in place, but for the sites that it lists in ``left`` and counts."""
+    (k, step), n, count = x.shape, padded(x.shape[0]), 0
+    s, basis, alphas, betas = part(tall, 0), part(tall, 1), part(room, 0), part(room, 1)
+    spare, d, gram, b = part(room, 2), part(room, 3), part(room, 4), part(room, 5)
+    moments, inverse, root = part(room, 6), part(room, 7), part(room, 8)
+    solved, w = spare, d  # which are free by then
+    for site in range(starts.size - 1):
+        seen, held = at(starts, site), at(firsts, site)
+        rows, p = at(nearby, seen[0]), seen[1] - seen[0]
+        own, values, m = at(columns, held[0]), held[1] - held[0], 0
+        if p == 0:
+            continue
+        if (
+            gather(at(anomalies, 0), at(innovations, 0), rows, at(taper, seen[0]), p, k, s, d)
+            <= SHARP
+        ):
+            _combine(s, p, n, n, d, b)
+            for value in range(values):
+                _normalize(
+                    at(x, own[value]), step, k, n, at(basis, value * n), at(moments, 2 * value)
+                )
+            # Products with S itself cost less than forming C, while S is short or wide.
+            thin = p * (120 * values - n) <= 40 * values * n and p * n <= 2**16
+            if not thin:
+                symmetric_product(s, s, p, n, gram)
+            m = _tridiagonalize(
+                s if thin else gram, p * thin, n, values, basis, alphas, betas, spare
+            )
+        if m == 0:
+            left[count], count = site, count + 1
+            continue
+        for value in range(values):
+            alpha, beta = at(alphas, value * _STEPS), at(betas, value * _STEPS)
+            _first_columns(alpha, beta, m, at(rule, 0), spare, inverse, root)
+            v, column, norm = at(basis, value * n), at(x, own[value]), moments[2 * value + 1]
+            _combine(v, m, values * n, n, inverse, solved)
+            if method == DENKF:
+                for i in range(m):
+                    root[i] = (inverse[i] + (i == 0)) / 2
+            _combine(v, m, values * n, n, inverse if method == STOCHASTIC else root, w)
+            for j in range(p if method == STOCHASTIC else 0):
+                add_row(_dot(at(s, j * n), solved, n), at(perturbations, rows[j] * k), k, w)
+            mean = moments[2 * value] + norm * _dot(b, solved, n)
+            for i in range(k):
+                column[i * step] = mean + norm * w[i]
+    return count

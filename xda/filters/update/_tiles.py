@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -15,12 +15,24 @@ _TILE_PAIRS = 2**22  # of site and observation, that the densest tile should sta
 _KEPT_PAIRS = 2**24
 
 
-class Tile(NamedTuple):
-    """Site ``i`` holds the ``columns[starts[i]:starts[i + 1]]`` of the ensemble."""
-
+class _Tile(NamedTuple):
     starts: np.ndarray
     columns: np.ndarray
     neighbours: Neighbours
+
+
+class Tile(_Tile):
+    """Site ``i`` holds the ``columns[starts[i]:starts[i + 1]]`` of the ensemble."""
+
+    @cached_property
+    def most(self) -> tuple[int, int]:
+        """The most observations, and the most values, that one site has."""
+        return int(np.diff(self.neighbours.starts).max()), int(np.diff(self.starts).max())
+
+    @cached_property
+    def uploaded(self) -> dict[tuple[str, int], list]:
+        """Its batches, by the device that holds them and the number of members."""
+        return {}
 
     @staticmethod
     @lru_cache(maxsize=1)
