@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xda._checks import listed, warn
+from xda.obs._labels import NEW_DIMS, entries, labels
 from xda.obs._stencil import Stencil, on_line, on_mesh
 from xda.state._coords import VERTICAL, find, is_vertical, meaning
 from xda.state._matching import (
@@ -23,10 +25,33 @@ from xda.state._matching import (
     unit_vectors,
     values_as,
 )
-from xda.state._vertical import LAYER, Vertical
+from xda.state._levels import COLUMNS, Levels, is_parametric, level_dim, unplaced, varying
+from xda.state._media import in_the_ground
+from xda.state._positions import PROJECTION
+from xda.state._staggering import partner
+from xda.state._vertical import LAYER, Vertical, convert_vertical
 
 ROW = "_row"
 _NEARBY = 2.0  # degrees
+
+
+class Probe(NamedTuple):
+    """Where the rows of some observations lie on the state's variable ``name``.
+
+    Attributes
+    ----------
+    coord, level : xarray.DataArray and numpy.ndarray, or None
+        Where the levels vary: which quantity places the rows, and its value for each. The stencil
+        is then on the first level, and the rest is found when the ensemble is read.
+    exner : int
+        The power of Exner's function by which the variable is multiplied first.
+    """
+
+    name: Hashable
+    stencil: Stencil
+    coord: xr.DataArray | None = None
+    level: np.ndarray | None = None
+    exner: int = 0
 
 
 @dataclass
@@ -35,35 +60,86 @@ class Locator:
 
     Attributes
     ----------
+    origins : mapping
+        The size of each dimension of the observations, and the index of each row along it.
     unplaced : numpy.ndarray
-        After :meth:`stencil`, the rows whose position is missing or impossible.
+        After :meth:`probe`, the rows whose position is missing or impossible.
     """
 
     grid: xr.DataArray
     rows: xr.Dataset
     count: int
+    origins: Mapping[Hashable, tuple[int, np.ndarray]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.unplaced = np.zeros(self.count, dtype=bool)
         shape = self.grid.shape
         self._strides = {dim: math.prod(shape[i + 1 :]) for i, dim in enumerate(self.grid.dims)}
 
-    def stencil(self) -> Stencil:
-        """The weights of each row on the flat cells of the grid."""
+    def on(self, grid: xr.DataArray) -> Locator:
+        """Finds the same rows on another variable."""
+        return replace(self, grid=grid)
+
+    def probe(self) -> Probe:
+        """The weights of each row on the flat cells of the grid. Labels go before positions."""
         stencil = Stencil(np.zeros((self.count, 1), dtype=np.intp), np.ones((self.count, 1)))
-        dims = sorted(self.grid.dims, key=str)
         self._check_the_place()
-        if (pair := self._horizontal_pair()) is not None:
-            first, second = pair
-            covered = {*first.dims, *second.dims}
-            separable = first.ndim == second.ndim == 1 and len(covered) == 2
-            part = self._on_lat_lon(*pair) if separable else self._on_mesh(*pair)
-            stencil, dims = part.compact(), [dim for dim in dims if dim not in covered]
-        for dim in dims:
+        covered = set(labelled := entries(self.grid, self.rows, self.origins, self.count))
+        for dim, index in labelled.items():
+            stencil = stencil.across(self._on_entries(dim, index))
+        pair = self._horizontal_pair()
+        if pair is not None and covered.isdisjoint(flat := {*pair[0].dims, *pair[1].dims}):
+            separable = pair[0].ndim == pair[1].ndim == 1 and len(flat) == 2
+            on_grid = self._on_plane if PROJECTION in pair[0].encoding else self._on_mesh
+            part = (self._on_lat_lon if separable else on_grid)(*pair).compact()
+            stencil, covered = stencil.across(part) if covered else part, covered | flat
+        if (found := self._varying(covered)) is not None:
+            covered.add(partner(found[1].dim, self.grid.dims))
+        for dim in sorted(set(self.grid.dims) - covered, key=str):
             if (coord := self._coordinate_of(dim)) is not None:
                 part = self._on_axis(coord, self._values(coord))
                 stencil = stencil.across(part.compact())
-        return Stencil(stencil.cells, stencil.weights * self._at_the_level()[:, None])
+        if found is not None:
+            return Probe(self.grid.name, stencil, found[1].coord, self._level(*found))
+        at_the_level = True if labelled and self.grid.encoding.get(NEW_DIMS) else self._at_the_level()
+        weights = stencil.weights * np.reshape(at_the_level, (-1, 1))
+        return Probe(self.grid.name, Stencil(stencil.cells, weights))
+
+    def _varying(self, covered: set[Hashable]) -> tuple[xr.DataArray, Levels] | None:
+        """The rows' vertical coordinate and the levels that it needs, unless those are fixed."""
+        if COLUMNS not in self.grid.encoding:
+            return None
+        physical = [c for c in self.rows.coords.values() if meaning(c.name, c.attrs) in VERTICAL[:3]]
+        physical = [c for c in physical if is_numeric(c) and not is_parametric(c)]
+        # A radiosonde measures its pressure; an elevation is that of its station.
+        physical.sort(key=lambda c: (-int(c.count()), "elev" in str(c.name), Vertical(c).kind == "height"))
+        pairs = [(c, levels) for c in physical if (levels := varying(self.grid, c)) is not None]
+        if not pairs:
+            return None
+        asked, levels = min(pairs, key=lambda pair: bool(pair[1].problem))
+        dim = partner(levels.dim, self.grid.dims)
+        own = [c for c in self.grid.coords.values() if c.dims == (dim,) and c.name in self.rows.coords]
+        on_levels = any(c.name != asked.name or np.isin(asked, c).all() for c in own)
+        fixed = [c for c in physical if not varying(self.grid, c) and _has_fixed(self.grid, dim, c)]
+        if dim in covered or on_levels or fixed:
+            return None
+        if levels.problem:
+            raise unplaced(self.grid.name, levels, levels.problem)
+        return asked, levels
+
+    def _level(self, asked: xr.DataArray, levels: Levels) -> np.ndarray:
+        if Vertical(asked).units is None and Vertical(levels.coord).quantity == "pressure":
+            units = Vertical(levels.coord).units
+            if units == "Pa" and float(asked.max()) <= 1100:
+                raise ValueError(
+                    f"The observations' {asked.name!r} has no units, and does not look like the "
+                    f"state's Pa. Set them, as in obs[{asked.name!r}].attrs['units'] = 'hPa'."
+                )
+        lat = find(self.rows, "lat")
+        latitude = None if lat is None else degrees(self.rows[lat])
+        values = np.broadcast_to(convert_vertical(asked, asked, levels.coord, latitude), self.count)
+        self.unplaced |= ~np.isfinite(values)
+        return np.nan_to_num(values)
 
     def _values(self, coord: xr.DataArray) -> np.ndarray:
         """The position of each row along ``coord``."""
@@ -113,9 +189,24 @@ class Locator:
         )
         vertical = [n for n in along if is_vertical(self.grid[n])]
         if vertical and find(self.rows, *VERTICAL) is not None:
-            remedy = f"Give {vertical[0]!r} its units, or interpolate model levels in an operator"
+            remedy = (
+                f"Give {vertical[0]!r} its units if its levels are fixed, or else give the state "
+                "the depth, height or pressure of each cell as a coordinate"
+            )
+        elif dim == level_dim(self.grid):
+            remedy = (
+                "Give them a depth, height or pressure, and the state that of each cell as a "
+                "coordinate if its model is not recognized"
+            )
+        elif dim in self.grid.encoding.get(NEW_DIMS, ()):
+            remedy = (
+                "So the operator's output fits no observation. Give it the observations' own "
+                "dimension, their labels, or a latitude and longitude"
+            )
         elif not vertical and find(self.rows, "lat") and not find(self.grid, "lat"):
             remedy = "Add the latitude and longitude of each cell to the state with assign_coords"
+            if mapping := self.grid.attrs.get("grid_mapping"):
+                remedy += f", or keep its grid mapping {mapping!r} in the Dataset"
         raise ValueError(
             f"The observations of {self.grid.name!r} have no coordinate that matches the state's "
             f"dimension {dim!r} (they have {listed(self.rows.coords)}). {remedy}, or select one "
@@ -125,10 +216,9 @@ class Locator:
     def _on_axis(self, coord: xr.DataArray, points: np.ndarray) -> Stencil:
         stride = self._strides[coord.dims[0]]
         if is_identifier(coord):
-            if not (labels := pd.Index(coord.values)).is_unique:
+            if not (own := labels(coord.values)).is_unique:
                 raise ValueError(f"The labels of {coord.name!r} repeat. Use drop_duplicates.")
-            cells = labels.get_indexer(pd.Index(points))[:, None]
-            return Stencil(np.maximum(cells, 0) * stride, (cells >= 0).astype(float))
+            return self._on_entries(coord.dims[0], own.get_indexer(labels(points)))
         meant = meaning(coord.name, coord.attrs)
         values = degrees(coord) if meant in ("lat", "lon") else coord.values.astype(float)
         if not np.isfinite(values).all():
@@ -137,8 +227,26 @@ class Locator:
             nodes, order, points = _unrolled(values, points, length, "period" in coord.attrs)
         else:
             nodes, order = np.unique(values, return_index=True)
-        cells, weights = on_line(nodes, points, _margins(nodes, coord))
+        cells, weights = on_line(nodes, points, _margins(nodes, self._described(coord)))
         return Stencil(order[cells] * stride, weights)
+
+    def _on_entries(self, dim: Hashable, index: np.ndarray) -> Stencil:
+        index = index[:, None]
+        return Stencil(np.maximum(index, 0) * self._strides[dim], (index >= 0).astype(float))
+
+    def _described(self, coord: xr.DataArray) -> xr.DataArray:
+        """``coord``, which says so if its depths are those of the soil."""
+        soil = is_vertical(coord) and in_the_ground(self.grid.name, self.grid)
+        return coord.assign_attrs(description="soil") if soil else coord
+
+    def _on_plane(self, lat: xr.DataArray, lon: xr.DataArray) -> Stencil:
+        """Bilinear weights in the coordinates of a grid mapping."""
+        projection = lat.encoding[PROJECTION]
+        x, y = np.nan_to_num(projection.to_plane(self._values(lat), self._values(lon)), nan=np.inf)
+        east = self.grid[projection.x]
+        if projection.rotated or east.attrs.get("standard_name") == "grid_longitude":
+            east = east.copy(data=east.values).assign_attrs(standard_name="longitude")
+        return self._on_axis(self.grid[projection.y], y).across(self._on_axis(east, x))
 
     def _on_lat_lon(self, lat: xr.DataArray, lon: xr.DataArray) -> Stencil:
         """Bilinear weights. Beyond the last row of a global grid, the next lies over the pole."""
@@ -194,7 +302,7 @@ class Locator:
         if theirs is None or not is_numeric(self.rows[theirs]) or (level and self.grid[level].ndim):
             return everywhere
         depths = self.rows[theirs]
-        if level and (within := Vertical(self.grid[level]).tolerance(Vertical(depths))):
+        if level and (within := Vertical(self._described(self.grid[level])).tolerance(Vertical(depths))):
             return np.isclose(self._values(self.grid[level]), float(self.grid[level]), *within)
         if (
             Vertical(depths).in_the_sea
@@ -218,6 +326,12 @@ class Locator:
                     f"The state lies at {name}={float(coord):g} alone, and observations from "
                     "far away are used as if they lay there. Select those that it stands for."
                 )
+
+
+def _has_fixed(grid: xr.DataArray, dim: Hashable, asked: xr.DataArray) -> bool:
+    """Whether ``grid`` has fixed levels of the same kind as ``asked``."""
+    own = (c for c in grid.coords.values() if c.dims == (dim,) and not is_parametric(c))
+    return any(meaning(c.name, c.attrs) == meaning(asked.name, asked.attrs) for c in own)
 
 
 def _is_global(nodes: np.ndarray, length: float) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -14,12 +15,17 @@ from scipy import sparse
 from xda._checks import listed, positive, warn
 from xda.backend._arrays import to_host
 from xda.obs._locate import ROW, Locator
+from xda.obs._quantities import Pairing, Reading, candidates, reading
 from xda.obs._stencil import LEAST_WET, Stencil
-from xda.state._coords import MEMBER_NAMES, find, meaning
+from xda.state._coords import MEMBER_NAMES, VERTICAL, find, meaning
 from xda.state._diagnostics import without_diagnostics
-from xda.state._matching import counterpart
+from xda.state._levels import COLUMNS
+from xda.state._matching import counterpart, unit_vectors
+from xda.state._positions import from_vectors
 from xda.state._space import Space
+from xda.state._staggering import partner
 from xda.state._units import convert, is_difference
+from xda.state.conventions._draft import DOUBT, WET
 
 LAND = "on land or where the state is missing"
 
@@ -35,7 +41,12 @@ class Observed:
     rows : xarray.Dataset
         Their coordinates, on the dimension ``ROW`` or scalar.
     grid : xarray.DataArray
-        The state variable that they observe, without members or times.
+        The state variable that they observe, without members or times. Its name differs from
+        theirs if the two were matched by standard name.
+    stencil : Stencil
+        Their weights on its cells; on those of the first level, if the levels vary.
+    reading : Reading
+        All that is needed to read them from the state.
     reason : numpy.ndarray
         For each row, an index into ``reasons``; 0 is a usable row.
     slot : numpy.ndarray
@@ -54,7 +65,20 @@ class Observed:
     reason: np.ndarray
     reasons: list[str]
     slot: np.ndarray
+    reading: Reading
     timing: sparse.csr_array | None = None
+
+    @property
+    def direct(self) -> bool:
+        """Whether ``stencil``, on the variable of the same name as it is stored, says it all."""
+        probe = self.reading.probes[0]
+        plain = self.reading.function is None and probe.level is None and not probe.exner
+        return plain and self.name == self.grid.name and WET not in self.grid.encoding
+
+    @property
+    def level(self) -> np.ndarray | None:
+        """The depth, height or pressure of each row, if it is placed on levels that vary."""
+        return self.reading.probes[0].level
 
     def leave_out(self, which: np.ndarray, why: str) -> None:
         """Give the reason ``why`` to the rows ``which`` that have none yet."""
@@ -74,17 +98,52 @@ class Observed:
 
     def points(self, space: Space) -> np.ndarray:
         """The place of each row in ``space``. What a row does not say, its cell does."""
-        nearest = np.take_along_axis(self.stencil.cells, self.stencil.weights.argmax(1)[:, None], 1)
-        values = []
-        pairs = zip(space.coordinates(self.rows), space.cell_coordinates(self.grid), strict=True)
-        for ours, cells in pairs:
-            if ours is not None:
-                values.append(np.broadcast_to(ours.values, self.value.shape))
-            elif cells is not None:
-                values.append(cells.set_dims(self.grid.sizes).values.flat[nearest[:, 0]])
-            else:
-                values.append(np.full(self.value.shape, np.nan))
+        own = space.coordinates(self.rows)
+        values = [np.broadcast_to(np.nan if c is None else c.values, self.value.shape) for c in own]
+        lacking = [i for i, coord in enumerate(own) if coord is None]
+        if not lacking:
+            return space.points(values)
+        values = [value.astype(float) for value in values]
+        for slot in np.unique(self.slot) if space.moving else [None]:
+            rows = np.flatnonzero(np.broadcast_to(slot is None or self.slot == slot, self.slot.shape))
+            cells = space.cell_coordinates(self.grid, slot or 0)
+            for i, found in zip(lacking, self._of_cells(space, cells, lacking, rows, slot or 0), strict=True):
+                values[i][rows] = found
         return space.points(values)
+
+    def _of_cells(
+        self, space: Space, cells: list[xr.Variable | None], axes: list[int], rows: np.ndarray, moment: int
+    ) -> list[np.ndarray]:
+        """Where ``rows`` lie along some ``axes`` of ``space``, from the ``cells`` around them."""
+        probe, (index, weights) = self.reading.probes[0], self.stencil.rows(rows)
+        nearest = np.take_along_axis(index, weights.argmax(1)[:, None], 1)[:, 0]
+        flat = [None if c is None else c.set_dims(self.grid.sizes).values.flat for c in cells]
+        found = [np.full(rows.size, np.nan) if f is None else f[nearest] for f in flat]
+        if space.metric.sphere and 0 in axes and flat[0] is not None and flat[1] is not None:
+            corners = np.nan_to_num(unit_vectors(flat[0][index], flat[1][index]))
+            found[:2] = from_vectors((corners * weights[..., None]).sum(axis=1))
+        if probe.coord is not None and probe.level is not None:  # by height, say, under a radius in hPa
+            columns = self.grid.encoding[COLUMNS]
+            levels = columns.matching(probe.coord, self.grid)
+            dim = partner(levels.dim, self.grid.dims)
+            stride = math.prod(self.grid.shape[self.grid.dims.index(dim) + 1 :])
+            column = nearest[:, None] + stride * np.arange(self.grid.sizes[dim])
+            own = columns.mean(levels, self.grid.name, moment).set_dims(self.grid.sizes)
+            for i in axes:
+                if (cell := cells[i]) is not None and dim in cell.dims:
+                    found[i] = _across(own.values.flat[column], flat[i][column], probe.level[rows])  # type: ignore[index]
+        return [found[i] for i in axes]
+
+
+def _across(nodes: np.ndarray, values: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Linear interpolation in each row of monotonic ``nodes``, whose ends hold beyond them."""
+    if nodes.shape[1] == 1:
+        return values[:, 0]
+    shares = (points[:, None] - nodes[:, :-1]) / np.diff(nodes)
+    outside = (np.abs(shares - 0.5) - 0.5) * np.abs(np.diff(nodes))  # negative within a pair
+    rows, first = np.arange(len(points)), np.nan_to_num(outside, nan=np.inf).argmin(axis=1)
+    share = np.clip(shares[rows, first], 0, 1)
+    return (1 - share) * values[rows, first] + share * values[rows, first + 1]
 
 
 def as_dataset(obs: Any) -> xr.Dataset:
@@ -107,32 +166,75 @@ def with_coordinates(obs: xr.Dataset, grid: xr.Dataset) -> xr.Dataset:
         counterpart(candidates, c) for c in grid.coords.values() if counterpart(obs, c) is None
     ]
     names += [find(candidates, m) for m in ("time", "lat", "lon") if find(obs, m) is None]
+    columns = (v.encoding[COLUMNS] for v in grid.values() if COLUMNS in v.encoding)
+    if find(obs, *VERTICAL[:3]) is None and getattr(next(columns, None), "known", None):
+        names += [find(candidates, meant) for meant in VERTICAL[:3]]
     return without_diagnostics(obs.set_coords([name for name in names if name is not None]))
 
 
 def tabulate(
     obs: xr.Dataset, grid: xr.Dataset, obs_error: ObsError, *, need_error: bool = True
 ) -> list[Observed]:
-    """The rows of each variable of ``obs`` that ``grid`` has too."""
+    """The rows of each variable of ``obs`` that ``grid`` has too, by name or by standard name."""
     names = sorted((name for name in obs.data_vars if name in grid.data_vars), key=str)
-    if not names:
+    paired = _by_standard_name(obs, grid, names)
+    if not names and not paired:
         offered = [name for name in obs.data_vars if not str(name).endswith(("_status", "_error"))]
         raise ValueError(
             f"The observations ({listed(offered)}) have no variable in common with the "
-            f"state ({listed(grid.data_vars)}). Name them alike with obs.rename(...), or pass "
-            "an operator that computes them from the state."
+            f"state ({listed(grid.data_vars)}). Name them alike with obs.rename(...), give both "
+            "a standard_name, or pass an operator that computes them from the state."
         )
-    lower = {str(name).lower() for name in grid.data_vars if name not in names}
-    if alike := [n for n in obs.data_vars if n not in names and str(n).lower() in lower]:
+    lower = {str(name).lower() for name in grid.data_vars if name not in [*names, *paired.values()]}
+    if alike := [n for n in obs.data_vars if n not in [*names, *paired] and str(n).lower() in lower]:
         warn(f"{listed(alike)} is not used, as the state spells it in another case. Rename it.")
-    _check_error_names(obs_error, names, [*obs.data_vars, *grid.data_vars])
-    return [_observed(obs, grid[name], obs_error, need_error) for name in names]
+    if isinstance(obs_error, dict):  # an error may go by the state's name
+        obs_error = {n: obs_error[own] for n, own in paired.items() if own in obs_error} | obs_error
+    _check_error_names(obs_error, [*names, *paired], [*obs.data_vars, *grid.data_vars])
+    table = [_observed(obs, name, grid, name, obs_error, need_error) for name in names]
+    for name, own in paired.items():
+        try:
+            table.append(_observed(obs, name, grid, own, obs_error, need_error))
+        except ValueError as error:
+            if not names:
+                raise
+            warn(f"{name!r} has the standard name of the state's {own!r}, but is not used. {error}")
+    return sorted(table, key=lambda observed: str(observed.name))
+
+
+def _by_standard_name(
+    obs: xr.Dataset, grid: xr.Dataset, names: list[Hashable]
+) -> dict[Hashable, Hashable]:
+    """The state's variable for those of ``obs`` that are not among the shared ``names``."""
+    described = [n for n, v in obs.variables.items() if "standard_name" in v.attrs and n not in names]
+    others = [n for n in described if n in obs.data_vars and not str(n).endswith(("_error", "_spread"))]
+    found = {name: candidates(obs[name], grid) for name in others}
+    found = {n: own for n, own in found.items() if own and not set(own) & set(names)}
+    paired = {}
+    for name, own in found.items():
+        rivals = [n for n in found if found[n] == own]
+        if len(own) == len(rivals) == 1:
+            paired[name] = own[0]
+        elif name == rivals[0]:
+            message = (
+                f"By standard name, the observations {listed(rivals)} fit the state's "
+                f"{listed(own)}, which is not one to one. Choose with obs.rename(...)."
+            )
+            if not names:
+                raise ValueError(message)
+            warn(f"{message} They are not used.")
+    return paired
 
 
 def _observed(
-    obs: xr.Dataset, grid: xr.DataArray, obs_error: ObsError, need_error: bool
+    obs: xr.Dataset,
+    name: Hashable,
+    state: xr.Dataset,
+    own: Hashable,
+    obs_error: ObsError,
+    need_error: bool,
 ) -> Observed:
-    name, source = grid.name, obs[grid.name]
+    source, grid = obs[name], state[own]
     if members := [dim for dim in source.dims if dim in MEMBER_NAMES]:
         raise ValueError(
             f"The observations of {name!r} have members. Select one of {members[0]!r}."
@@ -161,13 +263,18 @@ def _observed(
         is_difference(source.attrs, grid.attrs),
     )
     value = convert(value, units, target, name=str(name), difference=anomaly)
-    locator = Locator(grid, rows, value.size)
-    stencil = locator.stencil()
+    origins = {dim: (size, i) for (dim, size), i in zip(source.sizes.items(), index, strict=False)}
+    locator = Locator(grid, rows, value.size, origins)
+    how, changed = reading(Pairing(source, grid, state, locator), locator.probe())
+    grid, stencil = grid.assign_attrs(changed) if changed else grid, how.probes[0].stencil
+    if doubt := grid.encoding.get(DOUBT):
+        warn(doubt)
     reason = np.where(np.isnan(value), np.atleast_1d(status)[index], 0).astype(np.int16)
     error, slot = np.full(value.size, np.nan), np.zeros(value.size, dtype=np.intp)
-    observed = Observed(name, rows, grid, value, error, stencil, reason, reasons, slot)
+    observed = Observed(name, rows, grid, value, error, stencil, reason, reasons, slot, how)
     observed.leave_out(locator.unplaced, "missing or impossible position")
-    observed.leave_out(stencil.weights.sum(axis=1) == 0, "outside the domain")
+    outside = [probe.stencil.weights.sum(axis=1) == 0 for probe in how.probes]
+    observed.leave_out(np.any(outside, axis=0), "outside the domain")
     if (given := _error_of(obs, name, obs_error)) is not None:
         units = given.attrs.get("units", units)
         error = convert(picked(given).astype(float), units, target, name=str(name), difference=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import partial
@@ -10,12 +11,31 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import xarray as xr
 
-from xda._checks import listed
+from xda._checks import listed, warn
 from xda.backend._arrays import Array, is_lazy, namespace, take, to_host
-from xda.backend._blocks import Block, Deferred, each_block, later, scattered
+from xda.backend._blocks import Block, Deferred, blocks_of, each_block, is_deferred, later, scattered
+from xda.obs._columns import ABOVE, BELOW, USED, Axis, column_sums, column_values
+from xda.obs._labels import NEW_DIMS
+from xda.obs._locate import Probe
+from xda.obs._observed import LAND, Observed
+from xda.obs._quantities import PREDICTED
 from xda.obs._operator import Entries, Observations
-from xda.obs._stencil import Stencil, normalized, weighted_sums
+from xda.obs._stencil import LEAST_WET, Stencil, normalized, weighted_sums
 from xda.state._fields import Fields
+from xda.state._coords import field_names, promote
+from xda.state._levels import level_dim
+from xda.state._media import at_the_surface
+from xda.state._space import LEVELLESS
+from xda.state._staggering import partner
+from xda.state._vertical import Vertical
+from xda.state.conventions._draft import WET
+
+UNDERGROUND = "under the ground or the sea floor"
+# Quantities of the sea that are not exactly the same over a region, as ice or a dye can be.
+_NEVER_CONSTANT = (
+    r"sea_(water|surface)_\w*(temperature|salinity|velocity|height)|sea_water_velocity"
+    r"|^(thetao|so|tos|sos|sst|sss|salt|salinity|[tsuv]oce) "
+)
 
 #: A user's function from an ensemble to the quantities that are observed.
 UserOperator: TypeAlias = Callable[[xr.Dataset], xr.Dataset | xr.DataArray]
@@ -32,7 +52,30 @@ def apply_operator(operator: UserOperator, state: Fields) -> Fields:
             f"named like the observations, but it returned {type(fields).__name__} with the "
             f"dimensions {listed(getattr(fields, 'dims', ()))}."
         )
-    return Fields.of(fields, member)
+    seen = Fields.of(_beside(fields, state), member, field_names(promote(fields), member))
+    for name in seen.names:
+        variable, own = seen.grid.variables[name], state.ds.variables.get(name)
+        if own is None or own._data is not fields.variables[name]._data:
+            variable.encoding[PREDICTED] = True
+            variable.encoding[NEW_DIMS] = set(variable.dims) - set(state.ds.dims)
+            surface = at_the_surface(name, variable) or (own is not None and own.ndim == fields[name].ndim)
+            variable.encoding[LEVELLESS] = not surface
+    return seen
+
+
+def _beside(output: xr.Dataset, state: Fields) -> xr.Dataset:
+    """An operator's ``output`` with the masks and the terms of the levels that fit it."""
+    ds = state.ds
+    if not state.columns.known and not any(WET in v.encoding for v in state.grid.values()):
+        return output
+    changed = {dim for dim, size in output.sizes.items() if ds.sizes.get(dim, size) != size}
+    changed |= {d for d, i in output.indexes.items() if d in ds.indexes and not i.equals(ds.indexes[d])}
+    changed |= set(output.variables) - set(output.dims)  # a dimension of which one entry was taken
+    fitting = [n for n, v in ds.variables.items() if n not in output.variables and changed.isdisjoint(v.dims)]
+    fitting = [n for n in fitting if state.time not in ds.variables[n].dims or state.time in output.dims]
+    merged = output.assign_coords({n: ds.variables[n] for n in fitting if n in ds.coords})
+    merged = merged.assign({n: ds.variables[n] for n in fitting if n not in ds.coords})
+    return merged.assign_attrs(ds.attrs)
 
 
 class Members(NamedTuple):
@@ -54,6 +97,10 @@ class Members(NamedTuple):
 
 def census(x: Array) -> np.ndarray:
     """For each member of ``x (members, ...)``, the counts of finite and infinite values."""
+    if isinstance(x, np.ndarray) and x.size > 2**14:  # a member at a time stays in the cache
+        finite = np.array([np.count_nonzero(np.isfinite(member)) for member in x])
+        pairs = zip(finite < x[0].size, x, strict=True)
+        return np.stack([finite, [gap and np.count_nonzero(np.isinf(m)) for gap, m in pairs]])
     xp, axes = namespace(x), tuple(range(1, x.ndim))
     counts = [xp.count_nonzero(xp.isfinite(x), axis=axes), xp.count_nonzero(xp.isinf(x), axis=axes)]
     return np.stack([to_host(count) for count in counts])
@@ -66,13 +113,17 @@ def _block_sums(
 
 
 def _total(members: Members, count: int, *parts: tuple[np.ndarray, Array, np.ndarray]) -> Array:
+    return normalized(_added(members, count, *parts))
+
+
+def _added(members: Members, count: int, *parts: tuple[np.ndarray, Array, np.ndarray]) -> Array:
     """Add the sums of the blocks."""
     rows, sums, counts = zip(*parts, strict=True)
     members.check(np.sum(counts, axis=0))
     if len(parts) == 1:
-        return normalized(sums[0])
+        return sums[0]
     shares = namespace(sums[0]).concat(sums, axis=1)
-    return normalized(scattered(shares, np.concatenate(rows), count))
+    return scattered(shares, np.concatenate(rows), count)
 
 
 def interpolate(
@@ -105,6 +156,86 @@ def interpolate(
     return each_block(field, interpolate, partial(_total, members, count))
 
 
+def _column_block(
+    rows: np.ndarray, stencil: Stencil, at: np.ndarray, axis: Axis, x: Array, levels: Array, ground: Array
+) -> tuple[np.ndarray, Array, np.ndarray]:
+    return rows, column_sums(x, to_host(levels), to_host(ground), stencil, at, axis), census(x)
+
+
+def _in_columns(fields: Fields, probe: Probe, rows: np.ndarray, moment: int) -> Deferred[Array]:
+    """The sums of :func:`column_sums` for some ``rows`` of a probe."""
+    assert probe.coord is not None
+    assert probe.level is not None
+    grid, x = fields.grid[probe.name], _field(fields, probe, moment)
+    levels = fields.columns.matching(probe.coord, grid)
+    assert levels is not None
+    own, index = Vertical(levels.coord), grid.dims.index(partner(levels.dim, grid.dims))
+    axis = Axis(index, -1.0 if own.upward else 1.0, levels.sea, own.quantity == "pressure" and not levels.sea)
+    z, ground = fields.levels(levels, probe.name, moment)
+    stencil, at, total = probe.stencil.rows(rows), probe.level[rows], partial(_added, Members(probe.name, fields.members), rows.size)
+    if not any(map(is_lazy, (x, z, ground))):
+        return total(_column_block(np.arange(rows.size), stencil, at, axis, x, z, ground))
+    import dask.array
+
+    x = dask.array.asarray(x).rechunk({0: -1, 1 + index: -1})
+    z, ground = (dask.array.asarray(a).rechunk((-1, *x.chunks[1 : 1 + index], -1, *x.chunks[2 + index :])) for a in (z, ground))
+    blocks, cells, parts = [a.to_delayed(False) for a in (x, z, ground)], np.unravel_index(stencil.cells, grid.shape), []
+    for key, block in blocks_of(x):
+        inside = stencil.weights > 0
+        for along, part in zip(cells, block[1:], strict=True):
+            inside &= (along >= part.start) & (along < part.stop)
+        own_rows = np.flatnonzero(inside.any(axis=1))
+        local = [along[own_rows] - part.start for along, part in zip(cells, block[1:], strict=True)]
+        flat = np.ravel_multi_index(local, [part.stop - part.start for part in block[1:]], mode="clip")
+        near = Stencil(flat, stencil.weights[own_rows] * inside[own_rows])
+        parts.append(later(partial(_column_block, own_rows, near, at[own_rows], axis), *(b[key] for b in blocks)))
+    return later(total, *parts)
+
+
+def _field(fields: Fields, probe: Probe, moment: int) -> Array:
+    if probe.exner:
+        return fields.times_exner(probe.name, moment, probe.exner)
+    return fields.array(probe.name, moment)
+
+
+def _read(fields: Fields, probe: Probe, rows: np.ndarray, moment: int) -> Deferred[Array]:
+    """One variable at some ``rows`` of a probe, as ``(members, rows)``."""
+    if probe.level is not None:
+        values = later(column_values, _in_columns(fields, probe, rows, moment))
+    else:
+        members = Members(probe.name, fields.members)
+        values = interpolate(_field(fields, probe, moment), probe.stencil.rows(rows), members)
+    return watched(fields, probe, rows, moment, values)
+
+
+def watched(fields: Fields, probe: Probe, rows: np.ndarray, moment: int, values: Deferred[Array]) -> Deferred[Array]:
+    """``values``, with a warning if their rows touch what seems to be land stored as a number."""
+    grid = fields.grid.variables[probe.name]
+    words = f"{probe.name} {grid.attrs.get('standard_name')}"
+    if WET in grid.encoding or grid.ndim < 2 or not re.search(_NEVER_CONSTANT, words):
+        return values
+    x = fields.array(probe.name, moment)
+    xp, first = namespace(x), x[0, ...]
+    if (gaps := xp.any(xp.isnan(first))) is np.True_:  # its land is NaN
+        return values
+    # Noise that was added to land has a mean of zero.
+    spread = xp.abs(first - x[-1, ...])
+    flat = (xp.abs(xp.mean(x, axis=0)) <= 1e-4 * spread) | ((spread == 0) & (xp.abs(first) >= 999))
+    flat = xp.astype(flat, xp.float64)
+    touched = interpolate(flat[None, ...], probe.stencil.rows(rows), Members(probe.name, np.zeros(1)))
+    return later(partial(_warn_of_land, probe.name), values, touched, xp.mean(flat), gaps)
+
+
+def _warn_of_land(name: Hashable, values: Array, touched: Array, share: Array, gaps: Array) -> Array:
+    count = int((to_host(touched) > LEAST_WET).sum())
+    if count and 0.01 < float(share) < 0.95 and not bool(gaps):
+        warn(
+            f"{count} observations of {name!r} touch cells that hold a constant, as land does, and "
+            "the state has no wet mask. Add the model's mask to it, or make land NaN with .where."
+        )
+    return values
+
+
 @dataclass(frozen=True)
 class FieldSampler:
     """Reads the variables of ``fields`` at ``observations``."""
@@ -113,15 +244,46 @@ class FieldSampler:
     observations: Observations
 
     def __call__(self, moment: int, entries: Entries) -> Deferred[Array]:
-        parts, places, fields = [], [], self.fields
+        parts, places = [], []
         for observed, rows, where in self.observations.by_variable(entries):
-            members = Members(observed.name, fields.members)
-            array = fields.array(observed.name, moment)
-            parts.append(interpolate(array, observed.stencil.rows(rows), members))
+            how = observed.reading
+            values = [_read(self.fields, probe, rows, moment) for probe in how.probes]
+            if how.function is not None:
+                known = {key: array[rows] for key, array in how.known.items()}
+                values = [later(partial(how.function, **known), *values)]
+            parts.append(values[0])
             places.append(where)
         if len(parts) == 1:
             return parts[0]
         return later(partial(_in_order, np.argsort(np.concatenate(places))), *parts)
+
+
+def leave_out_missing(fields: Fields, observed: Observed, missing: np.ndarray) -> None:
+    """Give their reasons to the rows for which ``fields`` turned out to be ``missing``."""
+    below, above = np.zeros((2, missing.size), dtype=bool)
+    probe, asked = observed.reading.probes[0], missing & (observed.reason == 0)
+    dim, last = level_dim(observed.grid), fields.ds.sizes.get(fields.time, 1) - 1
+    moments = np.minimum(observed.slot, last)
+    for moment in np.unique(moments[asked]).tolist() if dim or probe.level is not None else ():
+        rows = np.flatnonzero(asked & (moments == moment))
+        if probe.level is not None:
+            sums = _computed(_in_columns(fields, probe, rows, moment))
+            beyond = sums[BELOW] + sums[ABOVE] > np.maximum(sums[USED], LEAST_WET)
+            below[rows], above[rows] = beyond & (sums[BELOW] >= sums[ABOVE]), beyond
+        else:  # the column has values, though not at this level
+            x = fields.array(probe.name, moment)[:1, ...]
+            xp = namespace(x)
+            some = xp.any(xp.isfinite(x), axis=1 + observed.grid.dims.index(dim), keepdims=True)
+            some = xp.broadcast_to(xp.astype(some, xp.float64), x.shape)
+            members = Members(probe.name, np.zeros(1))
+            below[rows] = _computed(interpolate(some, probe.stencil.rows(rows), members))[0] >= LEAST_WET
+    observed.leave_out(below, UNDERGROUND)
+    observed.leave_out(above, "above the highest level")
+    observed.leave_out(missing, LAND)
+
+
+def _computed(values: Deferred[Array]) -> np.ndarray:
+    return to_host(values.compute() if is_deferred(values) else values)
 
 
 def _in_order(order: np.ndarray, *parts: Array) -> Array:

@@ -138,7 +138,9 @@ def weighted_sums(x: Array, stencil: Stencil) -> Array:
     The last row sums the weights. Sums of the blocks of a field add up to those of the whole.
     """
     if isinstance(x, np.ndarray) and x.dtype in (np.float32, np.float64):
-        return _weighted_sums(x, *map(np.ascontiguousarray, stencil))
+        total = np.zeros((x.shape[0] + 1, len(stencil.cells)))
+        _weighted_sums(x, np.ascontiguousarray(stencil.cells), stencil.weights.copy(), total)
+        return total
     xp, sums = namespace(x), 0.0
     for cells, weights in zip(stencil.cells.T, stencil.weights.T, strict=True):
         values = xp.astype(take(x, cells), xp.float64)
@@ -148,21 +150,19 @@ def weighted_sums(x: Array, stencil: Stencil) -> Array:
 
 
 @njit(cache=True, nogil=True)
-def _weighted_sums(x: np.ndarray, cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _weighted_sums(x: np.ndarray, cells: np.ndarray, weights: np.ndarray, sums: np.ndarray) -> None:
     """The same compiled: with a fast update, this is what keeps a second core waiting."""
-    (count, corners), k, weights = cells.shape, x.shape[0], weights.copy()
+    (count, corners), k = cells.shape, x.shape[0]
     for i in range(k):
         for point in range(count):
             for c in range(corners):
                 if not np.isfinite(x[i, cells[point, c]]):
                     weights[point, c] = 0.0
-    sums = np.zeros((k + 1, count))
     for i in range(k + 1):
         for point in range(count):
             for c in range(corners):
                 if weights[point, c]:
                     sums[i, point] += weights[point, c] * (x[i, cells[point, c]] if i < k else 1.0)
-    return sums
 
 
 def normalized(sums: Array) -> Array:

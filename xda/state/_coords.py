@@ -18,10 +18,11 @@ MEMBER_NAMES = (MEMBER, "number", "realization", "member_id", "ens", "ensemble")
 
 # Matched against the bare name.
 _NAMES = {
-    "lat": r"(nav_|geo|x|t|u|v)?lat(itude)?(_?(deg(rees)?|dd|n|rho|t|u|v|c|cell|0))?|gphi[tuvf]",
+    "lat": r"(nav_|geo|x|t|u|v)?lat(itude)?(_?(deg(rees)?|dd|n|rho|psi|[tuvcm0]|cell))?"
+    r"|gphi[tuvf]",
     "lon": r"(nav_|geo|x|t|u|v)?(lon|long|longitude|lng)"
-    r"(_?(deg(rees)?|dd|e|rho|t|u|v|c|cell|0))?|glam[tuvf]",
-    "time": r"(valid_|obs_|ocean_|date_?)?time(_counter|_centered|_obs|_utc|stamp)?|date|juld",
+    r"(_?(deg(rees)?|dd|e|rho|psi|[tuvcm0]|cell))?|glam[tuvf]",
+    "time": r"(valid_|obs_|ocean_|date_?|x)?time(_counter|_centered|_obs|_utc|stamp)?|date|juld",
 }
 _STANDARD_NAMES = {"latitude": "lat", "longitude": "lon", "time": "time", **STANDARD_KINDS}
 
@@ -48,7 +49,8 @@ def find(obj: xr.Dataset | xr.DataArray, *meanings: str) -> Hashable | None:
     """The coordinate of ``obj`` with the first of ``meanings`` that any has.
 
     A dimension's own coordinate goes before others, then one that the variable's CF
-    ``coordinates`` attribute lists, then the shortest name. For time, see :func:`_valid_times`.
+    ``coordinates`` attribute lists, then the shortest name; a scalar position goes last. For
+    time, see :func:`_valid_times`.
     """
     named = str(obj.encoding.get("coordinates", obj.attrs.get("coordinates", ""))).split()
     coords = obj.coords.variables
@@ -57,6 +59,8 @@ def find(obj: xr.Dataset | xr.DataArray, *meanings: str) -> Hashable | None:
         names = [name for name in coords if meant[name] == wanted]
         if wanted == "time":
             names = _valid_times({name: coords[name] for name in names})
+        elif wanted in ("lat", "lon"):
+            names = [name for name in names if coords[name].ndim] or names
         if names:
             return min(names, key=lambda n: (n not in obj.dims, n not in named, len(str(n))))
     return None
@@ -93,6 +97,7 @@ def promote(ds: xr.Dataset) -> xr.Dataset:
         if meaning(name, ds.variables[name].attrs) in ("lat", "lon", "time")
         and not set(map(str, ds.variables[name].dims)) & set(MEMBER_NAMES)
         and name not in bounds_names(ds)
+        and (str(name).lower() != "xtime" or ds.variables[name].dtype.kind != "S")
     ]
     return ds.set_coords(names) if names else ds
 

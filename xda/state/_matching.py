@@ -10,7 +10,7 @@ import xarray as xr
 
 from xda._checks import positive
 from xda.state._coords import VERTICAL, find, meaning
-from xda.state._units import convert
+from xda.state._units import convert, measures
 from xda.state._vertical import convert_vertical
 
 Labelled = xr.Dataset | xr.DataArray
@@ -28,9 +28,21 @@ def plane_axis(coord: xr.DataArray) -> str | None:
 
 def is_identifier(coord: xr.DataArray) -> bool:
     """Whether the values of ``coord`` name things, so that nothing lies between two of them."""
-    words = r"(.*_)?(stations?|stn|id|wmo|buoy|platform|mode|category)(_.*)?"
-    named = "cf_role" in coord.attrs or re.fullmatch(words, str(coord.name).lower()) is not None
-    return not is_numeric(coord) or (named and coord.dtype.kind in "iu")
+    if not is_numeric(coord):
+        return True
+    if not names_things(coord):
+        return False
+    return coord.dtype.kind in "iu" or bool((coord.values % 1 == 0).all())
+
+
+def names_things(coord: xr.DataArray) -> bool:
+    """Whether the name or the role of ``coord`` says that it tells its entries apart."""
+    words = r"stations?|stn|id|wmo|buoy|platform|mode|category|reach|comid|rivid|gauge|channels?"
+    # A site is a place on a ring as often as it is a name.
+    placed = any(c.ndim and meaning(n, c.attrs) == "lat" for n, c in coord.coords.items())
+    words += "|sites?|well|proxy" if placed and "period" not in coord.attrs else ""
+    named = re.fullmatch(f"(.*_)?({words})(_.*)?", str(coord.name).lower()) is not None
+    return "cf_role" in coord.attrs or (named and not measures(coord.attrs.get("units"), "m"))
 
 
 def is_numeric(coord: xr.DataArray | xr.Variable) -> bool:
@@ -40,9 +52,13 @@ def is_numeric(coord: xr.DataArray | xr.Variable) -> bool:
 
 def counterpart(obj: Labelled, target: xr.DataArray) -> Hashable | None:
     """The coordinate of ``obj`` that means what ``target`` does."""
+    meant = meaning(target.name, target.attrs)
+    if meant in ("lat", "lon"):  # staggered grids may share their dimensions
+        own = find(obj, meant)
+        if own in str(obj.encoding.get("coordinates")).split():
+            return own
     if target.name in obj.coords:
         return target.name
-    meant = meaning(target.name, target.attrs)
     if meant is not None:
         # A model level says nothing of metres or pascals.
         return find(obj, meant, *(VERTICAL if meant in VERTICAL and meant != "level" else ()))

@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from xda.state._media import in_the_ground
 from xda.state._units import Attrs, convert, measures, standard_spelling
 
 #: ``level`` is a model level with no physical unit.
@@ -24,12 +25,14 @@ _NAMES: dict[Kind, str] = {
     "depth": r"depth[tuvw]?(_m)?|deph|z_[tl]|st_ocean|olevel",
     "height": r"height(aboveground|abovesea)?|alt(itude)?|elev(ation)?",
     "pressure": r"pres(s|sure)?(_level|_adjusted)?|air_pressure|plev\d*|isobaric(inh?pa|\d*)",
-    "level": r"lev(el)?|z",
+    "level": r"lev(el)?|z(_(rho|[uvw]))?",
 }
 STANDARD_KINDS: dict[str, Kind] = {
     "depth": "depth",
     "height": "height",
     "altitude": "height",
+    "geopotential_height": "height",
+    "height_above_mean_sea_level": "height",
     "air_pressure": "pressure",
     "sea_water_pressure": "pressure",
     "sea_water_pressure_due_to_sea_water": "pressure",
@@ -73,6 +76,18 @@ class Vertical:
         return re.search(pattern, words.lower()) is not None
 
     @property
+    def name(self) -> Hashable:
+        """The name of the coordinate."""
+        return self.coord.name
+
+    @property
+    def above_ground(self) -> bool:
+        """Whether it is a height from the ground, as CF's ``height`` is, and not from sea level."""
+        words = f"{self.name} {self.coord.attrs.get('long_name')}".lower()
+        stated = re.search(r"above[ _]?(the )?(ground|surface)|(\b|_)agl\b", words) is not None
+        return stated or self.coord.attrs.get("standard_name") == "height"
+
+    @property
     def kind(self) -> Kind | None:
         """What the coordinate is matched by."""
         return vertical_kind(self.coord.name, self.coord.attrs)
@@ -103,6 +118,8 @@ class Vertical:
     @property
     def in_the_sea(self) -> bool:
         """Whether the sea's tolerances apply: also to any depth, and a height from sea level."""
+        if in_the_ground(self.name, self.coord):
+            return False
         return self.medium == "sea" or self.kind == "depth" or self._says("sea_")
 
     @property
@@ -127,12 +144,21 @@ class Vertical:
         """Where a field with no levels lies, or NaN if the coordinate cannot say."""
         if self.kind == "pressure" and not self.in_the_sea:
             return float(self.coord.max())
+        standard_name = str(self.coord.attrs.get("standard_name"))
+        if re.match("ocean_.*coordinate", standard_name):
+            return 0.0
+        if re.match("atmosphere_(hybrid_)?sigma", standard_name):
+            return float(self.coord.max())
+        if re.match("atmosphere_.*coordinate", standard_name):
+            return float(self.coord.min())
         return math.nan if self.kind in (None, "level") else 0.0
 
     def margins(self, levels: np.ndarray) -> tuple[float, float]:
         """How far sorted ``levels`` reach past each end: only to a surface that is near."""
         first, last = np.diff(levels)[[0, -1]] if levels.size > 1 else (0.0, 0.0)
         if self.in_the_sea and 0 < levels[0] <= max(first, LAYER):
+            return levels[0], 0.0
+        if self.kind == "depth" and 0 < levels[0] <= first:
             return levels[0], 0.0
         return 0.0, -levels[-1] if -last <= levels[-1] < 0 else 0.0
 
@@ -141,6 +167,8 @@ class Vertical:
 
         None if the level says nothing of ``other``.
         """
+        if self.kind == "depth" and other.kind == "depth" and not self.in_the_sea:
+            return 0.05, 1e-8
         if self.kind == "depth" and other.in_the_sea:
             return 0.05, LAYER
         if self.kind in ("pressure", "level") and other.kind in (self.kind, "level"):

@@ -1,0 +1,167 @@
+"""Interpolation in columns whose levels differ from each other and between members.
+
+An observation is placed in each of the columns around it, and those values are then weighted.
+Which columns reach it is decided on the ensemble mean, so that all members use the same ones.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from xda.backend._arrays import Array, like, namespace, take, to_host
+from xda.obs._stencil import LEAST_WET, Stencil
+from xda.state._vertical import LAYER
+
+#: After those of the members, the sums have these rows of weights.
+USED, BELOW, ABOVE = -3, -2, -1
+
+
+class Axis(NamedTuple):
+    """The vertical axis of a field.
+
+    Attributes
+    ----------
+    index : int
+        Among the axes of the grid.
+    down : float
+        1 if the levels' values grow downwards, and -1 if upwards.
+    sea : bool
+        The top level then reaches up to the surface.
+    log : bool
+        Interpolate in the logarithm.
+    """
+
+    index: int
+    down: float
+    sea: bool
+    log: bool
+
+
+def column_sums(
+    x: Array, levels: np.ndarray, ground: np.ndarray, stencil: Stencil, at: np.ndarray, axis: Axis
+) -> Array:
+    """The sums ``(members + 3, points)`` of ``x (members, *grid)`` at the levels ``at``.
+
+    ``levels`` has the shape of ``x`` or one member. ``ground`` has the shape of one member and one
+    level, and is NaN where it is unknown. The cells of ``stencil`` are on the first level.
+    """
+    count, stride = x.shape[1 + axis.index], math.prod(x.shape[2 + axis.index :])
+    cells, weights = stencil
+    floors = np.ravel(ground)[cells // (count * stride) * stride + cells % stride]
+    values, levels = namespace(x).reshape(x, (x.shape[0], -1)), levels.reshape(len(levels), -1)
+    if not isinstance(x, np.ndarray):  # only the columns that are needed leave the device
+        firsts, inverse = np.unique(cells, return_inverse=True)
+        needed = (firsts[:, None] + stride * np.arange(count)).ravel()
+        values, levels = to_host(take(values, needed)), levels[:, needed]
+        cells, stride = inverse.reshape(cells.shape) * count, 1
+    if values.dtype not in (np.float32, np.float64):
+        values = values.astype(float)
+    order = np.argsort(cells[:, 0])  # neighbours in turn, which share what is in the cache
+    sums, weights, upper = np.zeros((len(values) + 3, len(at))), weights[order], cells[order]
+    cells, at, steps = upper.copy(), at[order], np.zeros_like(upper)
+    mean = levels[0] if len(levels) == 1 else levels.mean(axis=0)
+    _bracket(values[0], mean, floors[order], cells, weights, at, count, stride, axis, upper, steps, sums)
+    for _ in range(2):  # again without the cells that some member turns out to lack
+        if _sum(values, levels, cells, weights, at, count * stride, axis.log, upper, steps, sums):
+            break
+    sums[USED] = weights.sum(axis=1)
+    return like(sums.take(np.argsort(order), axis=1), x)
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _bracket(
+    x: np.ndarray,
+    z: np.ndarray,
+    floors: np.ndarray,
+    cells: np.ndarray,
+    weights: np.ndarray,
+    at: np.ndarray,
+    count: int,
+    stride: int,
+    axis: Axis,
+    upper: np.ndarray,
+    steps: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Find the cell above each point and the step down, or take the column's weight away."""
+    for p in range(cells.shape[0]):
+        for c in range(cells.shape[1]):
+            weight, top, bottom = weights[p, c], cells[p, c], cells[p, c] + (count - 1) * stride
+            weights[p, c], end = 0.0, bottom
+            while weight and top <= bottom and math.isnan(z[top] + x[top]):
+                top += stride
+            while weight and top < bottom and math.isnan(z[bottom] + x[bottom]):
+                bottom -= stride
+            if not weight or top > bottom:  # land
+                continue
+            step, whole = stride, top == cells[p, c] and bottom == end
+            if axis.down * z[top] > axis.down * z[bottom]:
+                top, bottom, step = bottom, top, -stride
+            step = step if top != bottom else 0
+            depth, floor = axis.down * at[p], axis.down * floors[p, c]
+            if math.isnan(floor) or not whole:  # half a layer under the last level
+                floor = axis.down * (1.5 * z[bottom] - 0.5 * z[bottom - step])
+            reach = max(abs(z[top + step] - z[top]), LAYER) if axis.sea else 0.0
+            rounding = 1e-6 * abs(depth)
+            if depth > max(floor, axis.down * z[bottom]) + rounding:
+                sums[BELOW, p] += weight
+            elif depth < axis.down * z[top] - reach - rounding:
+                sums[ABOVE, p] += weight
+            else:
+                while top + step != bottom and axis.down * z[top + step] < depth:
+                    top += step
+                weights[p, c], upper[p, c], steps[p, c] = weight, top, step
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _sum(
+    x: np.ndarray,
+    z: np.ndarray,
+    cells: np.ndarray,
+    weights: np.ndarray,
+    at: np.ndarray,
+    length: int,
+    log: bool,
+    upper: np.ndarray,
+    steps: np.ndarray,
+    sums: np.ndarray,
+) -> bool:
+    """Interpolate each member on its own levels. False if a weight had to be taken away."""
+    complete = True
+    for i in range(x.shape[0]):
+        own, values = z[i if z.shape[0] > 1 else 0], x[i]
+        for p in range(cells.shape[0]):
+            total = 0.0
+            for c in range(cells.shape[1]):
+                if not weights[p, c]:
+                    continue
+                a, step = upper[p, c], steps[p, c]
+                share = (at[p] - own[a]) / (own[a + step] - own[a]) if step else 0.0
+                # The member's own pair of levels may lie further up or down than the mean's.
+                move = step if share > 1 else -step
+                while share > 1 if move == step else share < 0:
+                    beyond = a + move + (step if move == step else 0)
+                    if not 0 <= beyond - cells[p, c] < length or math.isnan(own[beyond] + values[beyond]):
+                        break
+                    a += move
+                    share = (at[p] - own[a]) / (own[a + step] - own[a])
+                if log and 0 < share < 1 and min(own[a], own[a + step]) > 0:
+                    share = math.log(at[p] / own[a]) / math.log(own[a + step] / own[a])
+                share = min(max(share, 0.0), 1.0) if math.isfinite(share) else 0.0
+                value = (1 - share) * values[a] + share * values[a + step]
+                if not math.isfinite(value):
+                    weights[p, c], complete = 0.0, False
+                total += weights[p, c] * value
+            sums[i, p] = total
+    return complete
+
+
+def column_values(sums: Array) -> Array:
+    """The ensemble from :func:`column_sums`; NaN unless most of the wet columns reach a point."""
+    used, missed = sums[USED, :], sums[BELOW, :] + sums[ABOVE, :]
+    reached = (used >= LEAST_WET) & (used >= missed)
+    return sums[:USED, :] / namespace(sums).where(reached, used, np.nan)

@@ -1,0 +1,264 @@
+"""Which variables of the state give an observed quantity, and by what conversion."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xda._checks import listed, warn
+from xda.backend._arrays import Array, like, to_host
+from xda.obs._locate import Locator, Probe
+from xda.state._coords import find
+from xda.state._levels import COLUMNS, bare, level_dim
+from xda.state._matching import degrees, values_as
+from xda.state._positions import x_direction
+from xda.state._staggering import onto
+from xda.state._units import convert, is_difference, standard_spelling
+from xda.state.conventions._draft import ANGLE, OFFSET
+
+#: In the encoding of an operator's output: it is what is observed, whatever its attributes say.
+PREDICTED = "predicted"
+
+_ALIASES = {
+    "x_sea_water_velocity": "sea_water_x_velocity",
+    "y_sea_water_velocity": "sea_water_y_velocity",
+    "grid_eastward_wind": "x_wind",
+    "grid_northward_wind": "y_wind",
+    "sea_water_salinity": "sea_water_practical_salinity",
+    "sea_surface_elevation": "sea_surface_height_above_geoid",
+}
+_SEA_TEMPERATURES = {
+    "sea_water_temperature": "t",
+    "sea_water_potential_temperature": "pt",
+    "sea_water_conservative_temperature": "CT",
+}
+_SALINITIES = ("sea_water_practical_salinity", "sea_water_absolute_salinity")
+_AIR, _THETA = "air_temperature", "air_potential_temperature"
+
+
+def quantity(variable: xr.DataArray) -> str | None:
+    """The standard name, in one spelling."""
+    stated = str(variable.attrs.get("standard_name") or "")
+    return _ALIASES.get(stated, stated) or None
+
+
+def _component(standard_name: str | None) -> tuple[str, str] | None:
+    """The vector and the direction of a standard name such as ``eastward_wind``."""
+    words = str(standard_name).split("_")
+    directions = [word for word in words if word in ("eastward", "northward", "x", "y")]
+    if len(directions) != 1:
+        return None
+    return "_".join(word for word in words if word != directions[0]), directions[0]
+
+
+def _converts(held: str | None, wanted: str | None) -> bool:
+    """Whether a state's quantity gives another one that is observed."""
+    if held is None or wanted is None or held == wanted:
+        return False
+    if (ours := _component(held)) and (theirs := _component(wanted)):
+        return ours[0] == theirs[0] and {ours[1], theirs[1]} in ({"x", "eastward"}, {"y", "northward"})
+    pair = {held, wanted}
+    return pair <= _SEA_TEMPERATURES.keys() or pair == set(_SALINITIES) or pair == {_AIR, _THETA}
+
+
+def candidates(source: xr.DataArray, grid: xr.Dataset) -> list[Hashable]:
+    """The variables that the observations ``source`` could be of, by their standard name."""
+    if (wanted := quantity(source)) is None:
+        return []
+    held = {name: quantity(grid[name]) for name in grid.data_vars}
+    names = [n for n in held if held[n] == wanted or _converts(held[n], wanted)]
+    # A radiosonde is not of the temperature at 2 m, and a station is not of a level aloft.
+    layered = {n: grid[n].sizes.get(level_dim(grid[n]), 1) > 1 for n in names}
+    level = find(source, "depth", "pressure", "level", "height")
+    aloft = level is not None and not re.search("elev|station", str(level).lower())
+    names = [n for n in names if layered[n] == aloft] or names
+    return [n for n in names if held[n] == wanted] or names
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How the rows of an observed variable follow from the state.
+
+    Attributes
+    ----------
+    function : callable or None
+        Takes the ``(members, rows)`` of each of ``probes``, and each of ``known`` by name.
+    known : mapping
+        Arrays with a value for each row.
+    """
+
+    probes: list[Probe]
+    function: Callable[..., Array] | None = None
+    known: Mapping[str, np.ndarray] = field(default_factory=dict)
+
+
+class Pairing(NamedTuple):
+    """Observations, the state's variable that they are of, and how to find them on any other."""
+
+    source: xr.DataArray
+    held: xr.DataArray
+    grid: xr.Dataset
+    locator: Locator
+
+    def probe(self, name: Hashable) -> Probe:
+        """The same rows on another variable."""
+        return self.locator.on(self.grid[name]).probe()
+
+    def companion(self, fits: Callable[[str | None], bool]) -> Hashable | None:
+        """The one other variable with a standard name that ``fits``, and as many dimensions."""
+        names = [n for n in self.grid.data_vars if fits(quantity(self.grid[n]))]
+        names = [n for n in names if self.grid[n].ndim == self.held.ndim]
+        return names[0] if len(names) == 1 else None
+
+    def unconverted(self, why: str) -> None:
+        """Say that two quantities differ, and that nothing can be done about it."""
+        message = (
+            f"The observations of {self.source.name!r} are {quantity(self.source)}, but the "
+            f"state's {self.held.name!r} is {quantity(self.held)}, and converting needs {why}."
+        )
+        if self.source.name != self.held.name:
+            raise ValueError(f"{message} Add that to the state, or pass an operator.")
+        warn(f"{message} They are compared as they are. Add that, or pass an operator.")
+
+
+def reading(pairing: Pairing, probe: Probe) -> tuple[Reading, dict[str, str]]:
+    """How the observations are read from the state, and the attributes that this changes."""
+    source, held = pairing.source, pairing.held
+    ours, wanted = quantity(held), quantity(source)
+    plain: tuple[Reading, dict[str, str]] = Reading([probe]), {}
+    if held.encoding.get(PREDICTED) or is_difference(source.attrs, held.attrs):
+        return plain
+    if offset := held.encoding.get(OFFSET, 0.0):
+        if wanted == ours:
+            return Reading([probe], partial(_shifted, offset)), {}
+        celsius = standard_spelling(source.attrs.get("units")) in ("degC", "degF")
+        if wanted is None and (celsius or float(source.min()) > offset / 2):
+            warn(
+                f"The state's {held.name!r} is potential temperature less {offset:g} K, and the "
+                "observations do not look like it. Set their attribute 'standard_name' to "
+                f"{_AIR!r} or {_THETA!r}."
+            )
+    if not _converts(ours, wanted):
+        return plain
+    assert wanted is not None
+    convert_from = _rotated if _component(ours) else _air if ours in (_AIR, _THETA) else _sea
+    found = convert_from(pairing, probe)
+    return plain if found is None else (found, {"standard_name": wanted})
+
+
+def _shifted(offset: float, values: Array) -> Array:
+    return values + offset
+
+
+def _air(pairing: Pairing, probe: Probe) -> Reading | None:
+    """Temperature and potential temperature convert on the model's levels, as models do it."""
+    held = pairing.held
+    columns, pressure = held.encoding[COLUMNS], bare("pressure", {"units": "Pa"})
+    levels = columns.matching(pressure, held)
+    if (levels is None or levels.problem) and find(held, "pressure") is None:
+        pairing.unconverted("the pressure of its levels" + (f": {levels.problem}" if levels else ""))
+        return None
+    return Reading([probe._replace(exner=1 if quantity(held) == _THETA else -1)])
+
+
+def _turned(first: Array, second: Array, along: np.ndarray, across: np.ndarray) -> Array:
+    return first * like(along, first) + second * like(across, first)
+
+
+def _angles(pairing: Pairing, probe: Probe) -> np.ndarray | None:
+    """At each row, the angle from east to the grid's x axis: the model's own if it has one."""
+    held, columns = pairing.held, pairing.held.encoding[COLUMNS]
+    lat, lon, turn = find(held, "lat"), find(held, "lon"), None
+    for variable in columns.ds.variables.values():
+        if variable.attrs.get("standard_name") == ANGLE:
+            first = variable.isel({columns.member: 0, columns.time: 0}, missing_dims="ignore")
+            unit = np.pi / 180 if str(variable.attrs.get("units")).startswith("deg") else 1.0
+            turn = xr.Variable(first.dims, np.exp(1j * unit * to_host(first.data)))
+            turn = onto(turn, columns.ds, held.name, ())
+    if turn is None and lat is not None and lon is not None:
+        angle = x_direction(held[lat], held[lon])
+        turn = None if angle is None else xr.Variable(angle.dims, np.exp(1j * angle.values))
+    if turn is None:
+        return None
+    cells, weights = probe.stencil
+    return np.angle(np.nansum(turn.set_dims(held.sizes).values.flat[cells] * weights, axis=1))
+
+
+def _rotated(pairing: Pairing, probe: Probe) -> Reading | None:
+    vector, direction = _component(quantity(pairing.held)) or ("", "")
+    other = {"x": "y", "y": "x", "eastward": "northward", "northward": "eastward"}[direction]
+    if (angle := _angles(pairing, probe)) is None:
+        pairing.unconverted("the latitude and longitude of a grid of rows and columns")
+        return None
+    if np.abs(angle).max(initial=0) < 1e-4:  # as far as single precision can tell, no turn
+        return Reading([probe])
+    if (name := pairing.companion(lambda stated: _component(stated) == (vector, other))) is None:
+        pairing.unconverted(f"the {other} component too")
+        return None
+    sign = -1.0 if direction in ("x", "northward") else 1.0
+    units = (pairing.grid[n].attrs.get("units") for n in (name, pairing.held.name))
+    across = sign * np.sin(angle) * convert(1.0, *units, name=str(name))
+    return Reading([probe, pairing.probe(name)], _turned, {"along": np.cos(angle), "across": across})
+
+
+def _sea(pairing: Pairing, probe: Probe) -> Reading | None:
+    held, rows, count = pairing.held, pairing.locator.rows, pairing.locator.count
+    dbar = bare("sea_water_pressure", {"standard_name": "sea_water_pressure", "units": "dbar"})
+    level = find(rows, "depth", "pressure", "height")
+    pressure = None if level is None else values_as(rows, dbar)
+    if pressure is None and level_dim(held) is not None:
+        pairing.unconverted("the depth of each observation")
+        return None
+    known = {"dbar": np.broadcast_to(0.0 if pressure is None else pressure.values, count)}
+    for meant in ("lat", "lon"):  # without a place, sea water has its reference composition
+        name = find(rows, meant)
+        known[meant] = np.broadcast_to(np.nan if name is None else degrees(rows[name]), count)
+    if quantity(held) in _SALINITIES:
+        return Reading([probe], partial(_salinity, quantity(held) == _SALINITIES[0]), known)
+    kinds = [_SEA_TEMPERATURES[str(quantity(v))] for v in (held, pairing.source)]
+    zero = float(convert(0.0, "degC", held.attrs.get("units"), name=str(held.name)))
+    salt = pairing.companion(lambda stated: stated in _SALINITIES)
+    if salt is None and (pressure is not None or "CT" in kinds):
+        warn(
+            f"The state has no salinity, so its {held.name!r} is converted to "
+            f"{quantity(pairing.source)} with a salinity of 35. Add the salinity to be exact."
+        )
+    practical = salt is None or quantity(pairing.grid[salt]) == _SALINITIES[0]
+    probes = [probe] if salt is None else [probe, pairing.probe(salt)]
+    return Reading(probes, partial(_sea_temperature, *kinds, zero, practical), known)
+
+
+def _salinity(practical: bool, values: Array, dbar: np.ndarray, lat: np.ndarray, lon: np.ndarray) -> Array:
+    """Absolute salinity from ``practical`` salinity, or the other way."""
+    import gsw
+
+    salt = np.maximum(to_host(values), 0)
+    there = (gsw.SA_from_SP if practical else gsw.SP_from_SA)(salt, dbar, lon, lat)
+    anywhere = (gsw.SR_from_SP if practical else gsw.SP_from_SR)(salt)
+    return like(np.where(np.isnan(there), anywhere, there), values)
+
+
+def _sea_temperature(
+    held: str,
+    wanted: str,
+    zero: float,
+    practical: bool,
+    values: Array,
+    salinity: Array | None = None,
+    **place: np.ndarray,
+) -> Array:
+    """One of TEOS-10's temperatures from another, on a scale on which 0 degC is ``zero``."""
+    import gsw
+
+    t, p = to_host(values) - zero, place["dbar"]
+    salt = np.full(t.shape, 35.0) if salinity is None else to_host(salinity)
+    salt = _salinity(True, salt, **place) if practical else np.maximum(salt, 0)
+    t = gsw.CT_from_t(salt, t, p) if held == "t" else gsw.CT_from_pt(salt, t) if held == "pt" else t
+    t = gsw.t_from_CT(salt, t, p) if wanted == "t" else gsw.pt_from_CT(salt, t) if wanted == "pt" else t
+    return like(t + zero, values)

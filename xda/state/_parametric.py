@@ -1,0 +1,102 @@
+"""The parametric vertical coordinates of CF Appendix D, on terms in metres and pascals."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+import xarray as xr
+
+GRAVITY = 9.81  # m s-2, as WRF has it
+
+Term: TypeAlias = xr.Variable
+Terms: TypeAlias = Mapping[str, Term]
+
+
+class Formula(NamedTuple):
+    """How terms give the levels, and the ground or sea floor under them if they tell it."""
+
+    gives: Literal["air_pressure", "altitude"]
+    levels: Callable[[Terms], Term]
+    ground: Callable[[Terms], Term | None]
+
+
+def _where(condition: Term, first: Term, second: Term) -> Term:
+    return xr.where(condition, first, second)
+
+
+def _index(term: Term) -> Term:
+    """The number of each level, from 1."""
+    return xr.Variable(term.dims[-1], np.arange(1, term.shape[-1] + 1))
+
+
+def _s(t: Terms) -> Term:
+    s, a, b = t["s"], t["a"], t["b"]
+    bottom = np.tanh(a * (s + 0.5)) / (2 * np.tanh(0.5 * a)) - 0.5
+    stretching = (1 - b) * np.sinh(a * s) / np.sinh(a) + b * bottom
+    return t["eta"] * (1 + s) + (t["depth_c"] * s + (t["depth"] - t["depth_c"]) * stretching)
+
+
+def _s_g1(t: Terms) -> Term:
+    resting = t["depth_c"] * t["s"] + t["c"] * (t["depth"] - t["depth_c"])
+    return resting + t["eta"] * (1 + resting / t["depth"])
+
+
+def _s_g2(t: Terms) -> Term:
+    share = (t["depth_c"] * t["s"] + t["c"] * t["depth"]) / (t["depth_c"] + t["depth"])
+    return t["eta"] + (t["eta"] + t["depth"]) * share
+
+
+def _sigma_z(t: Terms) -> Term:
+    upper = t["eta"] + t["sigma"] * (np.minimum(t["depth_c"], t["depth"]) + t["eta"])
+    # Before CF 1.9 no level was left undefined, and nsigma counted the upper ones.
+    is_upper = t["zlev"].isnull() | (t["sigma"].notnull() & (_index(t["sigma"]) <= t["nsigma"]))
+    return _where(is_upper, upper, t["zlev"])
+
+
+def _double_sigma(t: Terms) -> Term:
+    sigma, z1, z2, depth = t["sigma"], t["z1"], t["z2"], t["depth"]
+    f = 0.5 * (z1 + z2) + 0.5 * (z1 - z2) * np.tanh(2 * t["a"] / (z1 - z2) * (depth - t["href"]))
+    # CF calls the result a height, but with a positive depth its formula gives depths.
+    return -abs(_where(_index(sigma) <= t["k_c"], sigma * f, f + (sigma - 1) * (depth - f)))
+
+
+def _floor(t: Terms) -> Term:
+    return -t["depth"]
+
+
+FORMULAS = {
+    "atmosphere_ln_pressure_coordinate": Formula(
+        "air_pressure", lambda t: t["p0"] * np.exp(-t["lev"]), lambda t: None
+    ),
+    "atmosphere_sigma_coordinate": Formula(
+        "air_pressure", lambda t: t["ptop"] + t["sigma"] * (t["ps"] - t["ptop"]), lambda t: t["ps"]
+    ),
+    "atmosphere_hybrid_sigma_pressure_coordinate": Formula(
+        "air_pressure", lambda t: t["ap"] + t["a"] * t["p0"] + t["b"] * t["ps"], lambda t: t["ps"]
+    ),
+    "atmosphere_hybrid_height_coordinate": Formula(
+        "altitude", lambda t: t["a"] + t["b"] * t["orog"], lambda t: t["orog"]
+    ),
+    "atmosphere_sleve_coordinate": Formula(
+        "altitude",
+        lambda t: t["a"] * t["ztop"] + t["b1"] * t["zsurf1"] + t["b2"] * t["zsurf2"],
+        lambda t: t["zsurf1"] + t["zsurf2"],
+    ),
+    "ocean_sigma_coordinate": Formula(
+        "altitude", lambda t: t["eta"] + t["sigma"] * (t["depth"] + t["eta"]), _floor
+    ),
+    "ocean_s_coordinate": Formula("altitude", _s, _floor),
+    "ocean_s_coordinate_g1": Formula("altitude", _s_g1, _floor),
+    "ocean_s_coordinate_g2": Formula("altitude", _s_g2, _floor),
+    "ocean_sigma_z_coordinate": Formula("altitude", _sigma_z, _floor),
+    "ocean_double_sigma_coordinate": Formula("altitude", _double_sigma, _floor),
+    # Beyond CF: models that keep a base state and the departure from it.
+    "split_pressure": Formula(
+        "air_pressure", lambda t: t["base"] + t["departure"], lambda t: t.get("ps")
+    ),
+    "split_geopotential": Formula(
+        "altitude", lambda t: (t["base"] + t["departure"]) / GRAVITY, lambda t: t.get("orog")
+    ),
+}

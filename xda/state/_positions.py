@@ -1,0 +1,219 @@
+"""The true latitude and longitude of every variable, and the direction of its grid."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Hashable
+from functools import lru_cache
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xda.state._coords import MEMBER_NAMES, meaning
+from xda.state._matching import degrees, plane_axis, unit_vectors
+from xda.state._staggering import by_size
+from xda.state._units import convert
+from xda.state.conventions._draft import Draft
+
+if TYPE_CHECKING:
+    from pyproj import Transformer
+
+#: In the encoding of a latitude that was computed from a grid mapping, its :class:`Projection`.
+PROJECTION = "projection"
+_ATTRS = {
+    "lat": {"standard_name": "latitude", "units": "degrees_north"},
+    "lon": {"standard_name": "longitude", "units": "degrees_east"},
+}
+_AXES = {
+    "x": ("projection_x_coordinate", "grid_longitude", "rlon"),
+    "y": ("projection_y_coordinate", "grid_latitude", "rlat"),
+}
+
+
+class Projection(NamedTuple):
+    """A grid mapping, its coordinates, and the size of their unit in that of the mapping."""
+
+    attrs: tuple[tuple[str, object], ...]
+    x: Hashable
+    y: Hashable
+    scale: float
+
+    @property
+    def rotated(self) -> bool:
+        """Whether its coordinates are degrees round another pole."""
+        return dict(self.attrs).get("grid_mapping_name") == "rotated_latitude_longitude"
+
+    def to_plane(self, lat: np.ndarray, lon: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The x and y of true positions; infinite where the projection does not reach."""
+        x, y = _transformer(self.attrs).transform(lon, lat, direction="INVERSE")
+        return np.asarray(x) / self.scale, np.asarray(y) / self.scale
+
+
+@lru_cache(maxsize=8)
+def _transformer(attrs: tuple[tuple[str, object], ...]) -> Transformer:
+    import pyproj
+
+    stated = dict(attrs)
+    try:
+        crs = pyproj.CRS.from_cf(stated)
+    except (KeyError, pyproj.exceptions.CRSError):
+        text = next((v for key, v in stated.items() if key.startswith("proj4")), None)
+        if text is None:
+            raise
+        crs = pyproj.CRS(text)
+    earth = crs.source_crs if crs.is_derived and crs.is_geographic else crs.geodetic_crs
+    return pyproj.Transformer.from_crs(crs, earth, always_xy=True)
+
+
+@lru_cache(maxsize=4)  # a cycling run asks again in each cycle
+def _unprojected(projection: Projection, x: bytes, y: bytes) -> tuple[np.ndarray, np.ndarray]:
+    plane = np.meshgrid(*(np.frombuffer(axis) * projection.scale for axis in (x, y)))
+    lon, lat = _transformer(projection.attrs).transform(*plane)
+    return np.where(np.isfinite(lat), lat, np.nan), np.where(np.isfinite(lon), lon, np.nan)
+
+
+def locate(draft: Draft, member: Hashable | None) -> None:
+    """Give every field that can have them one fixed latitude and longitude, as coordinates."""
+    found = {name: meaning(name, variable.attrs) for name, variable in draft.variables.items()}
+    found = {name: meant for name, meant in found.items() if meant in ("lat", "lon")}
+    for name in list(found):
+        if str(name).endswith(("_bnds", "_bounds")) or not _once(draft, name, member):
+            del found[name]
+    lats, lons = ([n for n in found if found[n] == meant] for meant in ("lat", "lon"))
+    _radians(draft, lats, lons)
+    _dummy_axes(draft, lats, "grid_latitude")
+    _dummy_axes(draft, lons, "grid_longitude")
+    for name in draft.fields():
+        dims = draft.dims(name)
+        if len(dims) > 1 and not any(draft.dims(lat) <= dims for lat in lats):
+            lats += _from_mapping(draft, name) or _from_neighbour(draft, name, lats, lons)
+
+
+def _once(draft: Draft, name: Hashable, member: Hashable | None) -> bool:
+    """Take a position that is repeated along members or times once. False if it is the state."""
+    variable = draft[name]
+    if not draft.dims(name):
+        return member not in variable.dims
+    if draft.batch.isdisjoint(variable.dims):
+        return True
+    if (first := draft.once(name)).broadcast_equals(variable):
+        draft.put(name, first, coord=True)
+        return True
+    return name in draft.coords or {member, *MEMBER_NAMES}.isdisjoint(variable.dims)
+
+
+def _radians(draft: Draft, lats: list[Hashable], lons: list[Hashable]) -> None:
+    """A mesh without units that spans just what the globe does in radians is the globe."""
+    for lat, lon in ((a, b) for a in lats for b in lons if draft[a].dims == draft[b].dims):
+        if "units" in draft[lat].attrs or "units" in draft[lon].attrs or draft[lat].size < 12:
+            continue
+        north, east = draft[lat].values, draft[lon].values
+        poles = 1.3 < min(north.max(), -north.min()) and abs(north).max() <= math.pi / 2 + 1e-6
+        if poles and 5.8 < np.ptp(east) <= 2 * math.pi + 1e-6:
+            draft.describe(lat, units="radians")
+            draft.describe(lon, units="radians")
+
+
+def _dummy_axes(draft: Draft, names: list[Hashable], standard_name: str) -> None:
+    """An axis is no latitude or longitude where a fuller one beside it says otherwise."""
+    for axis in [name for name in names if name in draft.sizes]:
+        fuller = [n for n in names if {axis} < draft.dims(n) and not _is_bounds(draft, n)]
+        gaps = (abs((draft[n] - draft[axis] + 180) % 360 - 180).max() for n in fuller)
+        if max(map(float, gaps), default=0) > 1e-3:
+            draft.own(axis).attrs["standard_name"] = standard_name
+            names.remove(axis)
+
+
+def _is_bounds(draft: Draft, name: Hashable) -> bool:
+    variables = draft.variables.values()
+    return any(name == v.attrs.get("bounds", v.encoding.get("bounds")) for v in variables)
+
+
+def _add(draft: Draft, dims: tuple[Hashable, ...], lat: np.ndarray, lon: np.ndarray) -> Hashable:
+    suffix = "_" + "_".join(map(str, dims)) if draft.first("lat", "lon") else ""
+    for meant, values in (("lat", lat), ("lon", lon)):
+        draft.put(meant + suffix, xr.Variable(dims, values, _ATTRS[meant]), coord=True)
+    return "lat" + suffix
+
+
+def _axis(draft: Draft, name: Hashable, axis: str) -> Hashable | None:
+    for dim in (dim for dim in draft[name].dims if dim in draft):
+        attrs = draft[dim].attrs
+        plain = plane_axis(xr.DataArray(name=dim, attrs=attrs)) == axis
+        if plain or dim in _AXES[axis] or attrs.get("standard_name") in _AXES[axis]:
+            return dim
+    return None
+
+
+def _from_mapping(draft: Draft, name: Hashable) -> list[Hashable]:
+    variable = draft[name]
+    stated = variable.attrs.get("grid_mapping", variable.encoding.get("grid_mapping"))
+    marks = {"grid_mapping_name", "crs_wkt", "spatial_ref"}
+    mappings = [n for n, v in draft.variables.items() if marks & v.attrs.keys()]
+    mapping = draft.first(str(stated).partition(":")[0], *mappings[: len(mappings) == 1])
+    if mapping is None or (x := _axis(draft, name, "x")) is None:
+        return []
+    if (y := _axis(draft, name, "y")) is None:
+        return []
+    attrs = tuple(
+        (key, tuple(np.asarray(value).tolist()) if np.size(value) > 1 else np.asarray(value).item())
+        for key, value in draft[mapping].attrs.items()
+    )
+    from pyproj.exceptions import ProjError
+
+    try:
+        projection = Projection(attrs, x, y, _scale(attrs, str(draft[x].attrs.get("units"))))
+        lat, lon = _unprojected(projection, *(draft[d].values.astype(float).tobytes() for d in (x, y)))
+    except (KeyError, ValueError, ProjError):  # observations by latitude are then refused
+        return []
+    draft.note(added := _add(draft, (y, x), lat, lon), PROJECTION, projection)
+    return [added]
+
+
+def _scale(attrs: tuple[tuple[str, object], ...], units: str) -> float:
+    crs = _transformer(attrs).source_crs
+    assert crs is not None
+    if crs.is_geographic or units == "None":
+        return 1.0
+    if units.startswith("rad"):  # the scanning angles of a geostationary satellite
+        return float(dict(attrs)["perspective_point_height"])  # type: ignore[arg-type]
+    return float(convert(1.0, units, "m", name="x")) / crs.axis_info[0].unit_conversion_factor
+
+
+def _from_neighbour(
+    draft: Draft, name: Hashable, lats: list[Hashable], lons: list[Hashable]
+) -> list[Hashable]:
+    """The positions of a staggered grid that has none, halfway between those of another."""
+    for lat, lon in ((a, b) for a in lats for b in lons if draft[a].dims == draft[b].dims):
+        source, angles = draft[lat], (degrees(xr.DataArray(draft[n])) for n in (lat, lon))
+        vectors = xr.Variable([*source.dims, "_xyz"], unit_vectors(*angles))
+        foreign = [dim for dim in source.dims if dim not in draft[name].dims]
+        if (moved := by_size(vectors, foreign, draft[name].sizes, extrapolate=True)) is not None:
+            return [_add(draft, moved.dims[:-1], *from_vectors(moved.values))]
+    return []
+
+
+def from_vectors(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The latitudes and longitudes, in degrees, of ``vectors (..., 3)``."""
+    x, y, z = np.moveaxis(vectors, -1, 0)
+    return np.degrees(np.arctan2(z, np.hypot(x, y))), np.degrees(np.arctan2(y, x))
+
+
+def x_direction(lat: xr.DataArray, lon: xr.DataArray) -> xr.Variable | None:
+    """The angle in radians, anticlockwise from east, in which a grid's x axis runs."""
+    if lat.dims != lon.dims or lat.ndim < 2:  # rows along the parallels
+        return None if lat.dims == lon.dims else xr.Variable((), 0.0)
+    names = r"(?i)west_east.*|xi_.*|n?[xi](_.*|[a-z]|dim)?|[rn]?lon.*|grid_xt?"
+    along = [d for d in lat.dims if re.fullmatch(names, str(d)) or plane_axis(lat[d]) == "x"]
+    dim = along[0] if along else lat.dims[-1]
+    if lat.sizes[dim] < 2:
+        return None
+    north, east = degrees(lat), degrees(lon)
+    order = min(2, lat.sizes[dim] - 1)
+    step = np.gradient(unit_vectors(north, east), axis=lat.dims.index(dim), edge_order=order)  # type: ignore[call-overload]
+    if dim in lat.coords and lat[dim].dtype.kind in "iuf" and lat[dim][1] < lat[dim][0]:
+        step = -step
+    eastward, northward = unit_vectors(0 * north, east + 90), unit_vectors(north + 90, east)
+    return xr.Variable(lat.dims, np.arctan2((step * northward).sum(-1), (step * eastward).sum(-1)))

@@ -1,0 +1,55 @@
+"""Forecasts that give their start and their lead, as cfgrib and climpred lay them out."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+
+import pandas as pd
+import xarray as xr
+
+from xda.state.conventions._draft import Draft
+
+_STARTS = ("init", "init_time", "forecast_reference_time", "reftime", "time")
+_LEADS = ("lead", "step", "lead_time", "leadtime", "forecast_period", "prediction_timedelta")
+_LEAD_UNITS = {"seconds": "s", "minutes": "min", "hours": "h", "days": "D", "weeks": "W"}
+
+
+def translate(draft: Draft) -> None:
+    """Mark the start as such, and give the time at which each entry is valid."""
+    start, lead = (
+        next((n for n in names if n in draft.coords), None) for names in (_STARTS, _LEADS)
+    )
+    if start is None or lead is None or draft[start].dtype.kind not in "MO":
+        return
+    if "valid_time" not in draft:
+        # Beside a lead, a plain "time" may well be the valid one already.
+        is_start = draft[start].attrs.get("standard_name") == "forecast_reference_time"
+        if (start == "time" and not is_start and lead not in draft.sizes) or (
+            valid := _valid(draft[start].to_base_variable(), draft[lead].to_base_variable())
+        ) is None:
+            return
+        draft.put("valid_time", valid, coord=True)
+    draft.put("valid_time", draft.own("valid_time"), coord=True)
+    draft.own("valid_time").attrs["standard_name"] = "time"
+    draft.own(start).attrs["standard_name"] = "forecast_reference_time"
+
+
+def _valid(start: xr.Variable, lead: xr.Variable) -> xr.Variable | None:
+    units = str(lead.attrs.get("units"))
+    if lead.dtype.kind in "iuf" and units in _LEAD_UNITS:
+        spans = pd.to_timedelta(lead.values.ravel(), _LEAD_UNITS[units])  # type: ignore[call-overload]
+        lead = xr.Variable(lead.dims, spans.values.reshape(lead.shape))
+    if lead.dtype.kind != "m":
+        return None
+    start, lead = xr.broadcast(xr.DataArray(start), xr.DataArray(lead))  # type: ignore[assignment]
+    spans = lead.values.astype("m8[us]").astype(object) if start.dtype.kind == "O" else lead.values
+    return xr.Variable(start.dims, start.values + spans)
+
+
+def valid_dim(ds: xr.Dataset, member: Hashable | None) -> Hashable | None:
+    """The one dimension along which the valid time of a forecast changes, if there is one."""
+    valid = ds.coords.variables.get("valid_time")
+    if valid is None or member in valid.dims or not set(valid.dims) <= {*_STARTS, *_LEADS}:
+        return None
+    dims = [dim for dim in valid.dims if valid.sizes[dim] > 1] or valid.dims[-1:]
+    return dims[0] if len(dims) == 1 else None

@@ -1,0 +1,48 @@
+"""MPAS, for the atmosphere and for the ocean."""
+
+from __future__ import annotations
+
+import math
+
+from xda.state.conventions._draft import Draft
+
+_GRID = (
+    r"[xyzf](Cell|Edge|Vertex)|area(Cell|Triangle)|d[cv]Edge|angleEdge|weightsOnEdge|meshDensity"
+    r"|kiteAreasOnVertex|zgrid|zz|refBottomDepth"
+)
+_STANDARD_NAMES = {
+    "theta": "air_potential_temperature",
+    "t2m": "air_temperature",
+    "pressure": "air_pressure",
+    "surface_pressure": "surface_air_pressure",
+    "uReconstructZonal": "eastward_wind",
+    "uReconstructMeridional": "northward_wind",
+    "qv": "humidity_mixing_ratio",
+    "zgrid": "altitude",
+}
+
+
+def translate(draft: Draft) -> None:
+    """Positions are radians, whether or not they say so."""
+    if not {"nCells", "nEdges", "nVertices"} & draft.sizes.keys():
+        return
+    for place in ("Cell", "Edge", "Vertex"):
+        for axis, standard_name in (("lat", "latitude"), ("lon", "longitude")):
+            name, lat = axis + place, "lat" + place
+            if name in draft and lat in draft:
+                radians = float(abs(draft.once(lat)).max()) <= math.pi / 2 + 1e-6
+                units = "radians" if radians else "degrees"
+                draft.describe(name, standard_name=standard_name, units=units)
+    draft.constants(_GRID)
+    draft.constants("ter|bottomDepth|(pressure|rho|theta)_base", "terrain")
+    if draft.first("zMid", "layerThickness") is not None:
+        draft.describe("zMid", standard_name="altitude", units="m", positive="up")
+        draft.describe("temperature", standard_name="sea_water_potential_temperature")
+        draft.describe("salinity", standard_name="sea_water_salinity")
+        return
+    for name, standard_name in _STANDARD_NAMES.items():
+        draft.describe(name, standard_name=standard_name)
+    if "pressure_p" in draft:
+        draft.formula(
+            "nVertLevels", "split_pressure", {"base": "pressure_base", "departure": "pressure_p"}
+        )

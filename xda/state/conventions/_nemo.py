@@ -1,0 +1,99 @@
+"""NEMO, whose grids share their dimensions, and whose masks come from a file of their own."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Hashable
+
+from xda.state._coords import meaning
+from xda.state.conventions._draft import DOUBT, WET, Draft
+
+_MARKS = r"nav_(lat|lev)\w*|depth[tuvw]|gphi[tuv]|[tuv]mask(util)?"
+_GRID = (
+    r"[tuvwf]mask(util)?|e[12][tuvf]|e3[tuvwf]+_(0|1d)|gdep[tuvw](_0|_1d)?|ff(_[tf])?|mbathy|misf"
+)
+_ON_FACES = {
+    "u": r"u[nb]|uo(ce|s)?|vozo\w+|sozo\w+|ssu|utau|tauuo|e3u",
+    "v": r"v[nb]|vo(ce|s)?|vome\w+|some\w+|ssv|vtau|tauvo|e3v",
+}
+_STANDARD_NAMES = {
+    "votemper": "sea_water_potential_temperature",
+    "vosaline|s[nb]": "sea_water_practical_salinity",
+    "vozocrtx|u[nb]": "sea_water_x_velocity",
+    "vomecrty|v[nb]": "sea_water_y_velocity",
+}
+
+
+def translate(draft: Draft) -> None:
+    """Give each variable the positions and the mask of its own grid."""
+    if not any(re.fullmatch(_MARKS, str(name)) for name in draft.variables):
+        return
+    draft.constants(_GRID)
+    for pattern, standard_name in _STANDARD_NAMES.items():
+        for name in draft.fields(pattern):
+            draft.describe(name, standard_name=standard_name)
+    points = {name: _point(draft, name) for name in draft.fields() if len(draft.dims(name)) > 1}
+    several = len({point for name, point in points.items() if not re.fullmatch(_GRID, str(name))})
+    for name, point in points.items():
+        if not _place(draft, name, point) and several > 1 and point != "t":
+            draft.note(
+                name,
+                DOUBT,
+                f"{name!r} lies on NEMO's {point.upper()} points, but the state has one set of "
+                f"positions for all grids, which is up to half a cell off. Add gphi{point} and "
+                f"glam{point} from the mesh file, or open the files with xda.open_ensemble.",
+            )
+        if (mask := _mask(draft, name, point)) is not None:
+            draft.note(name, WET, mask)
+
+
+def _point(draft: Draft, name: Hashable) -> str:
+    """Which horizontal grid a variable is on. W points lie above T points."""
+    words = " ".join(map(str, draft.dims(name))).lower()
+    if match := re.search(r"(?:depth|grid_)([tuvw])\b", words):
+        return match[1].replace("w", "t")
+    standard_name = str(draft[name].attrs.get("standard_name"))
+    for (point, pattern), axis in zip(_ON_FACES.items(), "xy", strict=True):
+        on_face = re.search(f"(sea_water|downward)_{axis}_(velocity|stress)", standard_name)
+        if on_face or re.fullmatch(pattern, str(name)):
+            return point
+    return "t"
+
+
+def _place(draft: Draft, name: Hashable, point: str) -> bool:
+    """Make a variable name its own positions. False if nothing shows that the state has them."""
+    fitting = [
+        n
+        for n, variable in draft.variables.items()
+        if meaning(n, variable.attrs) == "lat" and draft.dims(n) <= draft.dims(name)
+    ]
+    if any(n in draft.named(name) and n != "nav_lat" for n in fitting):
+        return True
+    own = [n for n in fitting if re.fullmatch(f"(?i)(nav_lat_(grid_)?|gphi){point}", str(n))]
+    if not own or (point == "t" and "nav_lat" in fitting and "gphit" not in own):
+        return "nav_lat" not in fitting
+    lat = str(own[0])
+    draft.note(name, "coordinates", f"{lat} {lat.replace('lat', 'lon').replace('gphi', 'glam')}")
+    return True
+
+
+def _mask(draft: Draft, name: Hashable, point: str) -> Hashable | None:
+    """The mask of a variable, put on the variable's own vertical dimension."""
+    if (source := draft.first(f"{point}mask", f"{point}maskutil")) is None:
+        return None
+    mask = draft.once(source)
+    mask = mask.squeeze([d for d in mask.dims if mask.sizes[d] == 1 and d not in draft.dims(name)])
+    foreign = [dim for dim in mask.dims if dim not in draft.dims(name)]
+    levels = [dim for dim in draft.dims(name) if dim not in mask.dims]
+    if not foreign:
+        return source
+    if len(foreign) == 1 and not levels:  # a field at the surface
+        mask = mask.isel({foreign[0]: 0})
+    elif len(foreign) == len(levels) == 1 and mask.sizes[foreign[0]] == draft.sizes[levels[0]]:
+        mask = type(mask)([levels[0] if d == foreign[0] else d for d in mask.dims], mask.data)
+    elif len(foreign) == 1:  # such as the categories of sea ice
+        mask = mask.isel({foreign[0]: 0})
+    else:
+        return None
+    draft.put(key := f"{source}_{'_'.join(map(str, mask.dims))}", mask > 0.5)
+    return key

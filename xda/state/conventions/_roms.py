@@ -1,0 +1,84 @@
+"""ROMS and CROCO."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+
+import numpy as np
+import xarray as xr
+
+from xda.state.conventions._draft import ANGLE, WET, Draft
+
+_DIMS = {"s_rho", "s_w", "xi_rho", "eta_rho", "xi_u", "eta_v"}
+_GRID = (
+    r"(wetdry_)?mask_(rho|u|v|psi)|angle|f|p[mn]|dndx|dmde|[xy]_(rho|u|v|psi)|Cs_(r|rho|w)|sc_[rw]"
+    r"|hc|theta_[sb]|Tcline|Vtransform|Vstretching|[xe]l|rho0|dt|dtfast"
+)
+_STANDARD_NAMES = {
+    "temp": "sea_water_potential_temperature",
+    "salt": "sea_water_practical_salinity",
+    "zeta": "sea_surface_height_above_geoid",
+    "u": "sea_water_x_velocity",
+    "v": "sea_water_y_velocity",
+    "ubar": "barotropic_sea_water_x_velocity",
+    "vbar": "barotropic_sea_water_y_velocity",
+    "uice": "sea_ice_x_velocity",
+    "vice": "sea_ice_y_velocity",
+    "u_eastward": "eastward_sea_water_velocity",
+    "v_northward": "northward_sea_water_velocity",
+}
+
+
+def translate(draft: Draft) -> None:
+    """Name the quantities, and give each its wet mask and its s-levels."""
+    if not _DIMS & draft.sizes.keys():
+        return
+    for name, standard_name in _STANDARD_NAMES.items():
+        draft.describe(name, standard_name=standard_name)
+    if "angle" in draft:
+        draft.own("angle").attrs["standard_name"] = ANGLE
+    draft.constants(_GRID)
+    draft.constants("h|hraw", "terrain")
+    masks = [n for n in ("mask_rho", "mask_u", "mask_v", "mask_psi") if n in draft]
+    for name in draft.fields():
+        fitting = [mask for mask in masks if draft.dims(mask) <= draft.dims(name)]
+        if masks and any(str(dim).startswith(("xi_", "eta_")) for dim in draft.dims(name)):
+            draft.note(name, WET, (fitting or masks)[0])
+    for dim, point in (("s_rho", "r"), ("s_w", "w")):
+        if dim in draft.sizes:
+            _levels(draft, dim, point)
+
+
+def _setting(draft: Draft, *names: str) -> Hashable:
+    """The variable of one of ``names``. CROCO keeps some in global attributes."""
+    if (found := draft.first(*names)) is not None:
+        return found
+    for name in (name for name in names if name in draft.attrs):
+        value = np.squeeze(draft.attrs[name])
+        dim = "s_w" if name.endswith("_w") else "s_rho"
+        if value.ndim == 0 or value.size == draft.sizes.get(dim):
+            draft.put(name, xr.Variable([dim][: value.ndim], value))
+            return name
+    return names[0]
+
+
+def _levels(draft: Draft, dim: str, point: str) -> None:
+    stated = draft[dim].attrs if dim in draft else {}
+    form = str(stated.get("standard_name")).removeprefix("ocean_s_coordinate_g")
+    if (transform := _setting(draft, "Vtransform")) in draft:
+        form = str(int(draft.once(transform).values.flat[0]))
+    elif "VertCoordType" in draft.attrs:
+        form = "2" if draft.attrs["VertCoordType"] == "NEW" else "1"
+    terms = {
+        "s": _setting(draft, f"sc_{point}", dim),
+        "C": _setting(draft, f"Cs_{point}", dim.replace("s_", "Cs_")),
+        "eta": "zeta",
+        "depth": "h",
+        "depth_c": _setting(draft, "hc"),
+    }
+    if form not in ("1", "2"):
+        if "formula_terms" in stated:
+            return
+        form, terms["form"] = "1", "Vtransform"  # which is then reported as missing
+    draft.describe(dim, standard_name=f"ocean_s_coordinate_g{form}")
+    draft.formula(dim, f"ocean_s_coordinate_g{form}", terms)

@@ -1,0 +1,69 @@
+"""WRF, and the files of its preprocessor."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xda.state.conventions._draft import ANGLE, OFFSET, Draft
+
+_DIMS = {"west_east", "south_north", "bottom_top", "west_east_stag", "south_north_stag"}
+_GRID = (
+    r"MAPFAC_\w+|MF_VX_INV|[EF]|(SIN|COS)ALPHA\w*|LANDMASK|LAKEMASK|XLAND|LU_INDEX|NEST_POS"
+    r"|VAR|VAR_SSO|AREA2D|DX2D|CLAT|CLONG|ZN[UW]|ZS|DZS|R?DNW?|FN[MP]|CFN1?|CF[123]|C[1-4][HF]"
+    r"|RD[XY]|RESM|ZETATOP|P_TOP|[TP]00|TLP(_STRAT)?|TISO|P_STRAT|MAX_MS[FT]+[XY]|[TUV]_BASE"
+)
+_STANDARD_NAMES = {
+    "T": "air_potential_temperature",
+    "T2": "air_temperature",
+    "TT": "air_temperature",
+    **dict.fromkeys(["U", "U10", "UU"], "x_wind"),
+    **dict.fromkeys(["V", "V10", "VV"], "y_wind"),
+    "W": "upward_air_velocity",
+    **dict.fromkeys(["QVAPOR", "Q2"], "humidity_mixing_ratio"),
+    "PSFC": "surface_air_pressure",
+    "GHT": "geopotential_height",
+    **dict.fromkeys(["HGT", "HGT_M"], "surface_altitude"),
+}
+
+
+def translate(draft: Draft) -> None:
+    """Name WRF's quantities, and say how its levels, times and winds are to be read."""
+    if not _DIMS & draft.sizes.keys() and not {"XLAT", "XLONG"} <= draft.variables.keys():
+        return
+    if "T" in draft and "standard_name" not in draft["T"].attrs:
+        draft.note("T", OFFSET, 300.0)
+    for name, standard_name in _STANDARD_NAMES.items():
+        draft.describe(name, standard_name=standard_name)
+    for name in ("PRES", "P_HYD"):
+        draft.describe(name, standard_name="air_pressure")
+    draft.constants(_GRID)
+    draft.constants("HGT(_M)?|PH?B|MUB|ALB|T_INIT", "terrain")
+    pressure = {"base": "PB", "departure": "P"} | ({"ps": "PSFC"} if "PSFC" in draft else {})
+    height = {"base": "PHB", "departure": "PH"} | ({"orog": "HGT"} if "HGT" in draft else {})
+    draft.formula("bottom_top", "split_pressure", pressure)
+    staggered = "bottom_top_stag" if "bottom_top_stag" in draft.sizes else "bottom_top"
+    draft.formula(staggered, "split_geopotential", height)
+    if "SINALPHA" in draft and "COSALPHA" in draft:
+        angle = np.arctan2(draft.once("SINALPHA"), draft.once("COSALPHA"))
+        angle.attrs = {"standard_name": ANGLE, "units": "radians"}
+        draft.put("grid_angle", angle)
+    _times(draft)
+
+
+def _times(draft: Draft) -> None:
+    """``Times`` is exact, whereas ``XTIME`` counts minutes in single precision."""
+    dated = [n for n in draft.coords if draft[n].dtype.kind == "M" and n != "XTIME"]
+    if "Times" not in draft or dated:
+        return
+    others = [dim for dim in draft["Times"].dims if dim != "Time"]
+    if not set(others) <= draft.batch:
+        return
+    text = draft["Times"].isel(dict.fromkeys(others, 0))
+    dates = pd.to_datetime(
+        text.values.astype(str).ravel(), format="%Y-%m-%d_%H:%M:%S", errors="coerce"
+    )
+    if dates.notna().all():
+        times = xr.Variable(text.dims, dates.values.reshape(text.shape), {"standard_name": "time"})
+        draft.put("XTIME", times, coord=True)
