@@ -21,7 +21,7 @@ class EnsembleMethods(Accessor):
         members: int,
         std: float | Mapping[str, float | xr.DataArray] | xr.Dataset,
         *,
-        length_scale: float | Mapping[str, float] | None = None,
+        length_scale: float | str | Mapping[str, float | str] | None = None,
         seed: Seed = None,
         member_dim: Hashable | None = None,
     ) -> xr.Dataset:
@@ -33,12 +33,13 @@ class EnsembleMethods(Accessor):
             How many, along the new dimension ``member``.
         std : float, dict or xarray.Dataset
             The standard deviation of the Gaussian noise, in each variable's units: one number,
-            or a number or field by variable. A variable that is not named gets no spread.
+            or a number or field by variable. A variable that is not named gets no spread. One
+            number spares terrain, masks, map factors and the other constants of a model.
         length_scale : float or dict, optional
             ``L`` in the correlation ``exp(-distance**2 / (2 * L**2))``: km on latitude and
             longitude, coordinate units otherwise. A dict adds axes, as in
-            ``{"horizontal": 300, "depth": 100}``. Along other dimensions, between variables,
-            and everywhere by default, the noise is independent.
+            ``{"horizontal": 300, "pressure": "100 hPa"}``. Along other dimensions, between
+            variables, and everywhere by default, the noise is independent.
         seed : int or numpy.random.Generator, optional
             The result does not depend on chunks.
         member_dim : str, optional
@@ -47,7 +48,7 @@ class EnsembleMethods(Accessor):
         Returns
         -------
         xarray.Dataset
-            Lazy if this one is. Land stays NaN.
+            Lazy if this one is. Land stays as it is, whether NaN or a number under a wet mask.
 
         Examples
         --------

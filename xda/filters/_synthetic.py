@@ -20,6 +20,7 @@ from xda.obs._observed import as_dataset, with_coordinates
 from xda.state._coords import (
     MEMBER,
     MEMBER_NAMES,
+    clock,
     field_names,
     find,
     find_member_dim,
@@ -27,15 +28,17 @@ from xda.state._coords import (
     time_dim,
 )
 from xda.state._diagnostics import without_diagnostics
+from xda.state._fields import Fields, state_names
 from xda.state._layout import arranged, relabelled
-from xda.state._space import GridPlaces, Lengths, Space, grid_of
+from xda.state._space import GridPlaces, Lengths, Space
+from xda.state.conventions._translate import to_cf
 
 Sizes = float | Mapping[str, float | xr.DataArray] | xr.Dataset | xr.DataArray
 
 
-def _sizes(ds: xr.Dataset, given: Sizes, argument: str) -> dict[Hashable, xr.Variable]:
+def deviations(ds: xr.Dataset, given: Sizes, argument: str) -> dict[Hashable, xr.Variable]:
     """The standard deviation of each variable that gets noise, by label where it varies."""
-    names = field_names(promote(ds), time_dim(ds))
+    names = state_names(ds, to_cf(ds), None, time_dim(ds))
     if isinstance(given, Mapping) and not isinstance(given, xr.Dataset):
         check_names(given, field_names(ds), argument)
         names = list(given)
@@ -58,7 +61,7 @@ def _sizes(ds: xr.Dataset, given: Sizes, argument: str) -> dict[Hashable, xr.Var
     return sizes
 
 
-def _scaled(places: GridPlaces) -> np.ndarray:
+def scaled_points(places: GridPlaces) -> np.ndarray:
     """The points in units of their length scales, with each period bent into a circle."""
     metric, columns = places.space.metric, []
     scales = np.repeat(metric.radii, np.diff(metric.starts))
@@ -89,7 +92,7 @@ def _noisy(
     if places is None:
         noise = white_noise(key, x.shape[0], layers)
     else:
-        noise = smooth_noise(key, x.shape[0], _scaled(places), layers)
+        noise = smooth_noise(key, x.shape[0], scaled_points(places), layers)
     return namespace(x).astype(x + like(noise.reshape(x.shape) * std, x), x.dtype)
 
 
@@ -97,16 +100,17 @@ def _perturbed(
     field: xr.DataArray,
     members: int,
     std: xr.Variable,
-    space: Space | None,
     rng: np.random.Generator,
+    space: Space | None = None,
+    grid: xr.DataArray | None = None,
 ) -> xr.Variable:
-    """``field`` with a leading member dimension, and noise."""
-    coords = [] if space is None else [c for c in space.coordinates(field) if c is not None]
-    near = sorted({dim for coord in coords for dim in coord.dims}, key=str)
+    """``field`` with a leading member dimension, and noise that is smooth in ``space``."""
+    coords = [] if space is None or grid is None else space.cell_coordinates(grid)
+    near = sorted({dim for coord in coords if coord is not None for dim in coord.dims}, key=str)
     dims = [*sorted(set(field.dims) - set(near), key=str), *near]
-    grid = grid_of(field.to_dataset(), [field.name], [])[field.name].transpose(*dims)
-    places = space.places(grid) if space is not None and near else None
-    shape, key = grid.shape[: len(dims) - len(near)], int(rng.integers(2**63))
+    sizes = {dim: field.sizes[dim] for dim in dims}
+    places = space.laid_out(coords, sizes) if space is not None and near else None
+    shape, key = tuple(sizes.values())[: len(dims) - len(near)], int(rng.integers(2**63))
     stds = std.set_dims({dim: std.sizes.get(dim, 1) for dim in dims}).values
 
     def perturb(block: Block) -> Callable[..., Array]:
@@ -117,7 +121,7 @@ def _perturbed(
     if is_lazy(data):
         data = members_together(namespace(data).concat([data] * members)) if members > 1 else data
     else:
-        data = namespace(data).broadcast_to(data, (members, *grid.shape))
+        data = namespace(data).broadcast_to(data, (members, *sizes.values()))
     return relabelled(map_blocks(data, perturb), [MEMBER, *dims], field.variable)
 
 
@@ -135,27 +139,43 @@ def perturb(
         raise ValueError(f"The Dataset has members already. Select or average {existing!r} first.")
     # The label of the member that this state once was would clash with the new ones.
     ds = ds.drop_vars([name for name in (*MEMBER_NAMES, member_dim) if name in ds.coords])
-    sizes, located, time = _sizes(ds, std, "std"), promote(ds), time_dim(ds)
-    space = None
-    if length_scale is not None:
-        space = Space.of(grid_of(located, list(sizes), [time]), length_scale, "length_scale")
-    variables = {
-        name: _perturbed(located[name], members, size, space, rng) for name, size in sizes.items()
-    }
-    for name in set(field_names(located, time)) - set(sizes):  # in the state, with no spread yet
-        variables[name] = _perturbed(located[name], members, xr.Variable((), 0.0), None, rng)
+    sizes, time = deviations(ds, std, "std"), time_dim(ds)
+    # Without a length scale the grid may move from one time to the next.
+    first = ds.isel({time: slice(1)}) if time and length_scale is None else ds
+    fields, variables = Fields.of(first, None, list(sizes)), {}
+    space = None if length_scale is None else Space.of(fields.grid, length_scale, "length_scale")
+    for name, size in sizes.items():
+        if (wet := fields.wet(name)) is not None:
+            size = size * wet
+        variables[name] = _perturbed(ds[name], members, size, rng, space, fields.grid[name])
+    for name in state_names(ds, fields.cf, None, time):
+        if name not in sizes:  # in the state, with no spread yet
+            variables[name] = _perturbed(ds[name], members, xr.Variable((), 0.0), rng)
     ensemble = ds.assign(variables).assign_coords({MEMBER: np.arange(members)})
     return ensemble if member_dim in (None, MEMBER) else ensemble.rename({MEMBER: member_dim})
 
 
+def _at_cells(ds: xr.Dataset, names: list[Hashable]) -> xr.Dataset:
+    """The variables ``names`` in every cell; NaN on land."""
+    fields = Fields.of(ds.isel({time: slice(1)}) if (time := time_dim(ds)) else ds, None, names)
+    masks = {name: wet for name in names if (wet := fields.wet(name)) is not None}
+    return ds[names].assign({name: ds.variables[name].where(wet) for name, wet in masks.items()})
+
+
 def _at_points(ds: xr.Dataset, at: xr.Dataset, names: list[Hashable]) -> xr.Dataset:
     """The variables ``names`` at the coordinates of ``at``; NaN off the grid."""
-    positions = with_coordinates(at, grid_of(promote(ds), names, [])).coords.to_dataset()
+    fields = Fields.of(ds, None, names)
+    positions = with_coordinates(at, fields.grid).coords.to_dataset()
     if not positions.coords:
         raise ValueError("at has no positions. Give it coordinates, such as lat and lon.")
-    time = time_dim(ds)
-    if find(positions, "time") is None and (clock := time or find(ds, "time")) in ds.coords:
-        positions.coords[clock] = ds.variables[clock]
+    cf = fields.cf
+    name = (
+        fields.time
+        if fields.time in cf.coords and "valid_time" not in cf
+        else clock(cf, fields.time)
+    )
+    if find(positions, "time") is None and name is not None:
+        positions.coords[name] = cf.variables[name]
     dims = sorted(positions.dims, key=lambda dim: dim != time_dim(positions))
     shape = [positions.sizes[dim] for dim in dims]
     # Distinct values, so that no point is taken for a duplicate report.
@@ -176,7 +196,7 @@ def observe(ds: xr.Dataset, at: Any, error: Sizes, seed: Seed) -> xr.Dataset:
     rng, ds = generator(seed), promote(without_diagnostics(ds))
     if (member := find_member_dim(ds, None)) is not None:
         raise ValueError(f"Observations are made of one state. Select or average {member!r} first.")
-    names = list(_sizes(ds, error if isinstance(error, dict) else 0.0, "error"))
+    names = list(deviations(ds, error if isinstance(error, dict) else 0.0, "error"))
     if isinstance(at, Mapping) and not isinstance(at, xr.Dataset):
         at = xr.Dataset(
             coords={
@@ -186,11 +206,11 @@ def observe(ds: xr.Dataset, at: Any, error: Sizes, seed: Seed) -> xr.Dataset:
         )
     elif isinstance(at, xr.DataArray):
         at = at.coords.to_dataset()
-    truth = ds[names] if at is None else _at_points(ds, as_dataset(at), names)
-    sizes = _sizes(truth, error, "error")
+    truth = _at_cells(ds, names) if at is None else _at_points(ds, as_dataset(at), names)
+    sizes = deviations(truth, error, "error")
     obs = truth[list(sizes)]
     for name, size in sizes.items():
-        noisy = _perturbed(truth[name], 1, size, None, rng).isel({MEMBER: 0})
+        noisy = _perturbed(truth[name], 1, size, rng).isel({MEMBER: 0})
         units = {key: value for key, value in noisy.attrs.items() if key == "units"}
         about = {"long_name": f"standard deviation of the error of {name}"} | units
         obs[name], obs[f"{name}_error"] = noisy, (size.dims, size.values, about)

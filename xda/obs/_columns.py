@@ -64,7 +64,9 @@ def column_sums(
     sums, weights, upper = np.zeros((len(values) + 3, len(at))), weights[order], cells[order]
     cells, at, steps = upper.copy(), at[order], np.zeros_like(upper)
     mean = levels[0] if len(levels) == 1 else levels.mean(axis=0)
-    _bracket(values[0], mean, floors[order], cells, weights, at, count, stride, axis, upper, steps, sums)
+    _bracket(
+        values[0], mean, floors[order], cells, weights, at, count, stride, axis, upper, steps, sums
+    )
     for _ in range(2):  # again without the cells that some member turns out to lack
         if _sum(values, levels, cells, weights, at, count * stride, axis.log, upper, steps, sums):
             break
@@ -145,7 +147,9 @@ def _sum(
                 move = step if share > 1 else -step
                 while share > 1 if move == step else share < 0:
                     beyond = a + move + (step if move == step else 0)
-                    if not 0 <= beyond - cells[p, c] < length or math.isnan(own[beyond] + values[beyond]):
+                    if not 0 <= beyond - cells[p, c] < length or math.isnan(
+                        own[beyond] + values[beyond]
+                    ):
                         break
                     a += move
                     share = (at[p] - own[a]) / (own[a + step] - own[a])

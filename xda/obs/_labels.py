@@ -26,7 +26,10 @@ def labels(values: np.ndarray) -> pd.Index:
 
 
 def entries(
-    grid: xr.DataArray, rows: xr.Dataset, origins: Mapping[Hashable, tuple[int, np.ndarray]], count: int
+    grid: xr.DataArray,
+    rows: xr.Dataset,
+    origins: Mapping[Hashable, tuple[int, np.ndarray]],
+    count: int,
 ) -> dict[Hashable, np.ndarray]:
     """For each dimension that labels decide, the entry of each row, or -1 if it has none.
 
@@ -41,7 +44,9 @@ def entries(
         theirs = {c.name: labels(np.broadcast_to(rows[c.name].values, count)) for c in shared}
         if predicted and size == grid.sizes[dim]:  # a prediction for each observation
             keys = [c for c in own if c.name == dim or (c.name in theirs and is_identifier(c))]
-            ours = ((labels(c.values[index]), np.broadcast_to(rows[c.name].values, count)) for c in keys)
+            ours = (
+                (labels(c.values[index]), np.broadcast_to(rows[c.name].values, count)) for c in keys
+            )
             if all(first.equals(labels(second)) for first, second in ours):
                 found[dim] = index
                 continue
@@ -53,7 +58,12 @@ def entries(
 
 def _is_counter(coord: xr.DataArray, rows: xr.Dataset) -> bool:
     whole = coord.dtype.kind in "iu" and rows[coord.name].dtype.kind in "iu"
-    return whole and coord.name in coord.dims and "units" not in coord.attrs and bool(find(coord, "lat"))
+    return (
+        whole
+        and coord.name in coord.dims
+        and "units" not in coord.attrs
+        and bool(find(coord, "lat"))
+    )
 
 
 def _matched(
@@ -96,10 +106,14 @@ def _matched(
 
 
 def _is_id(coord: xr.DataArray) -> bool:
-    return names_things(coord) and not str(coord.name).lower().endswith(("type", "category", "mode"))
+    return names_things(coord) and not str(coord.name).lower().endswith(
+        ("type", "category", "mode")
+    )
 
 
-def _apart(grid: xr.DataArray, rows: xr.Dataset, dim: Hashable, index: np.ndarray) -> np.ndarray | None:
+def _apart(
+    grid: xr.DataArray, rows: xr.Dataset, dim: Hashable, index: np.ndarray
+) -> np.ndarray | None:
     """How far the rows that have an entry lie from it, in radians, if both have positions."""
     names = [find(obj, meant) for obj in (grid, rows) for meant in ("lat", "lon")]
     if None in names or any(grid[name].dims != (dim,) for name in names[:2]):

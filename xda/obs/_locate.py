@@ -15,6 +15,7 @@ from xda._checks import listed, warn
 from xda.obs._labels import NEW_DIMS, entries, labels
 from xda.obs._stencil import Stencil, on_line, on_mesh
 from xda.state._coords import VERTICAL, find, is_vertical, meaning
+from xda.state._levels import COLUMNS, Levels, is_parametric, level_dim, unplaced, varying
 from xda.state._matching import (
     counterpart,
     degrees,
@@ -25,7 +26,6 @@ from xda.state._matching import (
     unit_vectors,
     values_as,
 )
-from xda.state._levels import COLUMNS, Levels, is_parametric, level_dim, unplaced, varying
 from xda.state._media import in_the_ground
 from xda.state._positions import PROJECTION
 from xda.state._staggering import partner
@@ -101,7 +101,9 @@ class Locator:
                 stencil = stencil.across(part.compact())
         if found is not None:
             return Probe(self.grid.name, stencil, found[1].coord, self._level(*found))
-        at_the_level = True if labelled and self.grid.encoding.get(NEW_DIMS) else self._at_the_level()
+        at_the_level = (
+            True if labelled and self.grid.encoding.get(NEW_DIMS) else self._at_the_level()
+        )
         weights = stencil.weights * np.reshape(at_the_level, (-1, 1))
         return Probe(self.grid.name, Stencil(stencil.cells, weights))
 
@@ -109,16 +111,22 @@ class Locator:
         """The rows' vertical coordinate and the levels that it needs, unless those are fixed."""
         if COLUMNS not in self.grid.encoding:
             return None
-        physical = [c for c in self.rows.coords.values() if meaning(c.name, c.attrs) in VERTICAL[:3]]
+        physical = [
+            c for c in self.rows.coords.values() if meaning(c.name, c.attrs) in VERTICAL[:3]
+        ]
         physical = [c for c in physical if is_numeric(c) and not is_parametric(c)]
         # A radiosonde measures its pressure; an elevation is that of its station.
-        physical.sort(key=lambda c: (-int(c.count()), "elev" in str(c.name), Vertical(c).kind == "height"))
+        physical.sort(
+            key=lambda c: (-int(c.count()), "elev" in str(c.name), Vertical(c).kind == "height")
+        )
         pairs = [(c, levels) for c in physical if (levels := varying(self.grid, c)) is not None]
         if not pairs:
             return None
         asked, levels = min(pairs, key=lambda pair: bool(pair[1].problem))
         dim = partner(levels.dim, self.grid.dims)
-        own = [c for c in self.grid.coords.values() if c.dims == (dim,) and c.name in self.rows.coords]
+        own = [
+            c for c in self.grid.coords.values() if c.dims == (dim,) and c.name in self.rows.coords
+        ]
         on_levels = any(c.name != asked.name or np.isin(asked, c).all() for c in own)
         fixed = [c for c in physical if not varying(self.grid, c) and _has_fixed(self.grid, dim, c)]
         if dim in covered or on_levels or fixed:
@@ -302,7 +310,9 @@ class Locator:
         if theirs is None or not is_numeric(self.rows[theirs]) or (level and self.grid[level].ndim):
             return everywhere
         depths = self.rows[theirs]
-        if level and (within := Vertical(self._described(self.grid[level])).tolerance(Vertical(depths))):
+        if level and (
+            within := Vertical(self._described(self.grid[level])).tolerance(Vertical(depths))
+        ):
             return np.isclose(self._values(self.grid[level]), float(self.grid[level]), *within)
         if (
             Vertical(depths).in_the_sea

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -105,14 +106,23 @@ class Observed:
             return space.points(values)
         values = [value.astype(float) for value in values]
         for slot in np.unique(self.slot) if space.moving else [None]:
-            rows = np.flatnonzero(np.broadcast_to(slot is None or self.slot == slot, self.slot.shape))
+            rows = np.flatnonzero(
+                np.broadcast_to(slot is None or self.slot == slot, self.slot.shape)
+            )
             cells = space.cell_coordinates(self.grid, slot or 0)
-            for i, found in zip(lacking, self._of_cells(space, cells, lacking, rows, slot or 0), strict=True):
+            for i, found in zip(
+                lacking, self._of_cells(space, cells, lacking, rows, slot or 0), strict=True
+            ):
                 values[i][rows] = found
         return space.points(values)
 
     def _of_cells(
-        self, space: Space, cells: list[xr.Variable | None], axes: list[int], rows: np.ndarray, moment: int
+        self,
+        space: Space,
+        cells: list[xr.Variable | None],
+        axes: list[int],
+        rows: np.ndarray,
+        moment: int,
     ) -> list[np.ndarray]:
         """Where ``rows`` lie along some ``axes`` of ``space``, from the ``cells`` around them."""
         probe, (index, weights) = self.reading.probes[0], self.stencil.rows(rows)
@@ -122,7 +132,9 @@ class Observed:
         if space.metric.sphere and 0 in axes and flat[0] is not None and flat[1] is not None:
             corners = np.nan_to_num(unit_vectors(flat[0][index], flat[1][index]))
             found[:2] = from_vectors((corners * weights[..., None]).sum(axis=1))
-        if probe.coord is not None and probe.level is not None:  # by height, say, under a radius in hPa
+        if (
+            probe.coord is not None and probe.level is not None
+        ):  # by height, say, under a radius in hPa
             columns = self.grid.encoding[COLUMNS]
             levels = columns.matching(probe.coord, self.grid)
             dim = partner(levels.dim, self.grid.dims)
@@ -186,7 +198,9 @@ def tabulate(
             "a standard_name, or pass an operator that computes them from the state."
         )
     lower = {str(name).lower() for name in grid.data_vars if name not in [*names, *paired.values()]}
-    if alike := [n for n in obs.data_vars if n not in [*names, *paired] and str(n).lower() in lower]:
+    if alike := [
+        n for n in obs.data_vars if n not in [*names, *paired] and str(n).lower() in lower
+    ]:
         warn(f"{listed(alike)} is not used, as the state spells it in another case. Rename it.")
     if isinstance(obs_error, dict):  # an error may go by the state's name
         obs_error = {n: obs_error[own] for n, own in paired.items() if own in obs_error} | obs_error
@@ -206,8 +220,12 @@ def _by_standard_name(
     obs: xr.Dataset, grid: xr.Dataset, names: list[Hashable]
 ) -> dict[Hashable, Hashable]:
     """The state's variable for those of ``obs`` that are not among the shared ``names``."""
-    described = [n for n, v in obs.variables.items() if "standard_name" in v.attrs and n not in names]
-    others = [n for n in described if n in obs.data_vars and not str(n).endswith(("_error", "_spread"))]
+    described = [
+        n for n, v in obs.variables.items() if "standard_name" in v.attrs and n not in names
+    ]
+    others = [
+        n for n in described if n in obs.data_vars and not str(n).endswith(("_error", "_spread"))
+    ]
     found = {name: candidates(obs[name], grid) for name in others}
     found = {n: own for n, own in found.items() if own and not set(own) & set(names)}
     paired = {}
@@ -262,7 +280,9 @@ def _observed(
         np.atleast_1d(values)[index].astype(float),
         is_difference(source.attrs, grid.attrs),
     )
-    value = convert(value, units, target, name=str(name), difference=anomaly)
+    described = source.attrs, grid.attrs
+    to_state = partial(convert, target=target, name=str(name), described=described, typical=value)
+    value = to_state(value, units, difference=anomaly)
     origins = {dim: (size, i) for (dim, size), i in zip(source.sizes.items(), index, strict=False)}
     locator = Locator(grid, rows, value.size, origins)
     how, changed = reading(Pairing(source, grid, state, locator), locator.probe())
@@ -277,8 +297,7 @@ def _observed(
     observed.leave_out(np.any(outside, axis=0), "outside the domain")
     if (given := _error_of(obs, name, obs_error)) is not None:
         units = given.attrs.get("units", units)
-        error = convert(picked(given).astype(float), units, target, name=str(name), difference=True)
-        observed.error = error
+        observed.error = to_state(picked(given).astype(float), units, difference=True)
     if need_error:
         _check_error(name, observed.error[observed.reason == 0], given is not None)
     observed.leave_out(_repeats(observed), "duplicate")
@@ -369,8 +388,9 @@ def _repeats(observed: Observed) -> np.ndarray:
         observed.error[suspects],
         (stencil.cells * stencil.weights).sum(1),
     ]
-    columns += [
-        c.values[suspects] for n, c in rows.coords.items() if c.ndim and meaning(n, c.attrs)
-    ]
+    for name, coord in rows.coords.items():  # a running number does not tell two reports apart
+        telling = coord.dtype.kind in "OUSM" or name in ("time_start", "time_end")
+        if coord.ndim and (telling or meaning(name, coord.attrs)):
+            columns.append(coord.values[suspects])
     repeated[suspects] = pd.DataFrame(dict(enumerate(columns))).duplicated().to_numpy()
     return repeated

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from xda._checks import listed, warn
+from xda._checks import warn
 from xda.backend._arrays import Array, like, to_host
 from xda.obs._locate import Locator, Probe
 from xda.state._coords import find
@@ -62,7 +62,10 @@ def _converts(held: str | None, wanted: str | None) -> bool:
     if held is None or wanted is None or held == wanted:
         return False
     if (ours := _component(held)) and (theirs := _component(wanted)):
-        return ours[0] == theirs[0] and {ours[1], theirs[1]} in ({"x", "eastward"}, {"y", "northward"})
+        return ours[0] == theirs[0] and {ours[1], theirs[1]} in (
+            {"x", "eastward"},
+            {"y", "northward"},
+        )
     pair = {held, wanted}
     return pair <= _SEA_TEMPERATURES.keys() or pair == set(_SALINITIES) or pair == {_AIR, _THETA}
 
@@ -162,7 +165,9 @@ def _air(pairing: Pairing, probe: Probe) -> Reading | None:
     columns, pressure = held.encoding[COLUMNS], bare("pressure", {"units": "Pa"})
     levels = columns.matching(pressure, held)
     if (levels is None or levels.problem) and find(held, "pressure") is None:
-        pairing.unconverted("the pressure of its levels" + (f": {levels.problem}" if levels else ""))
+        pairing.unconverted(
+            "the pressure of its levels" + (f": {levels.problem}" if levels else "")
+        )
         return None
     return Reading([probe._replace(exner=1 if quantity(held) == _THETA else -1)])
 
@@ -204,7 +209,9 @@ def _rotated(pairing: Pairing, probe: Probe) -> Reading | None:
     sign = -1.0 if direction in ("x", "northward") else 1.0
     units = (pairing.grid[n].attrs.get("units") for n in (name, pairing.held.name))
     across = sign * np.sin(angle) * convert(1.0, *units, name=str(name))
-    return Reading([probe, pairing.probe(name)], _turned, {"along": np.cos(angle), "across": across})
+    return Reading(
+        [probe, pairing.probe(name)], _turned, {"along": np.cos(angle), "across": across}
+    )
 
 
 def _sea(pairing: Pairing, probe: Probe) -> Reading | None:
@@ -234,7 +241,9 @@ def _sea(pairing: Pairing, probe: Probe) -> Reading | None:
     return Reading(probes, partial(_sea_temperature, *kinds, zero, practical), known)
 
 
-def _salinity(practical: bool, values: Array, dbar: np.ndarray, lat: np.ndarray, lon: np.ndarray) -> Array:
+def _salinity(
+    practical: bool, values: Array, dbar: np.ndarray, lat: np.ndarray, lon: np.ndarray
+) -> Array:
     """Absolute salinity from ``practical`` salinity, or the other way."""
     import gsw
 
@@ -260,5 +269,11 @@ def _sea_temperature(
     salt = np.full(t.shape, 35.0) if salinity is None else to_host(salinity)
     salt = _salinity(True, salt, **place) if practical else np.maximum(salt, 0)
     t = gsw.CT_from_t(salt, t, p) if held == "t" else gsw.CT_from_pt(salt, t) if held == "pt" else t
-    t = gsw.t_from_CT(salt, t, p) if wanted == "t" else gsw.pt_from_CT(salt, t) if wanted == "pt" else t
+    t = (
+        gsw.t_from_CT(salt, t, p)
+        if wanted == "t"
+        else gsw.pt_from_CT(salt, t)
+        if wanted == "pt"
+        else t
+    )
     return like(t + zero, values)

@@ -13,16 +13,24 @@ import xarray as xr
 
 from xda._checks import listed, warn
 from xda.backend._arrays import Array, is_lazy, namespace, take, to_host
-from xda.backend._blocks import Block, Deferred, blocks_of, each_block, is_deferred, later, scattered
+from xda.backend._blocks import (
+    Block,
+    Deferred,
+    blocks_of,
+    each_block,
+    is_deferred,
+    later,
+    scattered,
+)
 from xda.obs._columns import ABOVE, BELOW, USED, Axis, column_sums, column_values
 from xda.obs._labels import NEW_DIMS
 from xda.obs._locate import Probe
 from xda.obs._observed import LAND, Observed
-from xda.obs._quantities import PREDICTED
 from xda.obs._operator import Entries, Observations
+from xda.obs._quantities import PREDICTED
 from xda.obs._stencil import LEAST_WET, Stencil, normalized, weighted_sums
-from xda.state._fields import Fields
 from xda.state._coords import field_names, promote
+from xda.state._fields import Fields
 from xda.state._levels import level_dim
 from xda.state._media import at_the_surface
 from xda.state._space import LEVELLESS
@@ -58,7 +66,9 @@ def apply_operator(operator: UserOperator, state: Fields) -> Fields:
         if own is None or own._data is not fields.variables[name]._data:
             variable.encoding[PREDICTED] = True
             variable.encoding[NEW_DIMS] = set(variable.dims) - set(state.ds.dims)
-            surface = at_the_surface(name, variable) or (own is not None and own.ndim == fields[name].ndim)
+            surface = at_the_surface(name, variable) or (
+                own is not None and own.ndim == fields[name].ndim
+            )
             variable.encoding[LEVELLESS] = not surface
     return seen
 
@@ -69,10 +79,18 @@ def _beside(output: xr.Dataset, state: Fields) -> xr.Dataset:
     if not state.columns.known and not any(WET in v.encoding for v in state.grid.values()):
         return output
     changed = {dim for dim, size in output.sizes.items() if ds.sizes.get(dim, size) != size}
-    changed |= {d for d, i in output.indexes.items() if d in ds.indexes and not i.equals(ds.indexes[d])}
+    changed |= {
+        d for d, i in output.indexes.items() if d in ds.indexes and not i.equals(ds.indexes[d])
+    }
     changed |= set(output.variables) - set(output.dims)  # a dimension of which one entry was taken
-    fitting = [n for n, v in ds.variables.items() if n not in output.variables and changed.isdisjoint(v.dims)]
-    fitting = [n for n in fitting if state.time not in ds.variables[n].dims or state.time in output.dims]
+    fitting = [
+        n
+        for n, v in ds.variables.items()
+        if n not in output.variables and changed.isdisjoint(v.dims)
+    ]
+    fitting = [
+        n for n in fitting if state.time not in ds.variables[n].dims or state.time in output.dims
+    ]
     merged = output.assign_coords({n: ds.variables[n] for n in fitting if n in ds.coords})
     merged = merged.assign({n: ds.variables[n] for n in fitting if n not in ds.coords})
     return merged.assign_attrs(ds.attrs)
@@ -157,7 +175,13 @@ def interpolate(
 
 
 def _column_block(
-    rows: np.ndarray, stencil: Stencil, at: np.ndarray, axis: Axis, x: Array, levels: Array, ground: Array
+    rows: np.ndarray,
+    stencil: Stencil,
+    at: np.ndarray,
+    axis: Axis,
+    x: Array,
+    levels: Array,
+    ground: Array,
 ) -> tuple[np.ndarray, Array, np.ndarray]:
     return rows, column_sums(x, to_host(levels), to_host(ground), stencil, at, axis), census(x)
 
@@ -170,25 +194,48 @@ def _in_columns(fields: Fields, probe: Probe, rows: np.ndarray, moment: int) -> 
     levels = fields.columns.matching(probe.coord, grid)
     assert levels is not None
     own, index = Vertical(levels.coord), grid.dims.index(partner(levels.dim, grid.dims))
-    axis = Axis(index, -1.0 if own.upward else 1.0, levels.sea, own.quantity == "pressure" and not levels.sea)
+    axis = Axis(
+        index,
+        -1.0 if own.upward else 1.0,
+        levels.sea,
+        own.quantity == "pressure" and not levels.sea,
+    )
     z, ground = fields.levels(levels, probe.name, moment)
-    stencil, at, total = probe.stencil.rows(rows), probe.level[rows], partial(_added, Members(probe.name, fields.members), rows.size)
+    stencil, at, total = (
+        probe.stencil.rows(rows),
+        probe.level[rows],
+        partial(_added, Members(probe.name, fields.members), rows.size),
+    )
     if not any(map(is_lazy, (x, z, ground))):
         return total(_column_block(np.arange(rows.size), stencil, at, axis, x, z, ground))
     import dask.array
 
     x = dask.array.asarray(x).rechunk({0: -1, 1 + index: -1})
-    z, ground = (dask.array.asarray(a).rechunk((-1, *x.chunks[1 : 1 + index], -1, *x.chunks[2 + index :])) for a in (z, ground))
-    blocks, cells, parts = [a.to_delayed(False) for a in (x, z, ground)], np.unravel_index(stencil.cells, grid.shape), []
+    z, ground = (
+        dask.array.asarray(a).rechunk((-1, *x.chunks[1 : 1 + index], -1, *x.chunks[2 + index :]))
+        for a in (z, ground)
+    )
+    blocks, cells, parts = (
+        [a.to_delayed(False) for a in (x, z, ground)],
+        np.unravel_index(stencil.cells, grid.shape),
+        [],
+    )
     for key, block in blocks_of(x):
         inside = stencil.weights > 0
         for along, part in zip(cells, block[1:], strict=True):
             inside &= (along >= part.start) & (along < part.stop)
         own_rows = np.flatnonzero(inside.any(axis=1))
         local = [along[own_rows] - part.start for along, part in zip(cells, block[1:], strict=True)]
-        flat = np.ravel_multi_index(local, [part.stop - part.start for part in block[1:]], mode="clip")
+        flat = np.ravel_multi_index(
+            local, [part.stop - part.start for part in block[1:]], mode="clip"
+        )
         near = Stencil(flat, stencil.weights[own_rows] * inside[own_rows])
-        parts.append(later(partial(_column_block, own_rows, near, at[own_rows], axis), *(b[key] for b in blocks)))
+        parts.append(
+            later(
+                partial(_column_block, own_rows, near, at[own_rows], axis),
+                *(b[key] for b in blocks),
+            )
+        )
     return later(total, *parts)
 
 
@@ -198,7 +245,7 @@ def _field(fields: Fields, probe: Probe, moment: int) -> Array:
     return fields.array(probe.name, moment)
 
 
-def _read(fields: Fields, probe: Probe, rows: np.ndarray, moment: int) -> Deferred[Array]:
+def read_probe(fields: Fields, probe: Probe, rows: np.ndarray, moment: int) -> Deferred[Array]:
     """One variable at some ``rows`` of a probe, as ``(members, rows)``."""
     if probe.level is not None:
         values = later(column_values, _in_columns(fields, probe, rows, moment))
@@ -208,7 +255,9 @@ def _read(fields: Fields, probe: Probe, rows: np.ndarray, moment: int) -> Deferr
     return watched(fields, probe, rows, moment, values)
 
 
-def watched(fields: Fields, probe: Probe, rows: np.ndarray, moment: int, values: Deferred[Array]) -> Deferred[Array]:
+def watched(
+    fields: Fields, probe: Probe, rows: np.ndarray, moment: int, values: Deferred[Array]
+) -> Deferred[Array]:
     """``values``, with a warning if their rows touch what seems to be land stored as a number."""
     grid = fields.grid.variables[probe.name]
     words = f"{probe.name} {grid.attrs.get('standard_name')}"
@@ -222,11 +271,15 @@ def watched(fields: Fields, probe: Probe, rows: np.ndarray, moment: int, values:
     spread = xp.abs(first - x[-1, ...])
     flat = (xp.abs(xp.mean(x, axis=0)) <= 1e-4 * spread) | ((spread == 0) & (xp.abs(first) >= 999))
     flat = xp.astype(flat, xp.float64)
-    touched = interpolate(flat[None, ...], probe.stencil.rows(rows), Members(probe.name, np.zeros(1)))
+    touched = interpolate(
+        flat[None, ...], probe.stencil.rows(rows), Members(probe.name, np.zeros(1))
+    )
     return later(partial(_warn_of_land, probe.name), values, touched, xp.mean(flat), gaps)
 
 
-def _warn_of_land(name: Hashable, values: Array, touched: Array, share: Array, gaps: Array) -> Array:
+def _warn_of_land(
+    name: Hashable, values: Array, touched: Array, share: Array, gaps: Array
+) -> Array:
     count = int((to_host(touched) > LEAST_WET).sum())
     if count and 0.01 < float(share) < 0.95 and not bool(gaps):
         warn(
@@ -247,7 +300,7 @@ class FieldSampler:
         parts, places = [], []
         for observed, rows, where in self.observations.by_variable(entries):
             how = observed.reading
-            values = [_read(self.fields, probe, rows, moment) for probe in how.probes]
+            values = [read_probe(self.fields, probe, rows, moment) for probe in how.probes]
             if how.function is not None:
                 known = {key: array[rows] for key, array in how.known.items()}
                 values = [later(partial(how.function, **known), *values)]
@@ -267,7 +320,7 @@ def leave_out_missing(fields: Fields, observed: Observed, missing: np.ndarray) -
     for moment in np.unique(moments[asked]).tolist() if dim or probe.level is not None else ():
         rows = np.flatnonzero(asked & (moments == moment))
         if probe.level is not None:
-            sums = _computed(_in_columns(fields, probe, rows, moment))
+            sums = computed(_in_columns(fields, probe, rows, moment))
             beyond = sums[BELOW] + sums[ABOVE] > np.maximum(sums[USED], LEAST_WET)
             below[rows], above[rows] = beyond & (sums[BELOW] >= sums[ABOVE]), beyond
         else:  # the column has values, though not at this level
@@ -276,13 +329,16 @@ def leave_out_missing(fields: Fields, observed: Observed, missing: np.ndarray) -
             some = xp.any(xp.isfinite(x), axis=1 + observed.grid.dims.index(dim), keepdims=True)
             some = xp.broadcast_to(xp.astype(some, xp.float64), x.shape)
             members = Members(probe.name, np.zeros(1))
-            below[rows] = _computed(interpolate(some, probe.stencil.rows(rows), members))[0] >= LEAST_WET
+            below[rows] = (
+                computed(interpolate(some, probe.stencil.rows(rows), members))[0] >= LEAST_WET
+            )
     observed.leave_out(below, UNDERGROUND)
     observed.leave_out(above, "above the highest level")
     observed.leave_out(missing, LAND)
 
 
-def _computed(values: Deferred[Array]) -> np.ndarray:
+def computed(values: Deferred[Array]) -> np.ndarray:
+    """``values`` now, on the host."""
     return to_host(values.compute() if is_deferred(values) else values)
 
 

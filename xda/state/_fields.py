@@ -19,7 +19,7 @@ from xda.state._space import grid_of
 from xda.state._staggering import onto, partner
 from xda.state._units import convert
 from xda.state._vertical import Vertical
-from xda.state.conventions._draft import OFFSET, WET
+from xda.state.conventions._draft import CONSTANT, OFFSET, WET
 from xda.state.conventions._forecasts import valid_dim
 from xda.state.conventions._translate import is_constant, to_cf
 
@@ -125,7 +125,10 @@ class Fields:
 
         The levels have one member if all share them. The ground has one member and one level.
         """
-        sizes, (values, ground) = self.grid.variables[name].sizes, self.columns.column(levels, name, moment)
+        sizes, (values, ground) = (
+            self.grid.variables[name].sizes,
+            self.columns.column(levels, name, moment),
+        )
         ground = xr.Variable((), np.nan) if ground is None else ground
         if self.member in ground.dims:
             ground = ground.mean(self.member, skipna=False)
@@ -160,6 +163,17 @@ class Fields:
             return chunked_like(relabelled(arrays[0], dims, source), source)
         stacked = namespace(arrays[0]).stack(arrays)
         return chunked_like(relabelled(stacked, [self.time, *dims], source), source)
+
+    def without_members(self, ds: xr.Dataset) -> xr.Dataset:
+        """``ds`` without all that has members, but for the grid, which is taken once."""
+        kept = {}
+        for name, variable in ds.variables.items():
+            if self.member in variable.dims and name not in self.grid.data_vars:
+                own = self.cf.variables.get(name, variable)
+                if self.member not in own.dims or CONSTANT in own.encoding:
+                    kept[name] = variable.isel({self.member: 0})
+        result = ds.drop_dims([self.member], errors="ignore").assign(kept)
+        return result.set_coords([name for name in kept if name in ds.coords])
 
     def mapped(self, functions: Mapping[Hashable, Callable[[Array], Array]]) -> Fields:
         """These fields with some passed through a function of ``(members, ...)`` arrays."""

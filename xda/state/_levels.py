@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
-import numpy as np
 import xarray as xr
 
 from xda._checks import listed
@@ -70,7 +69,10 @@ def bare(name: Hashable, attrs: Mapping[Hashable, object] | Mapping[str, str]) -
 
 def is_parametric(coord: xr.DataArray | xr.Variable) -> bool:
     """Whether ``coord`` only numbers the levels, whatever its units say."""
-    return coord.attrs.get("standard_name") in FORMULAS
+    if str(coord.attrs.get("standard_name")) not in FORMULAS:
+        return False
+    # What a user computes from such a coordinate inherits its attributes.
+    return coord.ndim < 2 or not any(measures(coord.attrs.get("units"), si) for si in ("m", "Pa"))
 
 
 def level_dim(grid: xr.DataArray) -> Hashable | None:
@@ -107,7 +109,10 @@ def _in_si(variable: xr.Variable, units: object) -> xr.Variable:
     data = data if on_host(data) else data.map_blocks(to_host) if is_lazy(data) else to_host(data)
     result = xr.Variable(variable.dims, data.astype(float, copy=False))
     for si in ("m", "Pa") if isinstance(units, str) else ():
-        if measures(str(units), si) and (scale := float(convert(1.0, str(units), si, name=""))) != 1:
+        if (
+            measures(str(units), si)
+            and (scale := float(convert(1.0, str(units), si, name=""))) != 1
+        ):
             return scale * result
     return result
 
@@ -160,14 +165,20 @@ class Columns:
                 continue
             dims = self._space(variable) - self._flat
             if len(dims) > 1:
-                dims = {d for d in dims if re.fullmatch(_LEVEL_DIMS, str(d)) or is_vertical(self.ds[d])}
+                dims = {
+                    d for d in dims if re.fullmatch(_LEVEL_DIMS, str(d)) or is_vertical(self.ds[d])
+                }
             if len(dims) != 1 or name in bounds_names(self.ds):
                 continue
             coord, (dim,) = bare(name, variable.attrs), dims
+            if coord.attrs.get("standard_name") in FORMULAS:
+                del coord.attrs["standard_name"]
             if name not in self.ds.coords and not _is_position(coord):
                 continue
             if Vertical(coord).kind == "depth" and "positive" not in coord.attrs:
-                upward = Vertical(self.ds[name].isel({self.member: 0}, missing_dims="ignore")).upward
+                upward = Vertical(
+                    self.ds[name].isel({self.member: 0}, missing_dims="ignore")
+                ).upward
                 coord.attrs["positive"] = "up" if upward else "down"
             sea = Vertical(coord).in_the_sea or (
                 Vertical(coord).quantity == "length" and self._is_ocean(dim)
@@ -186,9 +197,9 @@ class Columns:
         wanted = "surface_air_pressure" if pressure else "surface_altitude"
         for name, variable in self.ds.variables.items():
             units = variable.attrs.get("units"), coord.attrs.get("units")
-            if variable.attrs.get("standard_name") == wanted and all(units):
-                if self._space(variable) < self._space(levels):
-                    return {"ground": variable * float(convert(1.0, *units, name=str(name)))}
+            under = self._space(variable) < self._space(levels)
+            if variable.attrs.get("standard_name") == wanted and all(units) and under:
+                return {"ground": variable * float(convert(1.0, *units, name=str(name)))}
         return {}
 
     def _formulas(self) -> Iterator[Levels]:
@@ -257,7 +268,9 @@ class Columns:
             values = by_size(column.levels, foreign, sizes, extrapolate=True)
             values = None if values is None else self._onto(values, name)
             if values is not None:
-                return Column(values, None if column.ground is None else self._onto(column.ground, name))
+                return Column(
+                    values, None if column.ground is None else self._onto(column.ground, name)
+                )
             reason = "they are known on another grid only. Keep the positions of both grids"
         raise unplaced(name, levels, reason)
 

@@ -21,13 +21,17 @@ def in_the_ocean(name: Hashable, variable: Described) -> bool:
     if in_the_ground(name, variable):
         return False
     depths = any("depth" in str(dim).lower() for dim in variable.dims)
-    return depths or _says(r"sea (water|surface|ice|floor)|ocean|salinity|^ss[ths]\b", name, variable)
+    return depths or _says(
+        r"sea (water|surface|ice|floor)|ocean|salinity|^ss[ths]\b", name, variable
+    )
 
 
 def in_the_ground(name: Hashable, variable: Described) -> bool:
     """Whether its depths are those of soil, snow or ice, where centimetres matter."""
     names = r"^(sm|swvl\d?|stl\d?|tsl|mrl?s[ol]l?|smois|tslb|tsoi|h2osoi|levgrnd|sdepth)\b"
-    return _says(rf"soil|below (land|ground)|permafrost|firn|in (surface )?snow|{names}", name, variable)
+    return _says(
+        rf"soil|below (land|ground)|permafrost|firn|in (surface )?snow|{names}", name, variable
+    )
 
 
 def fills_the_column(name: Hashable, variable: Described) -> bool:

@@ -110,7 +110,7 @@ def _radians(draft: Draft, lats: list[Hashable], lons: list[Hashable]) -> None:
         if "units" in draft[lat].attrs or "units" in draft[lon].attrs or draft[lat].size < 12:
             continue
         north, east = draft[lat].values, draft[lon].values
-        poles = 1.3 < min(north.max(), -north.min()) and abs(north).max() <= math.pi / 2 + 1e-6
+        poles = min(north.max(), -north.min()) > 1.3 and abs(north).max() <= math.pi / 2 + 1e-6
         if poles and 5.8 < np.ptp(east) <= 2 * math.pi + 1e-6:
             draft.describe(lat, units="radians")
             draft.describe(lon, units="radians")
@@ -165,7 +165,9 @@ def _from_mapping(draft: Draft, name: Hashable) -> list[Hashable]:
 
     try:
         projection = Projection(attrs, x, y, _scale(attrs, str(draft[x].attrs.get("units"))))
-        lat, lon = _unprojected(projection, *(draft[d].values.astype(float).tobytes() for d in (x, y)))
+        lat, lon = _unprojected(
+            projection, *(draft[d].values.astype(float).tobytes() for d in (x, y))
+        )
     except (KeyError, ValueError, ProjError):  # observations by latitude are then refused
         return []
     draft.note(added := _add(draft, (y, x), lat, lon), PROJECTION, projection)

@@ -15,6 +15,16 @@ from xda._checks import listed, positive, warn
 from xda.backend._blocks import cut
 from xda.state._coords import VERTICAL, find, is_vertical, meaning
 from xda.state._layout import Layout
+from xda.state._levels import (
+    COLUMNS,
+    Columns,
+    Levels,
+    bare,
+    is_parametric,
+    is_soil,
+    level_dim,
+    varying,
+)
 from xda.state._matching import (
     counterpart,
     is_numeric,
@@ -23,9 +33,8 @@ from xda.state._matching import (
     unit_vectors,
     values_as,
 )
-from xda.state._neighbours import EARTH_RADIUS, Metric
-from xda.state._levels import COLUMNS, Columns, Levels, bare, is_parametric, is_soil, level_dim, varying
 from xda.state._media import fills_the_column
+from xda.state._neighbours import EARTH_RADIUS, Metric
 from xda.state._positions import PROJECTION
 from xda.state._staggering import partner
 from xda.state._units import convert, is_unit, measures
@@ -68,7 +77,9 @@ def _length(given: object, label: str) -> tuple[float, str | None]:
         return positive(given, label), None
     match = re.fullmatch(r"\s*([-+]?[\d.]+(?:[eE][-+]?\d+)?)\s*([^\d\s.].*?)\s*", given)
     if match is None or not is_unit(match[2]):
-        raise TypeError(f"{label} must be a number, or one with units as in '200 hPa', not {given!r}.")
+        raise TypeError(
+            f"{label} must be a number, or one with units as in '200 hPa', not {given!r}."
+        )
     return positive(float(match[1]), label), match[2]
 
 
@@ -104,9 +115,9 @@ def _physical(grid: xr.Dataset, key: str, size: float, units: str | None) -> xr.
     levels = columns.matching(asked)
     assert levels is not None
     coord, nominal = levels.coord.copy(), grid.coords.get(levels.dim)
-    if nominal is not None and is_parametric(nominal) and coord.name not in columns.ds.coords:
-        if measures(nominal.attrs.get("units"), str(coord.attrs.get("units"))):
-            coord.attrs["units"] = nominal.attrs["units"]  # the units that the user sees
+    seen = nominal.attrs.get("units") if nominal is not None and is_parametric(nominal) else None
+    if coord.name not in columns.ds.coords and measures(seen, str(coord.attrs.get("units"))):
+        coord.attrs["units"] = seen  # such as the hPa in which hybrid levels are labelled
     return coord
 
 
@@ -142,7 +153,10 @@ def _as_km(lat: xr.DataArray, grid: xr.Dataset, size: float, label: str) -> floa
     if (projection := lat.encoding.get(PROJECTION)) is None or (x := grid[projection.x]).size < 2:
         return size
     km = math.radians(EARTH_RADIUS) if projection.rotated else projection.scale / 1000
-    step, span = float(abs(x[1] - x[0])), math.hypot(np.ptp(x.values), np.ptp(grid[projection.y].values))
+    step, span = (
+        float(abs(x[1] - x[0])),
+        math.hypot(np.ptp(x.values), np.ptp(grid[projection.y].values)),
+    )
     if not (step <= size <= 10 * span) or step * km <= size <= 10 * span * km:
         return size
     warn(
@@ -152,7 +166,9 @@ def _as_km(lat: xr.DataArray, grid: xr.Dataset, size: float, label: str) -> floa
     return size * km
 
 
-def _axis(grid: xr.Dataset, key: str, size: float, units: str | None, argument: str) -> xr.DataArray:
+def _axis(
+    grid: xr.Dataset, key: str, size: float, units: str | None, argument: str
+) -> xr.DataArray:
     """The coordinate that a key of a radius stands for."""
     if (coord := _physical(grid, key, size, units)) is None:
         return _named(grid, key, argument)
@@ -218,9 +234,9 @@ def _level(
         return None
     if fills_the_column(grid.name, grid):
         return None
-    if columns and _is_physical(coord) and (levels := columns.matching(coord)) is not None:
-        if not levels.problem and not surface:
-            return converted(columns.surface(levels, grid.name, moment), levels)
+    levels = columns.matching(coord) if columns and _is_physical(coord) else None
+    if columns and levels is not None and not levels.problem and not surface:
+        return converted(columns.surface(levels, grid.name, moment), levels)
     return xr.Variable((), surface)
 
 
@@ -255,7 +271,9 @@ class Space:
             {k: _axis(grid, k, *size, argument) for k, size in own.items() if k != "horizontal"}
             for own in sizes
         ]
-        axes: dict[Hashable, list[xr.DataArray]] = {c.name: [c] for own in found for c in own.values()}
+        axes: dict[Hashable, list[xr.DataArray]] = {
+            c.name: [c] for own in found for c in own.values()
+        }
         sphere = False
         if any("horizontal" in own for own in sizes):
             names, sphere = _plane(grid, set(axes), argument)
@@ -301,7 +319,9 @@ class Space:
         placed = any(coord is not None and coord.ndim for coord in found)
         for i, coord in enumerate(self.coords):
             if is_vertical(coord):
-                found[i] = _level(grid, coord, found[i], self.surfaces[i] if placed else None, moment)
+                found[i] = _level(
+                    grid, coord, found[i], self.surfaces[i] if placed else None, moment
+                )
         return found
 
     def points(self, values: Sequence[np.ndarray]) -> np.ndarray:
@@ -315,14 +335,20 @@ class Space:
 
     def places(self, grid: xr.DataArray, moment: int = 0) -> GridPlaces:
         """Where the cells of ``grid`` lie, at the time with the index ``moment``."""
-        sizes = dict.fromkeys(grid.dims, 1)
+        return self.laid_out(self.cell_coordinates(grid, moment), grid.sizes)
+
+    def laid_out(
+        self, coords: Sequence[xr.Variable | None], sizes: Mapping[Hashable, int]
+    ) -> GridPlaces:
+        """The places of an array with ``sizes``, from its :meth:`cell_coordinates`."""
+        ones = dict.fromkeys(sizes, 1)
         values = [
-            np.full([1] * grid.ndim, np.nan)
+            np.full([1] * len(sizes), np.nan)
             if c is None
-            else c.set_dims(sizes | dict(c.sizes)).values
-            for c in self.cell_coordinates(grid, moment)
+            else c.set_dims(ones | dict(c.sizes)).values
+            for c in coords
         ]
-        return GridPlaces(self, values, grid.shape)
+        return GridPlaces(self, values, tuple(sizes.values()))
 
     def vector_places(self, layout: Layout, grid: xr.Dataset) -> Places:
         """Where the entries of the vectors of ``layout`` lie. Variables share equal sites."""
@@ -394,7 +420,9 @@ def grid_of(ds: xr.Dataset, names: Sequence[Hashable], batch: Sequence[Hashable]
         source = ds.variables[name]
         sizes = {dim: size for dim, size in source.sizes.items() if dim not in batch}
         empty = np.broadcast_to(True, tuple(sizes.values()))
-        named = {"coordinates": source.attrs["coordinates"]} if "coordinates" in source.attrs else {}
+        named = (
+            {"coordinates": source.attrs["coordinates"]} if "coordinates" in source.attrs else {}
+        )
         variables[name] = xr.Variable(list(sizes), empty, source.attrs, named | _kept(source))
     dims = {dim for variable in variables.values() for dim in variable.dims}
     coords = {}

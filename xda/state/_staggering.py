@@ -33,7 +33,10 @@ def shifted(
     if size > variable.sizes[dim]:
         first, last = part(slice(1)), part(slice(-1, None))
         if extrapolate and size > 2:
-            first, last = 1.5 * first - 0.5 * part(slice(1, 2)), 1.5 * last - 0.5 * part(slice(-2, -1))
+            first, last = (
+                1.5 * first - 0.5 * part(slice(1, 2)),
+                1.5 * last - 0.5 * part(slice(-2, -1)),
+            )
         result = xr.Variable.concat([first, result, last], dim)
     return xr.Variable([to if d == dim else d for d in result.dims], result.data)
 

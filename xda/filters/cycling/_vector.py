@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
@@ -17,13 +18,14 @@ from xda.filters._report import Diagnostics, as_coordinates, spread_attrs
 from xda.models._base import Model
 from xda.models._start import Record, check_complete, check_device
 from xda.obs._operator import Observations
-from xda.obs._sampling import Members, census
+from xda.obs._sampling import Members, census, computed, watched
 from xda.obs._stencil import LEAST_WET, Stencil
-from xda.state._coords import field_names
+from xda.state._coords import clock, field_names, meaning, time_dim
 from xda.state._fields import Fields
 from xda.state._layout import Layout
 from xda.state._space import Places, Space
 from xda.state._time import Step
+from xda.state.conventions._translate import is_constant, to_cf
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,8 @@ class StateVector:
     """The meaning of the columns of an ensemble ``(members, layout.size)``.
 
     The filter's vector, ``layout``, is the model's own, ``modelled``, followed by the variables
-    that the model leaves as they are: estimated parameters, for one. It lacks the land.
+    that the model leaves as they are: estimated parameters, for one. It lacks the land
+    that is NaN. Land that the model stores as a number is in it, and is left as it is.
     """
 
     record: Record
@@ -49,6 +52,7 @@ class StateVector:
         rng: np.random.Generator,
     ) -> StateVector:
         """The vector on which ``model`` cycles from ``ds``."""
+        ds = _dated(ds, member)
         record = Record.of(model._augmented(_with_parameters(ds, member, model, estimate, rng)))
         return cls(record, member, *_layouts(record.at(-1), member, model))
 
@@ -79,20 +83,49 @@ class StateVector:
     def per_column(self, values: Mapping[Hashable, ArrayLike], default: ArrayLike) -> np.ndarray:
         """A value for each entry of the vector, from one for some variables."""
         sizes = [cells.size for cells in self.layout.cells.values()]
-        return np.repeat(
-            np.array([values.get(n, default) for n in self.layout.names]), sizes, axis=0
-        )
+        each = np.array([values.get(name, default) for name in self.layout.names], dtype=float)
+        each = np.repeat(each, sizes, axis=0)
+        if self._land is not None:
+            each[self._land] = default
+        return each
+
+    @cached_property
+    def _first(self) -> Fields:
+        return Fields.of(self.record.at(-1), self.member)
+
+    @cached_property
+    def _land(self) -> np.ndarray | None:
+        """The columns that a wet mask calls land, if there are any."""
+        land = np.zeros(self.layout.size, dtype=bool)
+        for name in set(self.layout.names) & set(self._first.names):
+            if (wet := self._first.wet(name)) is not None:
+                cells = wet.set_dims(self.layout.template[name].sizes).values
+                land[self.layout.slices[name]] = ~cells.flat[self.layout.cells[name]]
+        return land if land.any() else None
+
+    def with_land(self, analysis: Array, prior: Array) -> Array:
+        """``analysis`` with the land of ``prior``. Both may be several vectors end to end."""
+        if self._land is None:
+            return analysis
+        land = np.tile(self._land, prior.shape[1] // self.layout.size)
+        return namespace(analysis).where(like(land, analysis), prior, analysis)
 
     def places(self, space: Space, grid: xr.Dataset) -> Places:
-        """Where the columns lie. ``grid`` has the scalar coordinates, which a layout lacks."""
-        scalars = xr.Coordinates({n: c.variable for n, c in grid.coords.items() if not c.ndim})
-        return space.vector_places(self.layout, scalars)
+        """Where the columns lie, given the ``grid`` of the ensemble as it is now."""
+        return space.vector_places(self.layout, grid)
 
-    def stencil(self, observations: Observations) -> Stencil:
-        """The weights of each entry of ``observations`` on the columns. They sum to one."""
+    def stencil(self, observations: Observations) -> Stencil | None:
+        """The weights of each entry of ``observations`` on the columns. They sum to one.
+
+        None if they depend on the state, which must then be read with its labels.
+        """
+        if not all(observed.direct for observed in observations.table):
+            return None
         corners = max(observed.stencil.cells.shape[1] for observed in observations.table)
         cells, weights = [], []
         for observed in observations.table:
+            used = np.flatnonzero(observed.reason == 0)
+            computed(watched(self._first, observed.reading.probes[0], used, 0, used))
             own = [np.pad(a, [(0, 0), (0, corners - a.shape[1])]) for a in observed.stencil]
             columns = self.layout.positions[observed.name][own[0]]
             wet = np.where(columns < 0, 0.0, own[1])
@@ -128,9 +161,29 @@ class StateVector:
     ) -> xr.Dataset:
         """The Dataset of a whole run."""
         ds = self.record.filled(self.fields(frames, summary), times)
+        # Positions that the model repeats for each time stay, and the old time as text goes.
+        placed = {
+            n: c for n, c in self._first.cf.coords.variables.items() if c.ndim and n not in ds
+        }
+        ds = ds.drop_vars("Times", errors="ignore").assign_coords(
+            {
+                n: c
+                for n, c in placed.items()
+                if n in self.record.ds and meaning(n, c.attrs) in ("lat", "lon")
+            }
+        )
         if summary:
-            ds = ds.drop_dims([self.member], errors="ignore")
+            ds = self._first.without_members(ds)
         return ds.assign_coords(as_coordinates(diagnostics, self.record.dim))
+
+
+def _dated(ds: xr.Dataset, member: Hashable) -> xr.Dataset:
+    """``ds`` with its valid time as a coordinate, if only its model's habits tell that time."""
+    cf, dim = to_cf(ds, member), time_dim(ds)
+    name = clock(cf, dim)
+    if name is None or (name in ds.coords and ds[name].dtype == cf[name].dtype):
+        return ds
+    return ds if name in ds.data_vars else ds.assign_coords({name: cf.variables[name]})
 
 
 def _with_parameters(
@@ -166,7 +219,10 @@ def _with_parameters(
 
 
 def _layouts(start: xr.Dataset, member: Hashable, model: Model) -> tuple[Layout, Layout]:
-    names = sorted(field_names(start, member), key=str)
+    names, cf = sorted(field_names(start, member), key=str), to_cf(start, member)
+    names = [
+        n for n in names if n in model.parameters or not is_constant(cf.variables[n], member)
+    ] or names
     check_device(model, start.variables[names[0]].data)
     if model._layout is None:
         modelled = Layout.of(start, [member], [n for n in names if n not in model.parameters])

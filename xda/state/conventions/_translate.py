@@ -13,7 +13,9 @@ from xda.state.conventions import _forecasts, _hybrid, _mpas, _nemo, _oceans, _r
 from xda.state.conventions._draft import CONSTANT, Draft
 
 _FAMILIES = (_wrf, _roms, _nemo, _oceans, _hybrid, _mpas, _forecasts)
-_GRID = r"\w+_binary_mask|area_type|cell_area|(land|sea)_area_fraction|coriolis_parameter|angle_of_\w+"
+_GRID = (
+    r"\w+_binary_mask|area_type|cell_area|(land|sea)_area_fraction|coriolis_parameter|angle_of_\w+"
+)
 _TERRAIN = r"sea_floor_depth\w*|surface_(altitude|geopotential)"
 _GRID_NAMES = r"(land_?|sea_?|land_?sea_?)?mask|lsm|sftlf|areacell[ao]"
 
@@ -41,10 +43,11 @@ def _constants(draft: Draft) -> None:
             draft.note(name, CONSTANT, "terrain")
     for variable in list(draft.variables.values()):
         for name in str(variable.attrs.get("formula_terms", "")).split()[1::2]:
-            if name in draft and name not in draft.coords and draft.dims(name) <= {*variable.dims}:
-                # In a single column, the surface has no dimension in space either.
-                if draft.dims(name) or not draft[name].ndim:
-                    draft.note(name, CONSTANT, "grid")
+            if name not in draft or name in draft.coords:
+                continue
+            # Coefficients, but not the surface of a single column, which has times or members.
+            if draft.dims(name) <= {*variable.dims} and (draft.dims(name) or not draft[name].ndim):
+                draft.note(name, CONSTANT, "grid")
 
 
 def is_constant(variable: xr.Variable, member: Hashable | None) -> bool:
