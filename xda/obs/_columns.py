@@ -25,7 +25,7 @@ class Axis(NamedTuple):
 
     Attributes
     ----------
-    index : int
+    position : int
         Among the axes of the grid.
     down : float
         1 if the levels' values grow downwards, and -1 if upwards.
@@ -35,7 +35,7 @@ class Axis(NamedTuple):
         Interpolate in the logarithm.
     """
 
-    index: int
+    position: int
     down: float
     sea: bool
     log: bool
@@ -49,7 +49,7 @@ def column_sums(
     ``levels`` has the shape of ``x`` or one member. ``ground`` has the shape of one member and one
     level, and is NaN where it is unknown. The cells of ``stencil`` are on the first level.
     """
-    count, stride = x.shape[1 + axis.index], math.prod(x.shape[2 + axis.index :])
+    count, stride = x.shape[1 + axis.position], math.prod(x.shape[2 + axis.position :])
     cells, weights = stencil
     floors = np.ravel(ground)[cells // (count * stride) * stride + cells % stride]
     values, levels = namespace(x).reshape(x, (x.shape[0], -1)), levels.reshape(len(levels), -1)

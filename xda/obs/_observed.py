@@ -203,7 +203,9 @@ def tabulate(
     ]:
         warn(f"{listed(alike)} is not used, as the state spells it in another case. Rename it.")
     if isinstance(obs_error, dict):  # an error may go by the state's name
-        obs_error = {n: obs_error[own] for n, own in paired.items() if own in obs_error} | obs_error
+        obs_error = {
+            str(n): obs_error[own] for n, own in paired.items() if own in obs_error
+        } | obs_error
     _check_error_names(obs_error, [*names, *paired], [*obs.data_vars, *grid.data_vars])
     table = [_observed(obs, name, grid, name, obs_error, need_error) for name in names]
     for name, own in paired.items():

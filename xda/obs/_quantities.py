@@ -238,7 +238,7 @@ def _sea(pairing: Pairing, probe: Probe) -> Reading | None:
         )
     practical = salt is None or quantity(pairing.grid[salt]) == _SALINITIES[0]
     probes = [probe] if salt is None else [probe, pairing.probe(salt)]
-    return Reading(probes, partial(_sea_temperature, *kinds, zero, practical), known)
+    return Reading(probes, partial(_sea_temperature, kinds[0], kinds[1], zero, practical), known)
 
 
 def _salinity(

@@ -279,7 +279,7 @@ class Columns:
 
     def _mean(self, variable: xr.Variable) -> xr.Variable:
         if self.member in variable.dims:
-            variable = variable.mean(self.member, skipna=False)
+            variable = variable.mean([self.member], skipna=False)
         return variable.compute()
 
     def mean(self, levels: Levels, name: Hashable, moment: int) -> xr.Variable:
@@ -293,7 +293,7 @@ class Columns:
         values, ground = self._computed(levels, moment)
         if ground is None:
             lowest = values.max if Vertical(levels.coord).drawn_downward else values.min
-            ground = lowest(levels.dim)
+            ground = lowest([levels.dim])
         ground = self._mean(ground)
         placed = None if name is None else self._onto(ground, name)
         return ground.mean() if placed is None else placed

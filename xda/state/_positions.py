@@ -69,8 +69,8 @@ def _transformer(attrs: tuple[tuple[str, object], ...]) -> Transformer:
 
 @lru_cache(maxsize=4)  # a cycling run asks again in each cycle
 def _unprojected(projection: Projection, x: bytes, y: bytes) -> tuple[np.ndarray, np.ndarray]:
-    plane = np.meshgrid(*(np.frombuffer(axis) * projection.scale for axis in (x, y)))
-    lon, lat = _transformer(projection.attrs).transform(*plane)
+    east, north = np.meshgrid(*(np.frombuffer(axis) * projection.scale for axis in (x, y)))
+    lon, lat = _transformer(projection.attrs).transform(east, north)
     return np.where(np.isfinite(lat), lat, np.nan), np.where(np.isfinite(lon), lon, np.nan)
 
 

@@ -279,14 +279,14 @@ class Space:
             names, sphere = _plane(grid, set(axes), argument)
             axes = {"horizontal": [grid[name] for name in names], **axes}
         radii = np.full((len(several), len(axes)), np.inf)
-        for row, own, coords in zip(radii, sizes, found, strict=True):
+        for row, own, named in zip(radii, sizes, found, strict=True):
             for key, (size, units) in own.items():
-                axis, label = coords[key].name if key in coords else key, f"{argument}[{key!r}]"
+                axis, label = named[key].name if key in named else key, f"{argument}[{key!r}]"
                 first, on_sphere = axes[axis][0], sphere and key == "horizontal"
                 size = _as_km(first, grid, size, argument) if on_sphere and not units else size
                 target = "km" if on_sphere else Vertical(first).units
                 row[list(axes).index(axis)] = _in_units(size, units, target, label)
-        coords = [coord for own in axes.values() for coord in own]  # type: ignore[assignment]
+        coords = [coord for own in axes.values() for coord in own]
         periods, widths = [period(coord) for coord in coords], [len(own) for own in axes.values()]
         if sphere:
             periods[:2], widths[0] = [0.0] * 3, 3

@@ -89,5 +89,5 @@ def onto(
     index = {d: xr.Variable(dims, i) for d, i in zip(source.dims, cells, strict=False)}
     weights = xr.Variable(dims, near / near.sum(axis=-1, keepdims=True))
     mean = (variable.isel(index) * weights).sum("_near", skipna=False)
-    names = dict(zip(dims, target.dims, strict=True))
+    names: dict[Hashable, Hashable] = dict(zip(dims, target.dims, strict=True))
     return xr.Variable([names.get(dim, dim) for dim in mean.dims], mean.data)

@@ -54,8 +54,8 @@ def _levels(draft: Draft, a: str, b: str, dim: str) -> None:
     terms = {"b": b, "ps": draft.first(stated, "PS", "ps", "aps", "sp", "SP") or "PS"}
     if terms["ps"] not in draft and "lnsp" in draft:
         single = [d for d in draft.dims("lnsp") if draft.sizes[d] == 1 and "lev" in str(d)]
-        draft.put("PS", xr.Variable.squeeze(np.exp(draft["lnsp"]), single))
-        draft.own("PS").attrs = {"units": "Pa"}
+        logarithm = draft["lnsp"].squeeze(single)
+        draft.put("PS", xr.Variable(logarithm.dims, np.exp(logarithm.data), {"units": "Pa"}))
         draft.constants("PS")
     if measures(draft[a].attrs.get("units"), "Pa") or float(draft[a].max()) > 2:
         terms["ap"] = a

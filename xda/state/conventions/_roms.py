@@ -33,8 +33,8 @@ def translate(draft: Draft) -> None:
     """Name the quantities, and give each its wet mask and its s-levels."""
     if not _DIMS & draft.sizes.keys():
         return
-    for name, standard_name in _STANDARD_NAMES.items():
-        draft.describe(name, standard_name=standard_name)
+    for known, standard_name in _STANDARD_NAMES.items():
+        draft.describe(known, standard_name=standard_name)
     if "angle" in draft:
         draft.own("angle").attrs["standard_name"] = ANGLE
     draft.constants(_GRID)

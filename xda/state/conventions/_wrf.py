@@ -46,9 +46,10 @@ def translate(draft: Draft) -> None:
     staggered = "bottom_top_stag" if "bottom_top_stag" in draft.sizes else "bottom_top"
     draft.formula(staggered, "split_geopotential", height)
     if "SINALPHA" in draft and "COSALPHA" in draft:
-        angle = np.arctan2(draft.once("SINALPHA"), draft.once("COSALPHA"))
-        angle.attrs = {"standard_name": ANGLE, "units": "radians"}
-        draft.put("grid_angle", angle)
+        sine = draft.once("SINALPHA")
+        angle = np.arctan2(sine.data, draft.once("COSALPHA").transpose(*sine.dims).data)
+        attrs = {"standard_name": ANGLE, "units": "radians"}
+        draft.put("grid_angle", xr.Variable(sine.dims, angle, attrs))
     _times(draft)
 
 
