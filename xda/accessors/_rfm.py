@@ -9,11 +9,12 @@ from xda.accessors._base import Accessor
 
 if TYPE_CHECKING:
     from xda._checks import Seed
+    from xda.learn._study import Names, Season, Switch
     from xda.learn.rfm._model import RandomFeatureMap
 
 
 class RandomFeatureMethods(Accessor):
-    """Forecast models learned from a clean record."""
+    """Forecast models learned from a record."""
 
     def fit(
         self,
@@ -25,6 +26,10 @@ class RandomFeatureMethods(Accessor):
         delays: int | Sequence[int] = 0,
         ridge: float | Literal["auto"] = "auto",
         noise: float | Literal["auto"] = "auto",
+        season: Season = "auto",
+        trend: Switch = "auto",
+        stochastic: Switch = "auto",
+        inputs: Names = None,
         member_dim: Hashable | None = None,
         seed: Seed = None,
         progress: bool | None = None,
@@ -33,8 +38,10 @@ class RandomFeatureMethods(Accessor):
 
         The method is that of Mandal and Gottwald (2025). The state is every floating-point
         variable on the time dimension. Variables are scaled inside, so their units do not matter.
-        No training pair spans a gap: a missing time, or one with missing values. Cells that are
-        always missing are land. A chunked record is read piece by piece and never gathered.
+        Where features cannot follow the record almost exactly, as on real data, they correct a
+        damped linear map, and only if that improves held-out forecasts. No training pair spans a
+        missing time, scattered gaps are filled, and cells that are always missing are land. A
+        chunked record is read piece by piece, and is gathered only if gaps must be filled.
 
         Parameters
         ----------
@@ -44,7 +51,8 @@ class RandomFeatureMethods(Accessor):
         depth : int
             Units in a chain, each of which refines the estimate of the one before.
         skip : bool
-            Learn the change over one step, and not the next state itself.
+            Learn the change over one step, or what the linear map misses of it. If False, the
+            features give the next state itself, and there is no linear map.
         local : dict, optional
             ``{dim: (block, halo)}``, in grid points. One map, shared by all places, predicts each
             block from itself and ``halo`` points on either side. A global longitude wraps, and so
@@ -52,12 +60,17 @@ class RandomFeatureMethods(Accessor):
         delays : int or sequence of int
             Earlier states that the map also sees, for a partly observed system: so many steps, or
             a list such as ``[5, 10]`` of how many steps back. A forecast needs that much history.
+            With 0, a small record that is not clean chooses its own, and uses what history a
+            forecast has. ``[]`` allows none.
         ridge : float or "auto"
             The penalty on the squared outer weights, beside the summed squared error of the scaled
-            variables. ``"auto"`` chooses it by forecasts over the last tenth of the record.
+            variables. ``"auto"`` chooses it by forecasts over the end of the record. Infinity
+            leaves the damped linear map alone.
         noise : float or "auto"
             Noise added to the training inputs, in standard deviations of each variable. It teaches
-            the map to damp errors. ``"auto"`` adds none unless those forecasts are unstable.
+            the map to damp errors. ``"auto"`` adds it where those forecasts gain by it.
+        season, trend, stochastic, inputs
+            As in ``ds.da.fit_linear``.
         member_dim : str, optional
             A dimension of separate trajectories; pad shorter ones with NaN. By default one with
             a usual name of a member dimension, or ``trajectory``.
@@ -71,7 +84,8 @@ class RandomFeatureMethods(Accessor):
         RandomFeatureMap
             Its step is the record's. It has the attributes ``ridge``, ``noise`` and
             ``validation``, a Dataset of the held-out forecasts' ``error`` by ``lead`` in standard
-            deviations, and of ``valid_steps``, the lead at which that reaches 0.5.
+            deviations beside that of three simple forecasts, and of
+            ``valid_steps``, the lead at which that reaches 0.5.
 
         Examples
         --------
@@ -82,8 +96,16 @@ class RandomFeatureMethods(Accessor):
         >>> bool(abs(forecast.x - truth.x).max() < 0.01)
         True
         """
-        from xda.learn.rfm._fit import fit
+        from xda.learn._study import Study
+        from xda.learn.rfm._fit import MapOptions, fit
 
-        return fit(
-            self._ds, width, depth, skip, local, delays, ridge, noise, member_dim, seed, progress
+        options = MapOptions.of(width, depth, skip, local, delays, ridge, noise)
+        study = Study.of(
+            self._ds,
+            season=season,
+            trend=trend,
+            stochastic=stochastic,
+            inputs=inputs,
+            member_dim=member_dim,
         )
+        return fit(study, options, seed, progress)

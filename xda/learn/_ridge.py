@@ -81,14 +81,35 @@ class RidgeFactor:
         xp = array_namespace(self.triangle)
         if ridge == 0:
             return xp.linalg.pinv(self.triangle, rtol=1e-15) @ self.projected
-        # The penalty is one more block of rows, sqrt(ridge) I, whose targets are zero.
+        return self.penalized(ridge).weights()
+
+    def penalized(self, ridge: float) -> RidgeFactor:
+        """The factor with the penalty as one more block of rows, ``sqrt(ridge) I``."""
+        xp = array_namespace(self.triangle)
         penalty = xp.eye(self.triangle.shape[0], dtype=xp.float64, device=device(self.triangle))
         penalty *= math.sqrt(ridge)
         damped = self.copy()
         damped._absorb(penalty.T, xp.zeros_like(self.projected), triangular=True, overwrite=True)
-        if isinstance(damped.triangle, np.ndarray):
-            return solve_triangular(damped.triangle, damped.projected, check_finite=False)
-        return xp.linalg.solve(damped.triangle, damped.projected)
+        return damped
+
+    def weights(self) -> Array:
+        """The least-squares weights of a factor of full rank, as a penalized one is."""
+        if isinstance(self.triangle, np.ndarray):
+            return solve_triangular(self.triangle, self.projected, check_finite=False)
+        return array_namespace(self.triangle).linalg.solve(self.triangle, self.projected)
+
+    def evidence(self, ridge: float) -> tuple[float, Array]:
+        """The log of the marginal likelihood over that of zero weights, and the weights.
+
+        Each target has Gaussian noise of its likeliest variance, and weights whose prior variance
+        is that over ``ridge``.
+        """
+        xp, damped = array_namespace(self.triangle), self.penalized(ridge)
+        total = self.unexplained + xp.sum(self.projected**2, axis=0)
+        gain = xp.log((total + 1e-300) / (damped.unexplained + 1e-300))
+        occam = xp.sum(xp.log(xp.linalg.diagonal(damped.triangle) ** 2 / ridge))
+        varying = int(xp.count_nonzero(total))
+        return 0.5 * float(self.rows * xp.sum(gain) - varying * occam), damped.weights()
 
     def squared_error(self, weights: Array) -> Array:
         """The sum over the rows of ``(X W - Y)^2``, for each target."""

@@ -163,7 +163,8 @@ def test_dates_with_a_gap(times):
 
 @pytest.mark.parametrize("delays", [4, [2, 4, 6]])
 def test_delays_make_up_for_unobserved_variables(train, unseen, delays):
-    blind = train[["x"]].rfm.fit(width=40, seed=0)
+    with pytest.warns(UserWarning, match="worse than an autoregression"):
+        blind = train[["x"]].rfm.fit(width=40, delays=[], seed=0)
     model = train[["x"]].rfm.fit(width=200, delays=delays, seed=0)
     assert error(model, unseen[["x"]], 15, 7) < error(blind, unseen[["x"]], 15, 7) / 20
     with pytest.raises(ValueError, match="history"):
@@ -192,6 +193,7 @@ def test_noisy_data_gets_a_large_ridge_and_near_the_best_skill():
     assert np.std(forecast - u[1001:]) < 1.03 * np.std(0.7 * u[1000:-1] - u[1001:])
 
 
+@pytest.mark.filterwarnings("ignore:At step 0")  # the years since have set records
 def test_real_indices_beat_persistence(real_file):
     with xr.open_dataset(real_file("XRO_indices_oras5.nc")) as ds:
         model = ds.sel(time=slice("2004")).rfm.fit(seed=0)

@@ -15,7 +15,8 @@ from xda.learn.rfm import _training, _validation
 from xda.learn.rfm._grid import axes_of
 from xda.state._layout import Layout
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+# Maps as narrow as these lose to the extrapolation of a smooth series.
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.*than an autoregression")
 RING = {"width": 60, "local": {"site": (2, 2)}, "ridge": 1e-2, "noise": 1e-2, "seed": 0}
 
 
@@ -109,12 +110,16 @@ def test_a_map_of_single_sites_commutes_with_a_shift(ring):
 @pytest.mark.parametrize("land", [False, True])
 @pytest.mark.parametrize("local", [{"lat": (1, 1), "lon": (1, 1)}, {"lon": (3, 1), "lat": (2, 1)}])
 def test_two_fields_in_two_dimensions(land, local):
-    model = tracers(0, 150, land).rfm.fit(width=400, local=local, ridge=1e-8, seed=0)
+    model = tracers(0, 150, land).rfm.fit(
+        width=400, local=local, ridge=1e-8, stochastic=False, seed=0
+    )
     assert relative_error(model, tracers(1, 20, land)) < 0.15
 
 
 def test_other_dimensions_are_seen_whole():
-    model = tracers(0, 200, True).rfm.fit(width=150, local={"lon": (1, 1)}, ridge=1e-6, seed=0)
+    model = tracers(0, 200, True).rfm.fit(
+        width=150, local={"lon": (1, 1)}, ridge=1e-6, stochastic=False, seed=0
+    )
     assert relative_error(model, tracers(1, 20, True)) < 0.3
 
 
@@ -197,6 +202,7 @@ def test_the_record_is_never_gathered(tmp_path, monkeypatch, source):
     monkeypatch.setattr(_validation, "_VALUES", 2**17)
     ds = xr.Dataset({"u": (("time", "x"), np.random.default_rng(0).normal(size=(1500, 4000)))})
     options = {"width": 8, "local": {"x": (1, 0)}, "ridge": 1.0, "noise": 0, "seed": 0}
+    options["stochastic"] = False  # its sample has a fixed size, which is not small beside this
     ds.isel(time=slice(20), x=slice(9)).rfm.fit(**options)  # imports and compiles
     ds.to_netcdf(tmp_path / "record.nc")
     chunks = {"time": 50} if source == "chunks" else None

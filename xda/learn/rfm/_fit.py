@@ -1,155 +1,87 @@
-"""Fitting a random feature map: its arguments, and the search for its ridge and noise."""
+"""Fitting a random feature map: its arguments, and which kind of map the record supports."""
 
 from __future__ import annotations
 
-import functools
+import math
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
-import dask
 import numpy as np
 import xarray as xr
 
 from xda._checks import Seed, generator, integer, number, warn
-from xda._progress import bar
-from xda.backend._arrays import Array, namespace, to_host
+from xda.backend._arrays import like, to_host
 from xda.backend._threads import available, serial_blas
-from xda.learn._ridge import RidgeFactor
-from xda.learn._training_record import Rows, TrainingRecord
-from xda.learn.features._map import FeatureMap, Unit
-from xda.learn.features._sampling import hit_and_run
-from xda.learn.rfm._grid import Scales, axes_of, cut
+from xda.learn._baselines import MOST_LAGS
+from xda.learn._noise import Noise
+from xda.learn._study import Study
+from xda.learn._training_record import TrainingRecord
+from xda.learn._verdict import Verdict
+from xda.learn.features._map import FeatureMap
+from xda.learn.rfm import _gaps, _history
+from xda.learn.rfm._clean import CleanSearch
+from xda.learn.rfm._grid import axes_of, cut
+from xda.learn.rfm._layers import Fitted, Training
 from xda.learn.rfm._model import RandomFeatureMap
-from xda.learn.rfm._training import Sampler, factor_task
-from xda.learn.rfm._validation import Score, Trial
+from xda.learn.rfm._shrinking import ShrinkingSearch
+from xda.learn.rfm._validation import affordable_steps
+
+Local = Mapping[Hashable, tuple[int, int]] | None
 
 _FEWEST_PAIRS = 10
-_HELD_OUT = 0.1  # of the pairs, from the end of the record
-_NOISES = (0.0, 1e-4, 1e-3, 1e-2, 1e-1)
-_PATIENCE = 1e4  # how far above the best ridge the search goes on
+_HELD_OUT, _HELD_OUT_OF_SHORT = 0.1, 0.2  # of the pairs, from the end of the record
+_SHORT = 2000  # pairs
+_LEAST_HORIZON = 24  # steps of the forecasts that the verdict rests on
+_START_VALUES = 2**17  # of all their starting states
+_WINDOW = 128  # values of all the states that a map takes unasked
+_RESIDUALS, _RESIDUAL_VALUES = 4000, 2**19  # the most steps and values that the noise is fitted to
 _WIDEST_IN_PARALLEL = 4096  # beyond it, a factor for each thread takes too much memory
 
 
 @dataclass(frozen=True)
-class _Layer:
-    """A unit whose outer weights are still open, on top of the units in ``base``."""
+class MapOptions:
+    """The arguments of ``ds.rfm.fit`` that shape the map. None leaves the choice to the fit."""
 
-    base: FeatureMap
-    inner: np.ndarray
-    bias: np.ndarray
-    noise: float
-    trained: RidgeFactor
-    held: RidgeFactor
+    width: int | None
+    depth: int
+    skip: bool
+    local: Local
+    lags: tuple[int, ...] | None
+    ridge: float | None
+    noise: float | None
 
-    def closed(self, outer: Array) -> FeatureMap:
-        # In the order that a stored model comes back in, so that both round alike.
-        return self.base.deeper(Unit(self.inner, self.bias, np.ascontiguousarray(to_host(outer))))
-
-
-@dataclass(frozen=True)
-class _Choice:
-    layer: _Layer
-    ridge: float
-    score: Score
-
-
-@dataclass(frozen=True)
-class _Fit:
-    """One record, split into pairs to train on and pairs that are held out."""
-
-    rows: Rows
-    starts: list[np.ndarray]
-    scales: Scales
-    trial: Trial
-    width: int
-    seed: int
-    workers: int
-    progress: bool | None
-
-    def layer(self, base: FeatureMap, noise: float, *, held: bool = True) -> _Layer:
-        """Draw the next unit's features, and factor them in one pass over the record."""
-        depth, varies = len(base.units), self.scales.upper > self.scales.lower
-        lower, upper = _box(base, self.scales)
-        inner, bias = hit_and_run(lower, upper, self.width, generator(self.seed + depth))
-        inner[upper == lower] = 0.0  # nothing can be learned of an input that never changed
-        pairs, patches = sum(map(len, self.starts)), len(base.patches.reads)
-        share = min(1.0, max(100_000, 50 * self.width, pairs) / (pairs * patches))
-        sampler = Sampler(base, share, noise * varies, self.seed)
-        parts = self.starts if held else self.starts[:1]
-        tasks = dask.delayed([factor_task(self.rows, s, sampler, inner, bias) for s in parts])
-        factors = self.rows.compute(tasks, f"fitting unit {depth + 1}", self.progress, self.workers)
-        return _Layer(base, inner, bias, noise, factors[0], factors[-1])
-
-    def search(self, base: FeatureMap, ridge: float | None, noise: float | None) -> _Choice:
-        """The best first unit. Noise is raised only while stability costs accuracy."""
-        best: _Choice | None = None
-        for level in _NOISES if noise is None else [noise]:
-            choices = list(self._rising(self.layer(base, level), ridge))
-            best = min([best or choices[0], *choices], key=lambda choice: choice.score.rank)
-            if best.score.bounded and best.score.errors[0] <= 10 * choices[0].score.errors[0]:
-                break
-        assert best is not None
-        return best
-
-    def _rising(self, layer: _Layer, ridge: float | None) -> Iterator[_Choice]:
-        """Scored ridges, until they have long stopped improving."""
-        ridges = _ridges(layer) if ridge is None else [(ridge, layer.trained.solve(ridge))]
-        lead, leader = (True, np.inf), np.inf
-        for value, outer in bar(ridges, "validating", self.progress):
-            score = self.trial.score(layer.closed(outer), rival=lead)
-            yield _Choice(layer, value, score)
-            if score.bounded and score.rank < lead:
-                lead, leader = score.rank, value
-            elif value > 0.99 * _PATIENCE * leader:
-                return
-
-    def deepen(self, first: _Choice, depth: int) -> _Choice:
-        """``first`` with more units, which share its ridge and noise."""
-        if depth == 1:
-            return first
-        layer, ridge = first.layer, first.ridge
-        for unit in range(2, depth + 1):
-            base = layer.closed(layer.trained.solve(ridge))
-            layer = self.layer(base, layer.noise, held=unit == depth)
-        return _Choice(layer, ridge, self.trial.score(layer.closed(layer.trained.solve(ridge))))
+    @classmethod
+    def of(
+        cls,
+        width: int | None,
+        depth: int,
+        skip: bool,
+        local: Local,
+        delays: int | Iterable[int],
+        ridge: float | str,
+        noise: float | str,
+    ) -> MapOptions:
+        """The user's arguments, checked."""
+        if not isinstance(skip, bool | np.bool_):
+            raise TypeError(f"skip must be True or False, not {skip!r:.40}.")
+        linear = isinstance(ridge, float) and ridge == math.inf and skip
+        return cls(
+            None if width is None else integer(width, "width"),
+            integer(depth, "depth"),
+            bool(skip),
+            local,
+            _lags(delays),
+            math.inf if linear else _auto_or_number(ridge, "ridge"),
+            _auto_or_number(noise, "noise"),
+        )
 
 
-def _ridges(layer: _Layer) -> Iterator[tuple[float, Array]]:
-    """Rising ridges with their weights, from the largest that is as good as any for one step.
-
-    A smaller one is neither more accurate nor more stable, and is not worth a forecast.
-    """
-    ladder = [10.0**power for power in range(-26, 7, 1 if layer.bias.size <= 1024 else 2)]
-    xp, solve = namespace(layer.held.triangle), functools.cache(layer.trained.solve)
-    least, first = np.inf, 0
-    for index, ridge in enumerate(ladder):
-        error = float(xp.sum(layer.held.squared_error(solve(ridge))))
-        least = min(least, error)
-        if error <= 1.02 * least:
-            first = index
-        elif xp.sum(layer.trained.squared_error(solve(ridge))) / layer.trained.rows > (
-            2 * least / layer.held.rows
-        ):
-            break  # even the training error, which can only rise, is now too large
-    return ((ridge, solve(ridge)) for ridge in ladder[first:])
-
-
-def _box(base: FeatureMap, scales: Scales) -> tuple[np.ndarray, np.ndarray]:
-    """The range of each input of the next unit."""
-    patches, corners = base.patches, []
-    for bound, extreme in ((scales.lower, np.min), (scales.upper, np.max)):
-        window = ((bound - scales.mean) / scales.scale)[patches.reads[0]]
-        estimate = [window[patches.centre]] if base.units else []
-        columns = [*[window] * len(base.lags), extreme(patches.place, axis=0), *estimate]
-        corners.append(np.concatenate(columns))
-    return corners[0], corners[1]
-
-
-def _lags(delays: int | Iterable[int]) -> tuple[int, ...]:
+def _lags(delays: int | Iterable[int]) -> tuple[int, ...] | None:
     if isinstance(delays, Iterable) and not isinstance(delays, str):
         return (0, *sorted({integer(delay, "Each of delays") for delay in delays}))
-    return tuple(range(integer(delays, "delays", minimum=0) + 1))
+    return tuple(range(count + 1)) if (count := integer(delays, "delays", minimum=0)) else None
 
 
 def _auto_or_number(value: float | str, name: str) -> float | None:
@@ -160,7 +92,7 @@ def _auto_or_number(value: float | str, name: str) -> float | None:
     return None
 
 
-def _split(series: TrainingRecord, deepest: int) -> list[np.ndarray]:
+def _split(series: TrainingRecord, deepest: int, held: float) -> list[np.ndarray]:
     """The first rows of the pairs to train on, and of those to hold out."""
     starts = series.starts(before=deepest)
     if starts.size < _FEWEST_PAIRS:
@@ -170,7 +102,7 @@ def _split(series: TrainingRecord, deepest: int) -> list[np.ndarray]:
             f"apart{history}, and a fit needs at least {_FEWEST_PAIRS}. Give more times, or "
             "fill the gaps."
         )
-    return np.split(starts, [-max(2, round(_HELD_OUT * starts.size))])
+    return np.split(starts, [-max(2, round(held * starts.size))])
 
 
 def _default_width(base: FeatureMap, pairs: int) -> int:
@@ -179,60 +111,145 @@ def _default_width(base: FeatureMap, pairs: int) -> int:
     return max(32, min(512 if reads * len(base.lags) <= 6 else 2048, pairs * patches // 4))
 
 
-def fit(
-    ds: xr.Dataset,
-    width: int | None,
-    depth: int,
-    skip: bool,
-    local: Mapping[Hashable, tuple[int, int]] | None,
-    delays: int | Iterable[int],
-    ridge: float | str,
-    noise: float | str,
-    member_dim: Hashable | None,
-    seed: Seed,
-    progress: bool | None,
-) -> RandomFeatureMap:
-    """See ``ds.rfm.fit``."""
-    width = None if width is None else integer(width, "width")
-    depth, lags, rng = integer(depth, "depth"), _lags(delays), generator(seed)
-    fixed = _auto_or_number(ridge, "ridge"), _auto_or_number(noise, "noise")
-    if not isinstance(skip, bool | np.bool_):
-        raise TypeError(f"skip must be True or False, not {skip!r:.40}.")
-    series = TrainingRecord.of(ds, member_dim, progress)
-    patches, scales = cut(series, axes_of(series.layout, local))
-    base = FeatureMap(patches, scales.mean, scales.scale, lags, bool(skip))
-    starts = _split(series, lags[-1])
-    width = width or _default_width(base, starts[0].size)
-    trial = Trial.of(series.rows, starts[1], base, scales)
+def _most_lags(series: TrainingRecord) -> tuple[int, ...]:
+    """The earlier states that a map may take unasked: few, and without losing many pairs."""
+    pairs = series.starts().size
+    count = max(1, min(MOST_LAGS, _WINDOW // series.layout.size, pairs // 10))
+    while series.starts(before=count - 1).size < min(pairs / 2, _SHORT):
+        count -= 1
+    return tuple(range(count))
 
+
+def _driving(study: Study, rows: np.ndarray) -> np.ndarray:
+    drivers = study.drivers(rows)
+    return np.hstack([drivers.inputs, drivers.waves])
+
+
+def _clean(work: Training, base: FeatureMap, options: MapOptions) -> Fitted | None:
+    """The paper's map, if the record is clean or the user has ruled out a linear map."""
+    search = CleanSearch(work, base, options.ridge, options.noise)
+    wanted = options.ridge != math.inf and (not options.skip or search.applies())
+    return search.fit(options.depth) if wanted else None
+
+
+def _shrunk(
+    study: Study, series: TrainingRecord, work: Training, base: FeatureMap, options: MapOptions
+) -> tuple[Training, Fitted]:
+    """The map of a record that is not clean, and the split that it was fitted with."""
+    free = options.lags is None and not options.local
+    lags, waves = _most_lags(series) if free else base.lags, study.widths[0]
+    share = _HELD_OUT if work.trained.size > _SHORT else _HELD_OUT_OF_SHORT
+    trained, held = _split(series, lags[-1], share)
+    scales = work.scales.by_place(series.moments)
+    work = replace(work, trained=trained, held=held, scales=scales)
+    base = replace(base, mean=scales.mean, scale=scales.scale, lags=lags)
+    base = replace(base, drivers=base.drivers + waves, waves=waves)
+    search = ShrinkingSearch(work, base, free, options.ridge, options.noise)
+    return work, search.fit(options.depth)
+
+
+def _maps(
+    study: Study, options: MapOptions, seed: Seed, progress: bool | None
+) -> Iterator[tuple[Training, Fitted]]:
+    """The best map, and then the damped one in case the first is found to blow up."""
+    draws, series = int(generator(seed).integers(2**62)), study.series
+    patches, scales = cut(series, axes_of(series.layout, options.local))
+    series = _gaps.usable(series, study.counts, patches.reads)
+    lags, inputs = options.lags or (0,), study.widths[1]
+    base = FeatureMap(patches, scales.mean, scales.scale, lags, options.skip, drivers=inputs)
+    trained, held = _split(series, lags[-1], _HELD_OUT)
+    width = options.width or _default_width(base, trained.size)
     # Leaves on threads of their own are faster than a threaded BLAS, and round alike everywhere.
     parallel = width <= _WIDEST_IN_PARALLEL
-    workers, draws = available() if parallel else 1, int(rng.integers(2**62))
-    work = _Fit(series.rows, starts, scales, trial, width, draws, workers, progress)
-    with serial_blas() if parallel else nullcontext():
-        best = work.deepen(work.search(base, *fixed), depth)
-        layer = best.layer
-        final = layer.closed(layer.trained.merge(layer.held).solve(best.ridge))
-    if not best.score.bounded:
+    workers, driving = available() if parallel else 1, partial(_driving, study)
+    work = Training(series.rows, trained, held, scales, driving, width, draws, workers, progress)
+    threads = serial_blas if parallel else nullcontext
+    with threads():
+        fitted = _clean(work, base, options)
+    last = options.ridge is not None or not options.skip  # the user's choice stands
+    if fitted and (fitted.bounded or last):
+        yield work, fitted
+    if not (fitted and last):
+        with threads():
+            shrunk = _shrunk(study, series, work, base, options)
+        yield shrunk
+
+
+def _model(
+    study: Study, options: MapOptions, work: Training, fitted: Fitted, feature_map: FeatureMap
+) -> RandomFeatureMap:
+    unasked = options.lags is None and len(feature_map.lags) > 1
+    return RandomFeatureMap(
+        study.series.layout,
+        study.series.step,
+        feature_map,
+        work.scales.limits,
+        fitted.ridge,
+        fitted.noise,
+        _history.covariance(work, feature_map) if unasked else None,
+    )
+
+
+def _noise(study: Study, work: Training, fitted: Fitted) -> Noise | None:
+    """The noise in the errors of single steps: held-out ones, if there are enough of those."""
+    clean = fitted.final.skip and not fitted.final.linear
+    if study.stochastic is False or (clean and not study.stochastic):
+        return None
+    feature_map, starts, factor = fitted.trial, work.held, 1.0
+    if starts.size * len(feature_map.patches.reads) < _SHORT / 4 or not feature_map.units:
+        feature_map, starts, factor = fitted.final, np.r_[work.trained, starts], fitted.optimism
+    most = min(_RESIDUALS, _RESIDUAL_VALUES // feature_map.mean.size)
+    most = max(32, min(most, affordable_steps(feature_map, work.width)))
+    starts = starts[np.unique(np.linspace(0, starts.size - 1, most).astype(int))]
+    states = work.rows.take(starts - np.array([*feature_map.lags, -1])[:, None])
+    past = [states[i, ...] for i in range(len(feature_map.lags))]
+    forecast = feature_map.on(states).step(past, like(work.driving(starts), states))
+    truth = states[-1, ...]
+    return study.noise(starts, factor * to_host(truth - forecast), to_host(truth - past[0]))
+
+
+def _verdict(study: Study, options: MapOptions, work: Training, fitted: Fitted) -> Verdict:
+    trial, horizon = fitted.trial, max(fitted.horizon, _LEAST_HORIZON)
+    affordable = affordable_steps(trial, work.width * options.depth) // horizon
+    most = min(affordable, _START_VALUES // trial.mean.size, 128 if trial.linear else 32)
+    model = _model(study, options, work, fitted, trial)
+    return study.judge(model, int(work.held[0]), horizon=horizon, starts=max(8, most))
+
+
+def fit(study: Study, options: MapOptions, seed: Seed, progress: bool | None) -> RandomFeatureMap:
+    """See ``ds.rfm.fit``."""
+    for work, fitted in _maps(study, options, seed, progress):
+        verdict = _verdict(study, options, work, fitted)
+        if not verdict.diverged.any():
+            break
+    model = _model(study, options, work, fitted, fitted.final)
+    if not (fitted.bounded or verdict.diverged.any()):
         warn(
             "The fitted map diverges on held-out times. Give it more data, a larger ridge or "
             "more noise, or leave both at 'auto'."
         )
-    return RandomFeatureMap(
-        series.layout, series.step, final, scales.limits, best.ridge, layer.noise, best.score
-    )
+    noise, seasonal = _noise(study, work, fitted), fitted.final.waves > 0
+    return study.finish(model, noise=noise, verdict=verdict, seasonal=seasonal)
 
 
 def fit_bare(
     ds: xr.Dataset,
     *,
     width: int | None = None,
-    local: Mapping[Hashable, tuple[int, int]] | None = None,
+    local: Local = None,
     ridge: float | str = "auto",
     noise: float | str = "auto",
     member_dim: Hashable | None = None,
     seed: Seed = None,
     progress: bool | None = None,
+    study: Study | None = None,
 ) -> RandomFeatureMap:
-    """A map of ``ds`` as it is, for other fits: no calendar, model noise, verdict or delays."""
-    return fit(ds, width, 1, True, local, 0, ridge, noise, member_dim, seed, progress)
+    """A map of ``ds`` as it is, for other fits: no calendar, model noise, verdict or delays.
+
+    It takes the inputs of ``study``, which must have the times of ``ds``.
+    """
+    own = Study.of(ds, season=False, trend=False, member_dim=member_dim)
+    own = replace(own, inputs=study.inputs if study else None)
+    options = MapOptions.of(width, 1, True, local, (), ridge, noise)
+    work, fitted = next(_maps(own, options, seed, progress))
+    return _model(own, options, work, fitted, fitted.final)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from xda.learn._training_record import Moments, TrainingRecord
 from xda.learn.features._patches import Axis, Patches
 from xda.state._layout import Layout
 from xda.state._matching import period
+
+_PLACES_DIFFER = 0.1  # the variance of their means, over the variance in time
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,8 @@ class Scales:
         The range of the record.
     variance
         The variance in time, which is the squared error of a forecast without skill.
+    channel
+        Which variable and level each entry belongs to.
     """
 
     mean: np.ndarray
@@ -33,6 +37,7 @@ class Scales:
     lower: np.ndarray
     upper: np.ndarray
     variance: np.ndarray
+    channel: np.ndarray
 
     @classmethod
     def of(cls, moments: Moments, channel: np.ndarray) -> Scales:
@@ -42,21 +47,44 @@ class Scales:
         def average(values: np.ndarray) -> np.ndarray:
             return np.bincount(channel, values)[channel] / count[channel]
 
-        lower, upper = np.full(count.size, np.inf), np.full(count.size, -np.inf)
-        np.minimum.at(lower, channel, moments.lower)
-        np.maximum.at(upper, channel, moments.upper)
-        lower, upper = lower[channel], upper[channel]
+        lower, upper = _extremes(moments.lower, moments.upper, channel)
         # The mean of a constant may be off by rounding, which must not pass for variation.
         mean = np.where(upper > lower, average(moments.mean), lower)
         variance = average(np.where(moments.upper > moments.lower, moments.variance, 0.0))
         scale = np.sqrt(variance + average((moments.mean - mean) ** 2))
-        return cls(mean, np.where(upper > lower, scale, 1.0), lower, upper, variance)
+        return cls(mean, np.where(upper > lower, scale, 1.0), lower, upper, variance, channel)
+
+    def by_place(self, moments: Moments) -> Scales:
+        """With each place's own mean, in the channels where places clearly differ.
+
+        A damped map relaxes to the mean, which must then be the climatology of the place.
+        """
+        differ = self.scale**2 > (1 + _PLACES_DIFFER) * self.variance
+        differ &= self.varies & (self.variance > 0)
+        mean = np.where(differ, moments.mean, self.mean)
+        scale = np.where(differ, np.sqrt(self.variance), self.scale)
+        # The range is kept as the widest departure from its mean that any place has seen.
+        below, above = _extremes(moments.lower - mean, moments.upper - mean, self.channel)
+        return replace(self, mean=mean, scale=scale, lower=mean + below, upper=mean + above)
+
+    @property
+    def varies(self) -> np.ndarray:
+        """Whether each entry ever changes."""
+        return self.upper > self.lower
 
     @property
     def limits(self) -> np.ndarray:
         """``(2, size)``: beyond these a forecast has diverged."""
-        margin = np.where(self.upper > self.lower, 2 * (self.upper - self.lower), np.inf)
+        margin = np.where(self.varies, 2 * (self.upper - self.lower), np.inf)
         return np.stack([self.lower - margin, self.upper + margin])
+
+
+def _extremes(lower: np.ndarray, upper: np.ndarray, channel: np.ndarray) -> list[np.ndarray]:
+    """For each entry, the least ``lower`` and the greatest ``upper`` of its channel."""
+    least, greatest = np.full(channel.max() + 1, np.inf), np.full(channel.max() + 1, -np.inf)
+    np.minimum.at(least, channel, lower)
+    np.maximum.at(greatest, channel, upper)
+    return [least[channel], greatest[channel]]
 
 
 def axes_of(

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import dask
 import numpy as np
@@ -21,6 +21,9 @@ from xda.learn.features._sampling import tanh_features
 
 _BLOCK_ROWS = 512  # enough for LAPACK's full speed
 _LEAF_ROWS, _ROWS_PER_FEATURE = 8192, 8  # the least in a leaf, so that merging costs little
+
+#: The columns ``(rows, drivers)`` that drive the steps from some rows of the record.
+Driving: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
 
 class Examples(NamedTuple):
@@ -48,7 +51,16 @@ class Sampler:
     noise: np.ndarray
     seed: int
 
-    def draw(self, starts: np.ndarray, values: Array) -> Examples:
+    def tasks(self, rows: Rows, starts: np.ndarray, driving: Driving) -> list[Delayed]:
+        """For each piece, which is read with the rows around it that its pairs need."""
+        shared = dask.delayed(self, traverse=False)  # so that a worker receives its tables once
+        deepest = self.map.lags[-1]
+        return [
+            rows.task(Sampler.draw, int(p[0]) - deepest, int(p[-1]) + 2, shared, p, driving(p))
+            for p in rows.pieces(starts)
+        ]
+
+    def draw(self, starts: np.ndarray, drivers: np.ndarray, values: Array) -> Examples:
         """``values`` run from the deepest lag of the first start to one after the last."""
         rng, patches = np.random.default_rng([self.seed, starts[0], 1]), self.map.patches
         total = starts.size * len(patches.reads)
@@ -60,8 +72,8 @@ class Sampler:
         def scaled(shift: int, entries: np.ndarray) -> Array:
             index = like(((row + shift) * values.shape[1] + entries).ravel(), values)
             picked = xp.reshape(xp.take(xp.reshape(values, (-1,)), index), entries.shape)
-            mean, scale = (like(a[entries[0]], values) for a in (self.map.mean, self.map.scale))
-            return (picked - mean) / scale
+            mean, scale = self.map.mean[entries], self.map.scale[entries[0]]
+            return (picked - like(mean, values)) / like(scale, values)
 
         reads = patches.reads[place]
         columns = [scaled(-lag, reads) for lag in self.map.lags]
@@ -69,26 +81,21 @@ class Sampler:
             std = self.noise[reads[0]]
             columns = [c + like(std * rng.standard_normal(reads.shape), c) for c in columns]
         block = take(columns[0], patches.centre, axis=1)
-        inputs = xp.concat([*columns, like(patches.place[place], values)], axis=1)
+        hints = np.hstack([patches.place[place], drivers[time, : self.map.drivers]])
+        inputs = xp.concat([*columns, like(hints, values)], axis=1)
         return Examples(inputs, block, scaled(1, reads[:, patches.centre]))
 
 
 def factor_task(
-    rows: Rows, starts: np.ndarray, sampler: Sampler, inner: np.ndarray, bias: np.ndarray
+    examples: Sequence[Delayed],
+    count: float,
+    feature_map: FeatureMap,
+    inner: np.ndarray,
+    bias: np.ndarray,
 ) -> Delayed:
-    """A task for the factor of the unit that follows ``sampler.map``, over the pairs at ``starts``.
-
-    Each piece is read with the rows before and after it that its pairs need, so none is lost.
-    """
-    feature_map, pieces = sampler.map, rows.pieces(starts)
-    shared = dask.delayed(sampler, traverse=False)  # so that a worker receives its tables once
-    examples = [
-        rows.task(Sampler.draw, int(p[0]) - feature_map.lags[-1], int(p[-1]) + 2, shared, p)
-        for p in pieces
-    ]
-    count = sampler.share * starts.size * len(feature_map.patches.reads)
+    """A task for the factor of the unit that follows ``feature_map``, over ``count`` examples."""
     leaves = max(1, 2 * round(count / max(_ROWS_PER_FEATURE * bias.size, _LEAF_ROWS) / 2))
-    groups = np.array_split(np.arange(len(pieces)), min(leaves, len(pieces)))
+    groups = np.array_split(np.arange(len(examples)), min(leaves, len(examples)))
     leaf = dask.delayed(partial(_factor, feature_map, inner, bias), traverse=False)
     return tree(RidgeFactor.merge, [leaf([examples[i] for i in group]) for group in groups])
 
@@ -98,7 +105,8 @@ def _factor(
 ) -> RidgeFactor:
     xp, width = namespace(parts[0].inputs), bias.size
     inputs, estimate, target = (xp.concat(arrays) for arrays in zip(*parts, strict=True))
-    estimate = feature_map.on(inputs).estimate(inputs, estimate)
+    moved = feature_map.on(inputs)
+    estimate = moved.chained(inputs, moved.start(inputs, estimate))
     inputs = feature_map.seen(inputs, estimate, len(feature_map.units))
     if feature_map.skip:
         target = target - estimate

@@ -13,12 +13,21 @@ from xda.backend._arrays import Array, like, namespace
 from xda.learn._training_record import Rows
 from xda.learn.features._map import FeatureMap
 from xda.learn.rfm._grid import Scales
+from xda.learn.rfm._training import Driving
 
 _HORIZON = 3000  # steps, at most
 _PROBATION = 200  # steps for which a winner must at least stay bounded
 _WORST = 25.0  # the most that one forecast's error counts
 _WORK = 100_000  # steps of all forecasts together, for a map of one patch
 _VALUES = 2**22  # of the record, kept for comparison
+_PRODUCTS = 5e10  # that the forecasts of one trial may take, about a tenth of a large regression
+
+
+def affordable_steps(feature_map: FeatureMap, width: int) -> int:
+    """The steps, of all forecasts together, that one trial of a map of this width may take."""
+    patches, reads = feature_map.patches.reads.shape
+    each = reads * len(feature_map.lags) + feature_map.patches.centre.size + 30  # for the tanh
+    return int(_PRODUCTS / (patches * width * each))
 
 
 @dataclass(frozen=True)
@@ -47,32 +56,52 @@ class Score:
 
 @dataclass(frozen=True)
 class Trial:
-    """Held-out states: ``history (times, starts, size)`` and ``truth (leads, starts, size)``."""
+    """Held-out states: ``history (times, starts, size)`` and ``truth (leads, starts, size)``.
+
+    ``drivers`` are ``(steps, starts, columns)``.
+    """
 
     history: Array
     truth: Array
     leads: np.ndarray
     weights: Array
     limits: Array
+    drivers: Array
 
     @classmethod
-    def of(cls, rows: Rows, held: np.ndarray, feature_map: FeatureMap, scales: Scales) -> Trial:
-        """Forecasts spread over the pairs that begin at the rows ``held``."""
+    def of(
+        cls,
+        rows: Rows,
+        held: np.ndarray,
+        feature_map: FeatureMap,
+        scales: Scales,
+        driving: Driving,
+        horizon: int = _HORIZON,
+        most: int = 256,
+    ) -> Trial:
+        """At ``most`` so many forecasts, spread over the pairs that begin at the rows ``held``."""
         ends = np.flatnonzero(np.diff(held, append=-1) != 1)
         room = ends[np.searchsorted(ends, np.arange(held.size))] - np.arange(held.size) + 1
-        horizon = min(_HORIZON, math.ceil(np.median(room)))
+        horizon = min(horizon, math.ceil(np.median(room)))
         leads = np.unique(np.geomspace(1, horizon, 40).round().astype(int))
         past = np.arange(-feature_map.lags[-1], 1)
         by_work = _WORK / horizon / math.sqrt(len(feature_map.patches.reads))
         by_memory = _VALUES / (leads.size + past.size) / rows.layout.size
         starts = held[room >= horizon]
-        count = min(max(2, int(min(by_work, by_memory, 256))), starts.size)
+        count = min(max(2, int(min(by_work, by_memory, most))), starts.size)
         starts = starts[np.linspace(0, starts.size - 1, count).round().astype(int)]
         states = rows.take(np.r_[past, leads][:, None] + starts)
         varies = scales.variance > 0
         weights = varies / np.where(varies, scales.variance, 1.0) / max(varies.sum(), 1)
         history, truth = states[: past.size, ...], states[past.size :, ...]
-        return cls(history, truth, leads, like(weights, states), like(scales.limits, states))
+        drivers = np.stack([driving(start + np.arange(horizon)) for start in starts], axis=1)
+        tables = (like(table, states) for table in (weights, scales.limits, drivers))
+        return cls(history, truth, leads, *tables)
+
+    def whole(self, feature_map: FeatureMap) -> Score:
+        """Forecast to the last lead."""
+        errors, bounded = zip(*self._compare(feature_map), strict=True)
+        return Score(self.leads, np.array(errors), all(bounded))
 
     def score(self, feature_map: FeatureMap, rival: tuple[bool, float] = (True, math.inf)) -> Score:
         """Forecast until no skill is left, and a while longer if they rank before ``rival``."""
@@ -92,9 +121,10 @@ class Trial:
         xp, feature_map = namespace(self.truth), feature_map.on(self.truth)
         length = self.history.shape[0]  # CuPy 13 has no unstack
         states = deque((self.history[i, ...] for i in range(length)), maxlen=length)
-        for i, steps in enumerate(np.diff(self.leads, prepend=0)):
-            for _ in range(steps):
-                states.append(feature_map.step([states[-1 - lag] for lag in feature_map.lags]))
+        for i, lead in enumerate(self.leads):
+            for step in range(self.leads[i - 1] if i else 0, lead):
+                past = [states[-1 - lag] for lag in feature_map.lags]
+                states.append(feature_map.step(past, self.drivers[step, ...]))
             x = states[-1]
             errors = xp.clip((x - self.truth[i, ...]) ** 2 @ self.weights, None, _WORST)
             inside = (x >= self.limits[0, :]) & (x <= self.limits[1, :])

@@ -1,0 +1,156 @@
+"""Fitting the damped linear map: each term is shrunk as far as the record asks, at last to zero."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import dask
+import numpy as np
+
+from xda.backend._arrays import to_host
+from xda.learn._evidence import labelled_regression
+from xda.learn.features._linear import Linear, remoteness
+from xda.learn.features._map import FeatureMap
+from xda.learn.rfm._layers import Training
+from xda.learn.rfm._training import Examples, Sampler
+
+_MOST_ROWS, _MOST_VALUES = 20_000, 2**23  # of the sample that the map is fitted to
+_GROUPED_WORK = 2e9  # outputs times terms cubed, up to which each output is shrunk by itself
+_SEASON_GAIN = 4.0  # in log evidence, that seasonal terms must bring
+_FAMILIAR, _BLUR = 0.99, 0.1  # the share of states within reach, and their least deviation
+_RELAXATION = 0.05  # of a field, whose linear map may keep a disturbance for hundreds of steps
+_OWN, _OWN_PAST, _OTHERS, _OTHERS_PAST, _PLACE, _INPUTS, _SEASON = range(7)
+
+
+@dataclass(frozen=True)
+class Damped:
+    """A map that is linear alone, with the factor by which unseen steps have larger errors."""
+
+    map: FeatureMap
+    optimism: float = 1.0
+    evidence: float = 0.0
+
+
+def sample(work: Training, base: FeatureMap, starts: np.ndarray, noise: float = 0.0) -> Examples:
+    """Examples from the pairs at ``starts``, as many as a linear fit needs, on the host."""
+    patches, reads = base.patches.reads.shape
+    most = min(_MOST_ROWS, _MOST_VALUES // (reads * len(base.lags)))
+    share = min(1.0, most / (starts.size * patches))
+    sampler = Sampler(base, share, noise * work.scales.varies, work.seed)
+    tasks = dask.delayed(sampler.tasks(work.rows, starts, work.driving))
+    parts = work.rows.compute(tasks, "reading", False)
+    return Examples(*(np.concatenate([to_host(a) for a in x]) for x in zip(*parts, strict=True)))
+
+
+def own_columns(base: FeatureMap) -> np.ndarray:
+    """``(outputs, lags)``: the inputs that hold each output's own present and past."""
+    return base.patches.centre[:, None] + base.patches.reads.shape[1] * np.arange(len(base.lags))
+
+
+def orders(base: FeatureMap, examples: Examples) -> np.ndarray:
+    """How many of its own states each output takes, by Hannan and Quinn's criterion."""
+    best, cost = [], max(2.0, 2 * np.log(np.log(len(examples.following))))
+    for columns, target in zip(own_columns(base), examples.following.T, strict=True):
+        table = np.c_[np.ones(len(target)), examples.inputs[:, columns], target]
+        last = np.asarray(np.linalg.qr(table, mode="r"))[2:, -1]
+        squares = np.cumsum(last[::-1] ** 2)[::-1] + 1e-12 * len(target)
+        best.append(1 + np.argmin(len(target) * np.log(squares) + cost * np.arange(last.size)))
+    return np.array(best)
+
+
+def fit_damped(base: FeatureMap, examples: Examples, work: Training, order: np.ndarray) -> Damped:
+    """The linear map of ``base``, in which each output takes ``order`` of its own states."""
+    terms, target = base.terms(examples.inputs), examples.following
+    centre, level = terms.mean(axis=0), target.mean(axis=0)
+    terms, target, block = terms - centre, target - level, centre[base.patches.centre]
+    if target.shape[1] * terms.shape[1] ** 3 <= _GROUPED_WORK:
+        fit = labelled_regression(terms, target, _groups(base, terms.shape[1], order), 7)
+        damping, projection, patterns = np.zeros(level.size), fit.weights, np.eye(level.size)
+        unseen, evidence = np.sum(fit.residuals**2), float(fit.evidence.sum())
+    else:
+        now = terms[:, base.patches.centre]
+        damping = np.clip(np.sum(now * target, axis=0) / (np.sum(now**2, axis=0) + 1e-300), -1, 1)
+        target = target - damping * now
+        projection, patterns, unseen = _one_ridge(terms, target)
+        evidence = 0.0
+    scales, entries = work.scales, base.patches.reads[0, base.patches.centre]
+    bounds = (((b - scales.mean) / scales.scale)[entries] for b in (scales.lower, scales.upper))
+    constant = level - damping * block - centre @ projection @ patterns
+    states = examples.inputs[:, : base.patches.reads.shape[1] * len(base.lags)]
+    relaxation = np.array([_RELAXATION * (len(base.patches.reads) > 1)])
+    parts = constant, damping, projection, patterns, *bounds, *_extent(states), relaxation
+    seen = np.sum((target - terms @ projection @ patterns) ** 2)
+    damped = _decaying(replace(base, linear=Linear(*map(np.ascontiguousarray, parts))))
+    return Damped(damped, float(np.sqrt(unseen / seen)) if seen else 1.0, evidence)
+
+
+def is_seasonal(
+    seasonal: FeatureMap, examples: Examples, work: Training, order: np.ndarray
+) -> bool:
+    """Whether the record shows that its dynamics change with the season."""
+    steady = replace(seasonal, drivers=seasonal.drivers - seasonal.waves, waves=0)
+    plain = examples._replace(inputs=examples.inputs[:, : -seasonal.waves])
+    gain = fit_damped(seasonal, examples, work, order).evidence
+    return bool(gain) and gain - fit_damped(steady, plain, work, order).evidence > _SEASON_GAIN
+
+
+def _extent(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The axes and the reach of ``states (rows, values)``. See ``Linear``."""
+    states = states[:: 1 + len(states) // 5000]
+    _, singular, vt = np.linalg.svd(states, full_matrices=False)
+    axes = vt.T * singular / np.sqrt(singular**2 + len(states) * _BLUR**2)
+    return axes, np.quantile(remoteness(states, axes), [_FAMILIAR]) + 1e-12
+
+
+def _groups(base: FeatureMap, terms: int, order: np.ndarray) -> np.ndarray:
+    """``(outputs, terms)``: which terms share a prior variance, and -1 for those left out."""
+    reads, lags, hints = base.patches.reads.shape[1], len(base.lags), base.patches.place.shape[1]
+    counts = {_OTHERS: reads, _OTHERS_PAST: reads * (lags - 1), _PLACE: hints}
+    counts |= {_INPUTS: base.drivers - base.waves, -1: base.waves, _SEASON: reads * base.waves}
+    labels = np.tile(np.repeat(list(counts), list(counts.values())), (order.size, 1))
+    assert labels.shape[1] == terms
+    labels[:, 3 * reads : lags * reads] = -1  # the far past of the others
+    own = np.where(np.arange(lags) < order[:, None], _OWN_PAST, -1)
+    own[:, 0] = _OWN
+    np.put_along_axis(labels, own_columns(base), own, axis=1)
+    return labels
+
+
+def _one_ridge(terms: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """Two factors of the weights at the ridge with the least leave-one-out error, and that."""
+    u, singular, vt = np.linalg.svd(terms, full_matrices=False)
+    keep = singular > 1e-7 * singular[0]
+    u, singular, vt = u[:, keep], singular[keep], vt[keep]
+    loads, best = u.T @ target, (np.sum(target**2), np.zeros(singular.size))
+    for ridge in singular[:1, None] ** 2 * 10.0 ** np.arange(1, -12, -0.5)[:, None, None]:
+        passed = singular**2 / (singular**2 + ridge.sum())
+        rest = np.sum((target - u * passed @ loads) ** 2, axis=1)
+        left_out = np.sum(rest / np.maximum(1 - 1 / len(u) - u**2 @ passed, 1e-6) ** 2)
+        best = min(best, (left_out, passed), key=lambda pair: pair[0])
+    return vt.T, (best[1] / singular)[:, None] * loads, float(best[0])
+
+
+def _decaying(damped: FeatureMap, steps: int = 200) -> FeatureMap:
+    """``damped``, slowed just enough that no disturbance grows, by the power method."""
+    assert damped.linear is not None
+    free = damped.linear._replace(constant=0 * damped.linear.constant)
+    patches = replace(damped.patches, place=0 * damped.patches.place)
+    origin, deepest = np.zeros(damped.mean.size), damped.lags[-1]
+    probe = replace(damped, patches=patches, mean=origin, scale=origin + 1, linear=free)
+    past = np.random.default_rng(0).standard_normal((deepest + 1, 1, origin.size))
+    logs, still = [], np.zeros((1, damped.drivers))
+    for _ in range(2 * steps):
+        past = np.r_[probe.step([past[lag] for lag in damped.lags], still)[None], past[:-1]]
+        if not (norm := np.linalg.norm(past)):
+            return damped
+        past /= norm
+        logs.append(np.log(norm))
+    size = np.cumsum(logs)  # means over long windows, since an oscillation's norm swings
+    growth = np.exp((size[-steps // 2 :].mean() - size[steps : -steps // 2].mean()) / (steps / 2))
+    if growth <= 1:
+        return damped
+    slowing = np.ones(len(free.projection))
+    by_lag = np.repeat((0.999 / growth) ** (1 + np.array(damped.lags)), patches.reads.shape[1])
+    slowing[: by_lag.size] = by_lag
+    slowed = {"damping": by_lag[0] * free.damping, "projection": slowing[:, None] * free.projection}
+    return replace(damped, linear=damped.linear._replace(**slowed))

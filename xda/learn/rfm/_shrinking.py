@@ -1,0 +1,161 @@
+"""A map for a record that is not clean: a damped linear one, and features only where they pay."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from xda._progress import bar
+from xda.learn.features._map import FeatureMap
+from xda.learn.rfm._damped import Damped, fit_damped, is_seasonal, orders, sample
+from xda.learn.rfm._layers import Fitted, Layer, Training
+from xda.learn.rfm._validation import Score, Trial, affordable_steps
+
+_FEW_INPUTS = 6  # features resolve about so many inputs well
+_EVIDENCE = 3.0  # the log of the odds that features must have over none
+_GAIN = 0.02  # of the squared error of held-out forecasts, that they must remove
+_MOST_NOISE = 0.1
+_COSTLY = 3e10  # examples times width squared, beyond which one kind of features is tried
+_REFIT = 20_000  # examples, up to which the linear map too is fitted again to the whole record
+
+
+@dataclass(frozen=True)
+class _Candidate:
+    linear: Damped
+    loss: float
+    layer: Layer | None = None
+    ridge: float = math.inf
+
+
+@dataclass(frozen=True)
+class ShrinkingSearch:
+    """The map on ``base``, whose lags are only the most that it may take if they are ``open``."""
+
+    training: Training
+    base: FeatureMap
+    open: bool
+    ridge: float | None
+    noise: float | None
+
+    @cached_property
+    def _pairs(self) -> np.ndarray:
+        return np.r_[self.training.trained, self.training.held]
+
+    @cached_property
+    def _structure(self) -> tuple[FeatureMap, np.ndarray]:
+        """The lags and seasons that the record supports, and each output's own order."""
+        work, base = self.training, self.base
+        order = np.full(base.patches.centre.size, len(base.lags))
+        if self.open:
+            order = orders(base, sample(work, base, self._pairs))
+            base = replace(base, lags=base.lags[: order.max()])
+        if base.waves and not is_seasonal(base, sample(work, base, self._pairs), work, order):
+            base = replace(base, drivers=base.drivers - base.waves, waves=0)
+        return base, order
+
+    def _linear(self, lags: tuple[int, ...], starts: np.ndarray, noise: float) -> Damped:
+        work, (base, order) = self.training, self._structure
+        base = replace(base, lags=lags)
+        return fit_damped(base, sample(work, base, starts, noise), work, order)
+
+    @cached_property
+    def _plain(self) -> Damped:
+        """The linear map that features have to beat."""
+        return self._linear(self._structure[0].lags, self.training.trained, self.noise or 0.0)
+
+    @cached_property
+    def _trial(self) -> Trial:
+        """Forecasts twice as long as the linear map has skill, as far as they are affordable."""
+        work, linear = self.training, self._plain.map
+        record = work.rows, work.held, linear, work.scales, work.driving
+        steps = affordable_steps(linear, work.width)
+        score = Trial.of(*record, horizon=max(8, min(steps // 4, 300)), most=16).whole(linear)
+        lost = score.leads[np.argmax(np.r_[score.errors[:-1] > 0.8, True])]
+        horizon = min(max(2 * lost, 8), score.leads[-1])
+        return Trial.of(*record, horizon=horizon, most=min(steps // horizon, 256))
+
+    def fit(self, depth: int) -> Fitted:
+        """The best map, of so many units or none."""
+        work, best = self.training, min(self._choices(), key=lambda choice: choice.loss)
+        linear, ridge, first = best.linear, best.ridge, best.layer
+        noise = first.noise if first else self.noise or 0.0
+        trial = final = linear.map
+        if first:
+            last = work.deepen(first, ridge, depth)
+            trial, final = last.trial(ridge), last.final(ridge)
+        if not first or self._pairs.size * len(trial.patches.reads) <= _REFIT:
+            linear = self._linear(trial.lags, self._pairs, noise)
+            final = linear.map
+            if first:
+                again = work.layer(final, noise, sharp=first.sharp)
+                final = work.deepen(again, ridge, depth).final(ridge)
+        horizon = max(self._trial.leads[-1], min(affordable_steps(trial, work.width) // 32, 3000))
+        return Fitted(final, trial, ridge, noise, int(horizon), optimism=linear.optimism)
+
+    def _choices(self) -> Iterator[_Candidate]:
+        work, plain = self.training, self._plain
+        if self.ridge in (None, math.inf):
+            yield _Candidate(plain, _loss(self._trial.whole(plain.map)) - _GAIN)
+        if self.ridge == math.inf:
+            return
+        patches, reads = plain.map.patches.reads.shape
+        if work.share(plain.map) * work.trained.size * patches * work.width**2 > _COSTLY:
+            yield from self._once(work.layer(plain.map, self.noise or 0.0))
+            return
+        linears, fewer = [plain], plain.map.lags[: max(1, _FEW_INPUTS // reads)]
+        if self.open and fewer != plain.map.lags:
+            linears.append(self._linear(fewer, work.trained, self.noise or 0.0))
+        for linear, sharp in itertools.product(linears, (False, True)):
+            layer = work.layer(linear.map, self.noise or 0.0, sharp=sharp)
+            choices = list(self._rising(linear, layer))
+            yield from choices
+            if choices and (
+                noise := self._steadying(layer, layer.error(layer.held, choices[0].ridge))
+            ):
+                yield from self._noisy(layer, noise)
+
+    def _once(self, layer: Layer) -> Iterator[_Candidate]:
+        """The choices of a regression too large to repeat, with noise in it from the start."""
+        if self.noise is None and (noise := self._steadying(layer, layer.least_error() or 0.0)):
+            return self._noisy(layer, noise)
+        return self._rising(self._plain, layer)
+
+    def _steadying(self, layer: Layer, squared_error: float) -> float:
+        """The noise that teaches a map to damp errors like its own; none if the record does."""
+        noise = float(f"{0.5 * math.sqrt(squared_error / layer.base.patches.centre.size):.1g}")
+        return noise if self.noise is None and noise <= _MOST_NOISE else 0.0
+
+    def _noisy(self, layer: Layer, noise: float) -> Iterator[_Candidate]:
+        linear = self._linear(layer.base.lags, self.training.trained, noise)
+        return self._rising(linear, self.training.layer(linear.map, noise, sharp=layer.sharp))
+
+    def _rising(self, linear: Damped, layer: Layer) -> Iterator[_Candidate]:
+        """Scored ridges from the likeliest up, until two in a row are no better."""
+        ridges = _supported(layer) if self.ridge is None else [self.ridge]
+        losses: list[float] = []
+        for ridge in bar(ridges, "validating", self.training.progress):
+            losses.append(_loss(self._trial.whole(layer.trial(ridge))))
+            yield _Candidate(linear, losses[-1], layer, ridge)
+            if np.argmin(losses) < len(losses) - 2:
+                return
+
+
+def _loss(score: Score) -> float:
+    """The mean log of the squared error. Unlike ``Score.loss`` it minds losing to climatology."""
+    widths = np.diff(np.sqrt(score.leads), prepend=0.0)
+    return float(np.average(np.log(score.errors + 1e-32), weights=widths))
+
+
+def _supported(layer: Layer) -> list[float]:
+    """Rising ridges from the one with the most evidence, or none if features have too little."""
+    ridges = [10.0**power for power in range(-14, 5, 1 if layer.bias.size <= 1024 else 2)]
+    evidence = np.empty(len(ridges))
+    for index, ridge in enumerate(ridges):
+        evidence[index], layer.solved[ridge] = layer.trained.evidence(ridge)
+    first = int(evidence.argmax())
+    return [r for r, odds in zip(ridges[first:], evidence[first:], strict=True) if odds > _EVIDENCE]
