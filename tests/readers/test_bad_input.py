@@ -29,7 +29,7 @@ YEAR = " 1" * 12
         ("lat,lon,t\n1,2,3\n".encode("utf-16")[:-1], "byte 32.*cut off"),
         (b"a,b\n1,2\n", "rename="),
         (b"lat,lon,t\n", "no rows.*line 1"),
-        (b"lat,lon,t,t\n1,2,3,4\n", "line 1.*'t'"),
+        (b'time,lat,lon,t\n2024-01-01,1.5,2.5,"+0260,1"\n', "line 2.*value and its flag"),
         (b"lat,lon,t\n1,2,3\n4,5", "line 3.*cut off"),
         (b"lat,lon,t\n1,2,3\n\n4,5,6,5\n1,2,3\n", "line 4 has 4 cells"),
         (b"lat,lon,t\n1,2,3,4\n1,2\n", "line 2 has 4 cells"),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -35,6 +36,7 @@ def read(stored: RawFile, options: ReadOptions) -> Table:
         and not stored.is_text(name)
         and not name.endswith(("_ADJUSTED", "_ERROR", "_dPRES", "_QC"))
     ]
+    stored = _allowing_surface_drift(stored)
     parameters = {name: _Parameter(stored, name) for name in names}
     used = np.any([parameter.measured for parameter in parameters.values()], axis=0)
     profile = np.nonzero(used)[0]
@@ -54,11 +56,22 @@ def read(stored: RawFile, options: ReadOptions) -> Table:
     levels = checked_vertical(table, pressure.values[used], required=True)
     attrs = {"standard_name": "sea_water_pressure", "units": "decibar"} | stored.described("PRES")
     table.locate("PRES", "pressure", levels, attrs)
+    roles = zip(("time", "lat", "lon", "vertical"), _REQUIRED, strict=True)
+    table.reasons = dict.fromkeys(roles, "the Argo format")
     for name in _LABELS:
         if name in stored.variables:
             values = stored.text(name) if stored.is_text(name) else stored.variables[name].values
             table.label(name, values[profile])
     return table
+
+
+def _allowing_surface_drift(stored: RawFile) -> RawFile:
+    """Pressures have a ``valid_min`` of 0, but Argo's own range test passes them to -5 dbar."""
+    variables = dict(stored.variables)
+    for name in {"PRES", "PRES_ADJUSTED"} & set(variables):
+        variables[name] = variables[name].copy(deep=False)
+        variables[name].attrs["valid_min"] = np.float32(-5)
+    return replace(stored, variables=variables)
 
 
 class _Parameter:

@@ -1,7 +1,7 @@
-"""Labelled arrays of any shape: CF sampling geometries, grids, and files of no convention.
+"""Labelled arrays of any shape: CF sampling geometries, grids, tables, files of no convention.
 
-All are read one way. Variables with the same dimensions form a block of rows, and every
-coordinate that can be reached from those dimensions, through ragged arrays too, is repeated
+All are read one way. Variables with the same dimensions and coordinates form a block of rows, and
+every coordinate that can be reached from those dimensions, through ragged arrays too, is repeated
 over the block.
 """
 
@@ -13,27 +13,38 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from xda._checks import listed
+from xda._checks import listed, warn
+from xda.readers import _intervals
+from xda.readers._flags import Code, holds
 from xda.readers._geometry import Dims, Geometry, with_places_attached
 from xda.readers._options import ReadOptions
 from xda.readers._raw import RawFile, checked_vertical
-from xda.readers._roles import PLANE, Roles, is_variance
-from xda.readers._table import DIM, PLACE, Field, Status, Table, concatenate
+from xda.readers._table import DIM, INTERVAL, PLACE, Field, Status, Table, concatenate, spans_time
+from xda.readers.roles._assign import LEVEL, Roles
+from xda.readers.roles._clock import with_whole_time
+from xda.readers.roles._companions import is_variance
+from xda.readers.roles._evidence import Evidence
+from xda.readers.roles._levels import is_sea_pressure
+from xda.readers.roles._names import PLANE
 from xda.state._coords import VERTICAL, meaning
-
-_MOST_COMPONENTS = 16  # a short dimension that nothing locates, like cloud layers, is split
-_SKIPPED_ATTRS = ("bounds", "climatology", "grid_mapping")
+from xda.state._units import convert
 
 
 def read(stored: RawFile, options: ReadOptions) -> Table:
     """The observations among the variables ``stored``."""
-    stored = with_places_attached(stored)
-    file = _File(stored, options, Geometry.of(stored))
-    tables = [_Block(file, dims, names).table() for dims, names in file.blocks().items()]
-    table = concatenate(tables)
+    names = set(stored.variables)
+    stored = with_places_attached(with_whole_time(stored, options))
+    geometry = Geometry.of(stored)
+    file = _File(stored, options, geometry, Roles(Evidence(stored, options), geometry))
+    blocks = file.blocks()
+    choices = (file.roles.choices[name] for block in blocks for name in block.chosen.values())
+    for doubt in dict.fromkeys(choice.doubt for choice in choices if choice.doubt):
+        warn(doubt)
+    table = concatenate([block.table() for block in blocks])
     feature = stored.attrs.get("featureType")
     table.attrs = {"format": f"CF {feature}" if feature else "labelled arrays"}
-    table.names = set(stored.variables)
+    table.names = names
+    file.warn_of_flags()
     # A number that could not be placed is named, so that nothing vanishes unremarked.
     found = {meaning(name, coord.attrs) for name, coord in table.coords.items()}
     lost = [n for n, role in file.roles.coordinates.items() if role not in (*found, "axis")]
@@ -43,14 +54,6 @@ def read(stored: RawFile, options: ReadOptions) -> Table:
     return table
 
 
-def _add_pixel_times(table: Table) -> None:
-    """Satellite SST (GHRSST) has one time per file, and each pixel's seconds after it."""
-    time = table.coords.get("time")
-    if "sst_dtime" in table.fields and time is not None and time.dtype.kind == "M":
-        seconds = np.nan_to_num(table.fields.pop("sst_dtime").values, posinf=0)
-        table.locate("time", "time", time.values + np.rint(seconds).astype("timedelta64[s]"))
-
-
 @dataclass
 class _File:
     """What is known of a file before its values are read."""
@@ -58,156 +61,120 @@ class _File:
     stored: RawFile
     options: ReadOptions
     geometry: Geometry
-    roles: Roles = field(init=False)
+    roles: Roles
     demoted: list[str] = field(default_factory=list)  # numbers that are no observations
+    unclear: dict[str, list[Code]] = field(default_factory=dict)  # flags' codes of no meaning
+    unplaced: dict[str, None] = field(default_factory=dict)  # flags that fit no rows
+    _verdicts: dict[tuple[str, bool], tuple[np.ndarray, list[Code]]] = field(default_factory=dict)
 
-    def __post_init__(self) -> None:
-        stored = self.stored
-        variables = stored.variables
-        described = [v.attrs | v.encoding for v in variables.values()]
-        skipped = {str(attrs.get(key)) for attrs in described for key in _SKIPPED_ATTRS}
-        skipped |= {n for n, v in variables.items() if "grid_mapping_name" in v.attrs}
-        skipped |= {
-            *self.geometry.links,
-            *(n for n in variables if n.endswith(("_bnds", "_bounds"))),
-        }
-        attrs = {
-            name: variable.attrs | stored.described(name)
-            for name, variable in variables.items()
-            if name not in skipped and variable.dtype.kind not in "Vc"
-        }
-        declared = {
-            name
-            for owner in (stored.attrs, *described)
-            for name in str(owner.get("coordinates", "")).split()
-        }
-        declared |= {*stored.coordinates, *(n for n in variables if stored.dims(n) == (n,))}
-        texts = [n for n in attrs if stored.is_text(n) or variables[n].dtype.kind in "Mm"]
-        gridded = any(meaning(n, attrs[n]) == "lat" and stored.dims(n) == (n,) for n in attrs)
-        self.roles = Roles.assign(attrs, texts, declared, self.options, guess_vertical=not gridded)
-        if "time" not in self.roles.coordinates.values():
-            dated = [
-                n
-                for n in attrs
-                if " since " in str(attrs[n].get("units")) or variables[n].dtype.kind == "M"
-            ]
-            self.roles.coordinates |= dict.fromkeys(dated[:1], "time")
-        for names in (self.roles.values, self.roles.labels):
-            names[:] = [name for name in names if name not in self.roles.coordinates]
-
-    def within(self, name: str, dims: Dims) -> bool:
-        """Whether the variable ``name`` has one value for each element of ``dims``."""
-        return set(self.stored.dims(name)) <= self.geometry.reach(dims)
-
-    def coordinates(self, dims: Dims, owners: list[str]) -> dict[str, str]:
-        """The variable to use for each of time, lat, lon and "vertical" on ``dims``."""
-        variables = self.stored.variables
-        named = " ".join(
-            str(variables[name].attrs.get("coordinates", "")) for name in owners
-        ).split()
-
-        def rank(name: str) -> tuple[object, ...]:
-            standard_name = variables[name].attrs.get("standard_name")
-            return (
-                self.options.renamed(name, variables) != name,
-                meaning("", {"standard_name": standard_name}) is not None,
-                name in named or name in dims,
-                len(self.geometry.reach(self.stored.dims(name))),
-                -len(name),
-            )
-
-        chosen = {}
-        for name in sorted(self.roles.coordinates, key=rank):
-            role = self.roles.coordinates[name]
-            if role != "axis" and self.within(name, dims):
-                chosen["vertical" if role in VERTICAL else role] = name
-        return chosen
-
-    def blocks(self) -> dict[Dims, list[str]]:
-        """The observed variables by the dimensions of their rows. Others become labels."""
-        present = {role for role in self.roles.coordinates.values() if role in PLACE}
-        axes = [n for n in self.stored.variables if self.stored.dims(n) == (n,) and n != DIM]
-        if not (self.roles.coordinates or axes or set(PLANE) & set(self.roles.values)):
+    def blocks(self) -> list[_Block]:
+        """The observed variables by the dimensions and coordinates of their rows."""
+        roles, stored = self.roles, self.stored
+        axes = [n for n in stored.variables if stored.dims(n) == (n,) and n != DIM]
+        if not (roles.coordinates or axes or set(PLANE) & set(roles.values)):
             raise ValueError(
-                f"none of its variables ({listed(list(self.stored.variables)[:20])}) is a time "
-                "or a position. Say which are, as in rename={'north': 'lat', 'east': 'lon'}."
+                f"none of its variables ({listed(list(stored.variables)[:20])}) is a time or a "
+                "position. Say which are, as in rename={'north': 'lat', 'east': 'lon'} for degrees."
             )
-        blocks: dict[Dims, list[str]] = {}
-        for name in self.roles.values:
-            dims = self._row_dims(name)
-            same = next((known for known in blocks if set(known) == set(dims)), dims)
-            blocks.setdefault(same, []).append(name)
-        reached = {dims: set(self.coordinates(dims, [])) & present for dims in blocks}
-        for dims in list(blocks):
-            # What lacks a time or a place that other variables have describes those.
-            if any(reached[dims] < found for found in reached.values()):
-                self.demoted += blocks.pop(dims)
-        if present and not any(reached.values()):
-            self.demoted += [name for names in blocks.values() for name in names]
-            blocks = {}
-        if not blocks:  # positions only
-            places = [self.stored.dims(name) for name in self.roles.coordinates]
-            return {max(places, key=lambda dims: len(self.geometry.reach(dims)), default=()): []}
-        return blocks
+        grouped: dict[object, _Block] = {}
+        for name in roles.values:
+            dims = roles.row_dims(name)
+            chosen = roles.placement(dims, name)
+            key = (frozenset(dims), tuple(chosen.items()))
+            grouped.setdefault(key, _Block(self, dims, chosen)).names.append(name)
+        # What lacks a time or a place that other variables have describes those.
+        reached = {block: set(block.chosen) & set(PLACE) for block in grouped.values()}
+        unplaced = set(roles.coordinates.values()) & set(PLACE) and not any(reached.values())
+        blocks = []
+        for block, own in reached.items():
+            if unplaced or any(own < other for other in reached.values()):
+                self.demoted += block.names
+            else:
+                blocks.append(block)
+        if blocks:
+            return blocks
+        places = [stored.dims(name) for name in roles.coordinates]  # positions only
+        dims = max(places, key=lambda dims: len(self.geometry.reach(dims)), default=())
+        return [_Block(self, dims, roles.placement(dims))]
 
-    def _row_dims(self, name: str) -> Dims:
-        """The dimensions of ``name``, without a short last one that nothing locates."""
-        dims = self.stored.dims(name)
-        if len(dims) < 2 or self.geometry.sizes[dims[-1]] > _MOST_COMPONENTS:
-            return dims
-        located = {dim for other in self.roles.coordinates for dim in self.stored.dims(other)}
-        known = dims[-1] in self.stored.variables or self.geometry.reach(dims[-1:]) & located
-        return dims if known else dims[:-1]
+    def verdict(self, flag: str, *, place: bool = False) -> tuple[np.ndarray, list[Code]]:
+        """Where ``flag`` rejects, and its unclear codes. Many variables may share one flag."""
+        if (flag, place) not in self._verdicts:
+            codes, attrs = self.stored.codes(flag), self.stored.flag_attrs(flag)
+            self._verdicts[flag, place] = self.options.flags.judge(codes, flag, attrs, place=place)
+        return self._verdicts[flag, place]
+
+    def warn_of_flags(self) -> None:
+        """Tell of the flags that could not be interpreted, or not be given to any values."""
+        if self.unclear:
+            flag, codes = next(iter(self.unclear.items()))
+            shown = listed(code if isinstance(code, str) else f"{code:g}" for code in codes[:8])
+            more = f", nor have some in {listed(list(self.unclear)[1:7])}" * (len(self.unclear) > 1)
+            warn(
+                f"In {flag!r}, the quality flags {shown} have no known meaning{more}. Values may "
+                "be kept or rejected wrongly. Name the good flags in flags=."
+            )
+        if self.options.flags.chosen != ["all"]:
+            telling = [n for n in self.roles.orphans if any(map(np.any, self.verdict(n)))]
+            if unused := [*self.unplaced, *telling]:
+                warn(
+                    f"The quality flags {listed(unused[:8])} are not applied, as the file does not "
+                    "show which values they are of. To apply one, rename it to '<variable>_qc'."
+                )
 
 
 class _Block:
-    """The rows of the variables that share dimensions."""
+    """The rows of the variables ``names``, which share dimensions and ``chosen`` coordinates."""
 
-    def __init__(self, file: _File, dims: Dims, names: list[str]) -> None:
-        self._file, self._stored, self._dims, self._names = file, file.stored, dims, names
-        self._chosen = file.coordinates(dims, names)
+    def __init__(self, file: _File, dims: Dims, chosen: dict[str, str]) -> None:
+        self.names: list[str] = []
+        self.chosen = chosen
+        self._file, self._stored, self._roles, self._dims = file, file.stored, file.roles, dims
         self._kept: np.ndarray | None = None
 
     def table(self) -> Table:
         """Read the block."""
-        values = {name: self._stored.numbers(name) for name in self._names}
-        places = {role: self._coordinate(role, name) for role, name in self._chosen.items()}
+        values = {name: self._stored.numbers(name) for name in self.names}
+        places = {role: self._coordinate(role, name) for role, name in self.chosen.items()}
         self._drop_padding(values, places)
         shape = [self._file.geometry.sizes[dim] for dim in self._dims]
         table = Table(math.prod(shape) if self._kept is None else int(self._kept.sum()))
-        for name in self._names:
+        for name in self.names:
             table.fields |= self._fields(name, values.pop(name))
-        for role, name in self._chosen.items():
+        for role, name in self.chosen.items():
             self._locate(table, name, self._rows(places.pop(role), name))
-        if self._file.roles.statuses:  # xda's own output, where rows may differ in vertical
-            for name, role in self._file.roles.coordinates.items():
-                if (
-                    role in VERTICAL
-                    and name not in table.coords
-                    and self._file.within(name, self._dims)
-                ):
+            table.reasons[role, name] = self._roles.choices[name].why
+        if self._roles.companions.statuses:  # xda's own output, where rows may differ in vertical
+            for name, role in self._roles.coordinates.items():
+                if role in VERTICAL and name not in table.coords and self._within(name):
                     self._locate(table, name, self._rows(self._stored.numbers(name), name))
+        if "time" in self.chosen:
+            self._add_offsets(table)
+            self._add_interval(table)
         self._add_labels(table)
-        _add_pixel_times(table)
+        self._explain_companions(table)
         return table
+
+    def _within(self, name: str) -> bool:
+        return self._roles.within(name, self._dims)
 
     def _coordinate(self, role: str, name: str) -> np.ndarray:
         if role == "time":
             return self._stored.times(name, self._file.options.dayfirst)
-        return self._stored.degrees(name, role) if role in PLACE else self._stored.numbers(name)
+        return self._stored.numbers(name) if role == LEVEL else self._stored.degrees(name, role)
 
     def _drop_padding(self, values: dict[str, np.ndarray], places: dict[str, np.ndarray]) -> None:
         """Leave out the slots of a many-dimensional array that hold nothing at all."""
         geometry, dims = self._file.geometry, self._dims
         masks = [~geometry.spread(*unused, dims) for unused in geometry.unused(dims)]
         if len(dims) > 1:
-            content = values or {self._chosen[role]: places[role] for role in places}
+            content = values or {self.chosen[role]: places[role] for role in places}
             filled = []
             for name, array in content.items():
                 own, present = self._stored.dims(name), ~pd.isna(array)
-                if (status := self._file.roles.statuses.get(name)) is not None:
+                if (status := self._roles.companions.statuses.get(name)) is not None:
                     present |= self._stored.numbers(status) > Status.missing
-                if not self._file.within(name, dims):
+                if not self._within(name):
                     own, present = own[:-1], present.any(axis=-1)
                 filled.append(geometry.spread(np.asarray(present), own, dims))
             masks.append(np.any(filled, axis=0) if values else np.all(filled, axis=0))
@@ -217,7 +184,7 @@ class _Block:
     def _rows(self, values: np.ndarray, name: str, part: int | None = None) -> np.ndarray:
         """One value of the variable ``name``, or of one ``part`` of it, for each row."""
         own = self._stored.dims(name)
-        if not self._file.within(name, self._dims):
+        if not self._within(name):
             if part is None or not set(own[:-1]) <= self._file.geometry.reach(self._dims):
                 raise ValueError(f"{name!r} lies on {own}, but what it describes on {self._dims}.")
             own, values = own[:-1], values[..., part]
@@ -226,19 +193,23 @@ class _Block:
         return np.require(values.ravel() if self._kept is None else values[self._kept], None, "W")
 
     def _fields(self, name: str, values: np.ndarray) -> dict[str, Field]:
-        if self._file.within(name, self._dims):
+        if self._within(name):
             return {name: self._field(name, values, None)}
         return {f"{name}_{i + 1}": self._field(name, values, i) for i in range(values.shape[-1])}
 
     def _field(self, name: str, values: np.ndarray, part: int | None) -> Field:
-        stored, roles = self._stored, self._file.roles
+        stored, companions = self._stored, self._roles.companions
         observed = Field.of(self._rows(values, name, part), stored.described(name))
-        if (status := roles.statuses.get(name)) is not None:
+        if (time := self.chosen.get("time")) is not None:
+            names = (time, *stored.dims(time)[-1:])
+            if method := _intervals.time_method(stored.variables[name].attrs, names):
+                observed.attrs["cell_methods"] = method
+        if (status := companions.statuses.get(name)) is not None:
             earlier = self._rows(stored.numbers(status), status, part)
             observed.status = np.where(earlier > 1, earlier, observed.status).astype(np.int8)
-        for refused in self._refusals(name, part):
+        for refused in self._refusals(name, part, observed):
             observed.reject(refused, Status.quality_flag)
-        if (source := roles.errors.get(name)) is not None:
+        if (source := companions.errors.get(name)) is not None:
             error = self._rows(stored.numbers(source), source, part)
             if is_variance(source):
                 observed.set_error(np.sqrt(np.maximum(error, 0)), name=source)
@@ -250,67 +221,94 @@ class _Block:
                 observed.set_error(error, units, name=source)
         return observed
 
-    def _refusals(self, name: str, part: int | None = None) -> list[np.ndarray]:
-        """For each flag variable of ``name``, the rows that it rejects."""
+    def _refusals(
+        self, name: str, part: int | None = None, observed: Field | None = None
+    ) -> list[np.ndarray]:
+        """For each flag of a coordinate, or of the values ``observed``, the rows it rejects."""
         stored, file = self._stored, self._file
-        place, reach = (
-            name in file.roles.coordinates,
-            {*stored.dims(name), *file.geometry.reach(self._dims)},
-        )
-        return [
-            self._rows(
-                file.options.flags.refuse(
-                    stored.codes(flag), stored.variables[flag].attrs, place=place
-                ),
-                flag,
-                part,
-            )
-            for flag in file.roles.flags.get(name, [])
-            if set(stored.dims(flag)) <= reach
-        ]
+        reach, refusals = {*stored.dims(name), *file.geometry.reach(self._dims)}, []
+        for flag in self._roles.companions.flags.get(name, []):
+            if not set(stored.dims(flag)) <= reach:
+                if set(stored.dims(name)) < set(stored.dims(flag)) and observed is not None:
+                    file.unplaced.setdefault(flag)
+                continue
+            file.unplaced.pop(flag, None)
+            refused, unclear = file.verdict(flag, place=observed is None)
+            refusals.append(self._rows(refused, flag, part))
+            if unclear and flag not in file.unclear:
+                codes = stored.codes(flag)
+                shown = [f"{c:g}" if codes.dtype == object and c != str(c) else c for c in unclear]
+                affected = self._rows(holds(codes, np.array(shown, codes.dtype)), flag, part)
+                if (affected if observed is None else affected & (observed.status == 0)).any():
+                    file.unclear[flag] = unclear
+        return refusals
 
     def _locate(self, table: Table, name: str, values: np.ndarray) -> None:
-        role = self._file.roles.coordinates[name]
+        role, attrs = self._roles.coordinates[name], self._stored.described(name)
         for refused in self._refusals(name):
             table.reject(refused, Status.time_flag if role == "time" else Status.position_flag)
         if role in VERTICAL:
             profiles = "profile" in str(self._stored.attrs.get("featureType")).lower()
             values = checked_vertical(table, values, required=profiles)
-        table.locate(name, role, values, self._stored.described(name))
+        if role == "pressure" and meaning(name, attrs) is None:  # the name will not tell the filter
+            sea = is_sea_pressure(name, attrs)
+            attrs.setdefault("standard_name", "sea_water_pressure" if sea else "air_pressure")
+        table.locate(name, role, values, attrs)
+
+    def _add_offsets(self, table: Table) -> None:
+        """A swath may have one time for the file, and each scan's or pixel's seconds after it."""
+        stored, time, times = self._stored, self.chosen["time"], table.coords["time"].values
+        for name in self._roles.offsets:
+            finer = self._file.geometry.reach(stored.dims(name)) - set(stored.dims(time))
+            shared = finer or not self._roles.file.varies(time)
+            if self._within(name) and shared and times.dtype.kind == "M":
+                units = stored.described(name).get("units")
+                seconds = convert(self._rows(stored.numbers(name), name), units, "s", name=name)
+                micro = np.rint(np.nan_to_num(seconds, posinf=0).astype(float) * 1e6)
+                table.locate("time", "time", times + micro.astype("timedelta64[us]"))
+                table.reasons["time offset", name] = f"added to {time!r}, which is coarser"
+                return
+
+    def _add_interval(self, table: Table) -> None:
+        time = self.chosen["time"]
+        needed = any(spans_time(observed.attrs) for observed in table.fields.values())
+        limits = _intervals.limits(self._stored, time, needed=needed)
+        for name, values in zip(INTERVAL, limits, strict=False):
+            table.label(name, self._rows(values, time))
 
     def _add_labels(self, table: Table) -> None:
         """Add the other axes, and whatever describes the rows."""
         file, stored = self._file, self._stored
-        located = file.geometry.reach([d for n in self._chosen.values() for d in stored.dims(n)])
+        located = file.geometry.reach([d for n in self.chosen.values() for d in stored.dims(n)])
         free = [d for d in self._dims if not file.geometry.reach((d,)) & located and d != DIM]
-        axes = [name for name, role in file.roles.coordinates.items() if role == "axis"]
-        for name in (*axes, *file.roles.labels, *file.demoted):
-            attrs, text = stored.described(name), stored.is_text(name)
+        axes = [name for name, role in self._roles.coordinates.items() if role == "axis"]
+        for name in (*axes, *self._roles.labels, *file.demoted):
+            attrs = stored.described(name)
+            describes = stored.dims(name) or "cf_role" in attrs or name in axes
             # A second time or position would be taken for the first.
-            wanted = (stored.dims(name) or "cf_role" in attrs or name in axes) and meaning(
-                name, attrs
-            ) is None
-            if wanted and name != DIM and file.within(name, self._dims):
-                variable = stored.variables[name]
-                plain = variable.dtype.kind != "f" and not {"scale_factor", "_FillValue"} & set(
-                    variable.attrs
-                )
-                values = (
-                    stored.text(name)
-                    if text
-                    else variable.values
-                    if plain
-                    else stored.numbers(name)
-                )
+            if describes and meaning(name, attrs) is None and name != DIM and self._within(name):
+                values = self._rows(stored.label(name), name)
                 if name in axes or name in free:
-                    table.locate(name, "axis", self._rows(values, name), attrs)
+                    table.locate(name, "axis", values, attrs)
                 else:
-                    table.label(name, self._rows(values, name), attrs)
+                    table.label(name, values, attrs)
         for dim in free:
             if dim not in table.coords and len(self._dims) > 1:
-                index = file.geometry.spread(
-                    np.arange(file.geometry.sizes[dim]), (dim,), self._dims
-                )
-                table.locate(
-                    dim, "axis", index.flatten() if self._kept is None else index[self._kept]
-                )
+                index = np.arange(file.geometry.sizes[dim])
+                index = file.geometry.spread(index, (dim,), self._dims)
+                rows = index.flatten() if self._kept is None else index[self._kept]
+                table.locate(dim, "axis", rows)
+
+    def _explain_companions(self, table: Table) -> None:
+        companions = self._roles.companions
+        owners: dict[tuple[str, str], list[str]] = {}
+        for name in (*self.names, *self.chosen.values()):
+            for flag in companions.flags.get(name, []):
+                owners.setdefault(("flag", flag), []).append(name)
+            if name in companions.errors:
+                owners.setdefault(("error", companions.errors[name]), []).append(name)
+        for (role, companion), names in owners.items():
+            linked = str(self._stored.variables[names[0]].attrs.get("ancillary_variables", ""))
+            why = "declared by the file" if companion in linked.split() else "its name"
+            more = f" and {len(names) - 3} more" * (len(names) > 3)
+            table.reasons[role, companion] = f"of {listed(names[:3])}{more}: {why}"

@@ -8,10 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xda._checks import listed, warn
 from xda.readers import _times
 from xda.readers._flags import NCEP_GOOD
 from xda.readers._options import ReadOptions
-from xda.readers._table import Field, Status, Table
+from xda.readers._table import PLACE, Field, Status, Table
 from xda.readers.text._encoding import line_at
 
 _MISSING = -888888.0
@@ -27,14 +28,24 @@ _RECORD = re.compile(rb"OBS +\d+\s")
 _LOCATION_SIZES = {b"loc3d": 4, b"loc1d": 1}
 _VERTICALS = {
     2: ("pressure", "pressure", {"standard_name": "air_pressure", "units": "Pa"}),
-    3: ("height", "height", {"units": "m"}),
+    3: ("height", "height", {"standard_name": "altitude", "units": "m"}),
     1: ("level", "level", {"standard_name": "model_level_number"}),
     4: ("scale_height", "level", {"positive": "up"}),
 }
 #: DART has one code for height and depth, and the type of observation tells them apart.
 _OCEAN = re.compile(
-    r"(ARGO|FLOAT|DRIFTER|GLIDER|MOORING|BOTTLE|[XT]?CTD|STD|[XMD]BT|APB|ADCP)_|.*(SALINITY|CURRENT)"
+    r"(ARGO|FLOAT|DRIFTER|GLIDER|MOORING|BOTTLE|[XT]?CTD|STD|[XMD]BT|APB|ADCP|FERRYBOX|HFRADAR)_"
+    r"|.*(SALINITY|CURRENT|OCEAN|SEA_SURFACE|SEA_?WATER|CHLOROPHYLL|_SS[THS]$)|TEMPERATURE$"
 )
+_AIR = re.compile(
+    r".*(SONDE|AIR|ACARS|AMDAR|GPS|METAR|SFC|_METER|SAT|WIND|RADAR|DOPPLER|PROFILER|LIDAR|HUMID"
+    r"|DEWPOINT|ALTIMETER|RADIANCE|REFLECTIVITY|VORTEX|MESONET|COSMIC|PRESSURE|PRECIP|_TB$|CLOUD)"
+)
+_STANDARD_NAMES = {
+    r"(\w+SONDE|AIRCRAFT|ACARS|AMDAR|AIRS|\w+_SFC)_TEMPERATURE": "air_temperature",
+    r".*_U_WIND_COMPONENT": "eastward_wind",
+    r".*_V_WIND_COMPONENT": "northward_wind",
+}
 _COLUMNS = ("value", "flag", "kind", "seconds", "days", "variance")
 
 
@@ -90,7 +101,7 @@ def read(data: bytes, options: ReadOptions) -> Table:
     records = _records(data, header)
     columns = dict(zip(_COLUMNS, records.T, strict=False))
     location = records[:, len(_COLUMNS) :]
-    table = Table(len(records), attrs={"format": "DART obs_seq"})
+    table = Table(len(records), attrs={"format": "DART obs_seq"}, names={"height"})
     for name in ("value", "variance"):
         columns[name][np.isin(columns[name], [_MISSING, *options.missing_numbers])] = np.nan
     good = NCEP_GOOD if header.outcome_at is None else _USED
@@ -98,7 +109,7 @@ def read(data: bytes, options: ReadOptions) -> Table:
     error = np.sqrt(np.maximum(columns["variance"], 0))
 
     # A negative kind observes that element of the state vector.
-    kinds, ocean = np.maximum(columns["kind"], -1), np.zeros(table.size, bool)
+    kinds, rows = np.maximum(columns["kind"], -1), {}
     for kind in np.unique(kinds).astype(int).tolist():
         name, mine = "state" if kind < 0 else header.types.get(kind, ""), kinds == kind
         if not name:
@@ -108,7 +119,10 @@ def read(data: bytes, options: ReadOptions) -> Table:
         observed = table.fields[name] = Field.of(np.where(mine, columns["value"], np.nan))
         observed.reject(refused, Status.quality_flag)
         observed.set_error(np.where(mine, error, np.nan), name=name)
-        ocean |= mine & bool(_OCEAN.match(name))
+        for pattern, standard_name in _STANDARD_NAMES.items():
+            if re.fullmatch(pattern, name):
+                observed.attrs["standard_name"] = standard_name
+        rows[name] = mine
     if (kinds < 0).any():
         table.locate("state_index", "axis", np.where(kinds < 0, -columns["kind"], np.nan))
 
@@ -119,8 +133,29 @@ def read(data: bytes, options: ReadOptions) -> Table:
     else:
         times = _times.from_cf(seconds, "seconds since 1601-01-01", "proleptic_gregorian", "time")
         table.locate("time", "time", times)
-        _add_position(table, location, ocean)
+        _add_position(table, location, _in_the_sea(rows, location[:, 3] == 3, options))
+    table.reasons = {
+        (name if name in PLACE else "axis", name): "the obs_seq format" for name in table.coords
+    }
     return table
+
+
+def _in_the_sea(
+    rows: dict[str, np.ndarray], metres: np.ndarray, options: ReadOptions
+) -> np.ndarray:
+    """The rows whose level in ``metres`` is a depth. Unknown types go with the others."""
+    ocean = [name for name in rows if _OCEAN.match(name)]
+    unknown = [name for name in rows if name not in ocean and not _AIR.match(name)]
+    air = len(rows) - len(ocean) - len(unknown)
+    doubtful = [name for name in unknown if (rows[name] & metres).any()]
+    if options.rename.get("height") == "depth" or (ocean and not air):
+        ocean += unknown
+    elif doubtful and "height" not in options.rename and bool(ocean) == bool(air):
+        warn(
+            f"The levels of {listed(doubtful)} are taken as heights, but DART writes depths "
+            "the same way. Say which: rename={'height': 'depth'} or {'height': 'altitude'}."
+        )
+    return np.any([np.zeros(metres.size, bool), *(rows[name] for name in ocean)], axis=0)
 
 
 def _add_position(table: Table, location: np.ndarray, ocean: np.ndarray) -> None:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import dis
 import gzip
 import tempfile
+import traceback
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -15,6 +17,7 @@ from xda import _integrity
 from xda._checks import optional
 from xda.readers import _argo, _cf, _dart, _ioda
 from xda.readers._options import ReadOptions
+from xda.readers._projection import with_projected_places
 from xda.readers._raw import RawFile
 from xda.readers._table import Table
 from xda.readers.text import _csv, _monthly
@@ -45,7 +48,7 @@ _OTHER_FORMATS = {
 
 def read(path: Path, options: ReadOptions) -> Table:
     """The observations of one file. Every error names it."""
-    with naming(path), _unpacked(path) as plain:
+    with enough_memory(path), naming(path), _unpacked(path) as plain:
         engine = array_engine(plain)
         if engine is not None:
             return _read_arrays(plain, engine, options)
@@ -57,14 +60,42 @@ def naming(path: Path) -> Iterator[None]:
     """Put the file's name on the errors of reading it."""
     try:
         yield
-    except ValueError as error:
-        raise ValueError(f"Cannot read {path}: {error}") from error
+    except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError) as error:
+        if isinstance(error, ValueError) and _is_ours(error):
+            raise ValueError(f"Cannot read {path}: {error}") from error
+        raise ValueError(
+            f"Cannot read {path}: it is laid out in a way that xda does not know. Load it with "
+            "xarray or pandas, and give the filter a Dataset with the coordinates time, lat and "
+            f"lon. The step that failed said: {type(error).__name__}: {error}"
+        ) from error
     except (FileNotFoundError, PermissionError):
         raise
     except (OSError, RuntimeError, EOFError, zlib.error) as error:
         cause = getattr(error, "strerror", None) or error
         raise ValueError(
             f"Cannot read {path}: it is cut off or damaged ({cause}). Download it again."
+        ) from error
+
+
+def _is_ours(error: Exception) -> bool:
+    """Whether a ``raise`` in xda made the error, and so wrote it for the user."""
+    frame, _ = list(traceback.walk_tb(error.__traceback__))[-1]
+    raised = dis.opname[frame.f_code.co_code[frame.f_lasti]] in ("RAISE_VARARGS", "RERAISE")
+    return raised and frame.f_globals["__name__"].startswith("xda.")
+
+
+@contextmanager
+def enough_memory(path: object) -> Iterator[None]:
+    """Say which files did not fit into memory, and what to do."""
+    try:
+        yield
+    except MemoryError as error:
+        if str(error).startswith("Cannot read"):
+            raise
+        raise MemoryError(
+            f"Cannot read {path}: there is not enough memory for its rows. Open fewer files at a "
+            "time, or select the times and variables that you need with xarray.open_dataset, "
+            "save them, and open that."
         ) from error
 
 
@@ -119,7 +150,8 @@ def _check_size(claimed: int, path: Path, claim: str) -> None:
 
 
 def _read_arrays(path: Path, engine: str, options: ReadOptions) -> Table:
-    extra = _UNDECODED | ({"consolidated": False} if engine == "zarr" else {})
+    special = {"consolidated": False} if engine == "zarr" else {"drop_variables": _counts(path)}
+    extra = _UNDECODED | special
     groups = xr.open_groups(
         path.resolve(),
         engine=engine,
@@ -136,7 +168,21 @@ def _read_arrays(path: Path, engine: str, options: ReadOptions) -> Table:
         if (stored := _ioda.gather(groups, options)) is not None:
             return _ioda.read(stored, options)
         stored = RawFile.of(_flattened(groups), options.missing_numbers)
-        return (_argo.read if _argo.recognises(stored) else _cf.read)(stored, options)
+        if _argo.recognises(stored):
+            return _argo.read(stored, options)
+        return _cf.read(with_projected_places(stored), options)
+
+
+def _counts(path: Path) -> list[str]:
+    """Scalars that bear the name of a dimension and give its length, which xarray cannot hold."""
+    import netCDF4
+
+    with netCDF4.Dataset(path.resolve()) as file:
+        return [
+            n
+            for n, variable in file.variables.items()
+            if n in file.dimensions and not variable.ndim
+        ]
 
 
 def _flattened(groups: dict[str, xr.Dataset]) -> xr.Dataset:

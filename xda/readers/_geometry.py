@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xda.readers._flags import is_flag_name
 from xda.readers._raw import RawFile
 from xda.readers._table import PLACE
+from xda.readers.roles._companions import is_position_flag
 from xda.state._coords import meaning
 
 Dims = tuple[str, ...]
@@ -23,7 +23,7 @@ def with_places_attached(stored: RawFile) -> RawFile:
     """
     variables = dict(stored.variables)
     roles = {name: meaning(name, variable.attrs) for name, variable in variables.items()}
-    places = [n for n in variables if roles[n] in PLACE or is_flag_name(n, "position")]
+    places = [n for n in variables if roles[n] in PLACE or is_position_flag(n)]
     values = [n for n in variables if n not in places and not stored.is_text(n)]
     used = {dim for name in values for dim in stored.dims(name)}
     clock = next((variables[n] for n in places if roles[n] == "time"), None)
@@ -65,13 +65,12 @@ class Geometry:
 
     sizes: dict[str, int]
     parents: dict[str, _Link]
-    links: list[str]  # the count and index variables
 
     @classmethod
     def of(cls, stored: RawFile) -> Geometry:
         """Follow the count and index variables, and refuse those that do not add up."""
-        sizes = {str(d): n for v in stored.variables.values() for d, n in v.sizes.items()}
-        made = cls(sizes, {}, [])
+        sizes = stored.sizes
+        made = cls(sizes, {})
         for name, variable in stored.variables.items():
             if not {"sample_dimension", "instance_dimension"} & set(variable.attrs):
                 continue
@@ -84,7 +83,6 @@ class Geometry:
             if link.index is not None:
                 _check_unused(stored, name, child, link.index < 0)
             made.parents[child] = link
-            made.links.append(name)
         for name, variable in stored.variables.items():
             for other in str(variable.attrs.get("coordinates", "")).split():
                 if other in stored.variables and variable.ndim == stored.variables[other].ndim == 1:

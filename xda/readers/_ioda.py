@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+import re
+from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 import xarray as xr
 
+from xda._checks import listed, warn
 from xda.readers import _times
 from xda.readers._flags import NCEP_GOOD
 from xda.readers._options import ReadOptions
 from xda.readers._raw import RawFile
 from xda.readers._table import Field, Status, Table
+from xda.readers.roles._levels import Rows
 from xda.state._coords import meaning
+from xda.state._units import Attrs
 
-#: The outcome of JEDI's own checks, where the file has one, goes before the provider's mark.
-_FLAG_GROUPS = {"EffectiveQC": (0,), "PreQC": NCEP_GOOD}
+#: The provider's marks and their good codes. They count where JEDI's own checks have not run.
+_MARKS = {"PreQC": NCEP_GOOD, "QualityMarker": NCEP_GOOD}
 _DEFAULT_UNITS = {"depth": "m", "pressure": "Pa", "height": "m"}  # in order of preference
+_STANDARD_NAMES = {"depth": "depth", "pressure": "air_pressure", "height": "altitude"}
 
 
 def gather(groups: Mapping[str, xr.Dataset], options: ReadOptions) -> RawFile | None:
@@ -47,6 +51,10 @@ def read(stored: RawFile, options: ReadOptions) -> Table:
     metadata = [n for n in _group(stored, "MetaData") if stored.dims(f"MetaData/{n}") == rows]
     _add_time(table, stored, metadata)
     _add_vertical(table, stored, metadata)
+    if not table.verticals:
+        _take_observed_level(table)
+    for role, name in (("lat", "latitude"), ("lon", "longitude")):
+        table.reasons[role, f"MetaData/{name}"] = "the IODA format"
     for name in metadata:
         key = f"MetaData/{name}"
         if _role(name) is None and name not in table.fields:
@@ -73,17 +81,51 @@ def _add_time(table: Table, stored: RawFile, metadata: list[str]) -> None:
         origin = f"{stamp[:4]}-{stamp[4:6]}-{stamp[6:8]} {stamp[8:10]}:00"
         times = _times.from_cf(times, f"hours since {origin}", None, name)
     table.locate(name, "time", times)
+    table.reasons["time", f"MetaData/{name}"] = "the IODA format"
 
 
 def _add_vertical(table: Table, stored: RawFile, metadata: list[str]) -> None:
-    for role, units in _DEFAULT_UNITS.items():
+    for role in _DEFAULT_UNITS:
         for name in (name for name in metadata if _role(name) == role):
             values = stored.numbers(f"MetaData/{name}")
             if name not in table.fields and np.isfinite(values).any():
-                attrs: dict[str, Any] = {"units": units} | stored.described(f"MetaData/{name}")
-                attrs.setdefault("standard_name", "air_pressure" if role == "pressure" else role)
-                table.locate(name, role, values, attrs)
+                _locate_level(table, name, role, values, stored.described(f"MetaData/{name}"))
+                table.reasons["vertical", f"MetaData/{name}"] = "the IODA format"
                 return
+
+
+def _locate_level(table: Table, name: str, role: str, values: np.ndarray, attrs: Attrs) -> None:
+    usual = {"units": _DEFAULT_UNITS[role], "standard_name": _STANDARD_NAMES[role]}
+    table.locate(name, role, values, usual | dict(attrs))
+
+
+def _take_observed_level(table: Table) -> None:
+    """Converters of soundings list the level among the observed values."""
+    columns = {name: coord.values for name, coord in table.coords.items()}
+    columns |= {name: observed.values for name, observed in table.fields.items()}
+    rows = Rows(columns.__getitem__, ["time"] if "time" in columns else [], ["lat", "lon"])
+    for role in _DEFAULT_UNITS if len(table.fields) > 1 else ():
+        for name in [name for name in table.fields if _role(name) == role]:
+            values = columns[name]
+            aloft = role == "pressure" and bool(((values > 1100) & (values < 5e4)).any())
+            if role == "depth" or aloft or rows.is_profile(name, ordered=False):
+                level = table.fields.pop(name)
+                table.reject(level.status == Status.quality_flag, Status.position_flag)
+                _locate_level(table, name, role, values, level.attrs)
+                table.reasons["vertical", f"ObsValue/{name}"] = "its name and its values"
+                return
+
+
+def _quality_groups(stored: RawFile, name: str) -> dict[str, Collection[int]]:
+    """The groups whose flags count for the variable ``name``, and their good codes."""
+    groups = [key.partition("/")[0] for key in stored.variables if key.endswith(f"/{name}")]
+    # One for each outer loop. The last has the final word.
+    if outcomes := [group for group in groups if re.fullmatch(r"EffectiveQC\d*", group)]:
+        return {max(outcomes, key=lambda group: int(group[11:] or 999)): (0,)}
+    marks: dict[str, Collection[int]] = {g: good for g, good in _MARKS.items() if g in groups}
+    if not marks and (others := [g for g in groups if re.search("QC|Quality|Flag", g)]):
+        warn(f"The groups {listed(others)} are not applied, as their flags have no known meaning.")
+    return marks
 
 
 def _channels(
@@ -105,10 +147,9 @@ def _channels(
 
     if (error := companion("ObsError")) is not None:
         whole.set_error(error, stored.described(f"ObsError/{name}").get("units"), name=name)
-    for group, good in _FLAG_GROUPS.items():
+    for group, good in _quality_groups(stored, name).items():
         if (codes := companion(group)) is not None:
             whole.reject(options.flags.refuse(codes, good=good), Status.quality_flag)
-            break
     if len(dims) == 1:
         yield name, whole
         return

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import glob
 import os
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
@@ -13,10 +14,11 @@ import xarray as xr
 from xda._checks import listed, warn
 from xda._files import PathLike
 from xda.readers import _thin
-from xda.readers._detect import read
+from xda.readers._detect import enough_memory, read
+from xda.readers._fills import warn_of_fills
 from xda.readers._options import ReadOptions
 from xda.readers._quality import check_places, reject_duplicates
-from xda.readers._table import PLACE, Field, Table, concatenate
+from xda.readers._table import PLACE, Field, Status, Table, concatenate, with_shared_method
 from xda.state._time import Duration
 
 
@@ -26,7 +28,7 @@ def open_obs(
     rename: Mapping[str, str] | None = None,
     flags: Iterable[int | str] | int | str | None = None,
     thin: float | Mapping[str, Duration] | None = None,
-    missing: Iterable[float | str] | float | str = (),
+    missing: Mapping[str, float] | Iterable[float | str] | float | str = (),
     dayfirst: bool | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -49,8 +51,9 @@ def open_obs(
         The quality flags to accept. By default, those that the format calls good.
     thin : float or dict, optional
         Keep one observation per box of this size, in km. See ``ds.da.thin``, which also averages.
-    missing : list of numbers or words, optional
-        More values that stand for "no value".
+    missing : list of numbers or words, or dict, optional
+        More values that stand for "no value". A dict gives numbers by variable, as in
+        ``{"gust": 99}``.
     dayfirst : bool, optional
         Whether 01/02/2024 is in February. Needed only if no date in the file settles it.
     decimal : {".", ","}, optional
@@ -64,7 +67,8 @@ def open_obs(
         On one dimension ``obs``, with the coordinates ``time`` (UTC), ``lat`` and ``lon``
         (degrees) and a vertical one where the file has them. Rejected values are NaN, and
         ``<name>_status`` says why. ``<name>_error`` holds the file's errors as standard
-        deviations.
+        deviations. A time mean or a total keeps its ``cell_methods``, and has its interval in
+        ``time_start`` and ``time_end``.
 
     Examples
     --------
@@ -79,15 +83,28 @@ def open_obs(
     'impossible_position'
     """
     options = ReadOptions.checked(rename, flags, missing, dayfirst, decimal, encoding)
+    with enough_memory(path):
+        return open_table(path, options, thin).dataset()
+
+
+def open_table(
+    path: PathLike | Iterable[PathLike],
+    options: ReadOptions,
+    thin: float | Mapping[str, Duration] | None = None,
+) -> Table:
+    """The checked rows of all files, with the reasons for their roles."""
     tables = [read(file, options) for file in _expand(path)]
-    _check_names(tables, options.rename)
+    _check_names(tables, "rename", options.rename)
+    _check_names(tables, "missing", [*options.missing_by_name], also=options.rename.values())
     _warn_of_ignored(tables, options)
     for table in tables:
+        _blank_missing(table, options)
+        warn_of_fills(table)
         _rename(table, options)
         check_places(table)
     joined = concatenate(tables)
     reject_duplicates(joined)
-    return (joined if thin is None else _thin.thin(joined, thin)).dataset()
+    return joined if thin is None else _thin.thin(joined, thin)
 
 
 def _expand(path: PathLike | Iterable[PathLike]) -> list[Path]:
@@ -107,13 +124,25 @@ def _expand(path: PathLike | Iterable[PathLike]) -> list[Path]:
     return [Path(file) for file in files]
 
 
-def _check_names(tables: list[Table], rename: Mapping[str, str]) -> None:
-    known = {n.casefold() for t in tables for n in (*t.names, *t.fields, *t.coords)}
-    if unknown := [name for name in rename if name.casefold() not in known]:
+def _check_names(
+    tables: list[Table], argument: str, names: Iterable[str], also: Iterable[str] = ()
+) -> None:
+    known = {n.casefold() for t in tables for n in (*t.names, *t.fields, *t.coords, *also)}
+    if unknown := [name for name in names if name.casefold() not in known]:
         found = dict.fromkeys(name for table in tables for name in (*table.fields, *table.coords))
         raise ValueError(
-            f"rename names {listed(unknown)}, which no file holds. Choose from {listed(found)}."
+            f"{argument} names {listed(unknown)}, which no file holds. Choose from {listed(found)}."
         )
+
+
+def _blank_missing(table: Table, options: ReadOptions) -> None:
+    by_name = {name.casefold(): fills for name, fills in options.missing_by_name.items()}
+    for name, observed in table.fields.items() if by_name else ():
+        new = options.renamed(name, table.fields)
+        fills = by_name.get(name.casefold(), by_name.get(new.casefold(), ()))
+        blank = np.isin(observed.values, np.array(fills, observed.values.dtype))
+        observed.values = np.where(blank, np.nan, observed.values)
+        observed.status[blank] = Status.missing
 
 
 def _rename(table: Table, options: ReadOptions) -> None:
@@ -126,9 +155,9 @@ def _rename(table: Table, options: ReadOptions) -> None:
         error = fields.pop(f"{name}_error")
         fields[name].set_error(error.values, error.attrs.get("units"), name=name)
     new_names = {n: n if n in PLACE else options.renamed(n, names) for n in table.coords}
-    taken = [*fields, *new_names.values()]
-    if clashes := {name for name in taken if taken.count(name) > 1}:
-        raise ValueError(f"rename gives the name {listed(clashes)} twice. Choose another.")
+    taken = Counter([*fields, *new_names.values()])
+    if clashes := [name for name, count in taken.items() if count > 1]:
+        raise ValueError(f"rename gives the name {listed(clashes)} twice. Rename the other too.")
     table.fields = fields
     table.coords = {new_names[name]: coord for name, coord in table.coords.items()}
     table.axes = [new_names[name] for name in table.axes]
@@ -136,7 +165,7 @@ def _rename(table: Table, options: ReadOptions) -> None:
 
 def _merge(first: Field, second: Field, name: str) -> Field:
     """Two variables that fill different rows, as one."""
-    second = second.in_units(first.attrs.get("units"), name)
+    second = second.in_units_of(first.attrs, name)
     use = second.status != 1
     if (use & (first.status != 1)).any():
         raise ValueError(
@@ -146,7 +175,7 @@ def _merge(first: Field, second: Field, name: str) -> Field:
     merged = Field(
         np.where(use, second.values, first.values),
         np.where(use, second.status, first.status),
-        second.attrs | first.attrs,
+        with_shared_method(second.attrs | first.attrs, [first.attrs, second.attrs], name),
     )
     if first.error is not None or second.error is not None:
         errors = [np.nan if part.error is None else part.error for part in (second, first)]

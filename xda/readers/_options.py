@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from xda._checks import choice
 from xda.readers._flags import Flags
-from xda.state._coords import meaning
-from xda.state._units import Attrs
 
 
 @dataclass(frozen=True)
@@ -24,6 +22,7 @@ class ReadOptions:
     dayfirst: bool | None = None
     decimal: str | None = None
     encoding: str | None = None
+    missing_by_name: Mapping[str, Sequence[float]] = field(default_factory=dict)
 
     @classmethod
     def checked(
@@ -44,7 +43,13 @@ class ReadOptions:
                 "a".encode(encoding)
             except (LookupError, TypeError):
                 raise ValueError(f"encoding={encoding!r} is unknown. Try 'cp1252'.") from None
-        values = _several(missing, "missing")
+        by_name = dict(missing) if isinstance(missing, Mapping) else {}
+        by_name = {name: _several(given, "missing") for name, given in by_name.items()}
+        if any(isinstance(value, str) for given in by_name.values() for value in given):
+            raise TypeError(
+                "missing as a dict takes numbers. Pass words as a list, for all columns."
+            )
+        values = [] if by_name or missing is None else _several(missing, "missing")
         return cls(
             dict(rename),
             Flags() if flags is None else Flags.choose(_several(flags, "flags")),
@@ -53,6 +58,7 @@ class ReadOptions:
             dayfirst,
             decimal,
             encoding,
+            by_name,
         )
 
     def renamed(self, name: str, among: Collection[str]) -> str:
@@ -63,11 +69,6 @@ class ReadOptions:
             if old.casefold() == name.casefold() and old not in among
         )
         return self.rename.get(name) or next(loose, name)
-
-    def role(self, name: str, attrs: Attrs, among: Collection[str]) -> str | None:
-        """The meaning of a variable as a coordinate. A new name says more than attributes."""
-        new = self.renamed(name, among)
-        return (meaning(new) if new != name else None) or meaning(new, attrs)
 
 
 def _several(given: Any, name: str) -> list[Any]:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from xda.readers._table import PLACE, Status, Table, row_blocks
+from xda.readers._table import INTERVAL, PLACE, Status, Table, row_blocks
+from xda.readers.roles._names import names_an_identifier
 
 _LIMITS = {"lat": 90.0, "lon": 360.0}
 _PER_DEGREE = 10_000  # positions within about 10 m count as one, whatever their rounding
@@ -28,15 +29,15 @@ def check_places(table: Table) -> None:
 
 
 def reject_duplicates(table: Table) -> None:
-    """Reject each value that repeats an earlier accepted one at the same place and time.
+    """Reject each value that repeats an earlier accepted one, in rows that nothing tells apart.
 
     Different values at one place are different measurements, and all stay.
     """
-    located = "lat" in table.coords and "lon" in table.coords
-    names = [name for name in table.coords if not located or name in (*PLACE, *table.axes)]
     if not (table.fields and table.size):
         return
-    columns = {name: table.coords[name].values for name in names}
+    located = "lat" in table.coords and "lon" in table.coords
+    keys = [n for n in table.coords if not located or n in (*PLACE, *table.axes, *INTERVAL)]
+    columns = {name: table.coords[name].values for name in keys}
     if not located:  # any variable may say where, so the whole row must repeat
         columns |= {name: observed.values for name, observed in table.fields.items()}
     columns |= {n: pd.factorize(c)[0] for n, c in columns.items() if c.dtype.kind not in "iufMm"}
@@ -44,10 +45,48 @@ def reject_duplicates(table: Table) -> None:
     if not rows.size:
         return
     places = _groups([_key(name, column[rows]) for name, column in columns.items()])
+    repeated = pd.Index(places).duplicated(keep=False)
+    rows, places = rows[repeated], places[repeated]
+    if not rows.size:
+        return
+    others = {name: coord.values[rows] for name, coord in table.coords.items() if name not in keys}
+    others |= {name: observed.values[rows] for name, observed in table.fields.items()}
+    reports = _reports(pd.factorize(places)[0], others)
     for observed in table.fields.values():
         accepted = np.flatnonzero(observed.status[rows] == 0)
-        reports = _groups([places[accepted], observed.values[rows[accepted]]])
-        observed.status[rows[accepted[pd.Index(reports).duplicated()]]] = Status.duplicate
+        same = _groups([reports[accepted], observed.values[rows[accepted]]])
+        observed.status[rows[accepted[pd.Index(same).duplicated()]]] = Status.duplicate
+
+
+def _reports(places: np.ndarray, others: dict[str, np.ndarray]) -> np.ndarray:
+    """A number for each row at one of ``places``, the same where no column tells rows apart.
+
+    Any column may be a level, a species or an instrument. But where a station is named, it may
+    have sent its report again with a correction. A column then counts only if it differs in at
+    least half of the places where any does, as a level or a species would.
+    """
+    stations = [column for name, column in others.items() if names_an_identifier(name)]
+    if stations:
+        places = pd.factorize(_groups([places, *(_differences(places, c) for c in stations)]))[0]
+    differences = [_differences(places, column) for column in others.values()]
+    if stations:
+        differing = [np.unique(places[column != 0]) for column in differences]
+        total = np.unique(np.concatenate(differing)).size
+        differences = [
+            c for c, at in zip(differences, differing, strict=True) if 2 * at.size >= total
+        ]
+    return _groups([places, *differences])
+
+
+def _differences(places: np.ndarray, column: np.ndarray) -> np.ndarray:
+    """Codes for the values of ``column``, but 0 at places where all that it states agree."""
+    codes = pd.factorize(column)[0] + 1
+    if column.dtype == object:
+        codes[column == ""] = 0
+    low, high = np.full(places.max() + 1, codes.max() + 1), np.zeros(places.max() + 1, int)
+    np.minimum.at(low, places[codes > 0], codes[codes > 0])
+    np.maximum.at(high, places, codes)
+    return np.where((low < high)[places], codes + 1, 0)
 
 
 def _groups(columns: list[np.ndarray]) -> np.ndarray:
@@ -57,7 +96,7 @@ def _groups(columns: list[np.ndarray]) -> np.ndarray:
         codes, distinct = pd.factorize(column)
         if groups.max(initial=0) > 2**30:  # renumber before the product can overflow
             groups = pd.factorize(groups)[0]
-        groups = groups * distinct.size + codes
+        groups = groups * (distinct.size + 1) + codes + 1
     return groups
 
 

@@ -1,9 +1,9 @@
-"""Variables as NetCDF stores them: fill values, packing, valid ranges and characters."""
+"""Variables as a file stores them: fill values, packing, valid ranges and characters."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Hashable
+from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -13,8 +13,9 @@ import pandas as pd
 import xarray as xr
 
 from xda._checks import warn
-from xda.readers import _times
+from xda.readers import _dates, _times
 from xda.readers._table import Field, Status, Table
+from xda.state._coords import meaning
 from xda.state._units import Attrs, convert
 
 _HUGE = 1e36  # beyond it lie the default fill value of floats, and those of IODA and GRIB
@@ -39,23 +40,55 @@ _DECODING = {
     *("_FillValue", "missing_value", "scale_factor", "add_offset"),
     *("valid_range", "valid_min", "valid_max"),
 }
+_ORIGIN = re.compile(
+    r"\b(milliseconds|seconds|minutes|hours|days) since \d{4}-\d\d?-\d\d?([T ]\d\d?:\d\d(:\d\d)?)?",
+    re.I,
+)
 _REVERSED = {"lat": "s|south", "lon": "w|west"}
 
 
 @dataclass
 class RawFile:
-    """The variables of a file, each read only when it is asked for."""
+    """The variables of a file, or the columns of a table, each read only when it is asked for.
+
+    Attributes
+    ----------
+    lines : sequence of int or None
+        For a table in text, the line of each row.
+    derived : dict
+        How each variable that the file does not hold as such was made.
+    """
 
     variables: dict[str, xr.Variable]
     attrs: Attrs = field(default_factory=dict)
     coordinates: Collection[str] = ()
     missing: tuple[float, ...] = ()
+    lines: Sequence[int] | None = None
+    is_missing: Callable[[str], bool] = "".__eq__
+    derived: dict[str, str] = field(default_factory=dict)
+    _formats: dict[tuple[str, str], str | None] = field(default_factory=dict, init=False)
 
     @classmethod
     def of(cls, ds: xr.Dataset, missing: tuple[float, ...] = ()) -> RawFile:
         """The variables of ``ds``, which may be decoded already."""
         variables = {str(name): variable for name, variable in ds.variables.items()}
         return cls(variables, ds.attrs, [str(name) for name in ds.coords], missing)
+
+    @property
+    def is_table(self) -> bool:
+        """Whether the variables are columns of text."""
+        return self.lines is not None
+
+    @cached_property
+    def sizes(self) -> dict[str, int]:
+        """The length of each dimension."""
+        return {str(dim): n for v in self.variables.values() for dim, n in v.sizes.items()}
+
+    def place(self, name: str) -> _times.Place:
+        """A function that says where in the file an entry of ``name`` stands."""
+        if (lines := self.lines) is None or not self.dims(name):
+            return lambda entry: f"{name!r}, entry {entry}"
+        return lambda row: f"line {lines[row]}, column {name!r}"
 
     @cached_property
     def _counted_dims(self) -> set[Hashable]:
@@ -108,9 +141,32 @@ class RawFile:
         codes, distinct = pd.factorize(raw.ravel().astype(object))
         words = [w.decode(errors="replace") if isinstance(w, bytes) else str(w) for w in distinct]
         words = [word.partition("\0")[0].strip() for word in words]
+        words = ["" if self.is_missing(word) else word for word in words]
         return np.array([*words, ""], object)[codes].reshape(raw.shape)
 
-    def numbers(self, name: str) -> np.ndarray:
+    def looks(self, name: str, pattern: re.Pattern[str]) -> bool:
+        """Whether a variable is text, of which a sample all matches ``pattern``."""
+        if not self.is_text(name):
+            return False
+        cells = self._raw(name).ravel() if self.is_table else self.text(name).ravel()
+        return all_match(cells, pattern, self.is_missing)
+
+    def has_dates(self, name: str) -> bool:
+        """Whether a variable holds dates of a model's calendar."""
+        variable = self.variables[name]
+        if variable.dtype != object or self.is_table:
+            return False
+        return any(hasattr(time, "calendar") for time in variable.values.flat)
+
+    def label(self, name: str) -> np.ndarray:
+        """The values of something that describes rows. Whole numbers stay whole if they can."""
+        variable = self.variables[name]
+        if self.is_text(name):
+            return self.text(name)
+        packed = {"scale_factor", "_FillValue"} & set(variable.attrs)
+        return self.numbers(name) if variable.dtype.kind == "f" or packed else variable.values
+
+    def numbers(self, name: str, *, ranged: bool = True) -> np.ndarray:
         """Unpacked floats, NaN where missing and infinite where outside the valid range."""
         variable = self.variables[name]
         attrs, raw = variable.attrs, self._raw(name)
@@ -124,13 +180,17 @@ class RawFile:
         values = raw.astype(dtype, copy=False)
         if scale.size or offset.size:
             values = np.asarray(values * scale.prod() + offset.sum(), dtype)
-        invalid = _outside_range(variable, raw, values, name)
+        invalid = _outside_range(variable, raw, values, name) if ranged else np.False_
         values = np.where(invalid, np.inf, values) if invalid.any() else values
         return np.where(absent, np.nan, values) if absent.any() else values
 
     def degrees(self, name: str, role: str) -> np.ndarray:
         """A latitude in degrees north, or a longitude in degrees east."""
         values, units = self.numbers(name), str(self.described(name).get("units", ""))
+        if _DECODING & set(self.variables[name].attrs) and (invalid := np.isinf(values)).any():
+            # Many different places are no fill value: the range is that of a network long outgrown.
+            stated = self.numbers(name, ranged=False)
+            values = stated if np.unique(stated[invalid]).size > 2 else values
         if units.lower().startswith("rad"):
             return convert(values, "radian", "degree", name=name)
         if re.search(rf"(^|[ _°(\[])({_REVERSED[role]})[)\]]?$", units or name, re.IGNORECASE):
@@ -156,7 +216,7 @@ class RawFile:
             return self.numbers(name)
         if variable.dtype == "S1" and self.dims(name) == variable.dims:
             characters = np.asarray(variable.values).view(np.uint8)
-            if characters.max(initial=0) <= ord("9"):
+            if characters.ndim and characters.max(initial=0) <= ord("9"):
                 return np.where(characters < ord("0"), np.nan, characters - np.float32(ord("0")))
         words = self.text(name)
         try:
@@ -164,19 +224,72 @@ class RawFile:
         except ValueError:
             return words
 
-    def times(self, name: str, dayfirst: bool | None = None) -> np.ndarray:
-        """Dates from CF numbers or from text. Numbers without a date of origin stay numbers."""
+    def flag_attrs(self, name: str) -> dict[str, Any]:
+        """The attributes of a flag, with the meanings that the file keeps elsewhere for it."""
+        attrs = dict(self.variables[name].attrs)
+        if (table := self.variables.get(str(attrs.get("flag_definitions")))) is not None:
+            attrs = table.attrs | attrs
+        # Global attributes like qc_bit_1_assessment or DD_value_X serve all flags of their kind.
+        prefixes = ("qc_" if name.lower().startswith("qc_") else None, f"{name[-2:]}_")
+        for prefix in filter(None, prefixes):
+            shared = {str(k): v for k, v in self.attrs.items() if str(k).startswith(prefix)}
+            if not any(re.match(r"bit_\d|flag_(masks|values|\d)", str(key)) for key in attrs):
+                attrs = {key.removeprefix(prefix): value for key, value in shared.items()} | attrs
+        described = f"{self.attrs.get('Conventions', '')} {self.attrs.get('format_version', '')}"
+        known = re.search("argo|oceansites|gtspp|seadatanet|imos", described, re.IGNORECASE)
+        return attrs | {"file_conventions": known[0]} if known else attrs
+
+    def time_units(self, name: str) -> str:
+        """The units of a time, or a description like "seconds since 1970" that stands for them."""
+        units, attrs = str(self.described(name).get("units", "")), self.variables[name].attrs
+        if not _times.has_origin(units):
+            for key in ("long_name", "description", "comment"):
+                if match := _ORIGIN.search(str(attrs.get(key, ""))):
+                    return match[0] if "time" in name.lower() else units
+        return units
+
+    def number_format(self, name: str, called: str | None = None) -> str | None:
+        """How numbers without CF units spell dates, if they do. ``called`` is their new name."""
+        key = (name, called or name)
+        if key not in self._formats:
+            described = self.described(name)
+            said = f"{name} {called} {described.get('long_name', '')} {described.get('units', '')}"
+            self._formats[key] = _times.number_format(
+                self.numbers(name), said, located=self._is_located, guess=self.is_table
+            )
+        return self._formats[key]
+
+    @cached_property
+    def _is_located(self) -> bool:
+        return any(meaning(name, v.attrs) == "lat" for name, v in self.variables.items())
+
+    def times(
+        self, name: str, dayfirst: bool | None = None, called: str | None = None
+    ) -> np.ndarray:
+        """Dates from numbers or from text. Numbers that spell no date stay numbers."""
         variable = self.variables[name]
-        if variable.dtype.kind in "Mm":
-            return variable.values
-        if variable.dtype == object and any(hasattr(t, "calendar") for t in variable.values.flat):
+        if variable.dtype.kind in "Mm" or self.has_dates(name):
             return variable.values
         if self.is_text(name):
-            words = self.text(name)
-            dates = _times.from_text(words.ravel(), dayfirst, lambda i: f"{name!r}, entry {i}")
+            words = self._raw(name) if self.is_table else self.text(name)
+            stated = _dates.order_in(f"{name} {variable.encoding.get('heading', '')}")
+            order = stated if dayfirst is None else dayfirst
+            dates = _dates.from_text(words.ravel(), order, self.place(name), self.is_missing)
             return dates.reshape(words.shape)
-        units = str(self.described(name).get("units", ""))
+        units = self.time_units(name)
+        if not _times.has_origin(units) and (form := self.number_format(name, called)):
+            return _times.from_numbers(self.numbers(name), form, self.place(name))
         return _times.from_cf(self.numbers(name), units, variable.attrs.get("calendar"), name)
+
+
+def all_match(
+    cells: np.ndarray, pattern: re.Pattern[str], is_missing: Callable[[str], bool]
+) -> bool:
+    """Whether the first cells, and a sample of the rest, all match ``pattern`` or are missing."""
+    sample = (*cells[:50], *cells[:: cells.size // 200 + 1])
+    words = (cell.strip() for cell in sample if isinstance(cell, str))
+    found = (pattern.fullmatch(word) for word in words if not is_missing(word))
+    return next(found, None) is not None and all(found)
 
 
 def checked_vertical(table: Table, values: np.ndarray, *, required: bool) -> np.ndarray:

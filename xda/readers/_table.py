@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,19 +11,22 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xda._checks import listed, warn
 from xda.state._coords import VERTICAL, meaning
-from xda.state._units import convert, is_difference
+from xda.state._units import Attrs, convert, is_difference
 from xda.state._vertical import convert_vertical
 
 DIM = "obs"
 PLACE = ("time", "lat", "lon")
+#: The coordinates that hold the interval of a time mean or a total.
+INTERVAL = ("time_start", "time_end")
 
 _COORDINATE_ATTRS = {
     "time": {"standard_name": "time"},
     "lat": {"standard_name": "latitude", "units": "degrees_north"},
     "lon": {"standard_name": "longitude", "units": "degrees_east"},
     "depth": {"standard_name": "depth", "positive": "down", "axis": "Z"},
-    "height": {"standard_name": "height", "positive": "up", "axis": "Z"},
+    "height": {"standard_name": "altitude", "positive": "up", "axis": "Z"},
     "pressure": {"positive": "down", "axis": "Z"},
     "level": {"axis": "Z"},
 }
@@ -46,6 +50,11 @@ class Status(enum.IntEnum):
 
 
 STATUS_MEANINGS = " ".join(status.name for status in Status)
+
+
+def spans_time(attrs: Attrs) -> bool:
+    """Whether a variable is a mean, a total or another statistic over an interval."""
+    return attrs.get("cell_methods", "time: point") != "time: point"
 
 
 def row_blocks(size: int) -> list[slice]:
@@ -79,15 +88,29 @@ class Field:
         stated = (error > 0) & (error < np.inf)
         if stated.any():
             error = error if stated.all() else np.where(stated, error, np.nan)
-            self.error = convert(error, units, self.attrs.get("units"), name=name, difference=True)
+            own, about = self.attrs.get("units"), (self.attrs, self.attrs)
+            self.error = convert(
+                error, units, own, name=name, difference=True, described=about, typical=self.values
+            )
 
-    def in_units(self, units: str | None, name: str) -> Field:
-        """This field converted to ``units``."""
-        own, error = self.attrs.get("units"), self.error
-        if error is not None:
-            error = convert(error, own, units, name=name, difference=True)
-        values = convert(self.values, own, units, name=name, difference=is_difference(self.attrs))
-        return Field(values, self.status, self.attrs, error)
+    def in_units_of(self, attrs: Attrs, name: str) -> Field:
+        """This field converted to the units of the variable with ``attrs``."""
+
+        def converted(values: np.ndarray, difference: bool) -> np.ndarray:
+            units, about = (self.attrs.get("units"), attrs.get("units")), (self.attrs, attrs)
+            return convert(
+                values,
+                *units,
+                name=name,
+                difference=difference,
+                described=about,
+                typical=self.values,
+            )
+
+        error = None if self.error is None else converted(self.error, True)
+        return Field(
+            converted(self.values, is_difference(self.attrs)), self.status, self.attrs, error
+        )
 
     def variables(self, name: str) -> dict[str, xr.Variable]:
         """The values, now set to NaN where rejected, their errors and their status."""
@@ -113,6 +136,8 @@ class Table:
     attrs: dict[str, Any] = field(default_factory=dict)
     #: The names that the file uses, which ``rename`` may refer to.
     names: set[str] = field(default_factory=set)
+    #: Why a variable of the file got a role, by the role and the variable.
+    reasons: dict[tuple[str, str], str] = field(default_factory=dict)
 
     def locate(
         self, name: str, role: str, values: np.ndarray, attrs: Mapping[str, Any] | None = None
@@ -124,6 +149,8 @@ class Table:
         attrs = dict(attrs or {})
         if role == "height" and meaning(name) == "level" and "positive" not in attrs:
             role = "level"  # a bare "z" in metres may point either way
+        if role == "height" and re.fullmatch(r"height(_?m|.?above.?ground.*)?", name.lower()):
+            attrs.setdefault("standard_name", "height")  # in CF, above the ground
         attrs = _COORDINATE_ATTRS.get(role, {}) | attrs
         self.coords[name] = xr.Variable(DIM, values, attrs)
         self.axes.append(name)
@@ -164,6 +191,7 @@ def concatenate(tables: Sequence[Table]) -> Table:
     joined = Table(sum(sizes), attrs=dict(tables[0].attrs))
     joined.axes = list(dict.fromkeys(name for table in tables for name in table.axes))
     joined.names = {name for table in tables for name in table.names}
+    joined.reasons = {key: why for table in tables[::-1] for key, why in table.reasons.items()}
     for name in dict.fromkeys(name for table in tables for name in table.coords):
         parts = [table.coords.get(name) for table in tables]
         attrs = next(part.attrs for part in parts if part is not None)
@@ -200,12 +228,25 @@ def _share_vertical(tables: Sequence[Table]) -> None:
 def _join_fields(parts: Sequence[Field | None], sizes: Sequence[int], name: str) -> Field:
     stated = [part.attrs for part in parts if part is not None]
     attrs = next((attrs for attrs in stated if "units" in attrs), stated[0])
-    parts = [part and part.in_units(attrs.get("units"), name) for part in parts]
+    attrs = with_shared_method(attrs, stated, name)
+    parts = [part and part.in_units_of(attrs, name) for part in parts]
     values = _join([part and part.values for part in parts], sizes, name)
     status = [p.status if p else np.ones(n, np.int8) for p, n in zip(parts, sizes, strict=True)]
     errors = [part and part.error for part in parts]
     error = None if all(error is None for error in errors) else _join(errors, sizes, name)
     return Field(values, np.concatenate(status), attrs, error)
+
+
+def with_shared_method(attrs: Attrs, parts: Sequence[Attrs], name: str) -> dict[str, Any]:
+    """``attrs`` for a variable made of ``parts``, with ``cell_methods`` only if they agree."""
+    methods = {part.get("cell_methods", "time: point") for part in parts}
+    if len(methods) == 1:
+        return dict(attrs)
+    warn(
+        f"{name!r} joins values with the cell_methods {listed(sorted(methods))}, and all are taken "
+        "as values at an instant. Open the files separately, or rename the variables apart."
+    )
+    return {key: value for key, value in attrs.items() if key != "cell_methods"}
 
 
 def _join(parts: Sequence[Any], sizes: Sequence[int], name: str) -> np.ndarray:
@@ -218,7 +259,7 @@ def _join(parts: Sequence[Any], sizes: Sequence[int], name: str) -> np.ndarray:
     blank: Any = np.float32(np.nan)
     if like.dtype.kind in "Mm":
         blank = np.array("NaT", like.dtype)
-    elif name != "time" and any(part.dtype.kind in "OU" for part in present):
+    elif name not in ("time", *INTERVAL) and any(part.dtype.kind in "OU" for part in present):
         blank = np.array("", object)
         parts = [p if p is None or p.dtype == object else p.astype(str) for p in parts]
     filled = [np.full(n, blank) if p is None else p for p, n in zip(parts, sizes, strict=True)]

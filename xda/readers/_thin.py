@@ -16,7 +16,7 @@ from xda.readers import _cf
 from xda.readers._options import ReadOptions
 from xda.readers._quality import check_places
 from xda.readers._raw import RawFile
-from xda.readers._table import DIM, PLACE, Field, Status, Table, concatenate
+from xda.readers._table import DIM, INTERVAL, PLACE, Field, Status, Table, concatenate, spans_time
 from xda.state._coords import VERTICAL, meaning
 from xda.state._time import Duration, Step, elapsed
 
@@ -37,10 +37,12 @@ def thin(table: Table, spacing: float | Mapping[str, Duration], method: str = "n
     """Leave one accepted value of each variable in each box."""
     choice(method, "method", ("nearest", "mean"))
     sizes = _sizes(table, spacing)
-    boxes = _Boxes.of(table, sizes)
+    spanning = {spans_time(observed.attrs) for observed in table.fields.values()}
+    intervals = _intervals(table, exact=method == "mean" or "time" not in sizes)
+    boxes = {spans: _Boxes.of(table, sizes, intervals if spans else {}) for spans in spanning}
     means, left_out = [], 0
     for name, observed in table.fields.items():
-        rows, starts = boxes.sorted_rows(observed)
+        rows, starts = boxes[spans_time(observed.attrs)].sorted_rows(observed)
         left_out += rows.size - starts.size
         if method == "nearest":
             observed.status[np.delete(rows, starts)] = Status.thinned
@@ -55,9 +57,23 @@ def thin(table: Table, spacing: float | Mapping[str, Duration], method: str = "n
     return concatenate([table, *means])
 
 
+def _intervals(table: Table, *, exact: bool) -> dict[str, np.ndarray]:
+    """What time means must have in common to share a box: their interval, or else its length."""
+    if not set(INTERVAL) <= set(table.coords):
+        return {}
+    start, end = (table.coords[name].values for name in INTERVAL)
+    if exact:
+        return dict(zip(INTERVAL, (start, end), strict=True))
+    known = ~(pd.isna(start) | pd.isna(end))
+    lengths = np.full(table.size, -1)
+    lengths[known] = pd.factorize(end[known] - start[known])[0]
+    return {"length of the interval": lengths}
+
+
 def _sizes(table: Table, spacing: float | Mapping[str, Duration]) -> dict[str, Any]:
     """Box sizes by coordinate name, with "horizontal" for latitude and longitude."""
-    numeric = [n for n, c in table.coords.items() if n not in PLACE and c.dtype.kind in "iuf"]
+    fixed = (*PLACE, *INTERVAL)
+    numeric = [n for n, c in table.coords.items() if n not in fixed and c.dtype.kind in "iuf"]
     sizes: dict[str, Any] = {}
     for key, size in (spacing if isinstance(spacing, Mapping) else {"horizontal": spacing}).items():
         if key == "horizontal":
@@ -85,7 +101,7 @@ class _Boxes:
     distance: np.ndarray
 
     @classmethod
-    def of(cls, table: Table, sizes: Mapping[str, Any]) -> _Boxes:
+    def of(cls, table: Table, sizes: Mapping[str, Any], shared: Mapping[str, np.ndarray]) -> _Boxes:
         columns = {name: coord.values for name, coord in table.coords.items()}
         # Positions in box widths, with whole numbers at the edges.
         scaled = {
@@ -97,6 +113,7 @@ class _Boxes:
             scaled["time"] = _in_windows(columns["time"], sizes["time"])
         keys = {name: columns[name] for name in (*PLACE, *table.axes) if name in columns}
         keys |= {name: np.floor(position) for name, position in scaled.items()}
+        keys |= shared
         distance = np.zeros(table.size)
         for name, position in scaled.items():
             distance += np.nan_to_num((position - keys[name] - 0.5) ** 2)

@@ -1,10 +1,9 @@
-"""Dates from CF numbers, from text as people write it, and from spreadsheets' numbers."""
+"""Dates from numbers: CF's, Unix times, Julian days, spreadsheets' and those of a calendar."""
 
 from __future__ import annotations
 
 import datetime
 import re
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -20,11 +19,24 @@ Place = Callable[[int], str]  # says where in the file an entry is
 _REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 _NO_TIME = np.iinfo(np.int64).min  # NaT
 _NANOSECOND_YEARS = (np.datetime64("1678", "us"), np.datetime64("2262", "us"))
-_NUMERIC_DATE = re.compile(r"(\d\d?)[./ -] ?(\d\d?)[./ -] ?(\d{4}|\d\d)(?![\d:])[T, ]*(.*)")
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-MONTH_NAME = re.compile(f"({'|'.join(_MONTHS)})[a-z]*", re.IGNORECASE)
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}"
+#: Text that is meant as a date, whether or not it is a valid one.
+DATE = re.compile(
+    r"\d{1,4}([-/. ])\d\d?\1\d{1,4}(?!\d).*|\d\d?:\d\d?:\d{4}.*|\d{4}:\d\d:\d\d.*|\d{4}-\d\d"
+    rf"|\d{{8}}T\d{{4}}.*|\d{{4}}\W{_MONTH}\W\d.*"
+    rf"|([a-z]{{3,9}},? )?(\d\d?\W?{_MONTH}\W*\d\d|{_MONTH}\W+(\d\d?\w*,? )?\d{{4}}).*",
+    re.IGNORECASE,
+)
+_COUNTED = re.compile(
+    r"\s*([a-z]+)[\s_]*(?:since|after|from)[\s_:]*[(\[\"']?(.*\d.*?)[)\]\"']?\s*", re.I
+)
 _DIGITS = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
-_SPREADSHEET_TIME = "seconds since 1899-12-30"
+_SPREADSHEET_DAYS = "days since 1899-12-30"
+_JULIAN_DAYS = "days since -4713-01-01 12:00"
+_MODIFIED_JULIAN_DAYS = "days since 1858-11-17"
+_MATLAB_DAYS = "days since 0000-01-00"
+_DECIMAL_YEARS = "years and their fractions"
+_UNIX_DAY = {"julian": 2_440_588, "matlab": 719_529}  # 1970-01-01, counted from midnight
 
 
 def in_nanoseconds(dates: np.ndarray) -> np.ndarray:
@@ -39,12 +51,21 @@ def in_nanoseconds(dates: np.ndarray) -> np.ndarray:
     return dates if outside.any() else dates.astype("datetime64[ns]")
 
 
+def has_origin(units: str) -> bool:
+    """Whether ``units`` are a time since a date."""
+    return _COUNTED.fullmatch(units) is not None
+
+
 def from_cf(values: np.ndarray, units: str, calendar: object, name: str) -> np.ndarray:
     """Decode "<unit> since <date>". Model calendars give cftime dates, with NaN for none."""
-    match = re.fullmatch(r"\s*(\w+)\s+(?:since|after|from)\s+(.+)", units, re.IGNORECASE)
+    match = _COUNTED.fullmatch(units)
     if match is None:
         return np.where(np.isinf(values), np.nan, values)
-    unit, origin = match[1].lower(), f"seconds since {_with_full_offset(match[2])}"
+    unit, date = match[1].lower(), _year_first(match[2])
+    if unit.startswith("day") and (count := _day_count(date)) is not None:
+        seconds = np.rint((values.astype(float) - count) * 86400)  # the digits hold no more
+        return from_cf(seconds, "seconds since 1970-01-01", None, name)
+    origin = f"seconds since {_with_full_offset(date)}"
     calendar = str(calendar or "standard").lower()
     calendar = f"{calendar}_day" if calendar.isdigit() else calendar
     try:
@@ -58,6 +79,28 @@ def from_cf(values: np.ndarray, units: str, calendar: object, name: str) -> np.n
             f"the times in {name!r} cannot be decoded from {units!r} in the calendar "
             f"{calendar!r} ({error})."
         ) from error
+
+
+def _day_count(origin: str) -> float | None:
+    """The value of 1970-01-01 in Julian day numbers or MATLAB's, if ``origin`` is theirs.
+
+    They count real days, whatever calendar the file names in order to spell the origin.
+    """
+    if match := re.match(r"-471[23]-0?1-0?1(?:[T ](\d\d?))?", origin):
+        return _UNIX_DAY["julian"] - int(match[1] or 0) / 24
+    return _UNIX_DAY["matlab"] if re.match(r"0+-0?[01]-0+\b", origin) else None
+
+
+def _year_first(date: str) -> str:
+    """An origin like 1/1/1970, 1970/01/01, 19700101 or Jan 1, 1970 as 1970-1-1."""
+    date = re.sub(
+        r"^(0?1|jan[a-z]*\.?)[/. -](0?1(st)?|jan[a-z]*),?[/. -](\d{4})", r"\4-1-1", date, flags=re.I
+    )
+    date = re.sub(r"^(\d{4})[/. ](\d\d?)[/. ](\d\d?)", r"\1-\2-\3", date)
+    date = re.sub(r"^(\d{4})(\d\d)(\d\d)(?!\d)", r"\1-\2-\3", date)
+    # cftime would drop an hour that has no minutes, or follows anything but a space or a T.
+    date = re.sub(r"^([-\d]+-\d\d?)(?:_|, *| +)(?=\d)", r"\1 ", date)
+    return re.sub(r"^([-\d]+-\d\d?[T ]\d\d?)(?![\d:])", r"\1:00", date)
 
 
 def _with_full_offset(date: str) -> str:
@@ -107,29 +150,57 @@ def _microseconds(values: np.ndarray, seconds: float, zero: int) -> np.ndarray:
     return micro
 
 
-def from_plain_numbers(values: np.ndarray, *, dated: bool, located: bool) -> np.ndarray:
-    """Dates from the numbers in a table's time column, where they can be nothing else.
+def number_format(values: np.ndarray, said: str, *, located: bool, guess: bool) -> str | None:
+    """How numbers without CF units spell dates, where they can be nothing else.
 
-    ``dated`` says that the column is called a date, ``located`` that the rows are on Earth.
+    ``said`` is their name and description, and ``located`` says that the rows are on Earth. Only
+    with ``guess`` does their size alone make them Unix times or a spreadsheet's.
     """
-    known = values[np.isfinite(values)]
+    known, said = values[np.isfinite(values)], said.lower()
     if not known.size:
-        return values
+        return None
     low, high = known.min(), known.max()
     pattern = _DIGITS.get(len(f"{low:.0f}"))
     if pattern and f"{low:.0f}"[:2] in ("18", "19", "20") and not (known % 1).any():
-        codes, distinct = pd.factorize(values)
-        dates = pd.to_datetime(
-            distinct.astype(np.int64).astype(str), format=pattern, errors="coerce"
-        )
-        if not dates.hasnans:
-            return _spread(dates, codes)
-    for units, start in (("seconds", 1e8), ("milliseconds", 1e11)):
-        if start <= low and high < 50 * start and (dated or located or low >= 5 * start):
-            return from_cf(values, f"{units} since 1970-01-01", None, "time")
-    if (dated and 3000 < low <= high < 80_000) or (located and 30_000 < low <= high < 60_000):
-        return from_cf(np.round(values * 86400), _SPREADSHEET_TIME, None, "time")
-    return values
+        clock = pattern == "%Y%m" and "hhmm" in said
+        if not clock and not np.isnat(_from_digits(known, pattern)).any():
+            return pattern
+    dated = re.search("date|datum", said) is not None
+    if 2.3e6 < low <= high < 2.5e6 and (dated or located or re.search("jd|jul", said)):
+        return _JULIAN_DAYS.removesuffix(" 12:00") if "chronolog" in said else _JULIAN_DAYS
+    if "mjd" in said or "modified jul" in said:
+        return _MODIFIED_JULIAN_DAYS
+    if 1000 < low <= high < 2200 and re.search(
+        r"dec\w*.?(date|year)|(date|year).?(dec|frac)", said
+    ):
+        return _DECIMAL_YEARS
+    unix = re.search("unix|posix|1970", said) or (guess and "epoch" in said)
+    for units, start in (("seconds", 1e8), ("milliseconds", 1e11), ("nanoseconds", 1e17)):
+        sure = unix or (guess and (dated or located or low >= 5 * start))
+        if start <= low and high < 50 * start and sure:
+            return f"{units} since 1970-01-01"
+    if 6.9e5 < low <= high < 7.6e5 and (re.search("datenum|matlab", said) or (guess and located)):
+        return _MATLAB_DAYS
+    serial = (dated and 3000 < low <= high < 80_000) or (located and 30_000 < low <= high < 60_000)
+    return _SPREADSHEET_DAYS if guess and serial else None
+
+
+def from_numbers(values: np.ndarray, form: str, place: Place) -> np.ndarray:
+    """Dates from numbers in the ``form`` that :func:`number_format` found."""
+    if form.startswith("%"):
+        return in_nanoseconds(_from_digits(values, form))
+    if form == _DECIMAL_YEARS:
+        return from_parts({"year": values.ravel()}, place).reshape(values.shape)
+    if form.startswith("days"):  # few files give days with the digits for a part of a second
+        values = np.round(values.astype(float) * 86400) / 86400
+    return from_cf(values, form, None, "time")
+
+
+def _from_digits(values: np.ndarray, pattern: str) -> np.ndarray:
+    codes, distinct = pd.factorize(values.ravel())
+    dates = pd.to_datetime(distinct.astype(np.int64).astype(str), format=pattern, errors="coerce")
+    dates = np.append(dates.to_numpy("datetime64[us]"), np.datetime64("NaT", "us"))
+    return dates[codes].reshape(values.shape)
 
 
 def from_parts(parts: Mapping[str, np.ndarray], place: Place) -> np.ndarray:
@@ -159,99 +230,8 @@ def clock_seconds(values: np.ndarray, width: int) -> np.ndarray:
     ``width`` is the most digits written, which tells 000030 from 0030. What is no time is -1.
     """
     high = np.fmax.reduce(values)
-    if width < 3 and high < 100:
+    if width < 3 and not high >= 100:
         return values * (86400 if high < 1 else 3600)
     values = values if width > 4 or high > 2400 else values * 100
     hours, minutes, seconds = values // 10_000, values // 100 % 100, values % 100
     return np.where((minutes > 59) | (seconds > 60), -1, 3600 * hours + 60 * minutes + seconds)
-
-
-def month_numbers(names: np.ndarray) -> np.ndarray:
-    """English months as the text of their numbers. Other cells stay as they are."""
-    numbers = {name: str(number) for number, name in enumerate(_MONTHS, start=1)}
-    return np.array([numbers.get(str(name).strip()[:3].lower(), name) for name in names], object)
-
-
-def from_text(
-    words: np.ndarray,
-    dayfirst: bool | None,
-    place: Place,
-    is_missing: Callable[[str], bool] = "".__eq__,
-) -> np.ndarray:
-    """UTC dates from text. Empty text and NaN mean no date; anything unreadable is an error."""
-    codes, distinct = pd.factorize(words)
-    dates = _parse(distinct, "ISO8601")
-    if not dates.hasnans:
-        return _spread(dates, codes)
-
-    def where(entry: int) -> str:
-        return f"{place(int(np.argmax(codes == entry)))}: {distinct[entry]!r}"
-
-    tidy = ["" if is_missing(word.strip()) else _tidied(word) for word in distinct]
-    tidy = _year_first(tidy, dayfirst, where)
-    found = _parse(np.array(tidy, object), "ISO8601").to_numpy("datetime64[us]").copy()
-    for entry in np.flatnonzero(np.isnat(found)):
-        if tidy[entry]:
-            found[entry] = _spelled(tidy[entry])
-            if np.isnat(found[entry]):
-                raise ValueError(
-                    f"{where(int(entry))} is not a date. Write it like 2024-01-31 12:00, with an "
-                    "offset such as +01:00 if it is not UTC, or name it in missing=."
-                )
-    return _spread(found, codes)
-
-
-def _parse(words: np.ndarray, form: str) -> pd.DatetimeIndex:
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")  # pandas only warns of a time zone that it ignores
-        dates = pd.to_datetime(words, format=form, utc=True, errors="coerce", cache=False)
-    recent = np.flatnonzero(dates > pd.Timestamp.now("UTC") - pd.Timedelta(days=2))
-    if relative := [entry for entry in recent if words[entry] in ("now", "today")]:
-        dates = dates.where(~np.isin(np.arange(dates.size), relative))  # pandas reads the clock
-    return dates.tz_localize(None)
-
-
-def _spread(dates: Any, codes: np.ndarray) -> np.ndarray:
-    return in_nanoseconds(np.append(np.asarray(dates), np.datetime64("NaT", "us"))[codes])
-
-
-def _tidied(word: str) -> str:
-    word = re.sub(r"\s*(UTC|GMT|UT)$", "", word.strip(), flags=re.IGNORECASE)
-    word = re.sub(r"\s*(UTC|GMT)(?=[+-]\d)", " ", word)  # dateutil would reverse the sign
-    return re.sub(r"^(\d{4}-\d\d-\d\d)_", r"\1 ", word)
-
-
-def _year_first(words: list[str], dayfirst: bool | None, where: Place) -> list[str]:
-    """Rewrite dates like 31/01/2024, with one order of day and month for the whole column."""
-    matches = {i: m for i, word in enumerate(words) if (m := _NUMERIC_DATE.fullmatch(word))}
-    if dayfirst is None:
-        proofs = [next((i for i, m in matches.items() if int(m[k]) > 12), None) for k in (1, 2)]
-        unclear = next((i for i, m in matches.items() if int(m[1]) != int(m[2])), None)
-        if proofs == [None, None] and unclear is not None:
-            raise ValueError(
-                f"{where(unclear)} is ambiguous, as no date shows whether the day or the month "
-                "comes first. Pass dayfirst=True or dayfirst=False."
-            )
-        dayfirst = proofs[0] is not None
-    words = list(words)
-    for entry, match in matches.items():
-        day, month = (match[1], match[2]) if dayfirst else (match[2], match[1])
-        if int(month) > 12:
-            order = "day" if dayfirst else "month"
-            raise ValueError(
-                f"{where(entry)} is not a date with the {order} first. Check dayfirst=."
-            )
-        year = match[3] if len(match[3]) == 4 else ("19" if match[3] >= "69" else "20") + match[3]
-        words[entry] = f"{year}-{month:0>2}-{day:0>2} {match[4]}".strip()
-    return words
-
-
-def _spelled(word: str) -> np.datetime64:
-    """One date with a month's name or a 12-hour clock. A part left out is never made up."""
-    named = MONTH_NAME.search(word) and re.search(r"\d{4}|^\d\d?\W?[A-Za-z]+\W?\d\d\b", word)
-    if named or re.match(r"\d{4}[./-]\d\d?[./-]\d", word):
-        try:
-            return _parse(np.array([word], object), "mixed").to_numpy("datetime64[us]")[0]
-        except (ValueError, Warning):
-            pass
-    return np.datetime64("NaT", "us")

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from xda.readers._options import ReadOptions
-from xda.readers._times import Place
+from xda.readers._times import DATE, Place
 
 MISSING_WORDS = (
     *("", "NA", "N/A", "n/a", "N.A.", "NaN", "nan", "NaT", "<NA>", "NULL", "null", "None", "nil"),
@@ -20,15 +20,11 @@ MISSING_WORDS = (
 )
 _MISSING = {word.lower() for word in MISSING_WORDS}
 NUMBER = re.compile(r"[-+\N{MINUS SIGN}]?(\d[\d.,]*|[.,]\d+)([eEdD][-+]?\d+)?")
-DATE = re.compile(
-    r"\d{1,4}([-/. ])\d\d?\1\d{1,4}(?!\d).*|\d{4}-\d\d|(\d\d?\W?)?[A-Za-z]{3,9}\W(\d\d?,? )?\d{4}.*"
-)
 _NUMBER_AND_UNIT = re.compile(r"[(<>~]?[-+]?\d[\d., ]*[^\d]*")
 _PART = r"(\d+\.?\d*)"
 _DEGREES = re.compile(
     rf"(-?){_PART}(?:[°º ] *(?:{_PART}(?:['\u2032 ] *(?:{_PART}[\"\u2033']*)?)?)?)? *([NSEWnsew]?)"
 )
-_NINES = re.compile(r"99+(\.9+)?")
 
 
 def is_number(cell: str) -> bool:
@@ -79,6 +75,11 @@ def to_numbers(
         return f"{place(int(np.argmax(codes == entry)))}: {distinct[entry]!r}"
 
     proven = options.decimal or decimal_mark(words)
+    if proven == "," and (entry := _packed(words)) is not None:
+        raise ValueError(
+            f"{where(entry)} looks like a value and its flag in one cell, not a decimal comma. "
+            "Split the column in two, and scale the values as the provider says."
+        )
     if proven is None:
         other = {",": r"\.", ".": ",", None: ","}[mark]
         doubts = (
@@ -95,10 +96,20 @@ def to_numbers(
             values[entry] = _number(word, proven or mark or ".") if word else np.nan
         except ValueError:
             raise ValueError(
-                f"{where(entry)} is not a number. Correct it, or name it in missing=. A column "
-                "of names is read as text if it is renamed to end in _id."
+                f"{where(entry)} is not a number. Correct it or, if it means no value, name it in "
+                "missing=. A column of names is read as text if it is renamed to end in _id."
             ) from None
     return values[codes]
+
+
+def _packed(words: list[str]) -> int | None:
+    """A cell like ``+0260,1``, if all have its width and form. No one pads a decimal number so."""
+    filled = [word for word in words if word]
+    if len(set(map(len, filled))) > 1 or not all(
+        re.fullmatch(r"[-+]?\d{4,},\d", w) for w in filled
+    ):
+        return None
+    return next((i for i, word in enumerate(words) if re.match(r"[-+]?0", word)), None)
 
 
 def _mostly_numbers(words: list[str], counts: np.ndarray) -> bool:
@@ -137,30 +148,3 @@ def signed_degrees(cell: object) -> object:
     if max(minutes, seconds) > 60:
         return cell
     return "-" * bool(sign or side in tuple("SWsw")) + str(degrees + minutes / 60 + seconds / 3600)
-
-
-def likely_fill(values: np.ndarray) -> float | None:
-    """An extreme like 999, -32768 or 1e20 that looks like a fill value, but may be none."""
-    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
-    for extreme in (low, high):
-        if abs(extreme) in (32767, 32768, 65535, 1e20, 1e30, 1e35):
-            return float(extreme)
-    if _NINES.fullmatch(f"{high:.10g}") and np.fmax.reduce(without_sentinels(values, 1)) < high:
-        return float(high)
-    return None
-
-
-def without_sentinels(values: np.ndarray, sign: int = -1) -> np.ndarray:
-    """``values`` with NaN for an extreme like -999 or -99.99 that no other value comes near."""
-    while values.size:
-        extreme = sign * (np.fmin if sign < 0 else np.fmax).reduce(values, axis=None)
-        if not _NINES.fullmatch(f"{extreme:.10g}"):
-            break
-        rest = np.where(values == sign * extreme, np.nan, values)
-        near = np.unique(sign * rest[sign * rest > 0.7 * extreme])
-        if not all(_NINES.fullmatch(f"{value:.10g}") for value in near[:4]):
-            break
-        if extreme < 999 and np.isnan(rest).all():
-            break
-        values = rest
-    return values

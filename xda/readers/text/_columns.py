@@ -1,102 +1,26 @@
-"""The header and the columns of a text table, among titles, comments and footers."""
+"""The columns of a text table, among comments, repeated headers and footers."""
 
 from __future__ import annotations
 
 import csv
 import io
 import re
-import unicodedata
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import pandas as pd
 
-from xda.readers._options import ReadOptions
 from xda.readers.text import _cells
-from xda.readers.text._sheet import HEAD, SPACES, Sheet, is_comment
-from xda.state._coords import meaning
-from xda.state._units import is_unit
+from xda.readers.text._header import Header
+from xda.readers.text._sheet import SPACES, Sheet
 
 _SUMMARY = re.compile(r"(grand |sub)?totals?:?|sum|summe|mean|average", re.IGNORECASE)
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|\+00:?00)?)?")
-_NOT_UNITS = ("min", "max", "mean", "a", "b")
-
-
-@dataclass(frozen=True)
-class Header:
-    """Column names and units. ``line`` and ``first``, where values start, count from zero."""
-
-    line: int
-    first: int
-    cells: list[str]
-    names: list[str]
-    units: list[str | None]
-
-    @classmethod
-    def find(cls, sheet: Sheet, options: ReadOptions) -> Header:
-        """The row of words that best fits the values below it and names the most coordinates."""
-        head = sheet.head
-        has_data = [any(map(_cells.is_datum, row)) and not is_comment(row[0]) for row in head]
-
-        def fit(line: int) -> tuple[Any, ...]:
-            cells = _headings(sheet, line)
-            below = next((head[i] for i in range(line + 1, len(head)) if has_data[i]), None)
-            roles = {meaning(options.renamed(_split_units(c)[0], cells)) for c in cells} - {None}
-            fits = below is None or abs(len(below) - len(cells)) < 2
-            return len(roles) if fits or len(roles) > 1 else 0, fits, sum(map(bool, cells))
-
-        lines = [i for i, row in enumerate(head) if len(row) > 1 and any(row) and not has_data[i]]
-        if not lines:
-            raise ValueError(
-                f"its format is unknown: it is text, but none of its first {min(HEAD, len(head))} "
-                "lines is a row of column names, such as time,lat,lon,temperature."
-            )
-        line = max(lines, key=fit)
-        cells = _headings(sheet, line)
-        names, units = map(list, zip(*map(_split_units, cells), strict=True))
-        first = line + 1
-        if first in lines:
-            for column, text in enumerate(_headings(sheet, first)[: len(names)]):
-                text = text.strip("()[]")
-                units[column] = units[column] or (text if _states_units(text) else None)
-            first += 1
-        # Columns that only their units tell apart keep their whole headings.
-        names = [c if names.count(n) > 1 else n for n, c in zip(names, cells, strict=True)]
-        if twice := [name for name in names if name and names.count(name) > 1]:
-            raise ValueError(f"line {line + 1} names two columns {twice[0]!r}. Rename one.")
-        return cls(line, first, cells, names, units)
-
-
-def _headings(sheet: Sheet, line: int) -> list[str]:
-    row = sheet.head[line]
-    cells = [row[0].lstrip("#% "), *row[1:]]
-    cells = cells[1:] if row[0] in ("#", "%") and sheet.separator == SPACES else cells
-    # Only full-width forms are folded: "m²" and "µg" stay as they are.
-    wide = re.compile("[\uff01-\uff5e\xa0]")
-    cells = [wide.sub(lambda match: unicodedata.normalize("NFKC", match[0]), c) for c in cells]
-    return [unicodedata.normalize("NFC", cell).strip() for cell in cells]
-
-
-def _states_units(text: str) -> bool:
-    if re.search(r" since |^(deg(rees?)?|°)[ _]?(n|s|e|w|north|south|east|west)$", text, re.I):
-        return True
-    return text not in (*_NOT_UNITS, *_cells.MISSING_WORDS) and is_unit(text)
-
-
-def _split_units(heading: str) -> tuple[str, str | None]:
-    """``"temp (degC)"``, ``"temp °C"`` or ``"lon_W"`` as a name and units."""
-    match = re.fullmatch(r"(.+?)(?:[ _,]+(?:deg[ _]?)?| ?°)([NSEW])", heading, re.IGNORECASE)
-    if match and meaning(match[1].rstrip(" ,")) == ("lat" if match[2] in "NSns" else "lon"):
-        return match[1].rstrip(" ,"), f"degrees_{match[2].upper()}"
-    match = re.fullmatch(r"(.+?)\s*[(\[](.+)[)\]]", heading)
-    match = match or re.fullmatch(r"(.+?)[ ,]*([°º] ?[CF])", heading)
-    return (match[1], match[2]) if match and _states_units(match[2]) else (heading, None)
 
 
 def read_columns(
-    sheet: Sheet, header: Header, texts: Sequence[int], mark: str, missing: Sequence[str]
+    sheet: Sheet, header: Header, texts: Collection[int], mark: str, missing: Sequence[str]
 ) -> tuple[pd.DataFrame, Sequence[int]]:
     """The columns by position, as numbers where plainly so, and the line of each row.
 
@@ -160,7 +84,10 @@ def _regular_rows(sheet: Sheet, header: Header, start: int) -> int:
         return 0
     heading = data[sheet.offset(header.line) : sheet.offset(header.line + 1)]
     odd_lines = (b"\n" + separator * gaps + b"\n", heading)
-    commented = data.find(b"#", start) >= 0 and data.find(b"\n#", start - 1) >= 0
+    commented = any(
+        data.find(mark, start) >= 0 and data.find(b"\n" + mark, start - 1) >= 0
+        for mark in (b"#", b"//")
+    )
     return 0 if commented or any(data.find(line, start - 1) >= 0 for line in odd_lines) else count
 
 

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from xda.readers import _times
+from xda.readers._fills import without_sentinels
 from xda.readers._options import ReadOptions
 from xda.readers._table import Field, Table
 from xda.readers.text import _cells
@@ -56,12 +57,13 @@ def read(sheet: Sheet, file_name: str, options: ReadOptions) -> Table | None:
     assert values is not None
     footer = [row for number, row in rows if number > body[-1][0]]
     values[np.isin(values, [*_stated_fill(footer), *options.missing_numbers])] = np.nan
-    values = _cells.without_sentinels(_cells.without_sentinels(values), sign=1)
+    values = without_sentinels(without_sentinels(values), sign=1)
 
     table = Table(values.size, attrs={"format": "years by months"})
     months = (12 * (years[:, None] - 1970) + np.arange(12)).astype(np.int64).ravel()
     table.locate("time", "time", _times.in_nanoseconds(months.astype("datetime64[M]")))
     table.fields[re.sub(r"\W+", "_", file_name.lstrip(".").partition(".")[0])] = Field.of(values)
+    table.reasons["time", "years and months"] = "the layout of the table"
     return table
 
 

@@ -1,0 +1,216 @@
+"""Dates and times of day from text, as people write them.
+
+Cells that differ only in their digits share a shape, such as ``00-Jan-0000 0:00 PM``. Each shape
+is parsed once, and the digits of all its cells are then read as columns of an array.
+"""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from xda.readers._times import Place, in_nanoseconds
+
+_MONTHS = "january february march april may june july august september october november december"
+MONTH_NAME = re.compile(f"({'|'.join(m[:3] for m in _MONTHS.split())})[a-z]*", re.IGNORECASE)
+_ZEROED = str.maketrans("123456789", "0" * 9)
+_CLOCK = (
+    r"(?P<hour>00?)[:.h](?P<minute>00)(?:[:.](?P<second>00)(?:[.,](?P<fraction>0+))?)?"
+    r" ?(?:(?P<half>[ap])\.?m\.?)? ?(?:Z|UTC|GMT|UT)?"
+    r" ?(?:(?P<sign>[-+])(?P<zone_hour>00?)(?::?(?P<zone_minute>00))?)?"
+)
+_NAME = r"(?P<name>[a-z]{3,9})\.?"
+_SHAPES = [
+    re.compile(
+        rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?{date}"
+        rf"(?:[T_ ,:-]+{_CLOCK}| ?(?:UTC|GMT|Z))?",
+        re.IGNORECASE,
+    )
+    for date in (
+        r"(?P<year>0000)[-./ :] ?(?P<month>00?)[-./ :] ?(?P<day>00?)",
+        r"(?P<first>00?)[-./ :] ?(?P<other>00?)[-./ :] ?(?P<year>0000|00)",
+        rf"(?P<day>00?)(?:st|nd|rd|th)?[-./ ]* ?{_NAME}[-./, ]*(?P<year>0000|00)",
+        rf"{_NAME}[-./ ]*(?P<day>00?)(?:st|nd|rd|th)?[-./, ]+(?P<year>0000)",
+        rf"(?P<year>0000)[-./ ]{_NAME}[-./ ](?P<day>00?)",
+    )
+]
+_FIELDS = ("year", "month", "day", "first", "other", "seconds")
+
+
+def from_text(
+    words: np.ndarray,
+    dayfirst: bool | None,
+    place: Place,
+    is_missing: Callable[[str], bool] = "".__eq__,
+) -> np.ndarray:
+    """UTC dates from text. Empty text and NaN mean no date; anything unreadable is an error."""
+    codes, distinct = pd.factorize(words)
+
+    def where(entry: int) -> str:
+        return f"{place(int(np.argmax(codes == entry)))}: {distinct[entry]!r}"
+
+    dates = np.full(distinct.size + 1, np.datetime64("NaT", "us"))
+    if distinct.size and re.match(r"\d{4}-\d\d-", distinct[0]):
+        dates[:-1] = _by_pandas(distinct, "ISO8601")
+    if (rest := np.flatnonzero(np.isnat(dates[:-1]))).size:
+        dates[rest] = _by_shape(distinct[rest], dayfirst, lambda entry: where(rest[entry]))
+    rest = np.flatnonzero(np.isnat(dates[:-1]))
+    if (rest := np.array([i for i in rest if not is_missing(distinct[i].strip())], int)).size:
+        dates[rest] = _by_pandas(np.array([_tidied(w) for w in distinct[rest]], object), "ISO8601")
+    for entry in rest[np.isnat(dates[rest])]:
+        dates[entry] = _spelled(_tidied(distinct[entry]))
+        if np.isnat(dates[entry]):
+            raise ValueError(
+                f"{where(int(entry))} is not a date. Write it like 2024-01-31 12:00, with an "
+                "offset such as +01:00 if it is not UTC. If it means no date, name it in missing=."
+            )
+    return in_nanoseconds(dates[codes])
+
+
+def seconds_of_day(words: np.ndarray, place: Place) -> np.ndarray:
+    """Seconds after midnight UTC from text like ``6:30 PM``. Empty text gives NaN."""
+    codes, distinct = pd.factorize(words)
+    fields = _fields(np.array([f"2000-01-01 {word}" for word in distinct], object))
+    if (wrong := np.isnan(fields["seconds"]) & (distinct != "")).any():
+        raise ValueError(
+            f"{place(int(np.argmax(codes == wrong.argmax())))}: {distinct[wrong][0]!r} is not a "
+            "time of day. Write it like 18:30, with an offset such as +01:00 if it is not UTC."
+        )
+    return np.where(distinct == "", np.nan, fields["seconds"])[codes]
+
+
+def part_numbers(words: np.ndarray, place: Place, *, months: bool = False) -> np.ndarray:
+    """A year, a month or another part of a date from text, with English ``months`` by name."""
+    codes, distinct = pd.factorize(words)
+    numbers = np.full(distinct.size, np.nan)
+    for entry, word in enumerate(distinct):
+        try:
+            numbers[entry] = (months and _month(word)) or float(word or "nan")
+        except ValueError:
+            row = int(np.argmax(codes == entry))
+            raise ValueError(f"{place(row)}: {word!r} is not a part of a date.") from None
+    return numbers[codes]
+
+
+def full_years(years: np.ndarray) -> np.ndarray:
+    """Years of two digits as 1969 to 2068, as POSIX reads them."""
+    return years + np.where(years >= 69, 1900, 2000)
+
+
+def order_in(heading: str) -> bool | None:
+    """Whether a heading like ``Date (dd/mm/yyyy)`` puts the day first, if it says."""
+    match = re.search(r"(?<![a-z])(dd\W?mm|mm\W?dd)\W?yy", heading.lower())
+    return None if match is None else match[1].startswith("d")
+
+
+def _month(name: str) -> int:
+    """The number of an English month from its first letters, or 0."""
+    fitting = (i for i, month in enumerate(_MONTHS.split(), 1) if month.startswith(name.lower()))
+    return next(fitting, 0) if len(name) > 2 else 0
+
+
+def _fields(words: np.ndarray) -> dict[str, np.ndarray]:
+    """_FIELDS for each cell, NaN where its shape has no such field or is unknown."""
+    text = "\n".join(words)
+    fields = {key: np.full(words.size, np.nan) for key in _FIELDS}
+    if not text.isascii() or text.count("\n") != words.size - 1:
+        text = "\n".join(" ".join(word.split()) for word in words)
+    characters = np.frombuffer(f"{text}\n".encode("ascii", "replace"), np.uint8)
+    starts = np.append(0, np.flatnonzero(characters == ord("\n"))[:-1] + 1)
+    codes, shapes = pd.factorize(np.array(text.translate(_ZEROED).split("\n"), object))
+    groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    for shape, rows in zip(shapes, groups, strict=True):
+        lead = len(shape) - len(shape.lstrip())
+        matches = (pattern.fullmatch(shape.strip()) for pattern in _SHAPES)
+        if (match := next(filter(None, matches), None)) is not None:
+            for key, values in _read_shape(match, characters, starts[rows] + lead).items():
+                fields[key][rows] = values
+    return fields
+
+
+def _read_shape(
+    match: re.Match[str], characters: np.ndarray, starts: np.ndarray
+) -> dict[str, np.ndarray]:
+    """The fields of the cells that begin at ``starts`` and share the shape ``match``."""
+    said = match.groupdict()
+
+    def number(key: str) -> np.ndarray:
+        value = np.zeros(starts.size)
+        for position in range(*match.span(key)):
+            value = 10 * value + (characters[starts + position] - ord("0"))
+        return value
+
+    fields = {key: number(key) for key in _FIELDS if said.get(key)}
+    if said.get("name"):
+        fields["month"] = np.full(starts.size, _month(said["name"]))
+    if len(said["year"]) == 2:
+        fields["year"] = full_years(fields["year"])
+    hour, minute, second = number("hour"), number("minute"), number("second")
+    valid = (minute < 60) & (second <= 60) & (hour + minute / 60 <= (12.99 if said["half"] else 24))
+    if said["half"]:
+        hour = hour % 12 + 12 * (said["half"].lower() == "p")
+    zone = (3600 * number("zone_hour") + 60 * number("zone_minute")) * (
+        1 - 2 * (said["sign"] == "-")
+    )
+    second = second + number("fraction") / 10 ** len(said["fraction"] or "")
+    fields["seconds"] = np.where(valid, 3600 * hour + 60 * minute + second - zone, np.nan)
+    return fields
+
+
+def _by_shape(words: np.ndarray, dayfirst: bool | None, where: Place) -> np.ndarray:
+    """Dates, with one order of day and month for all cells. NaT for those of no known shape."""
+    fields = _fields(words)
+    first, other = fields["first"], fields["other"]
+    unclear = np.abs(first - other) > 0
+    if dayfirst is None:
+        if unclear.any() and not (first > 12).any() and not (other > 12).any():
+            raise ValueError(
+                f"{where(int(unclear.argmax()))} is ambiguous, as no date shows whether the day or "
+                "the month comes first. Pass dayfirst=True or dayfirst=False."
+            )
+        dayfirst = bool((first > 12).any())
+    day, month = (first, other) if dayfirst else (other, first)
+    if (month > 12).any():
+        raise ValueError(
+            f"{where(int(np.argmax(month > 12)))} is not a date with the "
+            f"{'day' if dayfirst else 'month'} first. Check dayfirst=, and that all dates agree."
+        )
+    day, month = np.fmax(day, fields["day"]), np.fmax(month, fields["month"])
+    valid = (month >= 1) & (month <= 12) & (day >= 1) & ~np.isnan(fields["seconds"])
+    months = np.where(valid, 12 * (fields["year"] - 1970) + month - 1, 0).astype(np.int64)
+    days = months.astype("datetime64[M]") + np.where(valid, day - 1, 0).astype("timedelta64[D]")
+    valid &= days < (months + 1).astype("datetime64[M]")
+    return days + np.rint(np.where(valid, fields["seconds"], np.nan) * 1e6).astype(
+        "timedelta64[us]"
+    )
+
+
+def _by_pandas(words: np.ndarray, form: str) -> np.ndarray:
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")  # pandas only warns of a time zone that it ignores
+        dates = pd.to_datetime(words, format=form, utc=True, errors="coerce", cache=False)
+    recent = np.flatnonzero(dates > pd.Timestamp.now("UTC") - pd.Timedelta(days=2))
+    if relative := [entry for entry in recent if words[entry] in ("now", "today")]:
+        dates = dates.where(~np.isin(np.arange(dates.size), relative))  # pandas reads the clock
+    return dates.tz_localize(None).to_numpy("datetime64[us]")
+
+
+def _tidied(word: str) -> str:
+    word = re.sub(r"\s*(UTC|GMT|UT)$", "", word.strip(), flags=re.IGNORECASE)
+    word = re.sub(r"\s*(UTC|GMT)(?=[+-]\d)", " ", word)  # dateutil would reverse the sign
+    return re.sub(r"^(\d{4}-\d\d-\d\d)_", r"\1 ", word)
+
+
+def _spelled(word: str) -> np.datetime64:
+    """One date of a rare shape. A part left out is never made up."""
+    named = MONTH_NAME.search(word) and re.search(r"\d{4}|^\d\d?\W?[A-Za-z]+\W?\d\d\b", word)
+    if named or re.match(r"\d{4}[./-]\d\d?[./-]\d", word):
+        try:
+            return _by_pandas(np.array([word], object), "mixed")[0]
+        except (ValueError, Warning):
+            pass
+    return np.datetime64("NaT", "us")

@@ -1,0 +1,84 @@
+"""Fill values that a file uses without declaring them."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+
+from xda._checks import listed, warn
+from xda.readers._table import Field, Table
+
+_NINES = re.compile(r"99+(\.9+)?")
+_EXTREMES = (32767, 32768, 65535, 1e20, 1e30, 1e35)
+
+
+def without_sentinels(values: np.ndarray, sign: int = -1) -> np.ndarray:
+    """``values`` with NaN for an extreme like -999 or -99.99 that no other value comes near."""
+    while values.size:
+        extreme = sign * (np.fmin if sign < 0 else np.fmax).reduce(values, axis=None)
+        if not _is_nines(extreme):
+            break
+        rest = np.where(values == sign * extreme, np.nan, values)
+        near = np.unique(sign * rest[sign * rest > 0.7 * extreme])
+        if not all(map(_is_nines, near[:4])):
+            break
+        if extreme < 999 and np.isnan(rest).all():
+            break
+        values = rest
+    return values
+
+
+def _is_nines(value: np.floating) -> bool:
+    return _NINES.fullmatch(f"{value:.{7 if value.itemsize < 8 else 10}g}") is not None
+
+
+def _likely_fill(observed: Field, *, declares: bool) -> float | None:
+    """An accepted extreme like 999, -32768 or 1e20 that may be a fill value.
+
+    In a format that ``declares`` its fill values, a positive one must make up the whole variable.
+    """
+    if not observed.values.size:
+        return None
+    for sign, reduce in ((-1, np.fmin.reduce), (1, np.fmax.reduce)):
+        extreme = reduce(observed.values)
+        usual = np.isclose(abs(extreme), _EXTREMES, rtol=1e-7).any()
+        if not usual and not _is_nines(sign * extreme):
+            continue
+        found = observed.values == extreme
+        alone = not (sign * observed.values[~found] > 0.7 * abs(extreme)).any()
+        # One row of 99 may be a humidity. A whole column of it is not.
+        whole = (found | (observed.status == 1)).all()
+        if declares and sign > 0 and not whole:
+            continue
+        repeated = found.sum() > 1 or abs(extreme) >= 999 or not whole
+        if (usual or (alone and repeated)) and (observed.status[found] == 0).any():
+            return float(f"{extreme:.7g}" if extreme.itemsize < 8 else extreme)
+    return None
+
+
+def warn_of_fills(table: Table) -> None:
+    """Tell of the values that are kept although they look like fill values."""
+    declares = table.attrs["format"] != "CSV"
+    found = {
+        name: _likely_fill(observed, declares=declares) for name, observed in table.fields.items()
+    }
+    fills = {name: fill for name, fill in found.items() if fill is not None}
+    if not fills:
+        return
+    distinct = sorted(set(fills.values()))
+    # One column's fill value may be another's measurement: a pressure of 999, a direction of 99.
+    shared = any(
+        (observed.values == fill).any()
+        for name, observed in table.fields.items()
+        for fill in distinct
+        if fills.get(name) != fill
+    )
+    spelled = [f"{fill:.10g}" for fill in distinct]
+    remedy = spelled[0] if len(spelled) == 1 else f"[{', '.join(spelled)}]"
+    if shared:
+        remedy = "{" + ", ".join(f"{name!r}: {fill:.10g}" for name, fill in fills.items()) + "}"
+    warn(
+        f"{' or '.join(spelled)} stands in {listed(list(fills)[:8])}, and is kept. If that means "
+        f"no value, pass missing={remedy}."
+    )

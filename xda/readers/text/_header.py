@@ -1,0 +1,179 @@
+"""The row of column names among the first lines, with the units in it or below it."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections import Counter
+from dataclasses import dataclass
+
+from xda.readers._options import ReadOptions
+from xda.readers.roles._names import says
+from xda.readers.text import _cells
+from xda.readers.text._sheet import HEAD, SPACES, Sheet, is_comment
+from xda.state._coords import meaning
+from xda.state._units import is_unit
+
+_NOT_UNITS = ("min", "max", "mean", "a", "b")
+#: Spellings of providers, which no one would give a state. Matched in lower case.
+_WORDY_UNITS = {
+    r"i[tp]t?s-?(90|68)(, deg c)?|celsius degrees?": "degC",
+    r"degt|deg true": "degree",
+    r"decibar=10000 pascals": "dbar",
+}
+#: Units that may end a name, as in ``pressure_hPa``, and what the name must speak of.
+_SUFFIXES = {
+    r"hPa|hpa|kPa|mb|mbar|dbar|deg_?[CFK]|celsius|kelvin|m/s|km/h|knots|g/kg|%|psu|pp[mb]v?": "",
+    r"degree|deg": "dir|direction",
+    r"[CFKcf]": r"temp|temperature|dewpoint|dew point|sst",
+    r"m|km|ft|cm|mm|meters|metres": r"depth|height|alt|altitude|level|elevation|precip\w*|rain\w*",
+    r"Pa|db": r"pres|press|pressure",
+}
+_FLAG_HEADING = re.compile(r"QV:.*|QF|QC|Q|(qc |quality )?flags?|quality( code)?", re.IGNORECASE)
+_WIDE = re.compile("[\uff01-\uff5e\xa0]")
+_MOST_ROWS = 4  # of names, units and remarks above the values
+
+
+@dataclass(frozen=True)
+class Header:
+    """Column names and units. ``line`` and ``first``, where values start, count from zero.
+
+    ``cells`` are the headings as written, and ``below`` what stands under each.
+    """
+
+    line: int
+    first: int
+    cells: list[str]
+    below: list[str]
+    names: list[str]
+    units: list[str | None]
+
+    @classmethod
+    def find(cls, sheet: Sheet, options: ReadOptions) -> Header:
+        """The row of words that best fits the values below it and names the most coordinates."""
+        head = sheet.head
+        has_data = [any(map(_cells.is_datum, row)) and not is_comment(row[0]) for row in head]
+        lines = [i for i, row in enumerate(head) if len(row) > 1 and any(row) and not has_data[i]]
+        if not lines:
+            raise ValueError(
+                f"its format is unknown: it is text, but none of its first {min(HEAD, len(head))} "
+                "lines is a row of column names, such as time,lat,lon,temperature."
+            )
+        line = _best_line(sheet, lines, has_data, options)
+        cells = _headings(sheet, line)
+        first, wordy = line + 1, set(lines)
+        while first in wordy and first < line + _MOST_ROWS:
+            first += 1
+        below = _headings(sheet, line + 1)[: len(cells)] if first > line + 1 else []
+        below = [text.strip("()[]") for text in below] + [""] * (len(cells) - len(below))
+        names, units = map(list, zip(*map(split_units, cells), strict=True))
+        units = [own or _as_units(text) for own, text in zip(units, below, strict=True)]
+        # Columns that only their units tell apart keep their whole headings, and so does one
+        # that the user calls by it.
+        counts = Counter(names)
+        names = [
+            cell if counts[name] > 1 or cell in options.rename else name
+            for name, cell in zip(names, cells, strict=True)
+        ]
+        return cls(line, first, cells, below, _unique(names), units)
+
+
+def _best_line(sheet: Sheet, lines: list[int], has_data: list[bool], options: ReadOptions) -> int:
+    head = sheet.head
+    data = [line for line, holds in enumerate(has_data) if holds]
+    typical = head[data[len(data) * 3 // 4]] if data else []
+
+    def fit(line: int) -> tuple[bool, int, bool, int, bool]:
+        cells = _headings(sheet, line)
+        start = next((i for i in data if i > line), None)
+        below = None if start is None else head[start]
+        fits = below is None or abs(len(below) - len(cells)) < 2
+        roles = {meaning(options.renamed(split_units(c)[0], cells)) for c in cells} - {None}
+        # The names of a station's properties, above their values, are not the table's.
+        heads_table = start is not None and _is_like(head[start], typical, options)
+        between = head[line + 1 : start]
+        direct = all(
+            len(row) - 1 <= len(cells) and (i == 0 or not any(row)) for i, row in enumerate(between)
+        )
+        adjacent = direct and (not between or not any(between[0]) or _is_units_row(between[0]))
+        return (
+            heads_table,
+            len(roles) if fits or len(roles) > 1 else 0,
+            fits,
+            sum(map(bool, cells)),
+            adjacent,
+        )
+
+    return max(lines, key=fit)
+
+
+def _is_units_row(row: list[str]) -> bool:
+    return any(_as_units(cell.strip("()[]#")) for cell in row)
+
+
+def _is_like(row: list[str], typical: list[str], options: ReadOptions) -> bool:
+    """Whether ``row`` has about the cells of a typical row of values, and no words for numbers."""
+    clashes = sum(
+        _cells.is_datum(usual)
+        and not _cells.is_datum(cell)
+        and not _cells.is_missing(cell, options)
+        for cell, usual in zip(row, typical, strict=False)
+    )
+    extra = sum(map(bool, row[len(typical) :])) + sum(map(bool, typical[len(row) :]))
+    return clashes + extra <= len(typical) / 4
+
+
+def _unique(names: list[str]) -> list[str]:
+    """A repeated flag column is named for the column before it. Other repeats are numbered."""
+    counts, taken = Counter(names), set(names)
+    seen: Counter[str] = Counter()
+    unique: list[str] = []
+    for name in names:
+        flag = _FLAG_HEADING.fullmatch(name) and (counts[name] > 1 or name.startswith("QV:"))
+        if flag and unique and f"{unique[-1]}_qc" not in taken:
+            name = f"{unique[-1]}_qc"
+        seen[name] += 1
+        if name and (number := seen[name]) > 1:
+            while f"{name}_{number}" in taken:
+                number += 1
+            name = f"{name}_{number}"
+        taken.add(name)
+        unique.append(name)
+    return unique
+
+
+def _headings(sheet: Sheet, line: int) -> list[str]:
+    row = sheet.head[line]
+    cells = [row[0].lstrip("#% "), *row[1:]]
+    cells = cells[1:] if row[0] in ("#", "%") and sheet.separator == SPACES else cells
+    # Only full-width forms are folded: "m²" and "µg" stay as they are.
+    cells = [_WIDE.sub(lambda match: unicodedata.normalize("NFKC", match[0]), c) for c in cells]
+    return [unicodedata.normalize("NFC", cell).strip() for cell in cells]
+
+
+def _states_units(text: str) -> bool:
+    if re.search(r" since |^(deg(rees?)?|°)[ _]?(n|s|e|w|north|south|east|west)$", text, re.I):
+        return True
+    width = re.fullmatch(r"\d+[sdn]", text)  # USGS gives each column's width and type
+    return text not in (*_NOT_UNITS, *_cells.MISSING_WORDS) and not width and is_unit(text)
+
+
+def _as_units(text: str) -> str | None:
+    wordy = (units for key, units in _WORDY_UNITS.items() if re.fullmatch(key, text.lower()))
+    return next(wordy, text if _states_units(text) else None)
+
+
+def split_units(heading: str) -> tuple[str, str | None]:
+    """``"temp (degC)"``, ``"temp °C"``, ``"temp_C"`` or ``"lon_W"`` as a name and units."""
+    match = re.fullmatch(r"(.+?)(?:[ _,]+(?:deg[ _]?)?| ?°)([NSEW])", heading, re.IGNORECASE)
+    if match and meaning(match[1].rstrip(" ,")) == ("lat" if match[2] in "NSns" else "lon"):
+        return match[1].rstrip(" ,"), f"degrees_{match[2].upper()}"
+    match = re.fullmatch(r"(.+?)\s*[(\[](.+)[)\]]", heading)
+    if match := match or re.fullmatch(r"(.+?)[ ,]*([°º] ?[CF])", heading):
+        return match[1] if _states_units(match[2]) else heading, _as_units(match[2])
+    if "_" in heading or " " in heading:
+        for suffix, subject in _SUFFIXES.items():
+            match = re.fullmatch(rf"(.+)[_ ]({suffix})", heading)
+            if match and says(match[1], subject) and not says(match[1], "qc|flag"):
+                return heading, match[2]
+    return heading, None
