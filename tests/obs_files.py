@@ -3,6 +3,8 @@
 import netCDF4
 import numpy as np
 
+import xda
+
 DAYS = {"standard_name": "time", "units": "days since 2020-01-01"}
 LAT = {"standard_name": "latitude", "units": "degrees_north"}
 LON = {"standard_name": "longitude", "units": "degrees_east"}
@@ -59,3 +61,18 @@ def dart(records, copies=("observation",), checks=("Data QC",)):
         lines += [f" OBS {number:12}", *values, " -1 -1 -1", "obdef", form]
         lines += ["  ".join(map(str, location)), "kind", kind, *extra, time, variance]
     return "".join(f"{line}\n" for line in lines)
+
+
+def opened(folder, content, **options):
+    """``open_obs`` of text, or of NetCDF variables as :func:`netcdf` takes them."""
+    path = folder / "obs"
+    if isinstance(content, str):
+        path.write_bytes(content.encode())
+    else:
+        netcdf(path, content, **options.pop("attrs", {}))
+    return xda.open_obs(path, **options)
+
+
+def vertical(obs):
+    """The name of the vertical coordinate, or None."""
+    return next((name for name, c in obs.coords.items() if c.attrs.get("axis") == "Z"), None)

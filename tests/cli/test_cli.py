@@ -156,6 +156,22 @@ def test_inspect_accounts_for_every_value(run):
     assert "1 rejected: duplicate" in said
 
 
+def test_inspect_says_which_variable_got_each_role_and_why(run):
+    Path("a.csv").write_text("lat,lon,DEPTH,CTDPRS,t,t_qc\n1,2,158,1,5,1\n1,2,158,50,4,4\n")
+    said = " ".join(run("inspect a.csv")[1].split())
+    assert "time none lat lat its name" in said
+    assert "vertical CTDPRS it varies among rows of one time and place; preferred to 'DEPTH'" in said
+    assert "flag t_qc of 't'" in said
+
+
+def test_the_advice_on_fill_values_can_be_typed(run):
+    Path("a.csv").write_text("lat,lon,gust,t\n1,2,99.0,99\n1,3,99.0,120\n")
+    assert "--missing gust=99" in run("inspect a.csv")[1]
+    said = " ".join(run("inspect a.csv --missing gust=99")[1].split())
+    assert "gust 0 accepted" in said
+    assert "t 2 accepted" in said
+
+
 def test_messages_name_options_and_pass_on_no_control_codes(run):
     Path("a.csv").write_text("date,t\x1b[31m\n01/02/2024,1\n")
     assert "Pass --dayfirst or --no-dayfirst." in run("inspect a.csv")[1]

@@ -13,7 +13,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from xda import __version__
-from xda.cli import _analyse, _commands
+from xda.cli import _analyse, _inspect
 
 _EXAMPLES = """examples:
   xda inspect argo.nc
@@ -68,7 +68,9 @@ def _complain(kind: str, message: object) -> None:
         return f"--{name} {value}".rstrip()
 
     names = "|".join((*_READING, *_FILES, *_FILTER))
-    text = re.sub(rf"(?<![^\s(])({names})=(\{{[^{{}}]*\}}|'[^']*'|\w+)?", option, str(message))
+    text = re.sub(
+        rf"(?<![^\s(])({names})=(\{{[^{{}}]*\}}|'[^']*'|[-+.\w]*\w)?", option, str(message)
+    )
     text = text.replace("obs.rename(...)", "--rename OLD=NEW")
     print(f"xda: {kind}: {_printable(text)}", file=sys.stderr)
 
@@ -124,6 +126,21 @@ class _ByName(argparse.Action):
         setattr(namespace, self.dest, known)
 
 
+class _Missing(argparse.Action):
+    """Collects values for all variables into a list, or ``NAME=VALUE,...`` into a dict."""
+
+    def __call__(
+        self, parser: object, namespace: object, values: Any, option_string: object = None
+    ) -> None:
+        pairs = [item.rpartition("=") for item in values.split(",")]
+        known = getattr(namespace, self.dest, {} if pairs[0][0] else [])
+        for name, _, value in pairs:
+            if bool(name) != isinstance(known, dict):
+                raise argparse.ArgumentError(self, "give a name to every value, or to none")
+            (known.setdefault(name, []) if name else known).append(value)
+        setattr(namespace, self.dest, known)
+
+
 def _by_name(metavar: str, value: Callable[[str], Any], help: str, **more: Any) -> dict[str, Any]:
     return {"action": _ByName, "metavar": metavar, "value": value, "help": help, **more}
 
@@ -146,7 +163,9 @@ _READING = {
         "keep one observation per box, as in 100,depth=50,time=6h",
         bare="horizontal",
     ),
-    "missing": _plain("VALUE,...", _words, "more values that mean no value", action="extend"),
+    "missing": _plain(
+        "VALUE,...", str, "more values that mean no value, or NAME=VALUE,...", action=_Missing
+    ),
     "dayfirst": _switch("whether 01/02/2024 is in February"),
     "decimal": _plain("MARK", str, "the decimal mark of a text file: '.' or ','"),
     "encoding": _plain("NAME", str, "the code page of a text file, such as cp1251"),
@@ -239,7 +258,7 @@ def _parser() -> argparse.ArgumentParser:
         usage="xda inspect FILE [FILE ...] [options]",
         **style,
     )
-    inspect.set_defaults(command=_commands.inspect)
+    inspect.set_defaults(command=_inspect.inspect)
     inspect.add_argument("obs", metavar="FILE", nargs="+", help="observation files or patterns")
     for command in (analyse, inspect):
         _add_options(command, "reading observations", _READING)

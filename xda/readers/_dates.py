@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import re
 import warnings
+from collections import defaultdict
 from collections.abc import Callable
 
 import numpy as np
@@ -38,6 +39,12 @@ _SHAPES = [
         rf"(?P<year>0000)[-./ ]{_NAME}[-./ ](?P<day>00?)",
     )
 ]
+_SHAPES.append(
+    re.compile(
+        r"(?P<year>0000)(?P<month>00)(?P<day>00)[T:_ ]"
+        r"(?P<hour>00):?(?P<minute>00):?(?P<second>00)?Z?"
+    )
+)
 _FIELDS = ("year", "month", "day", "first", "other", "seconds")
 
 
@@ -136,11 +143,11 @@ def _read_shape(
     match: re.Match[str], characters: np.ndarray, starts: np.ndarray
 ) -> dict[str, np.ndarray]:
     """The fields of the cells that begin at ``starts`` and share the shape ``match``."""
-    said = match.groupdict()
+    said = defaultdict(str, match.groupdict(""))
 
     def number(key: str) -> np.ndarray:
         value = np.zeros(starts.size)
-        for position in range(*match.span(key)):
+        for position in range(*match.span(key)) if said[key] else ():
             value = 10 * value + (characters[starts + position] - ord("0"))
         return value
 
@@ -156,7 +163,7 @@ def _read_shape(
     zone = (3600 * number("zone_hour") + 60 * number("zone_minute")) * (
         1 - 2 * (said["sign"] == "-")
     )
-    second = second + number("fraction") / 10 ** len(said["fraction"] or "")
+    second = second + number("fraction") / 10 ** len(said["fraction"])
     fields["seconds"] = np.where(valid, 3600 * hour + 60 * minute + second - zone, np.nan)
     return fields
 

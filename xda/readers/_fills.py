@@ -10,6 +10,7 @@ from xda._checks import listed, warn
 from xda.readers._table import Field, Table
 
 _NINES = re.compile(r"99+(\.9+)?")
+_ROUND_FILLS = re.compile(r"-(9+0{2,}|(\d)\2{3,})(\.\d+)?")
 _EXTREMES = (32767, 32768, 65535, 1e20, 1e30, 1e35)
 
 
@@ -29,6 +30,14 @@ def without_sentinels(values: np.ndarray, sign: int = -1) -> np.ndarray:
     return values
 
 
+def undeclared(raw: np.ndarray) -> list[float]:
+    """A fill value like -9999, if it is the least of ``raw`` and far from all the rest."""
+    if not raw.size or raw.dtype.kind not in "if" or not (low := np.fmin.reduce(raw, None)) <= -999:
+        return []
+    alone = _is_nines(-low) and not ((raw < 0.7 * low) & (raw != low)).any()
+    return [low.item()] if alone else []
+
+
 def _is_nines(value: np.floating) -> bool:
     return _NINES.fullmatch(f"{value:.{7 if value.itemsize < 8 else 10}g}") is not None
 
@@ -43,7 +52,8 @@ def _likely_fill(observed: Field, *, declares: bool) -> float | None:
     for sign, reduce in ((-1, np.fmin.reduce), (1, np.fmax.reduce)):
         extreme = reduce(observed.values)
         usual = np.isclose(abs(extreme), _EXTREMES, rtol=1e-7).any()
-        if not usual and not _is_nines(sign * extreme):
+        rounded = _ROUND_FILLS.fullmatch(f"{extreme:.7g}")
+        if not (usual or rounded or _is_nines(sign * extreme)):
             continue
         found = observed.values == extreme
         alone = not (sign * observed.values[~found] > 0.7 * abs(extreme)).any()
@@ -75,8 +85,8 @@ def warn_of_fills(table: Table) -> None:
         if fills.get(name) != fill
     )
     spelled = [f"{fill:.10g}" for fill in distinct]
-    remedy = spelled[0] if len(spelled) == 1 else f"[{', '.join(spelled)}]"
-    if shared:
+    remedy = spelled[0]
+    if shared or len(spelled) > 1:
         remedy = "{" + ", ".join(f"{name!r}: {fill:.10g}" for name, fill in fills.items()) + "}"
     warn(
         f"{' or '.join(spelled)} stands in {listed(list(fills)[:8])}, and is kept. If that means "

@@ -36,13 +36,18 @@ _BAD = re.compile(
     r"bad|fail|suspect|suspicious|missing|no_data|worst|low_qual|poor|invalid|reject|question"
     r"|doubt|dubious|erroneous|wrong|unusable|unreliable|do_not_use|out_?(of|side)|nonfunctional"
     r"|not_(usable|used|good|valid|ok|recommended|successful)|spike|below_detection|inconsistent"
-    r"|cloudy|uncertain(?!ty)|indeterminate|in_excess|non_?retriev|degraded|contaminat|incorrect"
+    r"|flagged|cloudy|uncertain(?!ty)|indeterminate|in_excess|non_?retriev|degraded|contaminat|incorrect"
 )
-_NEGATED = re.compile(r"(\b|_)(not?|non|un)_?(qc_)?(bad|fail|reject|cloudy|contaminat|missing)")
+_NEGATED = re.compile(
+    r"(\b|_)(not?|non|un)_?(qc_)?(bad|fail|reject|flagged|cloudy|contaminat|missing)"
+)
 _GOOD = re.compile(
     r"good|pass|accept|valid|^(ok|g|)$|best|excellent|normal|nominal|clear|high|correct|success"
     r"|approved|verified|provisional|preliminary|measured|changed|adjusted|interpolat|estimat"
     r"|unknown|unchecked|no_(qc|quality|problem|error)|not_(evaluated|checked|assessed|applied)"
+)
+_IN_PROSE = re.compile(
+    r"(?<![\w.:])(?<!bit )(\d+) ?[=:] ?([A-Za-z][^,;=:.\n]*?)(?=\s*(?:[,;.\n]|\d+ ?[=:]|$))"
 )
 _IDLE_BIT = re.compile(r"not_used|flag_not_usable")  # a spare bit, or one about another bit
 
@@ -142,7 +147,7 @@ def _judge(name: str, attrs: Attrs, found: list[Code]) -> _Judge:
         return _by_bits(bits)
     scale = " ".join([name, *(str(v) for k, v in attrs.items() if "convention" in str(k).lower())])
     good = next((good for key, good in _SCALES.items() if re.search(key, scale.lower())), None)
-    if meanings := _meanings(attrs):
+    if (meanings := _meanings(attrs)) and (good is None or "flag_values" in attrs):
         return _by_meanings(meanings)
     if good is not None:
         whole = _on_scale(good)
@@ -218,7 +223,7 @@ def _numbers(attrs: Attrs, key: str) -> list[Code]:
 
 
 def _meanings(attrs: Attrs) -> dict[Code, str]:
-    """By ``flag_values`` and ``flag_meanings`` if they pair up, or attributes like ``value_3``."""
+    """By ``flag_values`` and ``flag_meanings`` if they pair up, or like ``value_3``."""
     codes = _numbers(attrs, "flag_values")
     for key in ("flag_assessments", "flag_meanings"):
         if codes and len(words := _words(attrs, key)) == len(codes):
@@ -227,7 +232,11 @@ def _meanings(attrs: Attrs) -> dict[Code, str]:
     matches = (
         (pattern.fullmatch(str(key)), text) for key, text in attrs.items() if key != "values"
     )
-    return {_code(match[1] or match[2]): str(text) for match, text in matches if match}
+    stated = {_code(match[1] or match[2]): str(text) for match, text in matches if match}
+    # Or in prose: "0=good, 1=bad".
+    lists = (_IN_PROSE.findall(text) for text in attrs.values() if isinstance(text, str))
+    prose = max((found for found in lists if len(found) > 1), key=len, default=[])
+    return stated or {_code(code): word for code, word in prose}
 
 
 _Bits: TypeAlias = list[tuple[int, int, bool]]  # a mask, its setting, and whether that is bad

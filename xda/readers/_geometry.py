@@ -10,6 +10,7 @@ import numpy as np
 from xda.readers._raw import RawFile
 from xda.readers._table import PLACE
 from xda.readers.roles._companions import is_position_flag
+from xda.readers.roles._names import says
 from xda.state._coords import meaning
 
 Dims = tuple[str, ...]
@@ -24,13 +25,15 @@ def with_places_attached(stored: RawFile) -> RawFile:
     variables = dict(stored.variables)
     roles = {name: meaning(name, variable.attrs) for name, variable in variables.items()}
     places = [n for n in variables if roles[n] in PLACE or is_position_flag(n)]
+    places += [n for n, v in variables.items() if v.size == 1 and says(n, "latitude|longitude")]
     values = [n for n in variables if n not in places and not stored.is_text(n)]
+    values = [name for name in values if variables[name].size > 1] or values
     used = {dim for name in values for dim in stored.dims(name)}
     clock = next((variables[n] for n in places if roles[n] == "time"), None)
     loose = [n for n in places if variables[n].ndim == 1 and variables[n].dims[0] not in used]
     if not used or any("instance_dimension" in v.attrs for v in variables.values()):
         return stored
-    for name in (name for name in loose if stored.dims(name)):
+    for name in (name for name in dict.fromkeys(loose) if stored.dims(name)):
         variable = variables[name]
         if variable.size == 1:
             variables[name] = variable.squeeze()

@@ -14,6 +14,7 @@ import xarray as xr
 
 from xda._checks import warn
 from xda.readers import _dates, _times
+from xda.readers._fills import undeclared
 from xda.readers._table import Field, Status, Table
 from xda.state._coords import meaning
 from xda.state._units import Attrs, convert
@@ -36,8 +37,14 @@ _DESCRIPTIVE = (
     "period",
     "units_metadata",
 )
+#: Spellings of other conventions than CF.
+_UNITS = ("unit", "Units", "UNITS", "VAR_UNITS")
+_FILLS = (
+    *("_FillValue", "missing_value", "FillValue", "fill_value", "_fillvalue", "fillvalue"),
+    *("MissingValue", "missing_data", "VAR_FILL_VALUE", "FILLVAL", "bad_value"),
+)
 _DECODING = {
-    *("_FillValue", "missing_value", "scale_factor", "add_offset"),
+    *(*_FILLS, "scale_factor", "add_offset"),
     *("valid_range", "valid_min", "valid_max"),
 }
 _ORIGIN = re.compile(
@@ -128,7 +135,7 @@ class RawFile:
         """The attributes that remain true of the decoded values."""
         attrs = self.variables[name].attrs
         kept = {key: attrs[key] for key in _DESCRIPTIVE if key in attrs}
-        units = next((attrs[key] for key in ("unit", "Units", "UNITS") if key in attrs), None)
+        units = next((attrs[key] for key in _UNITS if key in attrs), None)
         return kept if units is None else {"units": units} | kept
 
     def text(self, name: str) -> np.ndarray:
@@ -170,7 +177,10 @@ class RawFile:
         """Unpacked floats, NaN where missing and infinite where outside the valid range."""
         variable = self.variables[name]
         attrs, raw = variable.attrs, self._raw(name)
-        fills = _fills(attrs) or [*self._shared_fills, _DEFAULT_FILLS.get(raw.dtype.name, np.nan)]
+        fills = _fills(attrs)
+        if not {"_FillValue", "missing_value"} & set(attrs) or not fills:
+            fills += [*self._shared_fills, _DEFAULT_FILLS.get(raw.dtype.name, np.nan)]
+            fills += [] if self.is_table or self.dims(name) == (name,) else undeclared(raw)
         scale, offset = (_attribute(attrs, key, name) for key in ("scale_factor", "add_offset"))
         absent = _absent(raw, [*fills, *self.missing])
         if str(attrs.get("_Unsigned")).lower() == "true" and raw.dtype.kind == "i":
@@ -242,6 +252,8 @@ class RawFile:
     def time_units(self, name: str) -> str:
         """The units of a time, or a description like "seconds since 1970" that stands for them."""
         units, attrs = str(self.described(name).get("units", "")), self.variables[name].attrs
+        if units.upper() in ("MJD2K", "MJD2000"):
+            return "days since 2000-01-01"
         if not _times.has_origin(units):
             for key in ("long_name", "description", "comment"):
                 if match := _ORIGIN.search(str(attrs.get(key, ""))):
@@ -254,9 +266,14 @@ class RawFile:
         if key not in self._formats:
             described = self.described(name)
             said = f"{name} {called} {described.get('long_name', '')} {described.get('units', '')}"
-            self._formats[key] = _times.number_format(
-                self.numbers(name), said, located=self._is_located, guess=self.is_table
-            )
+            values, located = self.numbers(name), self._is_located
+            form = _times.number_format(values, said, located=located, guess=self.is_table)
+            if self.variables[name].encoding.get("digits") == 6 and "date" in said.lower():
+                # 200103 is a month, unless a clock stands beside it.
+                clocked = any(n != name and meaning(n) == "time" for n in self.variables)
+                if (clocked or form != "%Y%m") and _times.are_short_dates(values):
+                    form = _times.SHORT_DATE
+            self._formats[key] = form
         return self._formats[key]
 
     @cached_property
@@ -278,6 +295,8 @@ class RawFile:
             return dates.reshape(words.shape)
         units = self.time_units(name)
         if not _times.has_origin(units) and (form := self.number_format(name, called)):
+            if form == _times.SHORT_DATE:
+                warn(f"The six digits in {name!r} are taken as year, month and day.")
             return _times.from_numbers(self.numbers(name), form, self.place(name))
         return _times.from_cf(self.numbers(name), units, variable.attrs.get("calendar"), name)
 
@@ -302,7 +321,7 @@ def checked_vertical(table: Table, values: np.ndarray, *, required: bool) -> np.
 
 
 def _fills(attrs: Attrs) -> list[float]:
-    stated = [np.ravel(attrs[key]) for key in ("_FillValue", "missing_value") if key in attrs]
+    stated = [np.ravel(attrs[key]) for key in _FILLS if key in attrs]
     stated = [
         pd.to_numeric(v.astype(str), errors="coerce") if v.dtype.kind in "UO" else v for v in stated
     ]

@@ -23,7 +23,7 @@ _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}"
 #: Text that is meant as a date, whether or not it is a valid one.
 DATE = re.compile(
     r"\d{1,4}([-/. ])\d\d?\1\d{1,4}(?!\d).*|\d\d?:\d\d?:\d{4}.*|\d{4}:\d\d:\d\d.*|\d{4}-\d\d"
-    rf"|\d{{8}}T\d{{4}}.*|\d{{4}}\W{_MONTH}\W\d.*"
+    rf"|\d{{8}}[T:_ ]\d\d:?\d\d.*|\d{{4}}\W{_MONTH}\W\d.*"
     rf"|([a-z]{{3,9}},? )?(\d\d?\W?{_MONTH}\W*\d\d|{_MONTH}\W+(\d\d?\w*,? )?\d{{4}}).*",
     re.IGNORECASE,
 )
@@ -31,6 +31,7 @@ _COUNTED = re.compile(
     r"\s*([a-z]+)[\s_]*(?:since|after|from)[\s_:]*[(\[\"']?(.*\d.*?)[)\]\"']?\s*", re.I
 )
 _DIGITS = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+SHORT_DATE = "%y%m%d"
 _SPREADSHEET_DAYS = "days since 1899-12-30"
 _JULIAN_DAYS = "days since -4713-01-01 12:00"
 _MODIFIED_JULIAN_DAYS = "days since 1858-11-17"
@@ -185,6 +186,12 @@ def number_format(values: np.ndarray, said: str, *, located: bool, guess: bool) 
     return _SPREADSHEET_DAYS if guess and serial else None
 
 
+def are_short_dates(values: np.ndarray) -> bool:
+    """Whether all numbers can be dates like 240131."""
+    known = values[np.isfinite(values)]
+    return not (known % 1).any() and not np.isnat(_from_digits(known, SHORT_DATE)).any()
+
+
 def from_numbers(values: np.ndarray, form: str, place: Place) -> np.ndarray:
     """Dates from numbers in the ``form`` that :func:`number_format` found."""
     if form.startswith("%"):
@@ -198,7 +205,8 @@ def from_numbers(values: np.ndarray, form: str, place: Place) -> np.ndarray:
 
 def _from_digits(values: np.ndarray, pattern: str) -> np.ndarray:
     codes, distinct = pd.factorize(values.ravel())
-    dates = pd.to_datetime(distinct.astype(np.int64).astype(str), format=pattern, errors="coerce")
+    written = np.strings.zfill(distinct.astype(np.int64).astype(str), 6)
+    dates = pd.to_datetime(written, format=pattern, errors="coerce")
     dates = np.append(dates.to_numpy("datetime64[us]"), np.datetime64("NaT", "us"))
     return dates[codes].reshape(values.shape)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -41,7 +42,11 @@ def with_whole_time(stored: RawFile, options: ReadOptions) -> RawFile:
     file = Evidence(stored, options)
     clock = _Clock.of(file)
     if clock is None or (times := clock.times()) is None:
+        if stored.is_table:
+            _warn_of_unused(file, (), "the rows have no time")
         return stored
+    if times.dtype.kind == "M" and not _has_clock(times):
+        _warn_of_unused(file, clock.used, "the rows are put at 00:00")
     name = clock.date or "time"
     dims = max((stored.dims(part) for part in clock.used), key=len)
     variables = {n: v for n, v in stored.variables.items() if n not in clock.spent}
@@ -52,6 +57,26 @@ def with_whole_time(stored: RawFile, options: ReadOptions) -> RawFile:
         for key, values in zip(INTERVAL, (times.copy(), end), strict=True):
             variables[key] = xr.Variable(dims, values.reshape(shape))
     return replace(stored, variables=variables, derived=stored.derived | {name: clock.reason()})
+
+
+def _warn_of_unused(file: Evidence, used: Collection[str], outcome: str) -> None:
+    """Tell of variables that look like a part of the time, and did not go into it."""
+    pattern = "hours?|hhmm|clock" if used else "doy|day of year|julian day|date"
+    names = [
+        name
+        for name in file.attrs
+        if name not in used
+        and says(file.name(name).partition("(")[0], pattern)
+        and len(words(file.name(name).partition("(")[0])) < 4
+        and not says(name, r"\d+|per|sun\w*|day ?light")
+        and _places.claim(file, name, "time").own
+        and file.varies(name)
+    ]
+    if names:
+        warn(
+            f"{listed(names[:4])} looks like a part of the time, but is not used, and {outcome}. "
+            "If it is one, rename it to 'year', 'month', 'day', 'doy' or 'hour'. A date needs a year."
+        )
 
 
 def has_date(stored: RawFile, options: ReadOptions) -> bool:

@@ -14,8 +14,8 @@ from xda.readers.roles._names import says, words
 from xda.state._units import Attrs
 
 _FLAG_SUFFIX = re.compile(
-    r"[_ ]?(qc|qf|qa|(qc|q|wod|wodprofile|profile)[_ ]?(flags?|qc)|flags?(_[wi])?|qc_agg|qparm"
-    r"|quality([_ ]?(control|flags?|code))?|qartod\w*)|(?-i:DD)",
+    r"[_ ]?(qc|qf|qa|(qc|q|wod|wodprofile|profile|status)[_ ]?(flags?|qc)|flags?(_[wi])?"
+    r"|qc_agg|qparm|quality([_ ]?(control|flags?|code))?|qartod\w*)|(?-i:DD)",
     re.IGNORECASE,
 )
 _FLAG_PREFIX = re.compile(r"(?:qc|flag|qflag|quality)_(.+)", re.IGNORECASE)
@@ -50,7 +50,8 @@ class Companions:
         made = cls()
         for name in file.attrs:
             made._follow_links(file, name)
-        by_name = {file.name(name).lower(): name for name in file.attrs}
+        by_name = {re.sub(r"\s*[(\[].*", "", name).lower(): name for name in file.attrs}
+        by_name |= {file.name(name).lower(): name for name in file.attrs}
         by_name |= {name.lower(): name for name in file.attrs}
         for name in file.attrs:
             made._follow_name(file, name, by_name)

@@ -37,7 +37,7 @@ _NEVER = (
 )
 _MEASURED = (
     r"ground|terrain|sfc|station|site|sea ?level|msl|slp|waves?|swell|tide|snow|ice|cloud|ceiling"
-    r"|top|optical|mixed|mixing|layer|secchi|precip\w*|rain|vapou?r|partial|tendency|change|gau?ge"
+    r"|top|optical|mixed|mixing|layer|secchi|\w*precip\w*|rain|vapou?r|partial|tendency|change|gau?ge"
     r"|canopy|max|min|maximum|minimum|deepest|total|err|error|std|sd|anomaly|diff\w*|thermocline"
     r"|water depth|surface height|dynamic|baro|number|count|flag|qc|code"
 )
@@ -113,7 +113,7 @@ class Rows:
         if not self.when or not self.where:
             return bool(self.when)
         places = self._groups(self.where, 0)
-        return bool(places.size and places.max() + 1 <= places.size / 3)
+        return bool(places.size > 1 and places.max() + 1 <= max(1, places.size / 3))
 
     def steps(self, name: str, *, within_casts: bool) -> np.ndarray:
         """The changes from one row to the next of the same cast, or else of the same place."""

@@ -33,7 +33,7 @@ _ELSEWHERE = {
     r"|pole|err|error|std|deploy\w*|launch|heat|flux|wave",
 }
 _POSITION_WORDS = {"lat": "lat|latitude", "lon": "lon|long|longitude|lng"}
-_OFFSET = r"delta time|time delta|dtime|time offset|offset time|elapsed( time)?|time elapsed"
+_OFFSET = r"delta time|time delta|dtime|time offset|offset time|elapsed( time)?|time elapsed|time s"
 
 
 class Choice(NamedTuple):
@@ -161,6 +161,7 @@ def _fitness(name: str, role: str) -> float:
         return 0
     plain = all(word in PLAIN or re.fullmatch(pattern, word) for word in words(bare))
     fitness = 2.5 if usual and role != "time" else 2 if usual or plain else 1
+    fitness -= 0.125 * says(name, "start|begin")
     return fitness + 0.25 * (says(name, "utc|gmt") - says(name, "local|lst"))
 
 
@@ -197,8 +198,8 @@ def choose(
             f"{best!r} is taken as the {role}, for lack of a better one, though its name suggests "
             f"that it is not the observations' own. If it is, pass rename={{{best!r}: {role!r}}}."
         )
-    why = stored.derived.get(best) or won.reason()
-    return Choice(best, f"{why}; preferred to {listed(others[:6])}" if others else why, doubt)
+    why = f"{won.reason()}; preferred to {listed(others[:6])}" if others else won.reason()
+    return Choice(best, stored.derived.get(best, why), doubt)
 
 
 def _agree(file: Evidence, role: str, first: str, second: str) -> bool:

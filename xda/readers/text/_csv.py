@@ -25,10 +25,11 @@ from xda.readers.text import _cells, _preamble
 from xda.readers.text._columns import read_columns
 from xda.readers.text._header import Header
 from xda.readers.text._sheet import Sheet
-from xda.readers.text._sources import Column, Columns, without_habits
+from xda.readers.text._sources import Above, Column, Columns, without_habits
 from xda.state._coords import meaning
 
 _NO_NUMBER = re.compile(rf"[^\W\d].*|{_times.DATE.pattern}", re.DOTALL | re.IGNORECASE)
+_INTERVAL = re.compile(r"\d{4}-\d\d-\d\d[^/]*/\d{4}-\d\d-\d\d[^/]*")
 _SIDES: dict[str | None, re.Pattern[str]] = {
     "lat": re.compile("[NSns]"),
     "lon": re.compile("[EWew]"),
@@ -42,8 +43,9 @@ def read(sheet: Sheet, options: ReadOptions) -> Table:
     facts = _preamble.facts(sheet, header)
     text = _Text.of(sheet, header, options)
     names = {*text.columns, *header.cells, DIM}
-    text.columns = without_habits(text.columns, facts)
+    text.columns = without_habits(text.columns, Above(sheet.head[: header.line], facts))
     text.join_positions()
+    text.split_intervals()
     fills = (float(facts["missing"].replace(",", ".")),) if "missing" in facts else ()
     stored = RawFile(
         {name: text.variable(name) for name in text.columns},
@@ -154,6 +156,13 @@ class _Text:
         if role == "time":
             return not self._looks(name, _cells.NUMBER)
         return says(name, "qc|flags?|qf")
+
+    def split_intervals(self) -> None:
+        """Make two columns of one with ISO 8601's ``start/end``."""
+        for name in [name for name in self.columns if self._looks(name, _INTERVAL)]:
+            ends = pd.Series(self.columns.pop(name).cells).str.split("/", n=1, expand=True)
+            for end, cells in zip(("start", "end"), ends.to_numpy(object).T, strict=True):
+                self.columns[f"{name} {end}"] = Column(cells, name)
 
     def join_positions(self) -> None:
         """Add to each position the minutes, and the N or S, E or W, in the columns after it."""

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from xda.readers._options import ReadOptions
 from xda.readers.roles._names import says
 from xda.readers.text import _cells
+from xda.readers.text._encoding import first_lines
 from xda.readers.text._sheet import HEAD, SPACES, Sheet, is_comment
 from xda.state._coords import meaning
 from xda.state._units import is_unit
@@ -30,6 +31,7 @@ _SUFFIXES = {
     r"Pa|db": r"pres|press|pressure",
 }
 _FLAG_HEADING = re.compile(r"QV:.*|QF|QC|Q|(qc |quality )?flags?|quality( code)?", re.IGNORECASE)
+_LISTED = re.compile(r"^\W*(?:name|field|column) ?\d+ *[=:] *(\S.*?)\s*$", re.IGNORECASE | re.M)
 _WIDE = re.compile("[\uff01-\uff5e\xa0]")
 _MOST_ROWS = 4  # of names, units and remarks above the values
 
@@ -53,6 +55,8 @@ class Header:
         """The row of words that best fits the values below it and names the most coordinates."""
         head = sheet.head
         has_data = [any(map(_cells.is_datum, row)) and not is_comment(row[0]) for row in head]
+        if (listed := cls._listed(sheet)) is not None:
+            return listed
         lines = [i for i, row in enumerate(head) if len(row) > 1 and any(row) and not has_data[i]]
         if not lines:
             raise ValueError(
@@ -76,6 +80,22 @@ class Header:
             for name, cell in zip(names, cells, strict=True)
         ]
         return cls(line, first, cells, below, _unique(names), units)
+
+    @classmethod
+    def _listed(cls, sheet: Sheet) -> Header | None:
+        """Instruments may name their columns one to a line: ``# name 3 = prDM: Pressure [db]``."""
+        head = sheet.head
+        found = _LISTED.findall("\n".join(first_lines(sheet.data, HEAD)))
+        numbers = (len(row) == len(found) and all(map(_cells.is_datum, row)) for row in head)
+        first = next((line for line, fits in enumerate(numbers) if fits), None)
+        if len(found) < 2 or not first or len(head[first - 1]) == len(found) > 2:
+            return None
+        names, units = [], []
+        for cell in found:
+            name, unit = split_units(re.sub(r"\[(salt|fresh) water, ", "[", cell))
+            names.append(name.partition(":")[0])
+            units.append(unit)
+        return cls(first - 1, first, found, [""] * len(found), _unique(names), units)
 
 
 def _best_line(sheet: Sheet, lines: list[int], has_data: list[bool], options: ReadOptions) -> int:

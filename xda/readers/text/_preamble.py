@@ -18,14 +18,16 @@ _KEYS = {
     "lon": "lon|long|longitude",
     "date": "date|date time|datetime|time",
     "time zone": "time ?zone|tz|utc offset",
-    "missing": "missing( data)?( values?| code| flag)?|fill ?value|no ?data( value)?",
+    "missing": "missing( data)?( values?| code| flag)?|fill ?value|no ?data( value)?|bad flag",
 }
 _PLAIN = (
     *("station", "site", "nmea", "gps", "start", "launch", "cast", "decimal", "degrees", "deg"),
     *("dd", "north", "east", "south", "west", "n", "e", "s", "w", "utc", "gmt", "wgs", "84"),
+    "of",
 )
+_LOCAL = re.compile(rb"(?i:local (standard |solar )?time(?! ?zone))|\bLST\b(?=\))")
 _PAIR = re.compile(
-    r"([A-Za-z][\w ()\[\]°/.]*?) *[:=]\s*([^\s,;=].*?)"
+    r"([A-Za-z](?:[\w \[\]°/.]|\([^)]*\))*?) *[:=]\s*([^\s,;=].*?)"
     r"(?=\s*(?:[,;\t]\s*[A-Za-z]|\s[A-Za-z]{3,} *[:=]|[,;\t]*$))"
 )
 
@@ -34,7 +36,9 @@ def facts(sheet: Sheet, header: Header) -> dict[str, str]:
     """Of ``lat``, ``lon``, ``date``, ``clock``, ``time zone`` and ``missing``, those stated."""
     found: dict[str, list[str]] = {}
     for key, value in _pairs(sheet, header):
-        said = " ".join(word for word in words(key) if word not in _PLAIN)
+        bare = key if says(key, "time|date") else key.partition("(")[0]
+        said = " ".join(word for word in words(bare) if word not in _PLAIN)
+        value = " ".join(value.split())
         fact = next((fact for fact, names in _KEYS.items() if re.fullmatch(names, said)), None)
         if fact in ("lat", "lon"):
             value = _degrees(key, value)
@@ -47,6 +51,8 @@ def facts(sheet: Sheet, header: Header) -> dict[str, str]:
     if len(found.get("lat", ())) > 1 or len(found.get("lon", ())) > 1:
         warn("The lines above the table state several positions, so none is given to its rows.")
     stated = {fact: values[0] for fact, values in found.items() if len(values) == 1}
+    if "date" not in stated and _LOCAL.search(sheet.data, 0, sheet.offset(header.line)):
+        stated.setdefault("time zone", "local time")
     located = "lat" in stated and "lon" in stated
     # A date with no position is as likely that of the report.
     return stated if located else {k: v for k, v in stated.items() if k in ("time zone", "missing")}

@@ -26,6 +26,14 @@ class Column:
     encoding: dict[str, object] = field(default_factory=dict)
 
 
+@dataclass
+class Above:
+    """The lines above a table, and the facts that they state."""
+
+    rows: list[list[str]]
+    facts: dict[str, str]
+
+
 Columns = dict[str, Column]
 
 _NDBC_FILLS = {
@@ -33,6 +41,7 @@ _NDBC_FILLS = {
     999: ("WDIR", "WD", "MWD", "GDR", "ATMP", "WTMP", "DEWP"),
     9999: ("PRES", "BAR", "GTIME", "HEIGHT"),
 }
+_USGS_GAPS = ("Ice", "Eqp", "Ssn", "Dis", "Bkw", "Mnt", "Rat", "Dry", "Fld", "Pr", "ZFl", "Tst")
 #: For each packed column, its values as (name, place, place of the flag, divisor, fill, units).
 _ISD_PARTS = {
     "TMP": [("TMP", 0, 1, 10, 9999, "degC")],
@@ -44,7 +53,7 @@ _ISD_PARTS = {
 }
 
 
-def _ndbc(columns: Columns, facts: dict[str, str]) -> Columns:
+def _ndbc(columns: Columns, above: Above) -> Columns:
     """Each quantity has as many nines as its width, so 99 is a direction and 999 a pressure."""
     for fill, names in _NDBC_FILLS.items():
         for column in (columns[name] for name in names if name in columns):
@@ -54,7 +63,7 @@ def _ndbc(columns: Columns, facts: dict[str, str]) -> Columns:
     return columns
 
 
-def _isd(columns: Columns, facts: dict[str, str]) -> Columns:
+def _isd(columns: Columns, above: Above) -> Columns:
     """A cell holds whole tenths, their flag and further codes, with commas between them."""
     unpacked: Columns = {}
     for name, column in columns.items():
@@ -81,7 +90,7 @@ def _isd(columns: Columns, facts: dict[str, str]) -> Columns:
     return unpacked
 
 
-def _odv(columns: Columns, facts: dict[str, str]) -> Columns:
+def _odv(columns: Columns, above: Above) -> Columns:
     """A station's own columns are filled in its first row only."""
     starts = ~pd.isna(columns["Cruise"].cells)
     first = np.maximum.accumulate(np.where(starts, np.arange(starts.size), 0))
@@ -100,15 +109,18 @@ def _odv(columns: Columns, facts: dict[str, str]) -> Columns:
     return columns if clash else {short.get(name, name): c for name, c in columns.items()}
 
 
-def _usgs(columns: Columns, facts: dict[str, str]) -> Columns:
+def _usgs(columns: Columns, above: Above) -> Columns:
     """``<name>_cd`` says whether a value is approved, provisional, or spoilt by ice and such."""
     flags = [name for name in columns if name.endswith("_cd") and name[:-3] in columns]
     for name in flags:
         columns[name].attrs["conventions"] = "USGS"
+        values = columns[name[:-3]]
+        if values.cells.dtype == object:
+            values.cells = np.where(pd.Index(values.cells).isin(_USGS_GAPS), "", values.cells)
     return {f"{n[:-3]}_qc" if n in flags else n: column for n, column in columns.items()}
 
 
-def _fluxnet(columns: Columns, facts: dict[str, str]) -> Columns:
+def _fluxnet(columns: Columns, above: Above) -> Columns:
     """Flags grade the filling of gaps, and the clock shows the site's standard time."""
     for name in (name for name in columns if name.endswith("_QC")):
         columns[name].attrs["conventions"] = "FLUXNET"
@@ -119,26 +131,35 @@ def _fluxnet(columns: Columns, facts: dict[str, str]) -> Columns:
     return columns
 
 
-def _meds(columns: Columns, facts: dict[str, str]) -> Columns:
+def _meds(columns: Columns, above: Above) -> Columns:
     """Canada's tide gauges count longitude westwards."""
-    if "lon" in facts:
-        facts["lon"] = f"-{facts['lon'].lstrip('-')}"
+    if "lon" in above.facts:
+        above.facts["lon"] = f"-{above.facts['lon'].lstrip('-')}"
+    return columns
+
+
+def _tmy3(columns: Columns, above: Above) -> Columns:
+    """The first line has the station's number, name, state, time zone and position, unlabelled."""
+    if above.rows and len(above.rows[0]) >= 6:
+        above.facts |= dict(zip(("time zone", "lat", "lon"), above.rows[0][3:], strict=False))
+    above.facts["missing"] = "-9900"
     return columns
 
 
 #: Matched against the names of the columns, with spaces between them.
-_SOURCES: dict[str, Callable[[Columns, dict[str, str]], Columns]] = {
+_SOURCES: dict[str, Callable[[Columns, Above], Columns]] = {
     r"^(YY|YYYY) MM DD hh": _ndbc,
     r"^STATION .*\bDATE\b.* (TMP|DEW|SLP|WND)\b": _isd,
     r"^Cruise Station Type ": _odv,
     r"^agency_cd site_no ": _usgs,
     r"^TIMESTAMP_START TIMESTAMP_END ": _fluxnet,
     r"^Obs_date SLEV": _meds,
+    r"^Date .MM/DD/YYYY. Time .HH:MM. ETR ": _tmy3,
 }
 
 
-def without_habits(columns: Columns, facts: dict[str, str]) -> Columns:
-    """``columns`` as any table would have them. The ``facts`` of the header may change too."""
+def without_habits(columns: Columns, above: Above) -> Columns:
+    """``columns`` as any table would have them. The facts ``above`` may change too."""
     names = " ".join(columns)
     mend = next((mend for key, mend in _SOURCES.items() if re.search(key, names)), None)
-    return columns if mend is None else mend(columns, facts)
+    return columns if mend is None else mend(columns, above)
