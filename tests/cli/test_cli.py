@@ -160,7 +160,9 @@ def test_inspect_says_which_variable_got_each_role_and_why(run):
     Path("a.csv").write_text("lat,lon,DEPTH,CTDPRS,t,t_qc\n1,2,158,1,5,1\n1,2,158,50,4,4\n")
     said = " ".join(run("inspect a.csv")[1].split())
     assert "time none lat lat its name" in said
-    assert "vertical CTDPRS it varies among rows of one time and place; preferred to 'DEPTH'" in said
+    assert (
+        "vertical CTDPRS it varies among rows of one time and place; preferred to 'DEPTH'" in said
+    )
     assert "flag t_qc of 't'" in said
 
 

@@ -133,7 +133,7 @@ class _Missing(argparse.Action):
         self, parser: object, namespace: object, values: Any, option_string: object = None
     ) -> None:
         pairs = [item.rpartition("=") for item in values.split(",")]
-        known = getattr(namespace, self.dest, {} if pairs[0][0] else [])
+        known: Any = getattr(namespace, self.dest, {} if pairs[0][0] else [])
         for name, _, value in pairs:
             if bool(name) != isinstance(known, dict):
                 raise argparse.ArgumentError(self, "give a name to every value, or to none")

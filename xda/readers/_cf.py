@@ -104,6 +104,10 @@ class _File:
             self._verdicts[flag, place] = self.options.flags.judge(codes, flag, attrs, place=place)
         return self._verdicts[flag, place]
 
+    def _has_bad_codes(self, flag: str) -> bool:
+        refused, unclear = self.verdict(flag)
+        return bool(unclear or refused.any())
+
     def warn_of_flags(self) -> None:
         """Tell of the flags that could not be interpreted, or not be given to any values."""
         if self.unclear:
@@ -115,7 +119,7 @@ class _File:
                 "be kept or rejected wrongly. Name the good flags in flags=."
             )
         if self.options.flags.chosen != ["all"]:
-            telling = [n for n in self.roles.orphans if any(map(np.any, self.verdict(n)))]
+            telling = [n for n in self.roles.orphans if self._has_bad_codes(n)]
             if unused := [*self.unplaced, *telling]:
                 warn(
                     f"The quality flags {listed(unused[:8])} are not applied, as the file does not "
@@ -200,6 +204,7 @@ class _Block:
     def _field(self, name: str, values: np.ndarray, part: int | None) -> Field:
         stored, companions = self._stored, self._roles.companions
         observed = Field.of(self._rows(values, name, part), stored.described(name))
+        observed.declares_fill = stored.declares_fill(name)
         if (time := self.chosen.get("time")) is not None:
             names = (time, *stored.dims(time)[-1:])
             if method := _intervals.time_method(stored.variables[name].attrs, names):

@@ -42,10 +42,10 @@ def _is_nines(value: np.floating) -> bool:
     return _NINES.fullmatch(f"{value:.{7 if value.itemsize < 8 else 10}g}") is not None
 
 
-def _likely_fill(observed: Field, *, declares: bool) -> float | None:
+def _likely_fill(observed: Field) -> float | None:
     """An accepted extreme like 999, -32768 or 1e20 that may be a fill value.
 
-    In a format that ``declares`` its fill values, a positive one must make up the whole variable.
+    Where the file declares another, a positive one must make up the whole variable.
     """
     if not observed.values.size:
         return None
@@ -59,7 +59,7 @@ def _likely_fill(observed: Field, *, declares: bool) -> float | None:
         alone = not (sign * observed.values[~found] > 0.7 * abs(extreme)).any()
         # One row of 99 may be a humidity. A whole column of it is not.
         whole = (found | (observed.status == 1)).all()
-        if declares and sign > 0 and not whole:
+        if observed.declares_fill and sign > 0 and not whole:
             continue
         repeated = found.sum() > 1 or abs(extreme) >= 999 or not whole
         if (usual or (alone and repeated)) and (observed.status[found] == 0).any():
@@ -69,9 +69,8 @@ def _likely_fill(observed: Field, *, declares: bool) -> float | None:
 
 def warn_of_fills(table: Table) -> None:
     """Tell of the values that are kept although they look like fill values."""
-    declares = table.attrs["format"] != "CSV"
     found = {
-        name: _likely_fill(observed, declares=declares) for name, observed in table.fields.items()
+        name: _likely_fill(observed) for name, observed in table.fields.items()
     }
     fills = {name: fill for name, fill in found.items() if fill is not None}
     if not fills:

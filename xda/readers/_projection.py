@@ -72,7 +72,7 @@ def _invert(stored: RawFile, mapping: str, attrs: Attrs, x: str, y: str) -> dict
     import pyproj
 
     try:
-        crs = pyproj.CRS.from_cf(attrs)
+        crs = pyproj.CRS.from_cf(dict(attrs))
         base = crs.source_crs if crs.is_geographic and crs.is_derived else crs.geodetic_crs
         plane = [xr.Variable(stored.dims(n), _in_map_units(stored, n, attrs)) for n in (x, y)]
         transformer = pyproj.Transformer.from_crs(crs, base, always_xy=True)

@@ -194,6 +194,10 @@ class RawFile:
         values = np.where(invalid, np.inf, values) if invalid.any() else values
         return np.where(absent, np.nan, values) if absent.any() else values
 
+    def declares_fill(self, name: str) -> bool:
+        """Whether a variable names a number that stands for no value."""
+        return bool(np.isfinite(_fills(self.variables[name].attrs)).any())
+
     def degrees(self, name: str, role: str) -> np.ndarray:
         """A latitude in degrees north, or a longitude in degrees east."""
         values, units = self.numbers(name), str(self.described(name).get("units", ""))

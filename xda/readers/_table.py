@@ -70,6 +70,8 @@ class Field:
     status: np.ndarray
     attrs: dict[str, Any]
     error: np.ndarray | None = None
+    #: Whether the file says what stands for no value.
+    declares_fill: bool = True
 
     @classmethod
     def of(cls, values: np.ndarray, attrs: Mapping[str, Any] | None = None) -> Field:

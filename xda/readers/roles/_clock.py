@@ -75,7 +75,7 @@ def _warn_of_unused(file: Evidence, used: Collection[str], outcome: str) -> None
     if names:
         warn(
             f"{listed(names[:4])} looks like a part of the time, but is not used, and {outcome}. "
-            "If it is one, rename it to 'year', 'month', 'day', 'doy' or 'hour'. A date needs a year."
+            "If it is one, rename it to 'year', 'month', 'day', 'doy' or 'hour'."
         )
 
 
@@ -183,7 +183,7 @@ class _Clock:
     def _from_parts(self) -> np.ndarray | None:
         parts, stored = self.parts, self.file.stored
         by_month = "month" in parts and ("day" in parts or _DAY_OF_YEAR not in parts)
-        numbers = {}
+        numbers: dict[str, np.ndarray] = {}
         for part in ("year", "month", "day") if by_month else ("year", _DAY_OF_YEAR):
             if part in parts:
                 if not self._beside(parts[part]):
@@ -299,10 +299,12 @@ class _Clock:
 
     def _zone(self, times: np.ndarray) -> np.ndarray | np.timedelta64:
         """How far the times are ahead of UTC, by their heading or a variable that says."""
-        if not _has_clock(times) or not self.file.stored.is_table:
+        stored = self.file.stored
+        written = any(stored.variables[name].encoding.get("colon") for name in self.used)
+        if not stored.is_table or not (written or _has_clock(times)):
             return np.timedelta64(0, "s")
         longitudes = (n for n in self.file.attrs if self.file.role(n) == "lon")
-        return _zones.offsets(self.file.stored, self.used, next(longitudes, None))
+        return _zones.offsets(stored, self.used, next(longitudes, None))
 
     def end(self, starts: np.ndarray) -> np.ndarray | None:
         """When each row's interval ends, if the time is the start of one."""

@@ -183,7 +183,7 @@ def choose(file: Evidence, nominees: Sequence[Nominee], rows: Rows) -> Choice | 
         return None
 
     def rank(nominee: Nominee) -> tuple[int, int]:
-        order = list(_KINDS) if nominee.named == 1 else list(VERTICAL)
+        order: list[str] = list(_KINDS if nominee.named == 1 else VERTICAL)
         return nominee.named, -order.index(nominee.kind)
 
     best = max(fitting, key=rank)

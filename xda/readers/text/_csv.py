@@ -200,9 +200,10 @@ def _column(series: pd.Series, header: Header, index: int, body: list[list[str]]
     if heading.startswith("QV:"):
         attrs["conventions"] = heading
     # The most digits before a decimal mark, as pandas drops the leading zeros of a clock.
-    written = (row[index] for row in body if len(row) > index)
+    written = [row[index] for row in body if len(row) > index]
     width = max((len(cell) - len(cell.lstrip(digits)) for cell in written), default=0)
     encoding = {"digits": width, "zoned": zoned, "heading": f"{heading} {header.below[index]}"}
+    encoding["colon"] = any(":" in cell for cell in written[:20])
     return Column(cells, heading, attrs, encoding)
 
 
