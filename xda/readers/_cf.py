@@ -23,7 +23,7 @@ from xda.readers._table import DIM, INTERVAL, PLACE, Field, Status, Table, conca
 from xda.readers.roles._assign import LEVEL, Roles
 from xda.readers.roles._clock import with_whole_time
 from xda.readers.roles._companions import is_variance
-from xda.readers.roles._evidence import Evidence
+from xda.readers.roles._declarations import Declarations
 from xda.readers.roles._levels import is_sea_pressure
 from xda.readers.roles._names import PLANE
 from xda.state._coords import VERTICAL, meaning
@@ -35,7 +35,7 @@ def read(stored: RawFile, options: ReadOptions) -> Table:
     names = set(stored.variables)
     stored = with_places_attached(with_whole_time(stored, options))
     geometry = Geometry.of(stored)
-    file = _File(stored, options, geometry, Roles(Evidence(stored, options), geometry))
+    file = _File(stored, options, geometry, Roles(Declarations(stored, options), geometry))
     blocks = file.blocks()
     choices = (file.roles.choices[name] for block in blocks for name in block.chosen.values())
     for doubt in dict.fromkeys(choice.doubt for choice in choices if choice.doubt):

@@ -69,9 +69,7 @@ def _likely_fill(observed: Field) -> float | None:
 
 def warn_of_fills(table: Table) -> None:
     """Tell of the values that are kept although they look like fill values."""
-    found = {
-        name: _likely_fill(observed) for name, observed in table.fields.items()
-    }
+    found = {name: _likely_fill(observed) for name, observed in table.fields.items()}
     fills = {name: fill for name, fill in found.items() if fill is not None}
     if not fills:
         return

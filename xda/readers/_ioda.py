@@ -14,7 +14,7 @@ from xda.readers._flags import NCEP_GOOD
 from xda.readers._options import ReadOptions
 from xda.readers._raw import RawFile
 from xda.readers._table import Field, Status, Table
-from xda.readers.roles._levels import Rows
+from xda.readers.roles._levels import SampleRows
 from xda.state._coords import meaning
 from xda.state._units import Attrs
 
@@ -103,7 +103,7 @@ def _take_observed_level(table: Table) -> None:
     """Converters of soundings list the level among the observed values."""
     columns = {name: coord.values for name, coord in table.coords.items()}
     columns |= {name: observed.values for name, observed in table.fields.items()}
-    rows = Rows(columns.__getitem__, ["time"] if "time" in columns else [], ["lat", "lon"])
+    rows = SampleRows(columns.__getitem__, ["time"] if "time" in columns else [], ["lat", "lon"])
     for role in _DEFAULT_UNITS if len(table.fields) > 1 else ():
         for name in [name for name in table.fields if _role(name) == role]:
             values = columns[name]

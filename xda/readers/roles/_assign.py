@@ -11,7 +11,7 @@ from xda.readers._geometry import Dims, Geometry
 from xda.readers._table import INTERVAL, PLACE
 from xda.readers.roles import _levels, _places
 from xda.readers.roles._companions import Companions
-from xda.readers.roles._evidence import Evidence
+from xda.readers.roles._declarations import Declarations
 from xda.readers.roles._names import PLANE, names_an_identifier
 from xda.state._coords import VERTICAL, meaning
 
@@ -38,7 +38,7 @@ class Roles:
         For each coordinate that was chosen, why, and any doubt.
     """
 
-    def __init__(self, file: Evidence, geometry: Geometry) -> None:
+    def __init__(self, file: Declarations, geometry: Geometry) -> None:
         self.file, self._geometry = file, geometry
         self.companions = Companions.of(file)
         self.choices: dict[str, _places.Choice] = {}
@@ -166,7 +166,7 @@ class Roles:
                     n.kind for n in nominees if n.name == found.name
                 )
 
-    def _rows(self, dims: Dims) -> _levels.Rows:
+    def _rows(self, dims: Dims) -> _levels.SampleRows:
         file = self.file
 
         @cache
@@ -182,7 +182,9 @@ class Roles:
             [d for n in places.values() if n for d in file.stored.dims(n)]
         )
         has_levels = bool(places["lat"]) and len(dims) > 1 and dims[-1] not in located
-        return _levels.Rows(column, [n for n in when if n], [n for n in where if n], has_levels)
+        return _levels.SampleRows(
+            column, [n for n in when if n], [n for n in where if n], has_levels
+        )
 
     def _dismiss(self) -> None:
         """Candidates for the time that locate nothing, and are not called one, are data again."""

@@ -15,7 +15,7 @@ from xda.readers._options import ReadOptions
 from xda.readers._raw import RawFile
 from xda.readers._table import INTERVAL
 from xda.readers.roles import _places
-from xda.readers.roles._evidence import Evidence
+from xda.readers.roles._declarations import Declarations
 from xda.readers.roles._names import says, words
 from xda.state._units import convert, measures
 
@@ -39,7 +39,7 @@ _NO_DATE = re.compile(r"\d\d?:\d\d(:\d\d(\.\d+)?)? ?[A-Za-z.]{0,4} ?([-+][\d:]+)
 
 def with_whole_time(stored: RawFile, options: ReadOptions) -> RawFile:
     """``stored`` with its time in one variable, and without the parts that went into it."""
-    file = Evidence(stored, options)
+    file = Declarations(stored, options)
     clock = _Clock.of(file)
     if clock is None or (times := clock.times()) is None:
         if stored.is_table:
@@ -59,7 +59,7 @@ def with_whole_time(stored: RawFile, options: ReadOptions) -> RawFile:
     return replace(stored, variables=variables, derived=stored.derived | {name: clock.reason()})
 
 
-def _warn_of_unused(file: Evidence, used: Collection[str], outcome: str) -> None:
+def _warn_of_unused(file: Declarations, used: Collection[str], outcome: str) -> None:
     """Tell of variables that look like a part of the time, and did not go into it."""
     pattern = "hours?|hhmm|clock" if used else "doy|day of year|julian day|date"
     names = [
@@ -81,7 +81,7 @@ def _warn_of_unused(file: Evidence, used: Collection[str], outcome: str) -> None
 
 def has_date(stored: RawFile, options: ReadOptions) -> bool:
     """Whether any variable tells the day."""
-    file = Evidence(stored, options)
+    file = Declarations(stored, options)
     names = _places.time_candidates(file, file.attrs)
     dated = any(
         _places.claim(file, n, "time").dated and not stored.looks(n, _NO_DATE) for n in names
@@ -89,7 +89,7 @@ def has_date(stored: RawFile, options: ReadOptions) -> bool:
     return dated or "year" in _parts(file)
 
 
-def _parts(file: Evidence) -> dict[str, str]:
+def _parts(file: Declarations) -> dict[str, str]:
     """The variables that hold a year, a month and so on."""
     spoken = {
         name: " ".join(w for w in words(file.name(name).partition("(")[0]) if _is_telling(w))
@@ -113,7 +113,7 @@ def _is_telling(word: str) -> bool:
 class _Clock:
     """The variables from which the time is put together."""
 
-    file: Evidence
+    file: Declarations
     date: str | None
     why: str
     parts: dict[str, str]
@@ -122,7 +122,7 @@ class _Clock:
     spent: set[str] = field(default_factory=set)
 
     @classmethod
-    def of(cls, file: Evidence) -> _Clock | None:
+    def of(cls, file: Declarations) -> _Clock | None:
         """None if there is nothing to put together, as CF units say all."""
         stored = file.stored
         names = _places.time_candidates(file, file.attrs)
@@ -322,7 +322,7 @@ class _Clock:
         return None
 
 
-def _is_whole(file: Evidence, name: str) -> bool:
+def _is_whole(file: Declarations, name: str) -> bool:
     stored = file.stored
     decoded = stored.variables[name].dtype.kind == "M" or stored.has_dates(name)
     return decoded or _times.has_origin(stored.time_units(name))

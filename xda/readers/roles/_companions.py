@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 from xda._checks import listed, warn
 from xda.readers._table import STATUS_MEANINGS
-from xda.readers.roles._evidence import Evidence
+from xda.readers.roles._declarations import Declarations
 from xda.readers.roles._names import says, words
 from xda.state._units import Attrs
 
@@ -45,7 +45,7 @@ class Companions:
     statuses: dict[str, str] = field(default_factory=dict)  # from an earlier reading by xda
 
     @classmethod
-    def of(cls, file: Evidence) -> Companions:
+    def of(cls, file: Declarations) -> Companions:
         """Those that ``ancillary_variables`` declares, and then those that their names show."""
         made = cls()
         for name in file.attrs:
@@ -64,7 +64,7 @@ class Companions:
         flags = {flag for names in self.flags.values() for flag in names}
         return flags | set(self.errors.values()) | set(self.statuses.values())
 
-    def _follow_links(self, file: Evidence, name: str) -> None:
+    def _follow_links(self, file: Declarations, name: str) -> None:
         linked = str(file.attrs[name].get("ancillary_variables", "")).replace(",", " ").split()
         for other in (other for other in linked if other != name and other in file.attrs):
             theirs = file.attrs[other]
@@ -80,7 +80,7 @@ class Companions:
         if _GHRSST.get(name) in file.attrs:
             self.errors.setdefault(name, _GHRSST[name])
 
-    def _follow_name(self, file: Evidence, name: str, by_name: Mapping[str, str]) -> None:
+    def _follow_name(self, file: Declarations, name: str, by_name: Mapping[str, str]) -> None:
         owner = name.removesuffix("_status")
         if owner != name and owner in file.attrs and _is_status(file.attrs[name]):
             self.statuses[owner] = name
@@ -99,7 +99,7 @@ class Companions:
                     self.errors.setdefault(owner, name)
                     return
 
-    def _follow_standard_names(self, file: Evidence) -> None:
+    def _follow_standard_names(self, file: Declarations) -> None:
         taken, named = set(self.errors.values()), defaultdict(list)
         for name, attrs in file.attrs.items():
             if "standard_name" in attrs and name not in taken and name not in self.errors:
@@ -116,7 +116,7 @@ class Companions:
 
     def adopt(
         self,
-        file: Evidence,
+        file: Declarations,
         values: Collection[str],
         others: Collection[str],
         places: Mapping[str, str],
@@ -165,7 +165,7 @@ def _is_linked_flag(name: str, attrs: Attrs) -> bool:
     return (described or named) and not name.endswith("_tests")  # a digit for each test
 
 
-def _is_quality_flag(file: Evidence, name: str) -> bool:
+def _is_quality_flag(file: Declarations, name: str) -> bool:
     """Whether it is called a flag. "Air quality" alone is a measurement."""
     said, long_name = words(file.name(name)), str(file.attrs[name].get("long_name", ""))
     if says(long_name, "worst|version|dummy") or says(name, "version|tests|manual"):
@@ -177,7 +177,7 @@ def _is_quality_flag(file: Evidence, name: str) -> bool:
 
 
 def _owners(
-    file: Evidence, flag: str, values: Collection[str], places: Mapping[str, str]
+    file: Declarations, flag: str, values: Collection[str], places: Mapping[str, str]
 ) -> list[str]:
     """The variables that a flag's name, or else its long name, makes it the flag of."""
     for title in (file.name(flag), str(file.attrs[flag].get("long_name", ""))):
@@ -197,7 +197,7 @@ def _owners(
 
 
 def _called(
-    file: Evidence, subject: list[str], names: Collection[str], *, of_quality: bool
+    file: Declarations, subject: list[str], names: Collection[str], *, of_quality: bool
 ) -> list[str]:
     """Those whose name ``subject`` begins, abbreviates or gives the initials of."""
     stem, found = "".join(subject), []

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from xda._checks import listed, warn
-from xda.readers.roles._evidence import Evidence
+from xda.readers.roles._declarations import Declarations
 from xda.readers.roles._names import says, words
 from xda.readers.roles._places import Choice
 from xda.state._coords import VERTICAL, meaning
@@ -85,7 +85,7 @@ def nominate(name: str, attrs: Attrs) -> tuple[str, int] | None:
 
 
 @dataclass
-class Rows:
+class SampleRows:
     """The first rows of a block, grouped by time and place, to see how a variable behaves.
 
     ``has_levels`` says that the block has a dimension along which neither time nor place varies.
@@ -137,7 +137,7 @@ def _is_one_way(moves: np.ndarray) -> bool:
 
 
 def choose_declared(
-    file: Evidence, names: Sequence[str], declared: Sequence[str], reach: Callable[[str], int]
+    file: Declarations, names: Sequence[str], declared: Sequence[str], reach: Callable[[str], int]
 ) -> Choice | None:
     """The level to use of several that are coordinates already, and why."""
 
@@ -168,7 +168,7 @@ def _choice(best: str, kind: str, why: str, others: Sequence[str], rivals: Seque
     return Choice(best, why, doubt)
 
 
-def choose(file: Evidence, nominees: Sequence[Nominee], rows: Rows) -> Choice | None:
+def choose(file: Declarations, nominees: Sequence[Nominee], rows: SampleRows) -> Choice | None:
     """The nominee that behaves like a level, and why. Any doubt gets a warning."""
     if len(nominees) == 1 and nominees[0].kind == "depth" and nominees[0].named > 1:
         return Choice(nominees[0].name, "its name")
@@ -200,7 +200,7 @@ def _sweeps(values: np.ndarray) -> bool:
     return bool(known.size and np.ptp(known) > max(10, 0.2 * np.abs(known).max()))
 
 
-def _fits(file: Evidence, nominee: Nominee, rows: Rows) -> bool:
+def _fits(file: Declarations, nominee: Nominee, rows: SampleRows) -> bool:
     """Whether a well-named variable can be the level of rows that form no profile."""
     values = rows.column(nominee.name)
     known, units = values[np.isfinite(values)], file.units(nominee.name)
@@ -219,7 +219,7 @@ def _fits(file: Evidence, nominee: Nominee, rows: Rows) -> bool:
     return bool(not moves.size or few or (_is_one_way(moves) and _sweeps(known)))
 
 
-def _is_barometer(file: Evidence, name: str, known: np.ndarray, rows: Rows) -> bool:
+def _is_barometer(file: Declarations, name: str, known: np.ndarray, rows: SampleRows) -> bool:
     units, standard_name = file.units(name), str(file.attrs[name].get("standard_name"))
     if is_sea_pressure(file.name(name), file.attrs[name]):
         return False
@@ -252,7 +252,7 @@ def is_sea_pressure(name: str, attrs: Attrs) -> bool:
     return decibars or says(said, r"ctd\w*|sea water")
 
 
-def _warn_of_unused(file: Evidence, nominees: Sequence[Nominee]) -> None:
+def _warn_of_unused(file: Declarations, nominees: Sequence[Nominee]) -> None:
     """Depths are seldom measurements, unlike pressures and heights."""
     for nominee in nominees:
         if nominee.kind == "depth" or is_sea_pressure(nominee.name, file.attrs[nominee.name]):

@@ -12,7 +12,7 @@ import pandas as pd
 from xda._checks import listed
 from xda.readers import _times
 from xda.readers._table import INTERVAL
-from xda.readers.roles._evidence import Evidence
+from xda.readers.roles._declarations import Declarations
 from xda.readers.roles._names import says, words
 from xda.state._coords import meaning
 from xda.state._units import measures
@@ -69,13 +69,13 @@ class Claim(NamedTuple):
         return ", ".join(why for why, holds in found.items() if holds)
 
 
-def time_candidates(file: Evidence, among: Collection[str]) -> list[str]:
+def time_candidates(file: Declarations, among: Collection[str]) -> list[str]:
     """The variables that are called a time, or hold dates."""
     names = [n for n in among if file.role(n) == "time" or _holds_dates(file, n)]
     return [name for name in names if name not in INTERVAL] or names
 
 
-def _holds_dates(file: Evidence, name: str) -> bool:
+def _holds_dates(file: Declarations, name: str) -> bool:
     stored = file.stored
     if stored.variables[name].dtype.kind == "M" or _times.has_origin(stored.time_units(name)):
         return True
@@ -87,7 +87,7 @@ def _holds_dates(file: Evidence, name: str) -> bool:
     return stored.number_format(name, file.name(name)) is not None
 
 
-def position_candidates(file: Evidence, among: Collection[str]) -> dict[str, str]:
+def position_candidates(file: Declarations, among: Collection[str]) -> dict[str, str]:
     """The variables that could be the latitude or the longitude, with that role."""
     numeric = [name for name in among if file.is_numeric(name)]
     found = {name: role for name in numeric if (role := file.role(name)) in _POSITION_WORDS}
@@ -114,11 +114,11 @@ def position_candidates(file: Evidence, among: Collection[str]) -> dict[str, str
     }
 
 
-def _in_degrees(file: Evidence, name: str) -> bool:
+def _in_degrees(file: Declarations, name: str) -> bool:
     return not file.units(name) or re.search("deg|°", file.units(name), re.IGNORECASE) is not None
 
 
-def _is_own(file: Evidence, name: str, role: str) -> bool:
+def _is_own(file: Declarations, name: str, role: str) -> bool:
     """Whether nothing says that it is the time or place of something other than the values."""
     if role != "time":
         return not says(file.name(name), _ELSEWHERE["place"])
@@ -126,7 +126,7 @@ def _is_own(file: Evidence, name: str, role: str) -> bool:
     return not reference and not says(file.name(name).partition("(")[0], _ELSEWHERE["time"])
 
 
-def is_offset(file: Evidence, name: str) -> bool:
+def is_offset(file: Declarations, name: str) -> bool:
     """Whether it holds the seconds, or other units, that each row lies after a shared time."""
     if not file.is_numeric(name) or _holds_dates(file, name):
         return False
@@ -135,7 +135,7 @@ def is_offset(file: Evidence, name: str) -> bool:
 
 
 def claim(
-    file: Evidence, name: str, role: str, declared: Collection[str] = (), reach: int = 0
+    file: Declarations, name: str, role: str, declared: Collection[str] = (), reach: int = 0
 ) -> Claim:
     """How well ``name`` is attested as ``role``, for values that declare ``declared``."""
     new, attrs = file.name(name), file.attrs[name]
@@ -166,7 +166,7 @@ def _fitness(name: str, role: str) -> float:
 
 
 def choose(
-    file: Evidence,
+    file: Declarations,
     role: str,
     names: Sequence[str],
     declared: Collection[str] = (),
@@ -202,7 +202,7 @@ def choose(
     return Choice(best, stored.derived.get(best, why), doubt)
 
 
-def _agree(file: Evidence, role: str, first: str, second: str) -> bool:
+def _agree(file: Declarations, role: str, first: str, second: str) -> bool:
     """Whether two candidates say the same, to a second or about ten metres."""
     stored = file.stored
     if stored.dims(first) != stored.dims(second):

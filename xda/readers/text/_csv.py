@@ -18,14 +18,14 @@ from xda.readers._options import ReadOptions
 from xda.readers._raw import RawFile, all_match
 from xda.readers._table import DIM, Table
 from xda.readers.roles._clock import has_date
-from xda.readers.roles._evidence import Evidence
+from xda.readers.roles._declarations import Declarations
 from xda.readers.roles._names import names_an_identifier, says
 from xda.readers.roles._places import position_candidates
 from xda.readers.text import _cells, _preamble
 from xda.readers.text._columns import read_columns
 from xda.readers.text._header import Header
 from xda.readers.text._sheet import Sheet
-from xda.readers.text._sources import Above, Column, Columns, without_habits
+from xda.readers.text._sources import Above, Columns, TextColumn, without_habits
 from xda.state._coords import meaning
 
 _NO_NUMBER = re.compile(rf"[^\W\d].*|{_times.DATE.pattern}", re.DOTALL | re.IGNORECASE)
@@ -62,7 +62,7 @@ def read(sheet: Sheet, options: ReadOptions) -> Table:
 def _with_facts(stored: RawFile, facts: dict[str, str], options: ReadOptions) -> RawFile:
     """``stored`` with what the header says and no column does, as variables of one value."""
     stated: dict[str, xr.Variable] = {}
-    file = Evidence(stored, options)
+    file = Declarations(stored, options)
     if "lat" in facts and not position_candidates(file, file.attrs):
         stated |= {name: xr.Variable((), float(facts[name])) for name in ("lat", "lon")}
     if "date" in facts and not has_date(stored, options):
@@ -162,7 +162,7 @@ class _Text:
         for name in [name for name in self.columns if self._looks(name, _INTERVAL)]:
             ends = pd.Series(self.columns.pop(name).cells).str.split("/", n=1, expand=True)
             for end, cells in zip(("start", "end"), ends.to_numpy(object).T, strict=True):
-                self.columns[f"{name} {end}"] = Column(cells, name)
+                self.columns[f"{name} {end}"] = TextColumn(cells, name)
 
     def join_positions(self) -> None:
         """Add to each position the minutes, and the N or S, E or W, in the columns after it."""
@@ -192,7 +192,7 @@ class _Text:
         return True
 
 
-def _column(series: pd.Series, header: Header, index: int, body: list[list[str]]) -> Column:
+def _column(series: pd.Series, header: Header, index: int, body: list[list[str]]) -> TextColumn:
     zoned = getattr(series.dtype, "tz", None) is not None
     cells = (series.dt.tz_convert(None) if zoned else series).to_numpy()
     heading, units = header.cells[index], header.units[index]
@@ -204,7 +204,7 @@ def _column(series: pd.Series, header: Header, index: int, body: list[list[str]]
     width = max((len(cell) - len(cell.lstrip(digits)) for cell in written), default=0)
     encoding = {"digits": width, "zoned": zoned, "heading": f"{heading} {header.below[index]}"}
     encoding["colon"] = any(":" in cell for cell in written[:20])
-    return Column(cells, heading, attrs, encoding)
+    return TextColumn(cells, heading, attrs, encoding)
 
 
 def _warn_of_repeats(columns: Columns) -> None:

@@ -17,7 +17,7 @@ from xda.readers.text._header import split_units
 
 
 @dataclass
-class Column:
+class TextColumn:
     """Cells as pandas read them: numbers, dates, or text that needs a closer look."""
 
     cells: np.ndarray
@@ -34,7 +34,7 @@ class Above:
     facts: dict[str, str]
 
 
-Columns = dict[str, Column]
+Columns = dict[str, TextColumn]
 
 _NDBC_FILLS = {
     99: ("WSPD", "GST", "WVHT", "DPD", "APD", "VIS", "TIDE", "PTDY"),
@@ -71,15 +71,15 @@ def _isd(columns: Columns, above: Above) -> Columns:
         if not cells.astype(str).str.contains(",").any() or name == "NAME":
             unpacked[name] = column
         elif name not in _ISD_PARTS:
-            unpacked[name] = Column(column.cells, column.heading, encoding={"text": True})
+            unpacked[name] = TextColumn(column.cells, column.heading, encoding={"text": True})
         else:
             pieces = cells.str.split(",", expand=True)
             for new, place, flag, divisor, fill, units in _ISD_PARTS[name]:
                 values = pd.to_numeric(pieces[place]).to_numpy(float)
                 values = np.where(values == fill, np.nan, values / divisor)
-                unpacked[new] = Column(values, new, {"units": units})
+                unpacked[new] = TextColumn(values, new, {"units": units})
                 flags = pieces[flag].to_numpy(object)
-                unpacked[f"{new}_qc"] = Column(
+                unpacked[f"{new}_qc"] = TextColumn(
                     flags, "", {"conventions": "NOAA ISD"}, {"text": True}
                 )
     for name in {"SOURCE", "CALL_SIGN", "QUALITY_CONTROL"} & set(unpacked):

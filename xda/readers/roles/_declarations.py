@@ -20,7 +20,7 @@ _BOOKKEEPING = re.compile(r"(.+)(QC[ARD]|IC[AR])")
 
 
 @dataclass
-class Evidence:
+class Declarations:
     """The variables that may have a role, with what is declared of them."""
 
     stored: RawFile
