@@ -11,6 +11,7 @@ from xda.accessors._base import Accessor
 
 if TYPE_CHECKING:
     from xda._checks import Seed
+    from xda.learn._study import Names, Season, Switch
     from xda.learn.diffusion._model import DiffusionModel
     from xda.learn.semiparametric._model import SemiparametricModel
     from xda.models._base import ModelLike
@@ -26,6 +27,9 @@ class DensityMethods(Accessor):
         *,
         delays: int = 0,
         modes: int | None = None,
+        season: Season = "auto",
+        trend: Switch = "auto",
+        stochastic: Switch = "auto",
         member_dim: Hashable | None = None,
         seed: Seed = None,
         progress: bool | None = None,
@@ -43,6 +47,9 @@ class DensityMethods(Accessor):
         modes : int, optional
             Basis functions, at most one for every 10 times. More resolve sharper densities, and
             are noisier. By default one for every 25 times, up to 200.
+        season, trend, stochastic
+            As in :meth:`fit_linear`. The dynamics are the same all year, and members are random
+            unless ``stochastic`` is False.
         member_dim : str, optional
             A dimension of separate trajectories, if it has none of the usual names.
         seed : int or numpy.random.Generator, optional
@@ -54,8 +61,8 @@ class DensityMethods(Accessor):
         -------
         DiffusionModel
             With the methods ``density(ds, steps)`` and ``sample(ds, steps, members)``, and the
-            attributes ``eigenvalues`` and ``basis``. Its forecast is a random path for each
-            member, or the mean of the density for a Dataset without members.
+            attributes ``eigenvalues``, ``basis`` and ``validation``. Its forecast is a random path
+            for each member, or the mean of the density for a Dataset without members.
 
         Examples
         --------
@@ -67,9 +74,13 @@ class DensityMethods(Accessor):
         >>> model.density(record, steps=10).probability.dims
         ('time', 'sample')
         """
+        from xda.learn._study import Study
         from xda.learn.diffusion._fit import fit_diffusion
 
-        return fit_diffusion(self._ds, delays, modes, member_dim, seed, progress)
+        study = Study.of(
+            self._ds, season=season, trend=trend, stochastic=stochastic, member_dim=member_dim
+        )
+        return fit_diffusion(study, delays, modes, seed, progress)
 
     def fit_semiparametric(
         self,
@@ -83,6 +94,7 @@ class DensityMethods(Accessor):
         noise: float | Mapping[str, float] | None = None,
         delays: int = 4,
         modes: int | None = None,
+        inputs: Names | xr.Dataset = None,
         member_dim: Hashable | None = None,
         seed: Seed = None,
         progress: bool | None = None,
@@ -108,6 +120,8 @@ class DensityMethods(Accessor):
             As in ``enkf``. The noise of a parameter that it does not name is estimated.
         delays, modes
             As in :meth:`fit_diffusion`.
+        inputs : str, list of str or xarray.Dataset, optional
+            As in :meth:`fit_hybrid`.
         seed : int or numpy.random.Generator, optional
             For every random choice.
         progress : bool, optional
@@ -121,7 +135,8 @@ class DensityMethods(Accessor):
         SemiparametricModel
             Its step is the interval between analyses, and its results include the parameters.
             ``noise`` holds the size of their random steps, ``recovered`` their series and
-            ``diffusion`` their dynamics. A fit that fails to converge, or is unstable, warns.
+            ``diffusion`` their dynamics, whose held-out skill is ``validation``. A fit that fails
+            to converge, or is unstable, warns.
 
         Examples
         --------
@@ -136,7 +151,7 @@ class DensityMethods(Accessor):
         from xda.learn.semiparametric._fit import fit_semiparametric
 
         options |= {"obs_error": obs_error, "inflation": inflation, "radius": radius}
-        options |= {"noise": noise, "member_dim": member_dim}
+        options |= {"noise": noise, "member_dim": member_dim, "inputs": inputs}
         return fit_semiparametric(
             self._ds, model, estimate, ensemble, delays, modes, options, seed, progress
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
 import xarray as xr
@@ -11,6 +12,7 @@ from xda.accessors._base import Accessor
 
 if TYPE_CHECKING:
     from xda._checks import Seed
+    from xda.learn._study import Names, Season, Switch
     from xda.learn.hybrid._model import HybridModel
     from xda.learn.linear._model import LinearModel
     from xda.models._base import ModelLike
@@ -29,6 +31,10 @@ class PartialObservationMethods(Accessor):
         obs_error: ObsError = None,
         method: Literal["auto", "sampling", "em"] = "auto",
         iterations: int = 300,
+        season: Season = "auto",
+        trend: Switch = "auto",
+        stochastic: Switch = "auto",
+        inputs: Names = None,
         seed: Seed = None,
         progress: bool | None = None,
     ) -> LinearModel:
@@ -42,10 +48,12 @@ class PartialObservationMethods(Accessor):
         ----------
         latent : int or "auto"
             The number of latent variables. ``"auto"`` adds them, up to 8, while the likelihood
-            rises by more than chance. With 0 this is a linear inverse model.
+            rises by more than chance, and then takes plain lags in their place unless they
+            forecast clearly better (or ``obs_error`` or ``method`` is given). With 0 this is a
+            linear inverse model.
         eofs : int, "auto" or None
-            Model only this many leading EOFs. ``"auto"`` takes 20 (at most one per ten times) if
-            a state has more than 30 values. None models every value.
+            Model this many leading EOFs, and let the rest decay. ``"auto"`` takes 20 (at most one
+            per ten times) if a state has more than 30 values. None models every value.
         obs_error : float, dict or xarray.Dataset, optional
             Standard deviation of the observations, in their units. By default the variables
             ``<name>_error``, or else a thousandth of each component's spread.
@@ -54,6 +62,21 @@ class PartialObservationMethods(Accessor):
             Draws need nearly exact observations, so ``"auto"`` takes them only then.
         iterations : int
             The most for each latent variable. The fit stops when the likelihood does.
+        season : "auto", bool, period or list of periods
+            The cycles that are taken out of the record and put back into forecasts, and with
+            which the dynamics and the noise may vary. ``"auto"`` looks for the year and the day
+            in a dated record, and True insists on them. A period is ``"year"``, ``"day"``, a
+            length such as ``"12.42h"``, or a number in the units of a numeric time.
+        trend : "auto" or bool
+            The same for a straight line in time. ``"auto"`` takes one that stands out of the
+            slow variations of a dated record, unless an input has one too.
+        stochastic : "auto" or bool
+            Whether the members of an ensemble get the noise that the model leaves unexplained.
+            ``"auto"`` always gives it to a linear model, and to the others unless the record is
+            all but deterministic.
+        inputs : str or list of str, optional
+            Variables that drive the system and are not forecast, such as rain. A forecast or a
+            filter is then given their values.
         seed : int or numpy.random.Generator, optional
             For the first guess of the latent variables, and the draws.
         progress : bool, optional
@@ -63,7 +86,9 @@ class PartialObservationMethods(Accessor):
         -------
         LinearModel
             With ``latent``, ``log_likelihood``, ``latent_series(ds)`` and
-            ``interval(ds, steps)``. A fit that has not converged, or is unstable, warns.
+            ``interval(ds, steps)``, and ``validation``, its skill on held-out times. Its repr
+            shows what was chosen. A fit warns if it has not converged, is unstable, or loses to
+            a simple forecast.
 
         Examples
         --------
@@ -73,9 +98,11 @@ class PartialObservationMethods(Accessor):
         >>> seen.da.forecast(model, steps=5).y.shape
         (6,)
         """
+        from xda.learn._study import Study
         from xda.learn.linear._fit import fit_linear
 
-        return fit_linear(self._ds, latent, eofs, obs_error, method, iterations, seed, progress)
+        study = Study.of(self._ds, season=season, trend=trend, stochastic=stochastic, inputs=inputs)
+        return fit_linear(study, latent, eofs, obs_error, method, iterations, seed, progress)
 
     def fit_hybrid(
         self,
@@ -91,6 +118,10 @@ class PartialObservationMethods(Accessor):
         iterations: int = 1,
         spectral_radius: float = 0.4,
         input_scale: float = 0.7,
+        season: Season = "auto",
+        trend: Switch = "auto",
+        stochastic: Switch = "auto",
+        inputs: Names | xr.Dataset = None,
         member_dim: Hashable | None = None,
         seed: Seed = None,
         progress: bool | None = None,
@@ -120,6 +151,11 @@ class PartialObservationMethods(Accessor):
             Of the links between nodes, below 1. A larger one lengthens the memory and warm-up.
         input_scale : float
             The largest weight of an input, per standard deviation of it.
+        season, trend, stochastic
+            As in :meth:`fit_linear`. The state keeps its cycles and trend, which are for ``model``
+            to follow, so they serve only the noise and the baselines of ``validation``.
+        inputs : str, list of str or xarray.Dataset, optional
+            The known drivers that ``model`` reads: variables of this Dataset, or their values.
         seed : int or numpy.random.Generator, optional
             For the reservoir, and any randomness of the filter.
         progress : bool, optional
@@ -133,6 +169,7 @@ class PartialObservationMethods(Accessor):
         HybridModel
             Its step is the interval between observations. A forecast needs about 20 earlier
             analyses to warm up. A hybrid that is unstable, or no better than ``model``, warns.
+            ``validation`` holds its skill on held-out analyses.
 
         Examples
         --------
@@ -143,9 +180,14 @@ class PartialObservationMethods(Accessor):
         >>> truth.da.forecast(hybrid, steps=5).y.shape
         (6,)
         """
+        from xda.learn._study import Study, switch
         from xda.learn.hybrid._fit import Design, fit_hybrid
 
         design = Design.checked(width, ridge, spectral_radius, input_scale)
         options |= {"obs_error": obs_error, "inflation": inflation, "radius": radius}
-        options |= {"noise": noise, "member_dim": member_dim}
-        return fit_hybrid(self._ds, model, ensemble, options, design, iterations, seed, progress)
+        options |= {"noise": noise, "member_dim": member_dim, "inputs": inputs}
+        switch(trend, "trend"), switch(stochastic, "stochastic")  # before the filter, and not after
+        study = partial(Study.of, season=season, trend=trend, stochastic=stochastic)
+        return fit_hybrid(
+            self._ds, model, ensemble, options, design, iterations, study, seed, progress
+        )

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xda._checks import integer, listed
+from xda.learn._study import input_names_in
 from xda.models._base import Model
 from xda.models.systems._system import System
 from xda.state._coords import MEMBER, ensemble_dim
@@ -20,6 +21,17 @@ def check_options(options: FilterOptions) -> None:
     """Refuse the options of the filter that a fit must set itself."""
     if refused := sorted(options.keys() & {"estimate", "keep", "lag", "store"}):
         raise TypeError(f"The fit sets {listed(refused)} of the filter itself. Leave that out.")
+
+
+def with_inputs(obs: xr.Dataset, options: FilterOptions) -> tuple[xr.Dataset, FilterOptions]:
+    """``obs`` without the variables that the option ``inputs`` names, and that as their values."""
+    options = dict(options)
+    if isinstance(inputs := options.pop("inputs", None), xr.Dataset):
+        return obs, options | {"inputs": inputs}
+    if not (names := input_names_in(obs, inputs)):
+        return obs, options
+    rest = obs.drop_vars([*names, *(f"{name}_error" for name in names)], errors="ignore")
+    return rest, options | {"inputs": obs[names]}
 
 
 def first_ensemble(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -34,12 +34,17 @@ class HeldOut:
         The number of each row's step, which leaps from one trajectory to the next.
     drivers : callable
         Gives the drivers of the steps from some rows.
+    run, offsets : optional
+        For a model of unadjusted values: its run at the first row, and what the calendar adds to
+        some rows.
     """
 
     series: TrainingRecord
     counts: np.ndarray
     first: int
     drivers: Callable[[np.ndarray], Drivers]
+    run: Run | None = None
+    offsets: Callable[[np.ndarray], np.ndarray | float] = lambda rows: 0.0
 
     @cached_property
     def _cells(self) -> np.ndarray:
@@ -94,12 +99,18 @@ class HeldOut:
         if not trial._accepts_gaps:
             history = _carried_forward(history, series.moments.mean)
         run = Run(series.layout, series.step, np.random.default_rng(0), trial.parameters)
-        x = trial._begin(like(history, states), run)
+        if self.run is not None:
+            origins = self.run.step.times(self.run.origin, self.counts[starts])
+            run = replace(self.run, memory={}, origin=origins, rng=run.rng)
+        x = trial._begin(like(history + self.offsets(found), states), run)
         while True:
             now = self._rows_at(starts, np.array([run.elapsed]))[0][0]
             x = trial._evolve(x, run, self.drivers(now).on(x))
             run.elapsed += 1
-            yield x
+            if self.run is None:
+                yield x
+            else:
+                yield x - self.offsets(self._rows_at(starts, np.array([run.elapsed]))[0][0])
 
     def judge(
         self, trial: LearnedModel, horizon: int, most: int, analyses: Rows | None = None
@@ -113,6 +124,8 @@ class HeldOut:
         times = series.rows.ds.sizes[series.rows.time]
         room = self.counts[(starts // times + 1) * times - 1] - self.counts[starts]
         horizon = min(horizon, max(1, math.ceil(np.median(room))))
+        if self.run is not None and self.run.inputs is not None:  # they end with the record
+            starts = starts[room >= horizon]
         leads = np.geomspace(1, horizon, 40).round().astype(int)
         leads = np.union1d(leads, np.arange(1, min(horizon, 12) + 1))
         forecasts = self._forecasts(trial, starts, analyses or series.rows)

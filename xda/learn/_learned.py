@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from dataclasses import astuple, dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -84,7 +85,7 @@ class LearnedModel(Model):
     _model_noise: Noise | None = None
     _range: np.ndarray | None = None  # (2, size), of the adjusted training record
     _verdict: Verdict | None = None
-    _margin: float = 0.25  # of the width of `_range`, by which a start may leave it
+    _margin: float = 0.5  # of the width of `_range`, by which a start may leave it
 
     def _begin(self, history: Array, run: Run) -> Array:
         """As ``Model._start``."""
@@ -107,6 +108,7 @@ class LearnedModel(Model):
         """A copy with these of the attributes above."""
         model = copy.copy(self)
         vars(model).update(parts)
+        vars(model).pop("_seasonal_noise", None)
         if model._model_noise is not None:
             vars(model)["_separable"] = False
         return model
@@ -133,21 +135,28 @@ class LearnedModel(Model):
         return self._adjustment.input_layout
 
     @property
+    def _noises(self) -> list[Noise]:
+        """All the noise that members get."""
+        return [] if self._model_noise is None else [self._model_noise]
+
+    @cached_property
+    def _seasonal_noise(self) -> bool:
+        return any(len(noise.seasonal) for noise in self._noises)
+
+    @property
     def _choices(self) -> str:
         """What the fit found, for the end of a repr."""
-        words, noise = self._adjustment.calendar.names, self._model_noise
+        words = self._adjustment.calendar.names
         words += ["seasonal dynamics"] * self._seasonal
-        if noise is not None:
-            words.append("seasonal noise" if len(noise.seasonal) else "stochastic")
+        if self._noises:
+            words.append("seasonal noise" if self._seasonal_noise else "stochastic")
         if self._input_layout is not None:
             words.append(f"inputs {listed(self._input_layout.names)}")
         return "".join(f", {word}" for word in words)
 
     @property
     def _follows_date(self) -> bool:
-        noise = self._model_noise
-        varying = self._seasonal or (noise is not None and len(noise.seasonal) > 0)
-        return varying or self._adjustment.calendar.size > 0
+        return self._seasonal or self._seasonal_noise or self._adjustment.calendar.size > 0
 
     def _times(self, run: Run, ahead: int = 0) -> np.ndarray | None:
         """The time of each row ``ahead`` steps from now, or None if the run has no date."""
@@ -182,7 +191,8 @@ class LearnedModel(Model):
         ]
         return Drivers(waves, np.hstack(ends))
 
-    def _start(self, history: Array, run: Run) -> Array:
+    def _adjusted_start(self, history: Array, run: Run) -> Array:
+        """``history`` adjusted, with a warning if it has no date or is unlike the record."""
         if self._follows_date and self._times(run) is None:
             warn(
                 "The model follows the calendar, and the start has no date, so it uses the annual "
@@ -190,6 +200,10 @@ class LearnedModel(Model):
             )
         adjusted = self._adjusted(history, run, 1 - history.shape[0])
         self._check_range(adjusted[-1, ...], run)
+        return adjusted
+
+    def _start(self, history: Array, run: Run) -> Array:
+        adjusted = self._adjusted_start(history, run)
         x = self._begin(adjusted, run)
         if not self._adjustment.calendar.size:
             return x

@@ -24,6 +24,8 @@ from xda.learn._noise import Noise
 from xda.learn._training_record import TrainingRecord, time_axis
 from xda.learn._verdict import Verdict
 from xda.models._clock import after
+from xda.models._run import Run
+from xda.models._start import without_padding
 from xda.state._coords import time_dim
 from xda.state._devices import to_device
 from xda.state._time import Step, kind
@@ -85,7 +87,8 @@ class Study:
     ) -> Study:
         """The study of ``ds``, which is not read if it has neither dates nor inputs."""
         sloping, noisy = switch(trend, "trend"), switch(stochastic, "stochastic")
-        names = _input_names(ds, inputs)
+        ds = without_padding(ds)
+        names = input_names_in(ds, inputs)
         state = ds.drop_vars([*names, *(f"{name}_error" for name in names)], errors="ignore")
         labels, step = time_axis(state, member_dim)
         times, cycles = after(labels, step), _climatology.asked_cycles(season, labels, step)
@@ -169,17 +172,27 @@ class Study:
         ``changes`` are those of the state over the same steps. ``known`` is the covariance, or its
         diagonal, that the residuals owe to errors of observation.
         """
+        present = ~np.isnan(changes)
+        change = np.sum(np.where(present, changes, 0.0) ** 2, axis=0) / np.maximum(
+            present.sum(0), 1
+        )
+        return self.noise_above(_CLEAN_CHANGE**2 * change, rows, residuals, known)
+
+    def noise_above(
+        self,
+        least: np.ndarray,
+        rows: np.ndarray,
+        residuals: np.ndarray,
+        known: np.ndarray | None = None,
+    ) -> Noise | None:
+        """As :meth:`noise`, where a variance below ``least (size,)`` shows a clean system."""
         if self.stochastic is False or not len(rows):
             return None
         noise = Noise.of_residuals(residuals, self.drivers(rows).waves, known)
         if self.stochastic:
             return noise
-        present = ~np.isnan(changes)
-        change = np.sum(np.where(present, changes, 0.0) ** 2, axis=0) / np.maximum(
-            present.sum(0), 1
-        )
         moments = self.series.moments
-        clean = np.minimum(_CLEAN_CHANGE**2 * change, _CLEAN_SPREAD**2 * moments.variance)
+        clean = np.minimum(least, _CLEAN_SPREAD**2 * moments.variance)
         varies, variance = moments.upper > moments.lower, noise.variance
         for part in self.series.layout.slices.values():
             if variance[part] @ varies[part] > clean[part] @ varies[part]:
@@ -194,17 +207,31 @@ class Study:
         horizon: int = 3000,
         starts: int = 128,
         analyses: xr.Dataset | None = None,
+        run: Run | None = None,
     ) -> Verdict:
         """The verdict on ``trial``, which has seen only the rows before ``held``.
 
-        It starts from the record itself, or from ``analyses`` of it.
+        It starts from the record itself, or from ``analyses`` of it. A model that works on
+        unadjusted values gives its ``run`` at the first row.
         """
         rows = None
         if analyses is not None:
             rows = replace(self.series.rows, ds=analyses, layout=self.series.layout.onto(analyses))
-        return HeldOut(self.series, self.counts, held, self.drivers).judge(
-            trial, horizon, starts, rows
-        )
+        held_out = HeldOut(self.series, self.counts, held, self.drivers)
+        if run is not None:
+            held_out = replace(held_out, run=run, offsets=self._offsets)
+        return held_out.judge(trial, horizon, starts, rows)
+
+    def _offsets(self, rows: np.ndarray) -> np.ndarray:
+        terms = self.adjustment.calendar.terms(self.times[rows.ravel() % len(self.times)])
+        weights = self.adjustment.weights.reshape(terms.shape[1], self.series.layout.size)
+        return (terms @ weights).reshape(*rows.shape, -1)
+
+    def unadjusted(self, ds: xr.Dataset) -> Study:
+        """This study of ``ds``, for a model that keeps the cycles and the trend in its state."""
+        calendar = self.adjustment.calendar
+        calendar = replace(calendar, harmonics=(0,) * len(calendar.cycles), trend=None)
+        return replace(self, adjusted=ds, adjustment=Adjustment(calendar))
 
     def finish(
         self,
@@ -213,9 +240,13 @@ class Study:
         noise: Noise | None = None,
         verdict: Verdict | None = None,
         seasonal: bool = False,
+        announce: bool = True,
     ) -> Learned:
-        """``model`` for the user's own values. ``seasonal`` says whether it uses the waves."""
-        if verdict is not None:
+        """``model`` for the user's own values. ``seasonal`` says whether it uses the waves.
+
+        A bad verdict warns, unless the fit has said so itself and turns ``announce`` off.
+        """
+        if verdict is not None and announce:
             verdict.announce()
         moments = self.series.moments
         return model._with(
@@ -227,7 +258,8 @@ class Study:
         )
 
 
-def _input_names(ds: xr.Dataset, inputs: Names) -> list[Hashable]:
+def input_names_in(ds: xr.Dataset, inputs: Names) -> list[Hashable]:
+    """The variables of ``ds`` that ``inputs`` names."""
     if inputs is None:
         return []
     if isinstance(inputs, xr.Dataset | xr.DataArray):

@@ -193,15 +193,21 @@ class TrainingRecord:
         _check_values(moments, rows.layout)
         present = moments.count > 0
         complete = filled == present.sum()
-        if (partly := np.count_nonzero(filled[~complete])) and not partial:
-            worst = rows.layout.describe(int(np.where(present, moments.count, np.inf).argmin()))
-            warn(
-                f"{partly} of {len(rows)} states are partly missing, and are left out like gaps; "
-                f"{worst} is missing most often. Fill or drop such cells to use those times."
-            )
         runs = _runs(complete, np.tile(follows, len(rows) // follows.size))
         rows = replace(rows, layout=_keep(rows.layout, present))
-        return cls(rows, step, runs, moments[present], complete, filled > 0)
+        record = cls(rows, step, runs, moments[present], complete, filled > 0)
+        if not partial:
+            record.warn_of_gaps()
+        return record
+
+    def warn_of_gaps(self) -> None:
+        """Warn if some states are partly missing, for a fit that cannot use those."""
+        if partly := np.count_nonzero(self.seen & ~self.complete):
+            worst = self.layout.describe(int(self.moments.count.argmin()))
+            warn(
+                f"{partly} of {len(self.rows)} states are partly missing, and are left out like "
+                f"gaps; {worst} is missing most often. Fill or drop such cells to use those times."
+            )
 
     @property
     def layout(self) -> Layout:

@@ -15,9 +15,10 @@ BASELINES = {
     "persistence": "damped persistence",
     "autoregression": "an autoregression",
 }
+EXACT = 1e-5  # relative variance of a step's error, below which a record is smooth and noise-free
 _VALID_ERROR = 0.5  # standard deviations
 _SKILFUL = 0.9  # of climatology's error, below which a forecast has skill
-_MARGIN = 1.1  # of a baseline's error, beyond which a model has lost to it
+_MARGIN = 1.15  # of a baseline's error, beyond which a model has lost to it
 _BLOCKS = 8  # of neighbouring starts, which count as independent
 
 
@@ -109,6 +110,8 @@ def _winner(squares: np.ndarray, errors: np.ndarray) -> str:
         return ""
     leads, errors = _contested(errors), errors + 1e-8  # exact forecasts are all alike
     for row, name in enumerate(BASELINES, start=1):
+        if name == "autoregression" and errors[row, 0] < EXACT:
+            continue  # it extrapolates digits that only a simulation has
         ratio = np.exp(np.mean(np.log(errors[0, :leads] / errors[row, :leads])) / 2)
         excess = ((squares[0] - squares[row]) / (errors[0] + errors[row])[:, None])[:leads]
         blocks = np.array([part.mean() for part in np.array_split(excess, _BLOCKS, axis=1)])

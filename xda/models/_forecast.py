@@ -19,7 +19,7 @@ from xda.models._clock import after
 from xda.models._inputs import Inputs, reach, split_inputs
 from xda.models._parallel import Workers
 from xda.models._run import Parameters, Run, Time
-from xda.models._start import Record, check_device, parameter_rows
+from xda.models._start import Record, check_device, parameter_rows, without_padding
 from xda.models._stepping import begin, trajectory
 from xda.state._coords import MEMBER_NAMES, field_names, find_member_dim, promote
 from xda.state._diagnostics import without_diagnostics
@@ -53,7 +53,7 @@ class _Forecaster:
         given: xr.Dataset | None,
     ) -> _Forecaster:
         model = as_model(model)
-        ds, inputs = split_inputs(ds, given, model, member_dim)
+        ds, inputs = split_inputs(without_padding(ds), given, model, member_dim)
         record = Record.of(model._augmented(without_diagnostics(ds)))
         ds = record.ds
         if model._layout is None:

@@ -115,6 +115,11 @@ class Inputs:
         """How many different series there are."""
         return self.ds.sizes.get(self.member, 1)
 
+    def first_member(self) -> Inputs:
+        """These inputs for a run that is not the ensemble which they were given for."""
+        ds = self.ds if self.member is None else self.ds.isel({self.member: 0}, drop=True)
+        return Inputs(ds, self.dim, self.times, None)
+
     def table(self, layout: Layout) -> np.ndarray:
         """The variables of a model's ``layout`` of inputs, as ``(times, members, size)``."""
         if (key := tuple(layout.names)) not in self._tables:

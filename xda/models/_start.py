@@ -12,7 +12,7 @@ import xarray as xr
 from xda._checks import listed
 from xda.backend._arrays import Array, device_name, namespace, on_host, to_host
 from xda.models._base import Model
-from xda.models._run import Parameters, Time
+from xda.models._run import Parameters, Run, Time
 from xda.state._coords import clock, meaning, time_dim
 from xda.state._layout import Layout, arranged
 from xda.state._time import Step
@@ -69,6 +69,11 @@ class Record:
         zero = 0.0 if step.unit == "number" else np.timedelta64(0, "ns")
         return step.times(zero, index % self.length)[()]
 
+    def run(self, layout: Layout, step: Step) -> Run:
+        """A run from the last time, for work that draws no random numbers."""
+        origin, rng = self.origin(self.length - 1, step), np.random.default_rng(0)
+        return Run(layout, step, rng, origin=origin, dated=self.times is not None)
+
     def unbroken(self, step: Step) -> np.ndarray:
         """For each time, how many times lead up to it one step apart, itself included."""
         index = np.arange(self.length)
@@ -114,6 +119,17 @@ class Record:
         rest = self.at(-1).drop_vars([*stale, bounds], errors="ignore")
         result = rest.assign({name: fields.variables[name] for name in fields.data_vars})
         return result.assign_coords({self.dim: (self.dim, times, attrs)})
+
+
+def without_padding(ds: xr.Dataset) -> xr.Dataset:
+    """``ds`` without the entries that have no time and no value, as some files mark a gap."""
+    dim = time_dim(ds)
+    if dim not in ds.indexes or not (blank := np.asarray(ds.indexes[dim].isna())).any():
+        return ds
+    rows = ds.isel({dim: blank})
+    if any(v.dtype.kind == "f" and dim in v.dims and v.notnull().any() for v in rows.values()):
+        return ds  # which is refused later
+    return ds.isel({dim: ~blank})
 
 
 def check_device(model: Model, array: Array) -> None:

@@ -213,3 +213,27 @@ def test_stored_model_of_version_1():
     model = xda.load_model(Path(__file__).parents[2] / "fixtures" / "model_v1_diffusion.nc")
     forecast = series([0.5, 1.0], 0.2).da.forecast(model, 2)
     np.testing.assert_allclose(forecast.x, [1.0, 0.5492637, 0.53510336], rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_seasonal_record_with_a_trend():
+    def usual(month):
+        return 5 * np.sin(2 * np.pi * month / 12) + 0.05 * month
+
+    rng, values = np.random.default_rng(0), np.zeros(900)
+    for t in range(899):
+        values[t + 1] = 0.7 * values[t] + 0.5 * rng.standard_normal()
+    time = xr.date_range("1900", periods=900, freq="MS")
+    ds = xr.Dataset({"a": ("time", values + usual(np.arange(900)))}, {"time": time})
+    model = ds.head(time=700).da.fit_diffusion(seed=0)
+    assert model.validation.error.sel(lead=1) < 0.85
+    expected, density = usual(np.arange(899, 920))[12:], model.density(ds, 20)
+    np.testing.assert_allclose(ds.da.forecast(model, 20).a[12:], expected, atol=0.4)
+    np.testing.assert_allclose(
+        (density.a * density.probability).sum("sample")[12:], expected, atol=0.4
+    )
+    np.testing.assert_allclose(
+        model.sample(ds, 20, 200, seed=0).a.mean("member")[12:], expected, atol=0.5
+    )
+    with pytest.warns(UserWarning, match="outside the range of the training record"):
+        (ds + 5).da.forecast(model, 1)

@@ -123,8 +123,9 @@ def test_stated_errors_undo_the_bias_of_noise():
     noisy = autoregression([0.9], 4000).da.observe(error=2.0, seed=0)
 
     def decay(model):
-        forecast = xr.Dataset({"a": 100.0}).da.forecast(model, 1).a
-        return float(forecast[1] / forecast[0])
+        forecast = xr.Dataset({"a": ("case", [-8.0, 8.0])}).da.forecast(model, 1).a
+        change = forecast.diff("case").values.ravel()
+        return change[1] / change[0]
 
     model = noisy.da.fit_linear(latent=0, seed=0)
     assert decay(model) == pytest.approx(0.9, abs=0.02)
@@ -188,7 +189,7 @@ def test_an_ensemble_filter_reaches_the_kalman_filter(oscillator):
 def test_forecast_on_another_device():
     strict = pytest.importorskip("array_api_strict")
     ds = waves(100)
-    model = ds.da.fit_linear(eofs=1, latent=1, seed=0)
+    model = ds.da.fit_linear(eofs=2, latent=1, seed=0)
     data = strict.asarray(ds.sst.values, device=strict.Device("device1"))
     forecast = ds.assign(sst=(ds.sst.dims, data)).da.forecast(model, 2).sst.data
     assert forecast.device == data.device
@@ -198,7 +199,7 @@ def test_forecast_on_another_device():
 
 def test_saving_keeps_everything(tmp_path, oscillator):
     field = waves(100)
-    for ds, model in oscillator, (field, field.da.fit_linear(eofs=1, latent=1, seed=0)):
+    for ds, model in oscillator, (field, field.da.fit_linear(eofs=2, latent=1, seed=0)):
         model.save(tmp_path / "model.nc")
         loaded = xda.load_model(tmp_path / "model.nc")
         xr.testing.assert_identical(loaded.interval(ds, 3), model.interval(ds, 3))
@@ -217,7 +218,7 @@ def test_nino_hindcasts(real_file):
     indices = xr.load_dataset(real_file("XRO_indices_oras5.nc"))
     model = indices.sel(time=slice("2004")).da.fit_linear(seed=0)
     hindcast = indices.da.hindcast(model, 6, starts=slice("2005", "2024-06")).Nino34.sel(lead=6)
-    assert xr.corr(hindcast, indices.Nino34.sel(time=hindcast.valid_time)) > 0.7
+    assert xr.corr(hindcast, indices.Nino34.sel(time=hindcast.valid_time)) > 0.8
 
 
 SHORT = autoregression([0.5], 40)

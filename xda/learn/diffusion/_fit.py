@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
-
 import numpy as np
-import xarray as xr
 
 from xda._checks import Seed, generator, integer, listed
 from xda._progress import bar
 from xda.backend._arrays import to_host
-from xda.learn._training_record import TrainingRecord
+from xda.learn._study import Study
+from xda.learn.diffusion._cloud import distinct
 from xda.learn.diffusion._model import DiffusionModel
 from xda.learn.diffusion._shift import ShiftMap
 
 _PAIRS_PER_MODE = 10  # the fewest with which the shift map is more than noise
 _FEWEST_PAIRS = 50
+_HELD_OUT = 0.2
 _RESERVED = ("sample", "mode", "probability")
 
 
@@ -34,16 +33,17 @@ def check_size(pairs: int, delays: int, modes: int | None) -> int:
 
 
 def fit_diffusion(
-    ds: xr.Dataset,
+    study: Study,
     delays: int,
     modes: int | None,
-    member_dim: Hashable | None,
     seed: Seed,
     progress: bool | None,
+    *,
+    announce: bool = True,
 ) -> DiffusionModel:
-    """The diffusion forecast learned from ``ds``."""
-    delays, rng = integer(delays, "delays", minimum=0), generator(seed)
-    series = TrainingRecord.of(ds, member_dim, progress)
+    """The diffusion forecast learned from ``study``."""
+    delays, rng, series = integer(delays, "delays", minimum=0), generator(seed), study.series
+    series.warn_of_gaps()
     layout = series.layout
     if taken := [name for name in _RESERVED if name in (*layout.names, *layout.template.dims)]:
         raise ValueError(f"The model's results use the names {listed(taken)}. Rename yours.")
@@ -54,9 +54,19 @@ def fit_diffusion(
     for part in layout.slices.values():
         if (series.moments.upper[part] > series.moments.lower[part]).any():
             scale[part] = np.sqrt(series.moments.variance[part].mean())
-    with bar(None, "diffusion basis", progress, total=2) as stages:
+    with bar(None, "diffusion basis", progress, total=3) as stages:
         windows = to_host(series.rows.take(ends[:, None] - np.arange(delays + 1)))
+        origins, stochastic = np.searchsorted(ends, starts), study.stochastic is not False
         stages.update()
-        shift_map = ShiftMap.fit(windows, np.searchsorted(ends, starts), scale, modes, rng)
+        shift_map = ShiftMap.fit(windows, origins, scale, modes, rng)
         stages.update()
-    return DiffusionModel(shift_map, layout, series.step)
+        early, verdict = origins[: int((1 - _HELD_OUT) * origins.size)], None
+        seen = windows[: early[-1] + 2]
+        if early.size >= _FEWEST_PAIRS and distinct(seen.reshape(len(seen), -1))[0].size > modes:
+            trial = DiffusionModel(
+                ShiftMap.fit(seen, early, scale, modes, rng), layout, series.step
+            )
+            verdict = study.judge(trial, int(ends[early[-1] + 1]) + 1)
+        stages.update()
+    model = DiffusionModel(shift_map, layout, series.step, stochastic)
+    return study.finish(model, verdict=verdict, announce=announce)

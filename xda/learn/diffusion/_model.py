@@ -10,8 +10,8 @@ import xarray as xr
 
 from xda._checks import Seed, generator, integer, listed
 from xda.backend._arrays import to_host
+from xda.learn._learned import Drivers, LearnedModel
 from xda.learn.diffusion._shift import ShiftMap
-from xda.models._base import Model
 from xda.models._run import Run
 from xda.models._start import Record, check_complete
 from xda.models._storage import Stored
@@ -21,7 +21,7 @@ from xda.state._layout import Layout
 from xda.state._time import Step
 
 
-class DiffusionModel(Model):
+class DiffusionModel(LearnedModel):
     """A forecast of probability densities, learned by ``ds.da.fit_diffusion``.
 
     In ``forecast`` and ``hindcast`` each member of an ensemble follows a random path, and a
@@ -29,10 +29,12 @@ class DiffusionModel(Model):
     """
 
     _kind = "diffusion"
-    _layout: Layout
-    _step: Step
+    _margin = 0.25  # its forecasts cannot leave the range at all
 
-    def __init__(self, shift_map: ShiftMap, layout: Layout, step: Step) -> None:
+    def __init__(
+        self, shift_map: ShiftMap, layout: Layout, step: Step, stochastic: bool = True
+    ) -> None:
+        self._stochastic = stochastic
         self._map, self._layout, self._step = shift_map, layout, step
         self._history = shift_map.delays + 1
         if shift_map.delays:
@@ -41,7 +43,9 @@ class DiffusionModel(Model):
     def __repr__(self) -> str:
         (samples, modes), delays = self._map.basis.shape, self._map.delays
         sizes = f"samples={samples}, delays={delays}, modes={modes}"
-        return f"DiffusionModel({listed(self._layout.names)}, {sizes}, dt={self._step})"
+        return (
+            f"DiffusionModel({listed(self._layout.names)}, {sizes}, dt={self._step}{self._choices})"
+        )
 
     @property
     def eigenvalues(self) -> xr.DataArray:
@@ -57,7 +61,7 @@ class DiffusionModel(Model):
     def _samples(self) -> xr.Dataset:
         return self._layout.unpack(self._map.windows[:, 0].copy(), ["sample"])
 
-    def _start(self, history: np.ndarray, run: Run) -> np.ndarray:
+    def _begin(self, history: np.ndarray, run: Run) -> np.ndarray:
         windows = np.full((history.shape[1], self._history, history.shape[2]), np.nan)
         known = history[::-1][: self._history].swapaxes(0, 1)
         windows[:, : known.shape[1]] = known
@@ -68,24 +72,26 @@ class DiffusionModel(Model):
             run.memory["past"] = windows[:, 1:]
         return history[-1]
 
-    def _advance(self, x: np.ndarray, run: Run) -> np.ndarray:
+    def _evolve(self, x: np.ndarray, run: Run, drivers: Drivers) -> np.ndarray:
         if "density" in run.memory:
             run.memory["density"] = self._map.shift(run.memory["density"])
             return self._map.mean(run.memory["density"])
+        rng = run.rng if self._stochastic else None
         if not self._roles:
-            return self._map.advance(x[:, None], run.rng)[:, 0]
-        windows = self._map.advance(np.hstack([x[:, None], run.memory["past"]]), run.rng)
+            return self._map.advance(x[:, None], rng)[:, 0]
+        windows = self._map.advance(np.hstack([x[:, None], run.memory["past"]]), rng)
         run.memory["past"] = windows[:, 1:]
         return windows[:, 0]
 
-    def _store(self) -> Stored:
-        return Stored(arrays=self._map.arrays, layout=self._layout, step=self._step)
+    def _pack(self) -> Stored:
+        settings = {} if self._stochastic else {"stochastic": False}
+        return Stored(settings, self._map.arrays, self._layout, self._step)
 
     @classmethod
-    def _restore(cls, stored: Stored) -> Self:
+    def _unpack(cls, stored: Stored) -> Self:
         assert stored.layout is not None
         assert stored.step is not None
-        return cls(ShiftMap(**stored.arrays), stored.layout, stored.step)
+        return cls(ShiftMap(**stored.arrays), stored.layout, stored.step, **stored.settings)
 
     def density(
         self, ds: xr.Dataset, steps: int, *, member_dim: Hashable | None = None
@@ -106,7 +112,8 @@ class DiffusionModel(Model):
         -------
         xarray.Dataset
             The states of the record along ``sample``, and ``probability``, which sums to one
-            over ``sample`` at each of ``steps + 1`` times.
+            over ``sample`` at each of ``steps + 1`` times. If the model has a calendar, the states
+            are moved to each of those dates.
 
         Examples
         --------
@@ -129,14 +136,21 @@ class DiffusionModel(Model):
         order = sorted(batch, key=lambda dim: dim == member)
         history = to_host(record.pack(layout, order, slice(-self._history, None)))
         check_complete(history, layout)
+        run = record.run(layout, self._step)
+        history = self._adjusted_start(history, run)
         shape = [record.ds.sizes[dim] for dim in cases]
         groups = np.split(history[::-1].swapaxes(0, 1), int(np.prod(shape)))
         values = np.stack([self._map.densities(windows, steps) for windows in groups], axis=1)
         probability = (record.dim, *cases, "sample"), values.reshape(steps + 1, *shape, -1)
-        origin = record.origin(record.length - 1, self._step)
         coords = {dim: record.ds.variables[dim] for dim in cases if dim in record.ds.coords}
-        coords[record.dim] = xr.Variable(record.dim, self._step.times(origin, np.arange(steps + 1)))
-        return self._samples().assign(probability=probability).assign_coords(coords)
+        coords[record.dim] = xr.Variable(
+            record.dim, self._step.times(run.origin, np.arange(steps + 1))
+        )
+        samples = self._samples()
+        if self._adjustment.calendar.size:
+            offsets = np.stack([self._offset(run, ahead) for ahead in range(steps + 1)])
+            samples = self._layout.unpack(self._map.windows[:, 0] + offsets, [record.dim, "sample"])
+        return samples.assign(probability=probability).assign_coords(coords)
 
     def sample(
         self,

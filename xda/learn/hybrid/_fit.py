@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,12 +12,14 @@ import xarray as xr
 from xda._checks import Seed, generator, integer, number, positive
 from xda.backend._arrays import to_host
 from xda.filters._assimilate import assimilate
-from xda.learn._filtering import FilterOptions, check_options, first_ensemble
+from xda.learn._filtering import FilterOptions, check_options, first_ensemble, with_inputs
+from xda.learn._study import Study
 from xda.learn.hybrid._model import HybridModel
-from xda.learn.hybrid._readout import HELD_OUT, Analyses
+from xda.learn.hybrid._readout import HELD_OUT, Analyses, Readout
 from xda.learn.hybrid._reservoir import Reservoir
 from xda.learn.linear._model import spread_out, step_numbers
 from xda.models._base import Model, ModelLike, as_model
+from xda.models._inputs import split_inputs
 from xda.models._run import Run
 from xda.models._start import Record, parameter_rows
 from xda.state._coords import field_names, find, promote
@@ -25,6 +27,7 @@ from xda.state._layout import Layout
 from xda.state._time import Step
 
 _FORGOTTEN = 1e-8  # weight of the states that a warm-up leaves out
+_HORIZON, _STARTS = 600, 48  # of the forecasts that judge it
 _SPINUP = 1000  # the most analyses left for the filter to settle; else a twentieth of them
 
 
@@ -106,13 +109,16 @@ def fit_hybrid(
     options: FilterOptions,
     design: Design,
     iterations: int,
+    study_of: Callable[[xr.Dataset], Study],
     seed: Seed,
     progress: bool | None,
 ) -> HybridModel:
     """See ``ds.da.fit_hybrid``. ``options`` are the filter's."""
     base, iterations, rng = as_model(model), integer(iterations, "iterations"), generator(seed)
     check_options(options)
+    obs, options = with_inputs(obs, options)
     first, member = first_ensemble(ensemble, base, options["member_dim"], rng)
+    first, inputs = split_inputs(first, options.get("inputs"), base, member)
     start = Record.of(first).at(-1)
     layout = base._layout or _layout_of(start, member, base)
     design.check(_distinct_times(obs), layout.size)
@@ -122,12 +128,34 @@ def fit_hybrid(
             first, obs, model=hybrid or base, keep="summary", seed=rng, progress=progress, **options
         )
         analyses = _analyses(result, start, member, base, layout, design, rng)
+        analyses.run.inputs = inputs and inputs.first_member()
         if hybrid is None:
             blank = design.blank(base, analyses, layout, rng)
             first = _at_first_analysis(first, result, blank)
-        hybrid = analyses.fit(blank, design.ridge, progress, final=iteration + 1 == iterations)
-    assert hybrid is not None
-    return hybrid
+        readout = analyses.fit(blank, design.ridge, progress, final=iteration + 1 == iterations)
+        hybrid = readout.hybrid
+    return _finished(readout, analyses, result, study_of)
+
+
+def _finished(
+    readout: Readout,
+    analyses: Analyses,
+    result: xr.Dataset,
+    study_of: Callable[[xr.Dataset], Study],
+) -> HybridModel:
+    """The hybrid with its noise and verdict. It has no calendar: its physics follow the date."""
+    layout, run, states = readout.hybrid._layout, analyses.run, analyses.states
+    times = run.step.times(run.origin, np.arange(len(states)))
+    ds = layout.unpack(states, ["time"]).assign_coords(time=times)
+    study = study_of(ds)
+    verdict = study.judge(readout.trial, readout.split, horizon=_HORIZON, starts=_STARTS, run=run)
+    rows = np.flatnonzero(~np.isnan(readout.residuals[:, 0]))
+    # Even a perfect model misses each analysis, by less than the analysis is uncertain.
+    spreads = xr.Dataset({name: result[f"{name}_spread"] for name in layout.names})
+    uncertainty = np.median(to_host(run.layout.pack(spreads, [Record.of(result).dim])) ** 2, axis=0)
+    study = study.unadjusted(ds)
+    noise = study.noise_above(uncertainty, rows - 1, readout.residuals[rows])
+    return study.finish(readout.hybrid, noise=noise, verdict=verdict, announce=readout.sound)
 
 
 def _layout_of(start: xr.Dataset, member: Hashable, base: Model) -> Layout:

@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 
 from xda.backend._arrays import Array, like, namespace
+from xda.learn._learned import Drivers, LearnedModel
 from xda.learn.hybrid._reservoir import Reservoir
 from xda.models._base import Model, Role
 from xda.models._run import Run
@@ -21,7 +22,7 @@ _FAR = 100.0  # standard deviations from the mean of the training analyses
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class HybridModel(Model):
+class HybridModel(LearnedModel):
     """A model with a learned correction, as ``ds.da.fit_hybrid`` returns it.
 
     Each member carries a reservoir of its own. Until that has heard enough states, as in the
@@ -46,7 +47,8 @@ class HybridModel(Model):
     _kind = "hybrid"
 
     def __repr__(self) -> str:
-        return f"<hybrid of {self._base!r} and {self._reservoir.width} nodes, dt={self._step}>"
+        parts = f"{self._base!r} and {self._reservoir.width} nodes"
+        return f"<hybrid of {parts}, dt={self._step}{self._choices}>"
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -68,7 +70,7 @@ class HybridModel(Model):
 
     @property
     def _separable(self) -> bool:  # type: ignore[override]
-        return self._base._separable
+        return self._base._separable and self._model_noise is None
 
     @property
     def _portable(self) -> bool:  # type: ignore[override]
@@ -104,7 +106,7 @@ class HybridModel(Model):
         run.memory |= {_BASE + name: value for name, value in inner.memory.items()}
         return x
 
-    def _start(self, history: Array, run: Run) -> Array:
+    def _begin(self, history: Array, run: Run) -> Array:
         times, rows, _ = history.shape
         nodes = like(np.zeros((rows, self._reservoir.width)), history)
         for t in range(times - 1):
@@ -112,7 +114,7 @@ class HybridModel(Model):
         run.memory |= {"nodes": nodes, "heard": like(np.full((rows, 1), times - 1.0), history)}
         return self._start_base(history, run)
 
-    def _advance(self, x: Array, run: Run) -> Array:
+    def _evolve(self, x: Array, run: Run, drivers: Drivers) -> Array:
         nodes = self._reservoir.advance(run.memory["nodes"], self._standardized(x))
         heard, guess = run.memory["heard"], self._guess(x, run)
         run.memory |= {"nodes": nodes, "heard": heard + 1}
@@ -122,14 +124,14 @@ class HybridModel(Model):
     def _diverged(self, x: Array) -> Array:
         return ~(namespace(x).abs(self._standardized(x)) < _FAR)
 
-    def _store(self) -> Stored:
+    def _pack(self) -> Stored:
         settings = {"synchronization": self._synchronization, "ridge": self.ridge}
         arrays = {"mean": self._mean, "scale": self._scale, "readout": self._readout}
         arrays |= vars(self._reservoir)
         return Stored(settings, arrays, self._layout, self._step, {"base": self._base})
 
     @classmethod
-    def _restore(cls, stored: Stored) -> Self:
+    def _unpack(cls, stored: Stored) -> Self:
         assert stored.layout is not None
         assert stored.step is not None
         arrays, settings = stored.arrays, stored.settings

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -23,6 +24,21 @@ _LOST = 0.8  # mean capped error at which forecasts are worth following no furth
 
 
 @dataclass(frozen=True)
+class Readout:
+    """A fitted ``hybrid``, and the ``trial`` one that has not seen the times from ``split`` on.
+
+    ``residuals (times, size)`` are the latter's errors in the step to each of those. A fit that is
+    not ``sound`` has been warned of.
+    """
+
+    hybrid: HybridModel
+    trial: HybridModel
+    split: int
+    residuals: np.ndarray
+    sound: bool
+
+
+@dataclass(frozen=True)
 class Analyses:
     """The filter's mean at every step, (times, size), NaN where nothing was observed.
 
@@ -35,7 +51,7 @@ class Analyses:
 
     def fit(
         self, blank: HybridModel, ridge: float | None, progress: bool | None, *, final: bool
-    ) -> HybridModel:
+    ) -> Readout:
         """``blank`` with a readout. A ``ridge`` of None is chosen; a poor ``final`` fit warns."""
         states, guesses = self._forecast_each(blank, progress)
         size, end = states.shape[1], len(states)
@@ -54,9 +70,21 @@ class Analyses:
                 best, chosen = loss, float(candidate)
         # In C order, as a loaded model has it, so that the two round alike.
         hybrid = replace(blank, _readout=np.ascontiguousarray(factor.solve(chosen)), ridge=chosen)
+        sound = not final or trial.review(hybrid, blank, best)
+        earlier, residuals = (
+            replace(blank, _readout=early.solve(chosen)),
+            np.full(states.shape, np.nan),
+        )
         if final:
-            trial.review(hybrid, blank, best)
-        return hybrid
+            for first, features, targets in self._blocks(blank, states, guesses, split):
+                if first >= split:
+                    rows = first + np.flatnonzero(self._wanted[first:])[: len(targets)]
+                    residuals[rows] = targets - features @ earlier._readout
+        return Readout(hybrid, earlier, split, residuals, sound)
+
+    @cached_property
+    def _wanted(self) -> np.ndarray:
+        return ~np.isnan(self.states[:, 0]) & (np.arange(len(self.states)) >= self.spinup)
 
     def _forecast_each(self, blank: HybridModel, progress: bool | None) -> tuple[np.ndarray, ...]:
         """The states with gaps bridged, and the base model's forecast of each from the last."""
@@ -76,13 +104,12 @@ class Analyses:
         self, blank: HybridModel, states: np.ndarray, guesses: np.ndarray, split: int
     ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         """The first time, features and targets of each block. One block begins at ``split``."""
-        wanted = ~np.isnan(self.states[:, 0]) & (np.arange(len(states)) >= self.spinup)
         edges = sorted({*range(1, len(states), _BLOCK), split, len(states)})
         nodes = np.zeros((1, 1, blank._reservoir.width))
         for first, stop in pairwise(edges):
             heard = blank._standardized(states[first - 1 : stop - 1, None])
             nodes = blank._reservoir.drive(nodes[-1], heard)
-            rows = first + np.flatnonzero(wanted[first:stop])
+            rows = first + np.flatnonzero(self._wanted[first:stop])
             features = blank._features(nodes[rows - first, 0], guesses[rows])
             yield first, features, states[rows] - guesses[rows]
 
@@ -95,8 +122,8 @@ class _HeldOutForecasts:
     run: Run
     split: int
 
-    def review(self, hybrid: HybridModel, blank: HybridModel, loss: float) -> None:
-        """Warn if ``hybrid``, whose held-out loss is ``loss``, is not worth having."""
+    def review(self, hybrid: HybridModel, blank: HybridModel, loss: float) -> bool:
+        """Whether ``hybrid``, whose held-out loss is ``loss``, is worth having. If not, warn."""
         if lost := self.score(hybrid, to_the_end=True)[1]:
             warn(
                 f"The hybrid is unstable: {lost:.0%} of its trial forecasts diverged. "
@@ -107,6 +134,9 @@ class _HeldOutForecasts:
                 "The hybrid forecasts held-out analyses no better than the model alone. Unless "
                 "that is nearly perfect, give a longer record, or try another inflation."
             )
+        else:
+            return True
+        return False
 
     def score(
         self, hybrid: HybridModel, bound: float = math.inf, *, to_the_end: bool = False

@@ -89,12 +89,13 @@ class Components:
             return components
         return components * like(self.amplitude, components) @ like(self.patterns, components)
 
-    def variance(self, covariance: np.ndarray) -> np.ndarray:
-        """The variance (size,) of a state whose components have this covariance."""
+    def variance(self, covariance: np.ndarray, left: np.ndarray | float) -> np.ndarray:
+        """The variance (size,) of a state with this covariance, and ``left`` of the residual's."""
         if self.patterns is None:
             return self.scale**2 * np.diagonal(covariance)
         loadings = self.patterns.T * self.amplitude
-        return self.scale**2 * (np.sum(loadings @ covariance * loadings, axis=1) + self.residual)
+        resolved = np.sum(loadings @ covariance * loadings, axis=1)
+        return self.scale**2 * (resolved + left * self.residual)
 
     def observe(self, values: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The components of ``values`` (T, size) that have gaps, and their error variances.

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
@@ -11,20 +12,106 @@ import xarray as xr
 from xda._checks import Seed, choice, generator, integer, listed, warn
 from xda._progress import bar
 from xda.backend._arrays import to_host
+from xda.learn._noise import Noise
+from xda.learn._study import Study
 from xda.learn._training_record import TrainingRecord
+from xda.learn._verdict import EXACT, Verdict
 from xda.learn.linear._components import Components
 from xda.learn.linear._iteration import Learner, Stage
-from xda.learn.linear._model import LinearModel, check_single, spread_out, step_numbers
-from xda.models._start import Record
+from xda.learn.linear._model import LinearModel, check_single, spread_out
+from xda.learn.linear._regression import Candidate, Steps, best_lags, driven, lagged
 from xda.obs._observed import ObsError, errors_of
 
 _MOST_LATENT = 8
 _FIELD, _EOFS = 30, 20  # values from which a state counts as a field, and its default EOFs
 _NOISY = 1e-5  # relative error variance from which independent draws bias the fit
+_FEWEST_STEPS = 30  # for a regression on lags
+_CLEARLY = 0.02  # share of a step's squared error that latent variables must save over lags
+_HELD_OUT = 0.2
+_VALUES = 2**24  # from which the noise outside the EOFs is learned
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """The first ``values (times, size)`` of a study, with their error variance and their basis."""
+
+    study: Study
+    values: np.ndarray
+    error: np.ndarray
+    basis: Components
+
+    @cached_property
+    def observed(self) -> tuple[np.ndarray, np.ndarray]:
+        """The components at every step, and their error variances."""
+        components, variance = self.basis.observe(self.values, self.error)
+        rows = self.study.counts[: len(self.values)]
+        return spread_out(components, rows), spread_out(variance, rows, fill=variance.min())
+
+    def steps(self, states: np.ndarray, *, whole: bool) -> Steps:
+        """The steps of ``states`` between times that have values, or with ``whole`` have all."""
+        counts = self.study.counts[: len(self.values)]
+        missing = np.isnan(self.observed[0][counts])
+        known = ~(missing.any(axis=1) if whole else missing.all(axis=1))
+        rows = np.flatnonzero(known[:-1] & known[1:] & (np.diff(counts) == 1))
+        return Steps(states, counts[rows], self.study.drivers(rows))
+
+    def latent(self, stage: Stage) -> Candidate:
+        """The model of ``stage``, with its response to the season and the inputs."""
+        filtered = stage.system.filter(*self.observed)[0].mean
+        return driven(self.steps(filtered, whole=False), stage.system, self.basis.size)
+
+    def lag_steps(self, first: Stage) -> Steps:
+        """The steps for a regression on lags, whose gaps the smoother of ``first`` fills."""
+        values = self.observed[0]
+        return self.steps(np.where(np.isnan(values), first.smoothed.mean, values), whole=True)
+
+    def best(self, stage: Stage, first: Stage) -> Candidate:
+        """Plain lags, unless the latent variables of ``stage`` forecast a step clearly better."""
+        latent, steps = self.latent(stage), self.lag_steps(first)
+        if steps.rows.size < max(_FEWEST_STEPS, len(self.values) / 4):
+            return latent
+        plain = lagged(steps, best_lags(steps, np.ones(self.basis.size) * self.basis.amplitude**2))
+        ours, theirs = (np.mean(c.residuals**2, axis=0) + 1e-12 for c in (plain, latent))
+        if ours.max() < EXACT and not steps.drivers.inputs.size:
+            return latent  # lags would live on digits that an observation is not trusted with
+        return plain if stage is first or np.log(ours / theirs).mean() < _CLEARLY else latent
+
+    def model(self, candidate: Candidate, stages: list[Stage]) -> LinearModel:
+        """``candidate`` as a model of the adjusted record."""
+        trace = np.array([(k, value) for k, stage in enumerate(stages) for value in stage.history])
+        error = np.broadcast_to(self.error, self.values.shape)
+        return LinearModel(
+            self.study.series.layout,
+            self.study.step,
+            self.basis,
+            candidate.system,
+            error.mean(axis=0, where=~np.isnan(self.values)),
+            trace,
+            candidate.dynamics,
+            candidate.lags,
+            None if self.basis.patterns is None else self.leftover[0],
+            self.study.stochastic is not False,
+        )
+
+    @cached_property
+    def leftover(self) -> tuple[np.ndarray, Noise | None]:
+        """How much of what the EOFs leave out lasts a step ``(size,)``, and what renews it."""
+        series, counts = self.study.series, self.study.counts[: len(self.values)]
+        rest = self.values - self.basis.decode(self.observed[0][counts])
+        rows = np.flatnonzero(np.diff(counts) == 1)[-max(100, _VALUES // rest.shape[1]) :]
+        before, following, persistence = rest[rows], rest[rows + 1], np.zeros(rest.shape[1])
+        for part in series.layout.slices.values():
+            x, y = (a[:, part] / self.basis.scale[part] for a in (before, following))
+            slope = np.nansum(x * y) / (np.nansum((x + 0 * y) ** 2) + 1e-12 * x.size + 1e-300)
+            persistence[part] = np.clip(slope, 0.0, 0.999)
+        if self.study.stochastic is False or not rows.size:
+            return persistence, None
+        waves = self.study.drivers(rows).waves
+        return persistence, Noise.of_residuals(following - persistence * before, waves)
 
 
 def fit_linear(
-    ds: xr.Dataset,
+    study: Study,
     latent: int | str,
     eofs: int | str | None,
     obs_error: ObsError,
@@ -36,24 +123,53 @@ def fit_linear(
     """See ``ds.da.fit_linear``."""
     wanted, iterations = _count(latent, "latent", 0), integer(iterations, "iterations")
     method, rng = choice(method, "method", ["auto", "sampling", "em"]), generator(seed)
-    series = TrainingRecord.of(ds, partial=True)
+    series = study.series
     check_single([] if series.rows.member is None else [series.rows.member])
     values = to_host(series.rows.read(0, len(series.rows)))
-    error = _error_variance(ds, series, obs_error)
+    error = _error_variance(study.adjusted, series, obs_error)
     basis, room = _basis(series, values, eofs, wanted or 0)
-    components, variance = basis.observe(values, error)
+    fit = _Fit(study, values, error, basis)
+    # Lags of noisy values would forecast those, and not the state.
+    with_lags = wanted is None and method == "auto" and not error.any()
     if method == "auto":
+        components, variance = fit.observed
         method = "em" if variance.mean(where=~np.isnan(components)) > _NOISY else "sampling"
-    rows = step_numbers(Record.of(ds), series.step)
-    observed = spread_out(components, rows), spread_out(variance, rows, fill=variance.min())
     with bar(None, "fit_linear", progress) as counter:
-        learner = Learner(*observed, method, iterations, rng, counter.update)
+        learner = Learner(*fit.observed, method, iterations, rng, counter.update)
         most = min(room, _MOST_LATENT) if wanted is None else wanted
         chosen, stages = learner.grow(most, choose=wanted is None)
-    _check_fit(chosen, iterations)
-    trace = np.array([(k, value) for k, stage in enumerate(stages) for value in stage.history])
-    typical = np.broadcast_to(error, values.shape).mean(axis=0, where=~np.isnan(values))
-    return LinearModel(series.layout, series.step, basis, chosen.system, typical, trace)
+        best = fit.best(chosen, stages[0]) if with_lags else fit.latent(chosen)
+        model = fit.model(best, stages)
+        verdict = _verdict(fit, model, learner)
+    stable = _check_fit(best, chosen.converged or best.lags is not None, iterations)
+    return study.finish(
+        model,
+        noise=None if basis.patterns is None else fit.leftover[1],
+        verdict=verdict,
+        announce=stable,
+        seasonal=best.dynamics is not None and len(best.dynamics.seasonal) > 0,
+    )
+
+
+def _verdict(fit: _Fit, model: LinearModel, learner: Learner) -> Verdict | None:
+    """On a model of the same form that is fitted afresh without the last times, if it can be."""
+    series, basis = fit.study.series, fit.basis
+    seen = np.flatnonzero(series.seen)
+    count = int((1 - _HELD_OUT) * seen.size)
+    held = int(seen[count - 1]) + 1
+    values, error = fit.values[:held], fit.error[:held] if fit.error.ndim > 1 else fit.error
+    unknowns = basis.size + (model.latent if model._lags is None else 0)
+    if count < 2 * unknowns + 2 or np.isnan(values).all(axis=0).any():
+        return None
+    if basis.patterns is not None and np.nanstd(values, axis=0).any():
+        basis = Components.of_eofs(values, series.moments, series.layout, basis.size)
+    early = _Fit(fit.study, values, error, basis)
+    learner = replace(learner, values=early.observed[0], variance=early.observed[1])
+    stage, stages = learner.grow(model.latent if model._lags is None else 0, choose=False)
+    trial = (
+        early.latent(stage) if model._lags is None else lagged(early.lag_steps(stage), model._lags)
+    )
+    return fit.study.judge(early.model(trial, stages), held)
 
 
 def _count(value: int | str, name: str, minimum: int) -> int | None:
@@ -108,15 +224,17 @@ def _basis(
     return Components.of_eofs(values, moments, series.layout, count), room
 
 
-def _check_fit(stage: Stage, iterations: int) -> None:
-    if not stage.converged:
+def _check_fit(candidate: Candidate, converged: bool, iterations: int) -> bool:
+    """Warn of a fit that is not sound, and say whether it is stable."""
+    if not converged:
         warn(
             f"The fit has not converged: its likelihood was still rising after {iterations} "
             "iterations. Raise iterations, and see model.log_likelihood."
         )
-    growth = np.abs(np.linalg.eigvals(stage.system.transition)).max()
+    growth = np.abs(np.linalg.eigvals((candidate.dynamics or candidate.system).transition)).max()
     if growth > 1 + 1e-9:
         warn(
             f"The model is unstable: one mode grows by {100 * (growth - 1):.2g}% a step, so long "
-            "forecasts diverge. Remove any trend, give a longer record, or change latent."
+            "forecasts diverge. Pass trend=True, give a longer record, or change latent."
         )
+    return bool(growth <= 1 + 1e-9)

@@ -15,7 +15,8 @@ import xarray as xr
 from xda._checks import Seed, generator, integer, listed, number, positive, warn
 from xda._progress import bar
 from xda.filters._assimilate import assimilate
-from xda.learn._filtering import FilterOptions, check_options, first_ensemble
+from xda.learn._filtering import FilterOptions, check_options, first_ensemble, with_inputs
+from xda.learn._study import Study
 from xda.learn.diffusion._fit import check_size, fit_diffusion
 from xda.learn.semiparametric._model import (
     DELAY,
@@ -24,6 +25,7 @@ from xda.learn.semiparametric._model import (
     history_name,
 )
 from xda.models._base import Model, ModelLike, as_model
+from xda.models._inputs import Inputs, split_inputs
 from xda.models._run import Run
 from xda.models._start import Record
 from xda.state._coords import field_names, find, promote
@@ -192,11 +194,15 @@ def _check_recovery(run: xr.Dataset, series: xr.Dataset) -> None:
 
 
 def _check_stability(
-    model: SemiparametricModel, last: xr.Dataset, rng: np.random.Generator
+    model: SemiparametricModel, analyses: Record, given: xr.Dataset | None, rng: np.random.Generator
 ) -> None:
-    record = Record.of(model._augmented(last[model._physical.names].expand_dims(member=20)))
+    last = analyses.at(-1 if given is None else 0)  # inputs end with the observations
+    start = last[model._physical.names].expand_dims(member=20)
+    inputs = None if given is None else Inputs.of(given).first_member()
+    record = Record.of(model._augmented(start))
     layout, origin = model._layout.onto(record.ds), record.origin(0, model._step)
     run = Run(layout, model._step, rng, model.parameters, {}, origin, 0, last, ensemble=True)
+    run.inputs = inputs
     with np.errstate(over="ignore", invalid="ignore"):
         x = model._start(record.pack(layout, ["member"], 0), run)
         lost = model._diverged(model._integrate(x, run, _FREE_STEPS)).any(axis=1)
@@ -225,10 +231,11 @@ def fit_semiparametric(
     if (time := find(promote(obs), "time")) is not None:
         check_size(np.unique(obs[time]).size - _SPINUP - delays - 2, delays, modes)
     check_options(options)
+    obs, options = with_inputs(obs, options)
     first, member = first_ensemble(ensemble, model, options["member_dim"], rng)
+    first = split_inputs(first, options.get("inputs"), model, member)[0]
     physical = _physical_layout(first, member, model, names)
 
-    options = dict(options)
     given = options.pop("noise")
     if not isinstance(given, Mapping):
         given = dict.fromkeys(physical.names, number(given or 0, "noise", minimum=0))
@@ -240,7 +247,9 @@ def fit_semiparametric(
     series = _series(run, names)
     _check_recovery(run, series)
 
-    diffusion = fit_diffusion(series, delays, modes, None, rng, progress)
+    # A smoothed series flatters the autoregression, so losing to that is no news.
+    study = Study.of(series, season=False, trend=False)
+    diffusion = fit_diffusion(study, delays, modes, rng, progress, announce=False)
     centred = ((series + series.shift(time=1)) / 2).isel(time=slice(1, -1))
     fitted = SemiparametricModel(
         model,
@@ -250,5 +259,5 @@ def fit_semiparametric(
         centred.time.values,
         np.array([float(noise[name]) for name in names]),
     )
-    _check_stability(fitted, Record.of(run).at(-1), rng)
+    _check_stability(fitted, Record.of(run), options.get("inputs"), rng)
     return fitted

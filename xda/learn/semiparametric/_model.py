@@ -87,6 +87,11 @@ class SemiparametricModel(Model):
         series = self.diffusion._layout.unpack(self._recovered.copy(), ["time"])
         return series.assign_coords(time=self._times)
 
+    @property
+    def validation(self) -> xr.Dataset:
+        """That of ``diffusion``: how well the recovered parameters were forecast when held out."""
+        return self.diffusion.validation
+
     def _augmented(self, ds: xr.Dataset) -> xr.Dataset:
         self._physical.onto(ds)
         batch = {dim: ds.sizes[dim] for dim in self._physical.batch_dims(ds)}
@@ -122,6 +127,7 @@ class SemiparametricModel(Model):
 
     def _start(self, history: np.ndarray, run: Run) -> np.ndarray:
         windows = self._windows(history[-1])
+        self.diffusion._check_range(windows[:, 0], run)
         for delay in range(1, min(len(history), self._map.delays + 1)):
             earlier = self._windows(history[-1 - delay])[:, 0]
             windows[:, delay] = np.where(np.isnan(windows[:, delay]), earlier, windows[:, delay])
