@@ -122,8 +122,8 @@ class Lorenz96(_Lorenz):
         return rng.normal(size=self._layout.size)
 
     def _tendency(self, x: Array, *parameters: float | Array) -> Array:
-        roll = namespace(x).roll
-        return (roll(x, -1, axis=1) - roll(x, 2, axis=1)) * roll(x, 1, axis=1) - x + parameters[0]
+        ring = namespace(x).concat([x[:, -2:], x, x[:, :1]], axis=1)  # one copy for three shifts
+        return (ring[:, 3:] - ring[:, :-3]) * ring[:, 1:-2] - x + parameters[0]
 
 
 @njit(cache=True, nogil=True, inline="always")
