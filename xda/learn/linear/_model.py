@@ -246,7 +246,7 @@ class LinearModel(LearnedModel):
         if self._lags is not None and len(records) > self._lags:
             past = self._basis.encode(records[: -self._lags - 2 : -1])
             states[:] = past.swapaxes(0, 1).reshape(len(states), -1)
-            unknown = ~np.isfinite(states).all(axis=1)
+            unknown[:] = ~np.isfinite(states).all(axis=1)
         for row in np.flatnonzero(unknown):
             filtered = self._filter(records[:, row], exact=run.ensemble)
             states[row] = filtered.mean[-1]

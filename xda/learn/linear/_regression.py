@@ -101,8 +101,8 @@ class Steps:
         n, inputs = len(transition), self.drivers.inputs.shape[1]
         weights = np.pad(weights, [(0, 0), (0, n - weights.shape[1])])
         own, seasonal, response = np.split(weights, [n, len(weights) - inputs])
-        parts = transition + own.T, seasonal, response
-        return Dynamics(*map(np.ascontiguousarray, parts), noise)  # type: ignore[call-arg]
+        # In C order, as a loaded model has them, so that the two round alike.
+        return Dynamics((transition + own.T).copy(), seasonal.copy(), response.copy(), noise)
 
 
 @dataclass(frozen=True)
