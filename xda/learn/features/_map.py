@@ -7,11 +7,13 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from xda.backend._arrays import Array, like, memory_budget, namespace, on_host, to_host
+from xda.backend._threads import available, each
 from xda.learn.features._linear import Linear, with_seasons
 from xda.learn.features._patches import Patches
 from xda.learn.features._sampling import tanh_features
 
 _CACHED_VALUES = 2**17  # features that stay in a core's cache between two products
+_THREADED_TILES = 16  # fewer do not repay the start of threads
 
 
 class Unit(NamedTuple):
@@ -24,10 +26,13 @@ class Unit(NamedTuple):
     def __call__(self, inputs: Array) -> Array:
         values = _CACHED_VALUES if on_host(inputs) else memory_budget(inputs) // 24
         rows, count = max(32, values // self.bias.shape[0]), inputs.shape[0]
-        parts = [
-            tanh_features(inputs[i : min(i + rows, count), :], self.inner, self.bias) @ self.outer
-            for i in range(0, count, rows)
-        ]
+
+        def tile(first: int) -> Array:
+            part = inputs[first : min(first + rows, count), :]
+            return tanh_features(part, self.inner, self.bias) @ self.outer
+
+        shared = on_host(inputs) and count >= _THREADED_TILES * rows
+        parts = each(tile, range(0, count, rows), available() if shared else 1)
         return parts[0] if len(parts) == 1 else namespace(inputs).concat(parts)
 
 

@@ -17,8 +17,10 @@ from xda.learn.rfm._training import Examples, Sampler
 _MOST_ROWS, _MOST_VALUES = 20_000, 2**23  # of the sample that the map is fitted to
 _GROUPED_WORK = 2e9  # outputs times terms cubed, up to which each output is shrunk by itself
 _SEASON_GAIN = 4.0  # in log evidence, that seasonal terms must bring
-_FAMILIAR, _BLUR = 0.99, 0.1  # the share of states within reach, and their least deviation
-_RELAXATION = 0.05  # of a field, whose linear map may keep a disturbance for hundreds of steps
+_BLUR = 0.1  # standard deviations, by which a state may differ from the record's in any direction
+# The share of the record's states that are within reach, and the relaxation beyond it. A field is
+# held more tightly: its linear map may keep a disturbance for hundreds of steps, and spread it.
+_HOLD, _HOLD_OF_FIELD = (0.999, 0.0), (0.99, 0.05)
 _OWN, _OWN_PAST, _OTHERS, _OTHERS_PAST, _PLACE, _INPUTS, _SEASON = range(7)
 
 
@@ -77,8 +79,8 @@ def fit_damped(base: FeatureMap, examples: Examples, work: Training, order: np.n
     bounds = (((b - scales.mean) / scales.scale)[entries] for b in (scales.lower, scales.upper))
     constant = level - damping * block - centre @ projection @ patterns
     states = examples.inputs[:, : base.patches.reads.shape[1] * len(base.lags)]
-    relaxation = np.array([_RELAXATION * (len(base.patches.reads) > 1)])
-    parts = constant, damping, projection, patterns, *bounds, *_extent(states), relaxation
+    hold = _HOLD_OF_FIELD if len(base.patches.reads) > 1 else _HOLD
+    parts = constant, damping, projection, patterns, *bounds, *_extent(states, *hold)
     seen = np.sum((target - terms @ projection @ patterns) ** 2)
     damped = _decaying(replace(base, linear=Linear(*map(np.ascontiguousarray, parts))))
     return Damped(damped, float(np.sqrt(unseen / seen)) if seen else 1.0, evidence)
@@ -94,12 +96,12 @@ def is_seasonal(
     return bool(gain) and gain - fit_damped(steady, plain, work, order).evidence > _SEASON_GAIN
 
 
-def _extent(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The axes and the reach of ``states (rows, values)``. See ``Linear``."""
+def _extent(states: np.ndarray, familiar: float, relaxation: float) -> list[np.ndarray]:
+    """The axes, reach and relaxation of ``states (rows, values)``. See ``Linear``."""
     states = states[:: 1 + len(states) // 5000]
     _, singular, vt = np.linalg.svd(states, full_matrices=False)
     axes = vt.T * singular / np.sqrt(singular**2 + len(states) * _BLUR**2)
-    return axes, np.quantile(remoteness(states, axes), [_FAMILIAR]) + 1e-12
+    return [axes, np.quantile(remoteness(states, axes), [familiar]) + 1e-12, np.array([relaxation])]
 
 
 def _groups(base: FeatureMap, terms: int, order: np.ndarray) -> np.ndarray:

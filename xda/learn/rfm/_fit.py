@@ -213,7 +213,11 @@ def _verdict(study: Study, options: MapOptions, work: Training, fitted: Fitted) 
     affordable = affordable_steps(trial, work.width * options.depth) // horizon
     most = min(affordable, _START_VALUES // trial.mean.size, 128 if trial.linear else 32)
     model = _model(study, options, work, fitted, trial)
-    return study.judge(model, int(work.held[0]), horizon=horizon, starts=max(8, most))
+    if (study.series.seen & ~study.series.complete).any():
+        model = model._with(_accepts_gaps=False)  # it takes them in the past only
+    filled = None if work.rows is study.series.rows else work.rows.ds
+    first = int(work.held[0])
+    return study.judge(model, first, horizon=horizon, starts=max(8, most), analyses=filled)
 
 
 def fit(study: Study, options: MapOptions, seed: Seed, progress: bool | None) -> RandomFeatureMap:

@@ -92,7 +92,7 @@ class RandomFeatureMap(LearnedModel):
         units, patches = feature_map.units, len(feature_map.patches.reads)
         words += [f"width={units[0].bias.size}, depth={len(units)}"] if units else ["no features"]
         words += ["damped linear map"] * bool(feature_map.linear)
-        words += [f"{self._warmup - 1} lags"] * (self._covariance is not None)
+        words += [f"lags={self._warmup - 1}"] * (self._covariance is not None)
         words += [f"{patches} patches"] * (patches > 1)
         words += [f"ridge={self.ridge:g}"] * bool(units) + [f"noise={self.noise:g}"]
         if self._score or self._verdict:
