@@ -176,6 +176,9 @@ def test_bad_inputs():
     ]:
         with pytest.raises(ValueError, match=message):
             state.da.forecast(model, 5, inputs=inputs)
+    for factor in 1e3, 1e-3:
+        with pytest.warns(UserWarning, match="in training it ran from .* Check its units"):
+            start.da.forecast(model, 1, inputs=factor * ds)
     with pytest.raises(ValueError, match="follows no inputs"):
         start.da.forecast(fit(ds), 5, inputs=ds)
     with pytest.raises(ValueError, match="'rain' is missing at time 2000-01-04"):

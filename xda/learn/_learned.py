@@ -23,6 +23,7 @@ from xda.state._layout import Layout
 from xda.state._time import Step, kind
 
 _SHARED = "shared"  # the key of these settings in a stored model, and the prefix of these arrays
+_INPUT_ARRAYS = ("input_weights", "input_scale", "input_range")
 
 
 class Drivers(NamedTuple):
@@ -58,6 +59,8 @@ class Adjustment:
     input_weights : (terms + 1, inputs) array
         The same for the inputs, and then their mean.
     input_scale : (inputs,) array
+    input_range : (2, inputs) array
+        Their least and greatest values in training. With none, the inputs are only handed on.
     """
 
     calendar: Calendar = field(default_factory=Calendar)
@@ -65,6 +68,7 @@ class Adjustment:
     input_layout: Layout | None = None
     input_weights: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
     input_scale: np.ndarray = field(default_factory=lambda: np.empty(0))
+    input_range: np.ndarray = field(default_factory=lambda: np.empty((2, 0)))
 
     def standardized(self, inputs: np.ndarray, times: np.ndarray | None) -> np.ndarray:
         """The ``inputs (rows, inputs)`` at ``times``, as a model takes them."""
@@ -182,7 +186,7 @@ class LearnedModel(Model):
         if not adjustment.calendar.cycles and adjustment.input_layout is None:
             return NO_DRIVERS
         waves = adjustment.calendar.waves(self._times(run))
-        if (layout := adjustment.input_layout) is None:
+        if (layout := adjustment.input_layout) is None or not adjustment.input_scale.size:
             return Drivers(waves, NO_DRIVERS.inputs)
         assert run.inputs is not None
         ends = [
@@ -245,6 +249,21 @@ class LearnedModel(Model):
                 self._warn_outside(part.start + int(cell), float(excess[row, cell]))
                 return
 
+    def _check_inputs(self, table: np.ndarray) -> None:
+        layout, known = self._input_layout, self._adjustment.input_range
+        if layout is None or not known.size:
+            return
+        for name, part in layout.slices.items():
+            lower, upper, given = known[0, part].min(), known[1, part].max(), table[..., part]
+            given, width = given[np.isfinite(given)], upper - lower
+            far = np.mean(np.maximum(lower - given, given - upper) > 2 * width) if given.size else 0
+            # Rain in metres lies within the range of rain in millimetres, but hardly moves in it.
+            if width > 0 and (far > 0.1 or (given.size > 20 and 0 < np.ptp(given) < 2e-3 * width)):
+                warn(
+                    f"The input {name!r} runs from {given.min():.4g} to {given.max():.4g}, and in "
+                    f"training it ran from {lower:.4g} to {upper:.4g}. Check its units."
+                )
+
     def _warn_outside(self, entry: int, excess: float) -> None:
         assert self._range is not None
         lower, upper = self._range[:, entry]
@@ -262,7 +281,7 @@ class LearnedModel(Model):
             return stored
         settings = {"calendar": astuple(adjustment.calendar), "seasonal": self._seasonal}
         arrays = {"range": self._range, "weights": adjustment.weights}
-        arrays |= {"input_weights": adjustment.input_weights, "input_scale": adjustment.input_scale}
+        arrays |= {name: getattr(adjustment, name) for name in _INPUT_ARRAYS}
         if self._model_noise is not None:
             arrays |= {f"noise_{name}": array for name, array in vars(self._model_noise).items()}
         if (verdict := self._verdict) is not None:
@@ -294,7 +313,7 @@ class LearnedModel(Model):
         calendar = Calendar(
             tuple(Cycle(*c) for c in cycles), tuple(harmonics), trend and tuple(trend), dated
         )
-        inputs = stored.inputs, arrays["input_weights"], arrays["input_scale"]
+        inputs = stored.inputs, *(arrays[name] for name in _INPUT_ARRAYS)
         noise, verdict = None, None
         if "noise_factor" in arrays:
             noise = Noise(arrays["noise_factor"], arrays["noise_rest"], arrays["noise_seasonal"])

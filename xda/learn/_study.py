@@ -28,6 +28,7 @@ from xda.models._run import Run
 from xda.models._start import without_padding
 from xda.state._coords import time_dim
 from xda.state._devices import to_device
+from xda.state._layout import Layout
 from xda.state._time import Step, kind
 
 __all__ = ["Names", "Season", "Study", "Switch"]
@@ -122,7 +123,10 @@ class Study:
             scale = np.maximum(np.nanstd(rest, axis=0), 0.01 * np.sqrt(inputs.moments.variance))
             scale = np.where(inputs.moments.upper > inputs.moments.lower, scale, np.inf)
             weights = np.r_[weights, np.nanmean(rest, axis=0, keepdims=True)]
-            adjustment = Adjustment(calendar, adjustment.weights, inputs.layout, weights, scale)
+            known = np.stack([inputs.moments.lower, inputs.moments.upper])
+            adjustment = Adjustment(
+                calendar, adjustment.weights, inputs.layout, weights, scale, known
+            )
             table = np.nan_to_num(adjustment.standardized(values, times))
         study = replace(self, adjusted=adjusted, adjustment=adjustment, inputs=table)
         if not calendar.size:
@@ -227,11 +231,11 @@ class Study:
         weights = self.adjustment.weights.reshape(terms.shape[1], self.series.layout.size)
         return (terms @ weights).reshape(*rows.shape, -1)
 
-    def unadjusted(self, ds: xr.Dataset) -> Study:
-        """This study of ``ds``, for a model that keeps the cycles and the trend in its state."""
+    def unadjusted(self, ds: xr.Dataset, inputs: Layout | None) -> Study:
+        """This study of ``ds``, for a model that leaves calendar and ``inputs`` to its physics."""
         calendar = self.adjustment.calendar
         calendar = replace(calendar, harmonics=(0,) * len(calendar.cycles), trend=None)
-        return replace(self, adjusted=ds, adjustment=Adjustment(calendar))
+        return replace(self, adjusted=ds, adjustment=Adjustment(calendar, input_layout=inputs))
 
     def finish(
         self,

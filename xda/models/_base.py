@@ -89,6 +89,9 @@ class Model:
         """The user's Dataset with those variables of ``_layout`` that ``_start`` can supply."""
         return ds
 
+    def _check_inputs(self, table: np.ndarray) -> None:
+        """Warn if the inputs ``(times, members, size)`` are unlike those that it has known."""
+
     def _start(self, history: Array, run: Run) -> Array:
         """Fill ``run.memory`` from ``history (times, batch, size)``; return the present state.
 

@@ -65,9 +65,8 @@ def split_inputs(
             "with their values from the start to the last time of the forecast."
         )
     if given is not None and any_name:
-        needed = [name for name in given.data_vars if name not in bounds_names(given)]
-    if model._layout is not None and (both := set(needed) & set(model._layout.names)):
-        raise ValueError(f"The model forecasts {listed(both)}. Drop that from inputs=.")
+        others = bounds_names(given) | set(model._layout.names if model._layout else ())
+        needed = [name for name in given.data_vars if name not in others]
     inputs = Inputs.of(source[needed], member)
     if inputs.member is not None and inputs.members != ds.sizes.get(inputs.member):
         raise ValueError(
@@ -76,7 +75,7 @@ def split_inputs(
         )
     for part in _parts(model):
         if part._input_layout is not None:
-            inputs.table(part._input_layout)  # refuses another grid or other units
+            part._check_inputs(inputs.table(part._input_layout))  # of the right grid and units
     return ds.drop_vars(needed, errors="ignore"), inputs
 
 
@@ -119,6 +118,11 @@ class Inputs:
         """These inputs for a run that is not the ensemble which they were given for."""
         ds = self.ds if self.member is None else self.ds.isel({self.member: 0}, drop=True)
         return Inputs(ds, self.dim, self.times, None)
+
+    @property
+    def layout(self) -> Layout:
+        """The layout of all these inputs, for a model that hands them on to a function."""
+        return Layout.of(self.ds, [self.dim, self.member], list(self.ds.data_vars))
 
     def table(self, layout: Layout) -> np.ndarray:
         """The variables of a model's ``layout`` of inputs, as ``(times, members, size)``."""

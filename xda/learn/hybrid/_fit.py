@@ -153,7 +153,7 @@ def _finished(
     # Even a perfect model misses each analysis, by less than the analysis is uncertain.
     spreads = xr.Dataset({name: result[f"{name}_spread"] for name in layout.names})
     uncertainty = np.median(to_host(run.layout.pack(spreads, [Record.of(result).dim])) ** 2, axis=0)
-    study = study.unadjusted(ds)
+    study = study.unadjusted(ds, None if run.inputs is None else run.inputs.layout)
     noise = study.noise_above(uncertainty, rows - 1, readout.residuals[rows])
     return study.finish(readout.hybrid, noise=noise, verdict=verdict, announce=readout.sound)
 

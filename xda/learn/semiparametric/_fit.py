@@ -194,15 +194,14 @@ def _check_recovery(run: xr.Dataset, series: xr.Dataset) -> None:
 
 
 def _check_stability(
-    model: SemiparametricModel, analyses: Record, given: xr.Dataset | None, rng: np.random.Generator
+    model: SemiparametricModel, analyses: Record, inputs: Inputs | None, rng: np.random.Generator
 ) -> None:
-    last = analyses.at(-1 if given is None else 0)  # inputs end with the observations
+    last = analyses.at(-1 if inputs is None else 0)  # inputs end with the observations
     start = last[model._physical.names].expand_dims(member=20)
-    inputs = None if given is None else Inputs.of(given).first_member()
     record = Record.of(model._augmented(start))
     layout, origin = model._layout.onto(record.ds), record.origin(0, model._step)
     run = Run(layout, model._step, rng, model.parameters, {}, origin, 0, last, ensemble=True)
-    run.inputs = inputs
+    run.inputs = inputs and inputs.first_member()
     with np.errstate(over="ignore", invalid="ignore"):
         x = model._start(record.pack(layout, ["member"], 0), run)
         lost = model._diverged(model._integrate(x, run, _FREE_STEPS)).any(axis=1)
@@ -233,7 +232,7 @@ def fit_semiparametric(
     check_options(options)
     obs, options = with_inputs(obs, options)
     first, member = first_ensemble(ensemble, model, options["member_dim"], rng)
-    first = split_inputs(first, options.get("inputs"), model, member)[0]
+    first, inputs = split_inputs(first, options.get("inputs"), model, member)
     physical = _physical_layout(first, member, model, names)
 
     given = options.pop("noise")
@@ -258,6 +257,7 @@ def fit_semiparametric(
         diffusion._layout.pack(centred, ["time"]),
         centred.time.values,
         np.array([float(noise[name]) for name in names]),
+        None if inputs is None else inputs.layout,
     )
-    _check_stability(fitted, Record.of(run), options.get("inputs"), rng)
+    _check_stability(fitted, Record.of(run), inputs, rng)
     return fitted

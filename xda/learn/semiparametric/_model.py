@@ -50,7 +50,9 @@ class SemiparametricModel(Model):
         recovered: np.ndarray,
         times: np.ndarray,
         noise: np.ndarray,
+        inputs: Layout | None = None,
     ) -> None:
+        self._input_layout = inputs
         self.diffusion, self._base, self._physical = diffusion, base, physical
         self._recovered, self._times, self._noise = recovered, times, noise
         self._map, self._step = diffusion._map, diffusion._step
@@ -150,7 +152,9 @@ class SemiparametricModel(Model):
     def _store(self) -> Stored:
         arrays = {"recovered": self._recovered, "times": self._times, "noise": self._noise}
         models = {"base": self._base, "diffusion": self.diffusion}
-        return Stored(arrays=arrays, layout=self._physical, models=models)
+        return Stored(
+            arrays=arrays, layout=self._physical, models=models, inputs=self._input_layout
+        )
 
     @classmethod
     def _restore(cls, stored: Stored) -> Self:
@@ -158,7 +162,7 @@ class SemiparametricModel(Model):
         assert stored.layout is not None
         assert isinstance(diffusion, DiffusionModel)
         check_parameters([str(name) for name in diffusion._layout.names], base)
-        return cls(base, stored.layout, diffusion, **stored.arrays)
+        return cls(base, stored.layout, diffusion, inputs=stored.inputs, **stored.arrays)
 
 
 def check_parameters(names: list[str], model: Model) -> None:
