@@ -313,7 +313,7 @@ class LearnedModel(Model):
         calendar = Calendar(
             tuple(Cycle(*c) for c in cycles), tuple(harmonics), trend and tuple(trend), dated
         )
-        inputs = stored.inputs, *(arrays[name] for name in _INPUT_ARRAYS)
+        inputs = {name: arrays[name] for name in _INPUT_ARRAYS if name in arrays}
         noise, verdict = None, None
         if "noise_factor" in arrays:
             noise = Noise(arrays["noise_factor"], arrays["noise_rest"], arrays["noise_seasonal"])
@@ -321,7 +321,7 @@ class LearnedModel(Model):
             scores = arrays["leads"], arrays["errors"], arrays["diverged"]
             verdict = Verdict(*scores, settings["beaten_by"])
         return cls._unpack(replace(stored, settings=own, arrays=rest))._with(
-            _adjustment=Adjustment(calendar, arrays["weights"], *inputs),
+            _adjustment=Adjustment(calendar, arrays["weights"], stored.inputs, **inputs),
             _seasonal=settings["seasonal"],
             _model_noise=noise,
             _range=arrays["range"],

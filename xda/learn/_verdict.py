@@ -19,6 +19,7 @@ EXACT = 1e-5  # relative variance of a step's error, below which a record is smo
 _VALID_ERROR = 0.5  # standard deviations
 _SKILFUL = 0.9  # of climatology's error, below which a forecast has skill
 _MARGIN = 1.15  # of a baseline's error, beyond which a model has lost to it
+_SLIGHT = 0.05  # standard deviations: errors well below this are all alike
 _BLOCKS = 8  # of neighbouring starts, which count as independent
 
 
@@ -108,7 +109,7 @@ def _winner(squares: np.ndarray, errors: np.ndarray) -> str:
     """The simplest baseline that is better over the contested leads, in most blocks of starts."""
     if squares.shape[2] < _BLOCKS or not errors.size:
         return ""
-    leads, errors = _contested(errors), errors + 1e-8  # exact forecasts are all alike
+    leads, errors = _contested(errors), errors + _SLIGHT**2
     for row, name in enumerate(BASELINES, start=1):
         if name == "autoregression" and errors[row, 0] < EXACT:
             continue  # it extrapolates digits that only a simulation has
