@@ -32,7 +32,7 @@ test-oldest:
 # The programs that benchmarks/ compares against. They are no dependency of xda.
 peers:
 	$(PYTHON) -m venv .venv-peers
-	.venv-peers/bin/pip install -q dapper==1.7.1 nedas==1.3.2 numba
+	.venv-peers/bin/pip install -q dapper==1.7.1 gridpp==0.8.0 iterative_ensemble_smoother nedas==1.3.2 numba
 
 .venv/installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit("xda needs Python 3.11 or later: make PYTHON=python3.11" if sys.version_info < (3, 11) else 0)'

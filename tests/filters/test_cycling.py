@@ -53,7 +53,8 @@ def test_cycling_equals_analyses_by_hand_on_a_changing_network(operator):
     options = {"radius": 5000, "inflation": 1.05, "relaxation": 0.3, "bounds": {"t": (279, None)}}
     model = xda.Model.from_function(lambda ds, dt: ds + 0.25, dt="12h")
     state = first.assign_coords(time=days[0])
-    run = state.da.enkf(obs, model=model, window="1D", operator=operator, **options)
+    options["operator"] = operator
+    run = state.da.enkf(obs, model=model, window="1D", **options)
     assert list(run.time.values) == list(days[[0, 1, 3]])
     assert run.t.dims == ("time", "lon", "member", "lat")
     for i, rise in enumerate([0, 0.5, 1.0]):

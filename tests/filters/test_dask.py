@@ -256,9 +256,9 @@ def test_the_work_of_an_operator_is_not_repeated(tmp_path):
     lazy.da.enkf(obs.isel(time=0), operator=operator, radius=3).compute()
     lazy.da.departures(obs.isel(time=0), operator=operator)
     assert (len(calls), count_of(tmp_path, "block")) == (2, 2 * 2)
-    # One look at its grid, and then the prior and the analysis of the two observed times.
+    # One look at its grid, and then the prior of the two observed times.
     lazy.da.enkf(obs, model=xda.Lorenz96(size=12), operator=operator).compute()
-    assert (len(calls), count_of(tmp_path, "block")) == (2 + 1 + 4, 2 * (2 + 4))
+    assert (len(calls), count_of(tmp_path, "block")) == (2 + 1 + 2, 2 * (2 + 2))
 
 
 def test_an_analysis_does_without_dasks_private_classes(monkeypatch):

@@ -1,6 +1,7 @@
 """A program written against the first release still runs, and gives the same numbers."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -9,6 +10,9 @@ from release_cases import CASES, INTERFACE, RESULTS, flags, results, signatures
 from xda.cli._main import _parser
 
 RECORDED = json.loads(INTERFACE.read_text())
+# Results that were wrong: the adaptive inflation could run away, and the analysis was inflated
+# again before an operator read it for `error_ratio`.
+CORRECTED = r"adaptive(-cycled)?/(?!obs_)|operator-cycled/error_ratio"
 
 
 def test_every_name_and_argument_is_still_there():
@@ -44,6 +48,7 @@ def test_results_are_unchanged(case):
     now = results(case)
     with np.load(RESULTS) as recorded:
         keys = [key for key in recorded if key.startswith(f"{case}/")]
+        keys = [key for key in keys if not re.match(CORRECTED, key)]
         assert keys
         for key in keys:
             # The release solved its local updates to 1e-9 of the spread, not of the unit.

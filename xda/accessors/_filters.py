@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import xarray as xr
@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from xda._files import PathLike
     from xda.models._base import ModelLike
 
+_NO_OPTIONS = ("self", "assimilate")
+
 
 class FilterMethods(Accessor):
     """Analyses, and what they make of each observation."""
@@ -25,16 +27,25 @@ class FilterMethods(Accessor):
         obs: xr.Dataset,
         *,
         model: ModelLike | None = None,
+        inputs: xr.Dataset | None = None,
         method: Literal["etkf", "denkf", "stochastic"] | Callable[..., np.ndarray] = "etkf",
         obs_error: float | Mapping[str, Any] | xr.Dataset | None = None,
-        radius: float | Mapping[str, float] | None = None,
-        inflation: float | Literal["adaptive"] = 1.0,
+        radius: float | str | Mapping[str, Any] | None = None,
+        variables: Sequence[str] | Mapping[str, Sequence[str]] | None = None,
+        inflation: float | Literal["adaptive"] | Mapping[str, Any] | xr.DataArray = 1.0,
         relaxation: float = 0.0,
         noise: float | Mapping[str, float] | None = None,
+        noise_per: Any = None,
         rotate: bool = False,
         bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
         operator: Callable[[xr.Dataset], xr.Dataset] | None = None,
+        transform: Mapping[str, Literal["log", "logit", "ranks"]] | None = None,
+        static: xr.Dataset | None = None,
+        static_weight: float | None = None,
+        iterations: int = 1,
         window: Any = None,
+        obs_time: Literal["analysis", "exact"] = "analysis",
+        times: Any = None,
         background_check: float | None = None,
         estimate: Mapping[str, float] | None = None,
         keep: Literal["members", "summary"] = "members",
@@ -57,6 +68,8 @@ class FilterMethods(Accessor):
             stations by time, or a grid. NaN means not observed. Units are converted.
         model : Model or callable, optional
             The forecast model, or a function ``f(ds, dt) -> ds``.
+        inputs : xarray.Dataset, optional
+            The values of the model's known drivers over the whole run, as in :meth:`forecast`.
         method : {"etkf", "denkf", "stochastic"} or callable
             The ensemble transform filter, the deterministic filter of Sakov and Oke, or the
             filter with perturbed observations. Or your own update,
@@ -70,14 +83,24 @@ class FilterMethods(Accessor):
         radius : float or dict, optional
             The distance at which an observation stops counting (the Gaspari-Cohn taper's
             zero): km on latitude and longitude, coordinate units otherwise. A dict adds axes,
-            as in ``{"horizontal": 1000, "depth": 200}``. By default the filter is global.
-        inflation : float or "adaptive"
-            A factor on the prior anomalies, or one estimated from the innovations.
+            as in ``{"horizontal": 1000, "depth": 200}``, and a size may have units, as in
+            ``"200 hPa"``. A key may also be an observed variable, with a radius of its own:
+            ``{"sst": 150, "thetao": {"horizontal": 450, "depth": 200}}``. By default the filter
+            is global.
+        variables : list or dict, optional
+            The variables to analyse. Or a dict from observed variables to those that each may
+            change; one that it does not name may change all.
+        inflation : float, dict, xarray.DataArray or "adaptive"
+            A factor on the prior anomalies: one number, a field, or a dict of either by variable.
+            ``"adaptive"`` estimates it from the innovations, with ``radius`` by place and variable.
         relaxation : float
             The share, 0 to 1, of the spread lost in an analysis that is given back.
         noise : float or dict, optional
             The standard deviation of white noise added to the prior of each analysis, in each
             variable's units. A dict may name estimated parameters; a number spares them.
+        noise_per : float, timedelta or str, optional
+            With a model, the time in which ``noise`` builds up, such as ``"1D"``. Each step of the
+            model then gets its share, however far apart the analyses are.
         rotate : bool
             Mix the members by a random rotation that keeps their mean and covariance.
         bounds : dict, optional
@@ -85,12 +108,27 @@ class FilterMethods(Accessor):
         operator : callable, optional
             ``operator(ensemble)`` returns a Dataset of the observed quantities, such as wind
             speed from its components. These are then interpolated to the observations. It is
-            called once without a model. A cycling run calls it once to learn its grid, and at
-            each observed time on the prior and, for ``error_ratio``, on the analysis.
+            called once for each analysis that has observations, and once more to begin a run.
+        transform : dict, optional
+            ``{name: "log" or "logit" or "ranks"}``. The update works on the transformed variable
+            and its observations, whose errors are still given in their own units.
+        static : xarray.Dataset, optional
+            A fixed ensemble on the same grid, along members or times, whose covariance is blended
+            with that of the members.
+        static_weight : float, optional
+            Its share of the covariance, from 0 to 1; a half by default.
+        iterations : int
+            For a nonlinear problem, the passes in which the observations are used. Each runs
+            ``operator`` again, or the model from the analysis before.
         window : float, timedelta or str, optional
             The width of the time window centred on each analysis, such as ``"6h"``. By default
             an observation goes to the nearest time of the ensemble, or step of the model. A
             window of several steps sets the time between analyses.
+        obs_time : {"analysis", "exact"}
+            Compare each observation with the ensemble at the time of its analysis, or at its own.
+            A mean or a total with time bounds is always compared over its interval.
+        times : array, optional
+            For a prior without time: a lazy analysis of it at each of these, as in ``obs.time``.
         background_check : float, optional
             Leave out an observation that is further from the prior mean than this many times
             ``sqrt(spread**2 + error**2)``; 3 to 5 is usual.
@@ -101,13 +139,15 @@ class FilterMethods(Accessor):
             Keep every member, or only the mean as ``<name>`` and the spread as ``<name>_spread``.
         store : str or path, optional
             A Zarr store to which a cycling run writes each analysis. The same call resumes it
-            after a crash, and extends it if ``obs`` has grown. The result is read from it lazily.
+            after a crash, and later observations extend it. The result is read from it lazily.
+            Without a model, a file that carries ``inflation="adaptive"`` from call to call.
         member_dim : str, optional
             The member dimension, if it has none of the usual names.
         seed : int or numpy.random.Generator, optional
             For every random choice. The result does not depend on chunks or threads.
         progress : bool, optional
-            Show a progress bar. By default one appears if the run is slow.
+            Show a progress bar. By default one appears if the run is slow, and there is a terminal
+            or a notebook.
 
         Returns
         -------
@@ -132,43 +172,32 @@ class FilterMethods(Accessor):
         """
         from xda.filters._assimilate import assimilate
 
-        return assimilate(
-            self._ds,
-            obs,
-            model=model,
-            method=method,
-            obs_error=obs_error,
-            radius=radius,
-            inflation=inflation,
-            relaxation=relaxation,
-            noise=noise,
-            rotate=rotate,
-            bounds=bounds,
-            operator=operator,
-            window=window,
-            background_check=background_check,
-            estimate=estimate,
-            keep=keep,
-            store=store,
-            member_dim=member_dim,
-            seed=seed,
-            progress=progress,
-        )
+        options = {name: value for name, value in locals().items() if name not in _NO_OPTIONS}
+        return assimilate(self._ds, **options)
 
-    def enks(self, obs: xr.Dataset, *, model: ModelLike, lag: int, **options: Any) -> xr.Dataset:
-        """Cycle as :meth:`enkf` does, and correct each analysis with later observations too.
+    def enks(
+        self,
+        obs: xr.Dataset,
+        *,
+        model: ModelLike | None = None,
+        lag: int | None = None,
+        **options: Any,
+    ) -> xr.Dataset:
+        """Correct each time with later observations too, by an ensemble Kalman smoother.
 
-        This is the fixed-lag ensemble Kalman smoother. Inflation, relaxation and noise act on
-        the present state only, and the diagnostics are those of the filter.
+        Without a model this is one joint update of all times of the ensemble, and of its
+        variables that have none, as in history matching. With one it cycles as :meth:`enkf` does,
+        with a fixed lag. Inflation, relaxation and noise then act on the present state only, and
+        the diagnostics are those of the filter.
 
         Parameters
         ----------
         obs : xarray.Dataset
             The observations.
-        model : Model or callable
+        model : Model or callable, optional
             The forecast model, or a function ``f(ds, dt) -> ds``.
-        lag : int
-            How many later analyses correct each one. With 0 this is the filter.
+        lag : int, optional
+            With a model, how many later analyses correct each one. With 0 this is the filter.
         **options
             Any other argument of :meth:`enkf`.
 
@@ -198,6 +227,8 @@ class FilterMethods(Accessor):
         obs_error: float | Mapping[str, Any] | xr.Dataset | None = None,
         operator: Callable[[xr.Dataset], xr.Dataset] | None = None,
         window: Any = None,
+        obs_time: Literal["analysis", "exact"] = "analysis",
+        times: Any = None,
         background_check: float | None = None,
         member_dim: Hashable | None = None,
     ) -> xr.Dataset:
@@ -209,7 +240,7 @@ class FilterMethods(Accessor):
         ----------
         obs : xarray.Dataset
             The observations. Their error may be unknown.
-        obs_error, operator, window, background_check, member_dim
+        obs_error, operator, window, obs_time, times, background_check, member_dim
             As in :meth:`enkf`.
 
         Returns
@@ -237,6 +268,8 @@ class FilterMethods(Accessor):
             obs_error=obs_error,
             operator=operator,
             window=window,
+            obs_time=obs_time,
+            times=times,
             background_check=background_check,
             member_dim=member_dim,
         )

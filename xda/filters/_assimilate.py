@@ -8,13 +8,18 @@ import xarray as xr
 
 from xda._checks import Seed, choice, generator, integer
 from xda._files import PathLike
-from xda.filters._offline import analyse_offline
 from xda.filters._options import Options
 from xda.filters.cycling._filter import Cycler
-from xda.filters.cycling._problem import Problem
+from xda.filters.cycling._iteration import IterativeCycler
+from xda.filters.cycling._problem import Earlier, Problem
 from xda.filters.cycling._run import run_in_memory
+from xda.filters.offline._reconstruction import reconstruct
+from xda.filters.offline._run import analyse_offline
 from xda.models._base import ModelLike, as_model
 from xda.obs._observed import as_dataset
+from xda.state._coords import ensemble_dim
+from xda.state._diagnostics import without_diagnostics
+from xda.state._fields import Fields
 
 
 def assimilate(
@@ -22,7 +27,9 @@ def assimilate(
     obs: xr.Dataset,
     *,
     model: ModelLike | None = None,
-    lag: int = 0,
+    inputs: xr.Dataset | None = None,
+    lag: int | None = 0,
+    times: object = None,
     estimate: Mapping[str, float] | None = None,
     keep: str = "members",
     store: PathLike | None = None,
@@ -30,25 +37,50 @@ def assimilate(
     progress: bool | None = None,
     **rest: object,
 ) -> xr.Dataset:
-    """``enkf``, or with ``lag`` ``enks``."""
+    """``enkf``, or ``enks`` with a ``lag``, which is None for all times at once."""
     options = Options.checked(**rest)
     summary = choice(keep, "keep", ["members", "summary"]) == "summary"
-    obs, rng, lag = as_dataset(obs), generator(seed), integer(lag, "lag", minimum=0)
+    obs, rng, joint = as_dataset(obs), generator(seed), lag is None
+    if model is not None and joint:
+        raise TypeError("With a model, enks needs lag=: how many later analyses correct each one.")
+    lag = integer(lag or 0, "lag", minimum=0)
     if model is None:
-        if needless := [
-            k for k, v in {"lag": lag, "estimate": estimate, "store": store}.items() if v
-        ]:
+        given = {"lag": lag, "estimate": estimate, "noise_per": options.noise_per, "inputs": inputs}
+        if needless := [name for name, value in given.items() if value]:
             raise ValueError(
                 f"{needless[0]}= is for a cycling run. Pass model= too, or leave it out."
             )
-        return analyse_offline(ds, obs, options, rng, summary, progress)
+        ds = without_diagnostics(ds)
+        prior = Fields.of(ds, ensemble_dim(ds, options.member_dim))
+        if times is None:
+            return analyse_offline(
+                prior,
+                obs,
+                options,
+                rng,
+                joint=joint,
+                summary=summary,
+                store=store,
+                progress=progress,
+            )
+    if times is not None:
+        if model is not None or joint or store is not None:
+            raise ValueError(
+                "times= makes an independent analysis of one prior at each time. Use it with enkf, "
+                "and without model= or store=."
+            )
+        return reconstruct(prior, obs, times, options, rng, summary, progress)
+    assert model is not None
+    kind, model = IterativeCycler if options.iterations > 1 else Cycler, as_model(model)
     if store is None:
-        problem = Problem.of(ds, obs, as_model(model), options, estimate, rng)
+        problem = Problem.of(ds, obs, model, options, estimate, rng, Earlier(), inputs)
         return run_in_memory(
-            Cycler(problem, min(lag, problem.observations.count), rng), summary, progress
+            kind(problem, min(lag, problem.observations.count), rng), summary, progress
         )
     from xda.filters.restart._store import Store
 
     with Store(store, seed) as opened:
-        problem = Problem.of(ds, obs, as_model(model), options, estimate, opened.rng)
-        return opened.run(Cycler(problem, lag, opened.rng), summary, progress)
+        problem = Problem.of(
+            ds, obs, model, options, estimate, opened.rng, opened.earlier(ds, obs, model), inputs
+        )
+        return opened.run(kind(problem, lag, opened.rng), summary, progress)

@@ -12,12 +12,13 @@ import xarray as xr
 from xda.backend._arrays import to_host
 from xda.backend._blocks import is_deferred
 from xda.filters._options import Options
-from xda.filters._step import as_observed, fails_background
+from xda.filters._views import as_observed
+from xda.filters._weighing import fails_background
 from xda.obs._locate import ROW
-from xda.obs._observed import LAND, Observed
+from xda.obs._observed import Observed
 from xda.obs._operator import Observations
-from xda.obs._sampling import FieldSampler
-from xda.obs._windows import to_states
+from xda.obs._sampling import FieldSampler, leave_out_missing
+from xda.obs.timing._states import TimeAxis, to_states, to_times
 from xda.state._coords import find_member_dim
 from xda.state._diagnostics import without_diagnostics
 from xda.state._fields import Fields
@@ -47,7 +48,7 @@ def _spreads(seen: Fields, observations: Observations, ensemble: np.ndarray) -> 
     """The spread at each entry: that of the members, of a summary, or else NaN."""
     if len(ensemble) > 1:
         return ensemble.std(axis=0, ddof=1)
-    names = [observed.name for observed in observations.table]
+    names = observations.quantities
     stored = {n: seen.ds.variables[f"{n}_spread"] for n in names if f"{n}_spread" in seen.ds}
     if not stored:
         return np.full(ensemble.shape[1], np.nan)
@@ -57,17 +58,19 @@ def _spreads(seen: Fields, observations: Observations, ensemble: np.ndarray) -> 
     )
 
 
-def compare(ds: xr.Dataset, obs: xr.Dataset, options: Options) -> list[Comparison]:
+def compare(
+    ds: xr.Dataset, obs: xr.Dataset, options: Options, times: object = None
+) -> list[Comparison]:
     """``ds`` at the observations of each variable. It need not be an ensemble."""
     ds = without_diagnostics(ds)
     state, limit = (
         Fields.of(ds, find_member_dim(ds, options.member_dim)),
         options.rules.background_check,
     )
-    seen, timeline = (
-        as_observed(state, options),
-        partial(to_states, prior=state, window=options.window),
-    )
+    seen = as_observed(state, options)
+    timeline = partial(to_states, prior=state, seen=seen, rules=options.time_rules)
+    if times is not None:
+        timeline = partial(to_times, axis=TimeAxis.given(times, state), rules=options.time_rules)
     observations = Observations.prepare(
         obs, seen.grid, timeline, options.obs_error, need_error=limit is not None
     )
@@ -81,7 +84,7 @@ def compare(ds: xr.Dataset, obs: xr.Dataset, options: Options) -> list[Compariso
         )
         values[:, observations.row[own]] = predicted[:, own]
         ensemble, spread = values[:-1], values[-1]
-        observed.leave_out(np.isnan(ensemble[0]), LAND)
+        leave_out_missing(seen, observed, np.isnan(ensemble[0]))
         if limit is not None:
             innovation, variance = observed.value - ensemble.mean(0), np.nan_to_num(spread) ** 2
             failed = fails_background(innovation, variance, observed.error, limit)
@@ -113,10 +116,12 @@ def _rows(comparison: Comparison) -> xr.Dataset:
     return rows
 
 
-def departures(ds: xr.Dataset, obs: xr.Dataset, **given: object) -> xr.Dataset:
+def departures(
+    ds: xr.Dataset, obs: xr.Dataset, times: object = None, **given: object
+) -> xr.Dataset:
     """One row for each observation of each variable."""
     options = Options.checked(**given)
-    parts = [_rows(comparison) for comparison in compare(ds, obs, options)]
+    parts = [_rows(comparison) for comparison in compare(ds, obs, options, times)]
     known = {name: c for part in parts for name, c in part.coords.variables.items()}
     for part in parts:
         for name in known.keys() - part.coords.keys():  # such as the depth of a surface value

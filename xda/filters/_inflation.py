@@ -1,4 +1,4 @@
-"""Keeping the spread up: adaptive inflation, relaxation and additive noise."""
+"""Keeping the spread up: inflation, relaxation and additive noise."""
 
 from __future__ import annotations
 
@@ -13,32 +13,15 @@ from xda.backend._blocks import Block, cell_numbers, map_blocks
 from xda.backend._moments import inflated, moments
 from xda.backend._random import white_noise
 
-_DRIFT = 0.003**2  # variance that the covariance factor gains from one analysis to the next
-
 #: A number, or one that is still on the device.
 Factor: TypeAlias = float | Array
 
 
-class Belief(NamedTuple):
-    """The mean and variance of the factor on the prior covariance, the inflation's square."""
+class FactorTable(NamedTuple):
+    """An adaptive inflation: a ``table`` of factors by place, and one for what has no place."""
 
-    factor: Factor = 1.0
-    variance: Factor = 1.0
-
-    def updated(self, innovation: Array, spread: Array, error: Array) -> Belief:
-        """The belief after innovations whose variance should be ``factor * spread + error``.
-
-        ``spread`` and ``error`` are variances; an unused observation is NaN. This is the
-        scalar filter of Miyoshi (2011), with each observation weighted by what it can tell.
-        """
-        xp, used = namespace(innovation), innovation == innovation
-        innovation, spread = xp.where(used, innovation, 0.0), xp.where(used, spread, 0.0)
-        expected = self.factor * spread + error
-        information = xp.sum((spread / expected) ** 2) / 2
-        score = xp.sum(spread * (innovation**2 - expected) / expected**2) / 2
-        variance = 1 / (1 / self.variance + information)
-        factor = self.factor + variance * score
-        return Belief(xp.where(factor > 1, factor, 1.0), variance + _DRIFT)
+    overall: Factor
+    table: Array
 
 
 def relaxed(analysis: Array, prior: Array, share: float) -> Array:

@@ -3,19 +3,37 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, TypeAlias
 
+import numpy as np
 import xarray as xr
 
-from xda._checks import choice, listed, number, positive
+from xda._checks import choice, integer, listed, number, positive, warn
 from xda.filters.update._custom import UserUpdate
 from xda.filters.update._formulas import METHODS
 from xda.obs._observed import ObsError
 from xda.obs._sampling import UserOperator
+from xda.obs.timing._schedule import TimeRules
+from xda.state._coords import meaning
 from xda.state._space import Lengths, Space
 from xda.state._time import Step
+
+#: An inflation by variable, by place, or both.
+Factors: TypeAlias = Mapping[Hashable, float | xr.DataArray] | xr.DataArray
+
+_APART = {
+    ("static=", "inflation='adaptive'"): "both would make up for the same lack of spread. "
+    "Give inflation a number",
+    ("static=", "transform="): "its covariance is that of the variables as they are. "
+    "Transform both ensembles yourself",
+    ("static=", "a function as method="): "the weights of a function act on the members alone",
+    ("static=", "iterations="): "only the members can be run again",
+    ("iterations=", "inflation='adaptive'"): "the iterations use the innovations up. "
+    "Give inflation a number",
+    ("iterations=", "relaxation="): "each iteration would give back what the last one learned",
+}
 
 
 @dataclass(frozen=True)
@@ -35,7 +53,9 @@ class Rules:
         """The rules for these arguments of ``enkf``."""
         if isinstance(inflation, str):
             if inflation != "adaptive":
-                raise ValueError(f"inflation must be a number or 'adaptive', not {inflation!r}.")
+                raise ValueError(
+                    f"inflation must be a number, a dict, a field or 'adaptive', not {inflation!r}."
+                )
             inflation = None
         else:
             inflation = 1.0 if inflation is None else positive(inflation, "inflation")
@@ -61,22 +81,128 @@ class Options:
     operator: UserOperator | None = None
     window: Step | None = None
     member_dim: Hashable | None = None
+    factors: Factors | None = None  # an inflation that is not one number
+    variables: Sequence[Hashable] | Mapping[Hashable, Sequence[Hashable]] | None = None
+    obs_time: str = "analysis"
+    noise_per: Step | None = None
+    transform: Mapping[Hashable, str] | None = None
+    static: xr.Dataset | None = None
+    static_weight: float | None = None
+    iterations: int = 1
 
     @classmethod
-    def checked(cls, *, window: Any = None, **given: Any) -> Options:
+    def checked(cls, **given: Any) -> Options:
         """The options for these arguments of ``enkf``."""
-        rules = Rules.checked(**{f.name: given.pop(f.name, f.default) for f in fields(Rules)})
-        if unknown := given.keys() - {f.name for f in fields(cls)[1:]}:
+        known = {f.name for f in (*fields(Rules), *fields(cls))} - {"rules", "factors"}
+        if unknown := given.keys() - known:
             raise TypeError(
                 f"{listed(unknown)} is not an argument of the filter. See help(ds.da.enkf)."
             )
-        if given.get("operator") is not None and not callable(given["operator"]):
-            raise TypeError("operator must be a function that takes the ensemble as a Dataset.")
-        return cls(rules, window=None if window is None else Step.parse(window, "window"), **given)
+        inflation = given.get("inflation")
+        if isinstance(inflation, Mapping) or (
+            isinstance(inflation, xr.DataArray) and inflation.ndim
+        ):
+            given |= {"factors": inflation, "inflation": 1.0}
+        rules = Rules.checked(**{f.name: given.pop(f.name, f.default) for f in fields(Rules)})
+        given = {name: value for name, value in given.items() if value is not None}
+        for name in given.keys() & {"window", "noise_per"}:
+            given[name] = Step.parse(given[name], name)
+        if "variables" in given:
+            given["variables"] = _checked_variables(given["variables"])
+        if isinstance(static := given.get("static"), xr.DataArray):
+            given["static"] = static.to_dataset()
+        options = cls(rules, **given)
+        options._check()
+        return options
 
-    def space(self, grid: xr.Dataset) -> Space | None:
+    def _check(self) -> None:
+        choice(self.obs_time, "obs_time", ["analysis", "exact"])
+        integer(self.iterations, "iterations")
+        if self.operator is not None and not callable(self.operator):
+            raise TypeError("operator must be a function that takes the ensemble as a Dataset.")
+        if self.transform is not None and not isinstance(self.transform, Mapping):
+            raise TypeError("transform must be a dict by variable, such as {'rain': 'ranks'}.")
+        if self.noise_per is not None and not self.noise:
+            warn("noise_per= is ignored, as there is no noise=.")
+        if self.static_weight is not None:
+            if not 0 <= number(self.static_weight, "static_weight") <= 1:
+                raise ValueError(
+                    f"static_weight must lie between 0 and 1, not {self.static_weight}."
+                )
+            if self.static is None:
+                raise ValueError("static_weight is the share of static=. Pass that ensemble too.")
+        chosen = {
+            "static=": self.static is not None,
+            "iterations=": self.iterations > 1,
+            "transform=": bool(self.transform),
+            "relaxation=": self.rules.relaxation > 0,
+            "inflation='adaptive'": self.rules.inflation is None,
+            "a function as method=": isinstance(self.rules.method, UserUpdate),
+        }
+        for (first, second), why in _APART.items():
+            if chosen[first] and chosen[second]:
+                raise ValueError(f"{first} cannot be combined with {second}: {why}.")
+
+    @property
+    def time_rules(self) -> TimeRules:
+        """How observations are matched in time."""
+        return TimeRules(self.window, self.obs_time == "exact")
+
+    @property
+    def inflates_first(self) -> bool:
+        """Whether the ensemble is inflated before it is compared, or the comparison can be."""
+        others = self.operator is not None or self.static is not None or self.iterations > 1
+        scaled = self.rules.inflation not in (None, 1.0) and (others or bool(self.transform))
+        clips = self.operator is not None and bool(self.bounds) and bool(self.noise)
+        return scaled or self.factors is not None or (clips and self.rules.inflation is not None)
+
+    def analysed(self, names: Sequence[Hashable]) -> list[Hashable]:
+        """Those of the state's variables ``names`` that a list of ``variables`` lets change."""
+        if isinstance(self.variables, Mapping):
+            for allowed in self.variables.values():
+                check_names(allowed, names, "variables")
+        elif self.variables is not None:
+            check_names(self.variables, names, "variables")
+            return [name for name in names if name in self.variables]
+        return list(names)
+
+    def sees(self, name: Hashable, observed: Sequence[Hashable]) -> frozenset[int] | None:
+        """The indices in ``observed`` of those that may change ``name``; None for all."""
+        if not isinstance(rules := self.variables, Mapping):
+            return None
+        seen = frozenset(i for i, n in enumerate(observed) if n not in rules or name in rules[n])
+        return None if len(seen) == len(observed) else seen
+
+    def space(self, grid: xr.Dataset, obs: xr.Dataset) -> Space | None:
         """The space of the localization, or None for a global filter."""
-        return None if self.radius is None else Space.of(grid, self.radius, "radius")
+        if self.radius is None:
+            return None
+        own, rest = self._radii(grid, obs)
+        several = [*own.values(), *([rest] if rest or not own else [])]
+        return Space.spanning(grid, several, "radius")
+
+    def lengths(self, grid: xr.Dataset, obs: xr.Dataset) -> Callable[[Hashable], Lengths] | None:
+        """The radius by observed variable, if ``radius`` names any."""
+        own, rest = self._radii(grid, obs)
+
+        def of(name: Hashable) -> Lengths:
+            if name not in own and not rest:
+                raise ValueError(
+                    f"radius gives none for the observations of {name!r}. Add that key, or "
+                    "'horizontal' for all that it does not name."
+                )
+            return own.get(name, rest)
+
+        return of if own else None
+
+    def _radii(self, grid: xr.Dataset, obs: xr.Dataset) -> tuple[dict[Hashable, Any], Any]:
+        """The keys of ``radius`` that are observed variables, and the radius of all others."""
+        if not isinstance(self.radius, Mapping):
+            return {}, self.radius
+        names = [key for key in self.radius if key in obs.data_vars and key not in grid.coords]
+        # An observed depth is an axis, unless the state has such a variable too.
+        own = {key: self.radius[key] for key in names if key in grid or meaning(key) is None}
+        return own, {key: size for key, size in self.radius.items() if key not in own}  # type: ignore[return-value]
 
     def noises(
         self, names: Collection[Hashable], parameters: Collection[Hashable] = ()
@@ -117,3 +243,14 @@ def check_names(given: Collection[Any], names: Collection[Hashable], argument: s
     """Refuse keys of ``argument`` that are not among the analysed ``names``."""
     if unknown := [name for name in given if name not in names]:
         raise ValueError(f"{argument} names {listed(unknown)}. Choose among {listed(names)}.")
+
+
+def _checked_variables(given: Any) -> Any:
+    def names(value: Any) -> list[Hashable]:
+        return [value] if isinstance(value, str) or not np.iterable(value) else list(value)
+
+    if isinstance(given, Mapping):
+        return {observed: names(allowed) for observed, allowed in given.items()}
+    if not names(given):
+        raise ValueError("variables is empty. Name the variables to analyse, or leave it out.")
+    return names(given)

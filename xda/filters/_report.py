@@ -11,7 +11,7 @@ from xda._checks import warn
 from xda.backend._arrays import Array, namespace, to_host
 from xda.filters._inflation import Factor
 from xda.obs._operator import Observations
-from xda.state._diagnostics import DIAGNOSTICS
+from xda.state._diagnostics import BY_VARIABLE, DIAGNOSTICS, described
 
 _ABSURD = 50.0  # standard deviations
 
@@ -20,44 +20,73 @@ Diagnostics: TypeAlias = dict[str, np.ndarray]
 
 
 class Outcome(NamedTuple):
-    """How one analysis went. ``residual`` is each observation minus the analysis mean."""
+    """How one analysis went. ``innovation`` is NaN where an observation was not used.
+
+    ``residual`` is each observation minus the analysis mean. Under a transform, all but
+    ``inflation`` are in its terms.
+    """
 
     inflation: Factor
     innovation: Array
     variance: Array
+    error: Array
     residual: Array | None = None
+
+    def misfit(self) -> float:
+        """The sum of the squared innovations, in units of their errors."""
+        return float(np.nansum((to_host(self.innovation) / to_host(self.error)) ** 2))
+
+    def head(self, count: int) -> Outcome:
+        """That of the first ``count`` observations."""
+        return Outcome(self.inflation, *(a if a is None else a[:count] for a in self[1:]))
 
 
 class Tally(NamedTuple):
     """The little that diagnostics need to know of the observations of successive analyses."""
 
     slot: np.ndarray
-    error: np.ndarray
+    variable: np.ndarray
+    offset: np.ndarray | None
     offered: np.ndarray
+    observed: list[Hashable]
 
     @classmethod
     def of(cls, observations: Observations, start: int, end: int) -> Tally:
         """That of the analyses from ``start`` up to ``end``."""
-        span = observations.span(start, end)
-        slot, error = observations.slot[span] - start, observations.error[span]
-        return cls(slot, error, observations.offered[start:end])
+        span, offset = observations.span(start, end), observations.offset
+        return cls(
+            observations.slot[span] - start,
+            observations.variable[span],
+            None if offset is None else offset[span],
+            observations.offered[start:end],
+            observations.names,
+        )
+
+    def names(self, residuals: bool) -> list[str]:
+        """The names that :meth:`diagnostics` will give."""
+        absent = {"error_ratio": not residuals, "time_offset": self.offset is None}
+        several = self.observed if len(self.observed) > 1 else []
+        return [name for name in DIAGNOSTICS if not absent.get(name)] + [
+            f"{variable}_{name}" for variable in several for name in BY_VARIABLE
+        ]
 
     def diagnostics(self, outcomes: Sequence[Outcome]) -> Diagnostics:
         """The report on these analyses. An average over no observations is NaN."""
-        count, (inflations, innovations, variances, residuals) = (
-            len(outcomes),
-            zip(*outcomes, strict=True),
-        )
-        innovation = _joined(innovations)
+        count, (inflations, *columns, residuals) = len(outcomes), zip(*outcomes, strict=True)
+        innovation, variance, error = map(_joined, columns)
         used = ~np.isnan(innovation)
-        slots, error = self.slot[used], self.error[used] ** 2
-        d, variance = innovation[used], _joined(variances)[used]
-        n = np.bincount(slots, minlength=count)
+        slots, d, variance, error = (
+            self.slot[used],
+            innovation[used],
+            variance[used],
+            error[used] ** 2,
+        )
 
-        def mean(values: np.ndarray) -> np.ndarray:
-            return np.bincount(slots, values, count) / np.where(n > 0, n, np.nan)
+        def mean(values: np.ndarray, rows: slice | np.ndarray = slice(None)) -> np.ndarray:
+            n = np.bincount(slots[rows], minlength=count)
+            return np.bincount(slots[rows], values[rows], count) / np.where(n > 0, n, np.nan)
 
-        surprise = d**2 / (variance + error)
+        n, surprise = np.bincount(slots, minlength=count), d**2 / (variance + error)
         likelihood = -(surprise + np.log(2 * np.pi * (variance + error))) / 2
         values = {
             "obs_used": n,
@@ -71,6 +100,13 @@ class Tally(NamedTuple):
         }
         if residuals[0] is not None:
             values["error_ratio"] = mean(d * _joined(residuals)[used] / error)
+        if self.offset is not None:
+            values["time_offset"] = np.sqrt(mean(self.offset[used] ** 2))
+        for i, name in enumerate(self.observed if len(self.observed) > 1 else []):
+            own = self.variable[used] == i
+            values[f"{name}_obs_used"] = np.bincount(slots[own], minlength=count)
+            values[f"{name}_chi_squared"] = mean(surprise, own)
+            values[f"{name}_spread_ratio"] = np.sqrt(mean(variance / error, own))
         return values
 
 
@@ -97,13 +133,22 @@ def check_health(diagnostics: Diagnostics) -> None:
         )
 
 
+def check_progress(first: float, last: float, count: int) -> None:
+    """Warn of iterations whose misfit to ``count`` observations grew beyond their errors."""
+    if last > max(1.5 * first, 4 * count):
+        warn(
+            "The iterations diverged: the ensemble's mean fits the observations worse than it did "
+            "at first. Use more iterations, so that each takes a smaller step, or more members."
+        )
+
+
 def as_coordinates(diagnostics: Diagnostics, dim: Hashable | None) -> dict:
     """``diagnostics`` as coordinates along ``dim``, or as scalars."""
     return {
         name: (
             () if dim is None else (dim,),
             values[0] if dim is None else values,
-            {"long_name": DIAGNOSTICS[name]},
+            {"long_name": described(name)},
         )
         for name, values in diagnostics.items()
     }

@@ -1,13 +1,13 @@
 """The one preparation of observations, and the one operator that predicts them.
 
 An observation is a weighted sum over cells, levels and times. This module holds the sum over
-times, and which analysis uses the result. A :class:`StateSampler` gives the sum over cells and levels,
-from the ensemble as it is at each of those times.
+times, and which analysis uses the result. A :class:`StateSampler` gives the sum over cells and
+levels, from the ensemble as it is at each of those times.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple, Protocol, TypeAlias
 
@@ -19,9 +19,11 @@ from xda.backend._arrays import Array, like, namespace
 from xda.backend._blocks import Deferred, later, scattered
 from xda.obs._network import Network
 from xda.obs._observed import ObsError, Observed, as_dataset, tabulate, with_coordinates
-from xda.obs._windows import Schedule
+from xda.obs.timing._intervals import with_intervals
+from xda.obs.timing._schedule import Schedule
 from xda.state._layout import Layout
-from xda.state._space import Space
+from xda.state._neighbours import Metric
+from xda.state._space import Lengths, Space
 
 Entries: TypeAlias = slice | np.ndarray
 #: Gives each row its analysis and the times at which it is compared, and returns the analyses.
@@ -41,6 +43,7 @@ class Batch(NamedTuple):
     value: Array
     error: Array
     network: Network | None
+    variable: np.ndarray  # the index of each one's variable in the table
 
 
 class Observations:
@@ -52,11 +55,21 @@ class Observations:
     ----------
     value, error, slot : numpy.ndarray
         For each entry: what was measured, its standard deviation, and the analysis that uses it.
+    variable, row : numpy.ndarray
+        For each entry, where in ``table`` it comes from.
+    timing : sparse array (entries, moments) or None
+        The weight of each moment in each entry. With None, moment ``j`` is analysis ``j``.
     offered : numpy.ndarray
         For each analysis, the count of its rows, with those that are left out.
     """
 
-    def __init__(self, table: list[Observed], schedule: Schedule, space: Space | None) -> None:
+    def __init__(
+        self,
+        table: list[Observed],
+        schedule: Schedule,
+        space: Space | None,
+        metrics: Sequence[Metric] = (),
+    ) -> None:
         self.table, self.schedule, self.count = table, schedule, len(schedule.times)
         self._usable = [np.flatnonzero(observed.reason == 0) for observed in table]
         slots = np.concatenate([o.slot[rows] for o, rows in zip(table, self._usable, strict=True)])
@@ -68,14 +81,16 @@ class Observations:
         self.row = self.merge([np.arange(observed.value.size) for observed in table])
         self.value = self.merge([observed.value for observed in table])
         self.error = self.merge([observed.error for observed in table])
-        self._timing = None
-        if table[0].timing is not None:
-            parts = [o.timing[rows] for o, rows in zip(table, self._usable, strict=True)]  # type: ignore[index]
-            self._timing = sparse.vstack(parts, format="csr")[self._order]
-        self._space = space
+        self.offset = None if schedule.offsets is None else self.merge(schedule.offsets).round(4)
+        timings = [observed.timing for observed in table]
+        self.timing = None if timings[0] is None else self._merge_sparse(timings)
+        self._serves = (
+            None if schedule.serves is None else self._merge_sparse(schedule.serves).tocsc()
+        )
+        self.space, self._metrics = space, metrics
         self._network: Network | None = None
         if space is not None:
-            self._points = self.merge([observed.points(space) for observed in table])
+            self.points = self.merge([observed.points(space) for observed in table])
 
     @classmethod
     def prepare(
@@ -86,25 +101,42 @@ class Observations:
         obs_error: ObsError,
         *,
         space: Space | None = None,
+        lengths: Callable[[Hashable], Lengths] | None = None,
         layout: Layout | None = None,
         need_error: bool = True,
     ) -> Observations:
         """Place ``obs`` on ``grid`` and in time.
 
+        ``lengths`` gives the radius of each variable, if they differ.
         Land shows only when the ensemble is read, unless a ``layout`` tells it in advance.
         """
-        obs = with_coordinates(as_dataset(obs), grid)
+        obs, obs_error = with_intervals(with_coordinates(as_dataset(obs), grid), grid, obs_error)
         table = tabulate(obs, grid, obs_error, need_error=need_error)
         schedule = timeline(table, obs)
         if layout is not None:
-            for observed in table:
+            for observed in (observed for observed in table if observed.direct):
                 observed.leave_out_land(layout.positions[observed.name] < 0)
-        return cls(table, schedule, space)
+        metrics = [space.metric_of(lengths(o.name)) for o in table] if space and lengths else []
+        return cls(table, schedule, space, metrics)
 
     def merge(self, arrays: list[np.ndarray]) -> np.ndarray:
         """Arrays with a value for each row of each variable, as one with a value for each entry."""
         usable = [array[rows] for array, rows in zip(arrays, self._usable, strict=True)]
         return np.concatenate(usable)[self._order]
+
+    def _merge_sparse(self, arrays: list[sparse.csr_array]) -> sparse.csr_array:
+        usable = [array[rows] for array, rows in zip(arrays, self._usable, strict=True)]
+        return sparse.vstack(usable, format="csr")[self._order]
+
+    @property
+    def names(self) -> list[Hashable]:
+        """The observed variables."""
+        return [observed.name for observed in self.table]
+
+    @property
+    def quantities(self) -> list[Hashable]:
+        """What each is compared with: a variable of the state, or of an operator."""
+        return [observed.grid.name for observed in self.table]
 
     def by_variable(self, entries: Entries) -> Iterator[tuple[Observed, np.ndarray, np.ndarray]]:
         """Each variable among ``entries``, with their rows in it and their places among them."""
@@ -117,26 +149,40 @@ class Observations:
         """The entries of one analysis, or of all from it up to ``end``."""
         return slice(self._starts[analysis], self._starts[analysis + 1 if end is None else end])
 
-    def network(self, analysis: int) -> Network | None:
-        """The network of one analysis: the same object for as long as it does not change."""
-        if self._space is None:
+    def guests(self, analysis: int) -> np.ndarray:
+        """The entries of other analyses that this one uses too: a mean serves all its times."""
+        if self._serves is None:
+            return np.empty(0, int)
+        entries = self._serves.indices[slice(*self._serves.indptr[analysis : analysis + 2])]
+        return np.sort(entries[self.slot[entries] != analysis])
+
+    def metric(self, variable: int) -> Metric:
+        """How far the observations of one variable reach."""
+        assert self.space is not None
+        return self._metrics[variable] if self._metrics else self.space.metric
+
+    def network(self, entries: Entries) -> Network | None:
+        """The network of ``entries``: the same object for as long as it does not change."""
+        if self.space is None:
             return None
-        points, last = self._points[self.span(analysis)], self._network
-        if last is None or last.points.tobytes() != points.tobytes():
-            self._network = last = Network(points, self._space)
+        points, last = self.points[entries], self._network
+        variable = self.variable[entries] if self._metrics else None
+        moved = last is None or last.points.tobytes() != points.tobytes()
+        if last is None or moved or (variable is not None and (variable != last.variable).any()):
+            self._network = last = Network(points, self.space, variable, self._metrics)
         return last
 
-    def batch(self, analysis: int) -> Batch:
-        """What one analysis is told."""
-        span = self.span(analysis)
-        return Batch(self.value[span], self.error[span], self.network(analysis))
+    def batch(self, entries: Entries) -> Batch:
+        """What an analysis is told of ``entries``."""
+        value, error = self.value[entries], self.error[entries]
+        return Batch(value, error, self.network(entries), self.variable[entries])
 
     def predict(self, analysis: int, sample: StateSampler) -> Deferred[Array]:
         """What the members say that the observations of one analysis are; NaN on land."""
         span = self.span(analysis)
-        if self._timing is None or span.start == span.stop:
-            return sample(analysis, span)
-        weights = self._timing[span].tocsc()
+        if self.timing is None or span.start == span.stop:
+            return sample(analysis if self.timing is None else 0, span)
+        weights = self.timing[span].tocsc()
         moments = np.flatnonzero(np.diff(weights.indptr))
         terms = [slice(*weights.indptr[moment : moment + 2]) for moment in moments]
         parts = [

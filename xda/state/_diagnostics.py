@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
+
 import xarray as xr
 
 #: Name and ``long_name`` of each. An innovation is an observation minus the prior mean.
@@ -15,11 +17,27 @@ DIAGNOSTICS = {
     "error_ratio": "diagnosed over stated observation error variance",
     "log_likelihood": "log-likelihood of the innovations, each taken alone",
     "inflation": "factor on the prior anomalies",
+    "time_offset": "distance in time to the observations, in times between analyses",
 }
+#: Those that are also given as ``<variable>_<name>``, if several variables are observed.
+BY_VARIABLE = ("obs_used", "chi_squared", "spread_ratio")
+
+
+def described(name: Hashable) -> str | None:
+    """The ``long_name`` of a diagnostic; None for any other name."""
+    for general in BY_VARIABLE:
+        if str(name).endswith(f"_{general}"):
+            return f"{DIAGNOSTICS[general]}, for {str(name).removesuffix(f'_{general}')}"
+    return DIAGNOSTICS.get(str(name))
 
 
 def without_diagnostics(ds: xr.Dataset) -> xr.Dataset:
     """``ds`` without the report of the analysis that made it."""
     if "obs_used" not in ds.coords:
         return ds
-    return ds.drop_vars([name for name in DIAGNOSTICS if name in ds.coords])
+    return ds.drop_vars([name for name in ds.coords if described(name)])
+
+
+def is_count(name: str) -> bool:
+    """Whether a diagnostic is a whole number."""
+    return name.endswith(("obs_used", "obs_rejected"))

@@ -19,6 +19,7 @@ from xda._checks import positive
 Duration: TypeAlias = float | str | datetime.timedelta | np.timedelta64
 
 _SECOND = np.timedelta64(1, "s")
+_MONTH = 365.2425 / 12 * 86400  # seconds
 _MONTHS = r"\s*(\d*)\s*(months?|MS|ME|M|years?|YS|YE|Y)\s*"
 
 
@@ -171,6 +172,16 @@ class Step:
         if self.unit == "second":
             return str(pd.Timedelta(self.value)).removeprefix("0 days ").removesuffix(" 00:00:00")
         return f"{self.size:g}" + (" month" if self.unit == "month" else "")
+
+    def over(self, other: Step, name: str) -> float:
+        """This step in units of ``other``, the argument ``name``. A month has its mean length."""
+        if (self.unit == "number") != (other.unit == "number"):
+            raise ValueError(
+                f"{name}={other} does not fit a time step of {self}. Give both as numbers, or both "
+                "as lengths of time such as '6h'."
+            )
+        ours, theirs = (s.size * (_MONTH if s.unit == "month" else 1) for s in (self, other))
+        return ours / theirs
 
     def _check(self, origin: Any) -> None:
         fits = {"number": ["numbers"], "second": ["dates", "durations"], "month": ["dates"]}

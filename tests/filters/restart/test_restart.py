@@ -177,7 +177,7 @@ def test_foreign_busy_and_newer_stores_are_refused(problem, tmp_path):
     with pytest.raises(RuntimeError, match="Another run is writing"):
         first.da.enkf(obs, model=intrudes, store=tmp_path / "run")
     state = tmp_path / "run/restart/.zattrs"
-    state.write_text(json.dumps(json.loads(state.read_text()) | {"version": 2}))
+    state.write_text(json.dumps(json.loads(state.read_text()) | {"version": 3}))
     with pytest.raises(ValueError, match="newer xda"):
         first.da.enkf(obs, store=tmp_path / "run", **OPTIONS)
 
@@ -193,9 +193,28 @@ def stored_problem():
     return first, obs, OPTIONS | {"obs_error": 1.0, "lag": 1}
 
 
-def test_a_store_of_format_1_still_resumes(tmp_path):
+def unpacked(name, folder):
+    shutil.unpack_archive(Path(__file__).parents[2] / f"fixtures/{name}.zip", folder)
+    assert json.loads((folder / "restart/.zattrs").read_text())["done"] == 2
+    return folder
+
+
+@pytest.mark.parametrize(("name", "inflation"), [("run_v1_fixed", 1.1), ("run_v2", "adaptive")])
+def test_stores_of_every_format_still_resume(name, inflation, tmp_path):
     first, obs, options = stored_problem()
-    shutil.unpack_archive(Path(__file__).parents[2] / "fixtures/run_v1.zip", tmp_path / "run")
-    assert json.loads((tmp_path / "run/restart/.zattrs").read_text())["done"] == 2
-    run = first.da.enks(obs, store=tmp_path / "run", **options)
-    xr.testing.assert_allclose(run.compute(), first.da.enks(obs, **options), atol=1e-8)
+    options["inflation"] = inflation
+    run = first.da.enks(obs.tail(time=2), store=unpacked(name, tmp_path / "run"), **options)
+    expected = first.da.enks(obs, **options)
+    expected = expected.drop_vars(["time_offset"] if "v1" in name else [])
+    xr.testing.assert_allclose(run.compute(), expected, atol=1e-8)
+
+
+def test_an_adaptive_run_of_format_1_goes_on_from_its_one_factor(tmp_path):
+    first, obs, options = stored_problem()
+    before = xr.open_zarr(unpacked("run_v1", tmp_path / "run")).compute()
+    run = first.da.enks(obs, store=tmp_path / "run", **options).compute()
+    xr.testing.assert_equal(run.isel(time=0), before.isel(time=0))
+    # Its first cycles had no factors by place, so a new run is close and not the same.
+    fresh = first.da.enks(obs, **options)
+    np.testing.assert_allclose(run.inflation, fresh.inflation, rtol=1e-3)
+    assert np.sqrt(((run.u - fresh.u) ** 2).mean()) < 0.1 * fresh.u.std("member").mean()

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,13 +11,19 @@ import numpy as np
 from xda.backend._arrays import Array, like, namespace, to_host
 from xda.backend._blocks import later
 from xda.backend._moments import moments
-from xda.filters._correction import Corrector, Target
-from xda.filters._inflation import Belief, with_noise
+from xda.filters._adaptive import Belief, spread_of
+from xda.filters._correction import Target
+from xda.filters._guards import is_non_negative, sign_checked
+from xda.filters._inflation import with_noise
 from xda.filters._report import Outcome
-from xda.filters._step import analyse
+from xda.filters._step import Part, Step, weigher_of
 from xda.filters._treatment import Treatment
+from xda.filters._views import mean_factor
+from xda.filters._weighing import Carried
 from xda.filters.cycling._forecast import Checkpoint, Forecast
+from xda.filters.cycling._parts import Parts
 from xda.filters.cycling._problem import Problem
+from xda.filters.cycling._window import Window
 from xda.obs._operator import Batch
 from xda.state._space import Places
 
@@ -42,83 +47,138 @@ class Cycler:
         self.forecast = Forecast(problem, history[-1, ...], rng)
         self.x = self.forecast.begin(history)
         self.past = namespace(self.x).concat([self.x] * lag, axis=1) if lag else None
+        self.window, self._parts = Window(problem, self.forecast), Parts(problem, self.x)
         self._value, self._error = (
             like(observations.value, self.x),
             like(observations.error, self.x),
         )
-        noises = problem.options.noises(vector.layout.names, self.forecast.estimated)
-        self._noise = vector.per_column(noises, 0.0) if noises else None
-        memory = self.forecast.run.memory
+        memory, static = self.forecast.run.memory, self._parts.static
         self._remembered = [name for name in problem.model._roles if memory[name].size]
-        self._corrector = Corrector(
-            [*self._state_targets(), *map(self._memory_target, self._remembered)]
+        self._statics = [] if static is None else self._parts.columns.split(static)
+        self._places = problem.places
+        self._past_columns = self._parts.columns.repeated(lag)
+        counts = self.x.shape[0], 0 if static is None else static.shape[0]
+        weigher = weigher_of(
+            problem.options,
+            problem.names,
+            observations,
+            problem.transforms,
+            *counts,
+            mean_factor(problem.factors),
         )
+        # The analysis is read at the observations only where that is cheap and means the same.
+        direct = (
+            problem.stencil is not None and observations.timing is None and not problem.transforms
+        )
+        self._weigher = replace(weigher, adaptive=self._parts.adaptive, residuals=not direct)
+        self._step = Step(self._weigher, self._step_parts(lag))
+        unbounded = set(problem.names) - set(problem.options.bounds or ()) - set(problem.transforms)
+        self._watched = [
+            n
+            for n in unbounded
+            if n in problem.first.grid and is_non_negative(problem.first.grid[n])
+        ]
 
-    def _state_targets(self) -> list[Target]:
-        """The present ensemble and, for a smoother, the past ones."""
-        problem, lag, places = self.problem, self.lag, self.problem.places
-        limits, past_limits = None, None
-        if named := problem.options.limits(problem.vector.layout.names):
-            low, high = problem.vector.per_column(named, (-math.inf, math.inf)).T
-            limits, past_limits = (low, high), (np.tile(low, lag), np.tile(high, lag))
-        present = Target(places, Treatment(limits, problem.options.rules.relaxation))
-        past = Target(places and places.repeated(lag), Treatment(past_limits, present=False))
-        return [present, past] if lag else [present]
+    def _step_parts(self, lag: int) -> list[Part]:
+        """The present ensemble, the past ones of a smoother, and the model's memory."""
+        parts, places, memory = self._parts, self._places, self.forecast.run.memory
+        past = parts.of_state(places, lag) if lag else []
+        remembered = [parts.of_memory(name, memory[name], places) for name in self._remembered]
+        return [*parts.of_state(places), *past, *remembered]
 
-    def _memory_target(self, name: str) -> Target:
-        problem, role = self.problem, self.problem.model._roles[name]
-        if role == "mixed":
-            return Target(treatment=Treatment(present=False), updated=False)
-        places, size = problem.places if role == "state" else None, problem.vector.modelled.size
-        if places is not None:
-            copies = math.prod(self.forecast.run.memory[name].shape[1:]) // size
-            places = Places(places.points, places.sites[:size]).repeated(copies)
-        return Target(places, Treatment(relaxation=problem.options.rules.relaxation))
+    def _batch(self, analysis: int) -> Batch:
+        observations, span = self.problem.observations, self.problem.observations.span(analysis)
+        network, variable = observations.network(span), observations.variable[span]
+        return Batch(self._value[span], self._error[span], network, variable)
+
+    def _with_noise(self, x: Array) -> Array:
+        if self.forecast.noise is None or self.problem.options.noise_per is not None:
+            return x
+        return with_noise(x, self.forecast.noise, self.forecast.run.rng)
+
+    def _views(self, x: Array) -> list[Array]:
+        """The prior of the update, and what else a weigher compares with the observations."""
+        options, static = self.problem.options, self._parts.static
+        if not options.inflates_first:
+            return [x] if static is None else [x, static]
+        views = [self._parts.inflated(x), *([] if static is None else [static])]
+        return views if options.rules.background_check is None else [*views, x]
 
     def cycle(self, analysis: int) -> tuple[Outcome, Array]:
         """Do one cycle. Returns its outcome, and the ensemble of ``lag`` cycles ago, now final."""
-        problem, engine, run = self.problem, self.forecast.engine, self.forecast.run
-        observations = problem.observations
-        x = self.forecast.advance(self.x, analysis)
-        if self._noise is not None:
-            x = with_noise(x, self._noise, run.rng)
-        span = observations.span(analysis)
-        batch = Batch(self._value[span], self._error[span], observations.network(analysis))
-        predicted = observations.predict(analysis, partial(problem.sample, x))
-        priors = [x] if self.past is None else [x, self.past]
-        priors += [_flat(run.memory[name]) for name in self._remembered]
-        arrays, report = analyse(
-            priors,
-            self._corrector,
+        problem, engine, rng = self.problem, self.forecast.engine, self.forecast.run.rng
+        batch, columns = self._batch(analysis), self._parts.columns
+        views = self._views if batch.variable.size or self.window.spans_analyses else _alone
+        raw, x, predicted = self.window.prior(self.x, analysis, views, self._with_noise)
+        x = x if batch.variable.size else raw  # only observations call for inflation
+        if (places := problem.places_of(x, analysis)) is not None:
+            self._places = places
+            self._step = Step(self._weigher, self._step_parts(self.lag))
+        cells = (
+            None if self._parts.sites is None else (self._parts.sites, engine.fetch(spread_of(x)))
+        )
+        priors = columns.split(x) + (self._past_columns.split(self.past) if self.lag else [])
+        step, pending = self._with_pending(analysis)
+        arrays, report = step(
+            [*priors, *self._memory(), *pending],
             predicted,
             batch,
-            problem.options,
-            run.rng,
-            self.belief,
+            Carried(rng, self.belief, cells),
+            self._statics,
             engine.hold,
         )
-        report, final = engine.fetch(report), self._keep(arrays)
-        self.belief = report.belief
-        if report.rng is not run.rng:  # a task drew from a copy
-            run.rng.bit_generator.state = report.rng.bit_generator.state
-        mean = later(_mean, observations.predict(analysis, partial(problem.sample, self.x)))
-        residual = batch.value - engine.fetch(mean)
-        return Outcome(report.inflation, report.innovation, report.variance, residual), final
+        outcome, (drawn, self.belief, _) = engine.fetch(report)
+        if drawn is not rng:  # a task drew from a copy
+            rng.bit_generator.state = drawn.bit_generator.state
+        if (sums := self.window.pending) is not None:
+            self.window.pending = namespace(sums).concat(
+                [engine.fetch(arrays.pop()), sums[x.shape[0] :, :]]
+            )
+        self._remember(arrays)
+        final = self._keep(arrays, raw)
+        if cells is not None:
+            self.belief = self.belief.after(cells[1], engine.fetch(spread_of(self.x)))
+        if outcome.residual is None:
+            mean = later(
+                _mean, problem.sample([self.x], analysis, problem.observations.span(analysis))
+            )
+            outcome = outcome._replace(residual=batch.value - engine.fetch(mean))
+        return outcome, final
 
-    def _keep(self, arrays: list[Array]) -> Array:
-        """Take the analyses of the targets as the new state. Returns the ensemble that is final."""
-        engine, memory = self.forecast.engine, self.forecast.run.memory
-        for name in reversed(self._remembered):
-            flat = engine.fetch(arrays.pop())
-            memory[name] = namespace(flat).reshape(flat, memory[name].shape)
-        if not self.lag:
-            (self.x,) = engine.hold(*arrays)
-            return self.x
-        (x, past), size = arrays, self.x.shape[1]
-        kept = [past[:, size:]] if self.lag > 1 else []
-        self.x, self.past, final = engine.hold(
-            x, namespace(x).concat([*kept, x], axis=1), past[:, :size]
+    def _with_pending(self, analysis: int) -> tuple[Step, list[Array]]:
+        """The step, with one more part if there are sums that wait for a later analysis."""
+        if (sums := self.window.pending) is None:
+            return self._step, []
+        entries, places = self.window.waiting(analysis), self.problem.places
+        places = places and Places(
+            self.problem.observations.points[entries], np.arange(entries.size)
         )
+        part = Part(Target(places, Treatment(present=False), "the means over time"))
+        return Step(self._weigher, [*self._step.parts, part]), [sums[: self.x.shape[0], :]]
+
+    def _memory(self) -> list[Array]:
+        return [_flat(self.forecast.run.memory[name]) for name in self._remembered]
+
+    def _remember(self, arrays: list[Array]) -> None:
+        """Take the analyses of the model's memory off the end of ``arrays``."""
+        memory = self.forecast.run.memory
+        for name in reversed(self._remembered):
+            flat = self.forecast.engine.fetch(arrays.pop())
+            memory[name] = namespace(flat).reshape(flat, memory[name].shape)
+
+    def _keep(self, arrays: list[Array], prior: Array) -> Array:
+        """Take ``arrays`` as the present and the past. Returns the ensemble that is now final."""
+        hold, count = self.forecast.engine.hold, len(self._parts.columns.groups)
+        vector = self.problem.vector
+        x = vector.with_land(self._parts.columns.merged(arrays[:count], self.x), prior)
+        for name in self._watched if isinstance(x, np.ndarray) else ():
+            sign_checked(name, *(each[:, vector.layout.slices[name]] for each in (x, prior)))
+        if not self.lag:
+            (self.x,) = hold(x)
+            return self.x
+        past, size = self._past_columns.merged(arrays[count:], self.past), x.shape[1]
+        kept = [past[:, size:]] if self.lag > 1 else []
+        self.x, self.past, final = hold(x, namespace(x).concat([*kept, x], axis=1), past[:, :size])
         return final
 
     def provisional(self, done: int) -> Iterator[tuple[int, Array]]:
@@ -128,22 +188,37 @@ class Cycler:
             assert self.past is not None
             yield done - self.lag + i, self.past[:, i * size : (i + 1) * size]
 
+    def settings(self) -> dict[str, object]:
+        """What a resumed run must share with the first, besides its problem."""
+        return {}
+
     def snapshot(self) -> tuple[dict[str, Array], dict[str, Any]]:
         """All that the next cycle depends on: arrays, and plain values."""
         memory, rng, elapsed = self.forecast.checkpoint()
         arrays = {"x": self.x} | {f"memory_{name}": array for name, array in memory.items()}
-        if self.past is not None:
-            arrays["past"] = self.past
-        belief = [float(to_host(value)) for value in self.belief]
-        return arrays, {"rng": rng, "belief": belief, "elapsed": elapsed}
+        arrays |= {f"belief_{name}": getattr(self.belief, name) for name in Belief._fields[2:]}
+        arrays |= {"past": self.past, "pending": self.window.pending}
+        belief = [float(to_host(value)) for value in self.belief[:2]]
+        values = {"rng": rng, "belief": belief, "elapsed": elapsed}
+        return {name: array for name, array in arrays.items() if array is not None}, values
 
     def restore(self, arrays: dict[str, Array], values: dict[str, Any]) -> None:
         """Go on from a :meth:`snapshot`."""
-        self.x, self.past, self.belief = arrays["x"], arrays.get("past"), Belief(*values["belief"])
+        self.x, self.past, self.window.pending = (
+            arrays["x"],
+            arrays.get("past"),
+            arrays.get("pending"),
+        )
+        fields = [arrays.get(f"belief_{name}") for name in Belief._fields[2:]]
+        self.belief = Belief(*values["belief"], *fields)  # type: ignore[call-arg]
         memory = {
             n.removeprefix("memory_"): a for n, a in arrays.items() if n.startswith("memory_")
         }
         self.forecast.rewind(Checkpoint(memory, values["rng"], values["elapsed"]))
+
+
+def _alone(x: Array) -> list[Array]:
+    return [x]
 
 
 def _flat(array: Array) -> Array:

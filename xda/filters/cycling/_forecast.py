@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from functools import partial
 from typing import NamedTuple
@@ -10,6 +11,7 @@ import numpy as np
 
 from xda._checks import listed
 from xda.backend._arrays import Array, is_lazy, namespace, on_host, to_host
+from xda.filters._inflation import with_noise
 from xda.filters.cycling._engines import engine_for
 from xda.filters.cycling._problem import Problem
 from xda.models._base import Model, Run
@@ -36,7 +38,7 @@ def _integrate(steps: int, model: Model, x: Array, run: Run) -> Array:
 
 
 class Forecast:
-    """Takes ensembles from one analysis to the next. From a checkpoint it does the same again."""
+    """Takes ensembles from one moment to the next. From a checkpoint it does the same again."""
 
     def __init__(self, problem: Problem, x: Array, rng: np.random.Generator) -> None:
         vector, schedule, model = problem.vector, problem.schedule, problem.model
@@ -52,7 +54,10 @@ class Forecast:
             source=start,
             member=vector.member,
             ensemble=True,
+            inputs=problem.inputs,
         )
+        noises = problem.options.noises(problem.names, self.estimated)
+        self.noise = vector.per_column(noises, 0.0) if noises else None
         self._read_parameters(x)
         self.engine = engine_for(x, model, self.run)
         self._failures: list[tuple[int, Array]] = []
@@ -65,26 +70,36 @@ class Forecast:
         """Warm the model up on ``history (times, members, size)``; return the first ensemble."""
         return self.engine.run_model(begin, history[..., : self._size], self.run, history[-1, ...])
 
-    def advance(self, x: Array, analysis: int) -> Array:
-        """The ensemble ``x`` of the analysis before, at the time of ``analysis``."""
-        run, schedule = self.run, self._problem.schedule
-        run.step, steps = schedule.legs[analysis]
+    def advance(self, x: Array, moment: int) -> Array:
+        """The ensemble ``x`` of the moment before, at ``moment``."""
+        run, schedule, per = self.run, self._problem.schedule, self._problem.options.noise_per
+        run.step, steps = schedule.legs[moment]
         if steps == 0:
             return x
         if self._problem.model._step is None:  # each leg has a step of its own
-            run.origin = schedule.times[analysis - 1] if analysis else schedule.origin
+            run.origin = schedule.stops[moment - 1] if moment else schedule.origin
             run.elapsed = 0
+        if per is None or self.noise is None:
+            return self._stepped(x, steps, moment)
+        std = self.noise * math.sqrt(run.step.over(per, "noise_per"))
+        for _ in range(steps):
+            x = with_noise(self._stepped(x, 1, moment), std, run.rng)
+        return x
+
+    def _stepped(self, x: Array, steps: int, moment: int) -> Array:
         self._read_parameters(x)
         try:
-            x = self.engine.run_model(partial(_integrate, steps), x[:, : self._size], run, x)
+            x = self.engine.run_model(partial(_integrate, steps), x[:, : self._size], self.run, x)
         except Exception as error:
-            error.add_note(f"The model was forecasting to time {schedule.times[analysis]}.")
+            error.add_note(
+                f"The model was forecasting to time {self._problem.schedule.stops[moment]}."
+            )
             raise
         if isinstance(x, np.ndarray) and abs(x).max() < _HUGE:
             return x
         xp = namespace(x)
         sound = xp.abs(x) < _HUGE
-        self._failures.append((analysis, ~xp.all(sound, axis=1)))
+        self._failures.append((moment, ~xp.all(sound, axis=1)))
         if not (on_host(x) or is_lazy(x)):
             return xp.where(sound, x, 0.0)  # looking now would stall the device, so do no harm
         self.check_failures()
@@ -93,12 +108,12 @@ class Forecast:
     def check_failures(self) -> None:
         """Raise for the first forecast in which a member failed."""
         failures, self._failures = self._failures, []
-        for analysis, flags in failures:
+        for moment, flags in failures:
             if (failed := to_host(flags)).any():
                 raise ModelFailure(
                     f"The model returned NaN or overflowed for member "
                     f"{listed(self._problem.members.labels[failed])} on its way to time "
-                    f"{self._problem.schedule.times[analysis]}. Shorten its step, or keep the "
+                    f"{self._problem.schedule.stops[moment]}. Shorten its step, or keep the "
                     "state in its range with bounds= or less inflation."
                 )
 

@@ -2,27 +2,44 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from xda.backend._arrays import Array
+from xda.backend._arrays import Array, like
 from xda.backend._blocks import Deferred
+from xda.filters._guards import check_reach
 from xda.filters._options import Options
-from xda.filters._step import as_observed
+from xda.filters._static import StaticEnsemble
+from xda.filters._step import transforms_of
+from xda.filters._transforms import Transform
+from xda.filters._views import as_observed, factors_of, stacked
 from xda.filters.cycling._vector import StateVector
 from xda.models._base import Model
+from xda.models._inputs import Inputs, split_inputs
 from xda.obs._operator import Entries, Observations
 from xda.obs._sampling import FieldSampler, Members, interpolate
 from xda.obs._stencil import Stencil
-from xda.obs._windows import Schedule
+from xda.obs.timing._schedule import Schedule
+from xda.obs.timing._steps import Start, to_steps
 from xda.state._coords import ensemble_dim
 from xda.state._diagnostics import without_diagnostics
 from xda.state._fields import Fields
 from xda.state._space import Places
+
+
+class Earlier(NamedTuple):
+    """What a store knows of a run: the ``times`` of its analyses and, if the call does not say
+    it, its ``origin``. The first format compared no ``means``."""
+
+    times: np.ndarray | None = None
+    origin: Array = None
+    means: bool = True
 
 
 @dataclass(frozen=True)
@@ -31,6 +48,8 @@ class Problem:
 
     Attributes
     ----------
+    names : list
+        The variables that are analysed.
     stencil : Stencil or None
         The observations as sums over the vector's columns, if they are that at every time. If
         not, the ensemble gets its labels back whenever it is compared with them.
@@ -44,6 +63,12 @@ class Problem:
     places: Places | None
     stencil: Stencil | None
     members: Members
+    first: Fields
+    names: list[Hashable]
+    factors: dict[Hashable, xr.Variable]
+    transforms: dict[Hashable, Transform]
+    static: StaticEnsemble | None
+    inputs: Inputs | None
 
     @classmethod
     def of(
@@ -54,43 +79,106 @@ class Problem:
         options: Options,
         estimate: Mapping[str, float] | None,
         rng: np.random.Generator,
+        earlier: Earlier,
+        given: xr.Dataset | None = None,
+        member: Hashable | None = None,
     ) -> Problem:
-        """Check the inputs, and lay them out."""
+        """Check the inputs, and lay them out. A ``member`` dimension may hold a single state."""
         analysed = "obs_used" in ds.coords and bool(ds["obs_used"].values.flat[-1])
-        ds = without_diagnostics(ds)
-        vector = StateVector.of(ds, ensemble_dim(ds, options.member_dim), model, estimate, rng)
-        first, times = Fields.of(vector.record.at(-1), vector.member), vector.record.times
-        timeline = partial(
-            Schedule.of,
-            origin=None if times is None else times[-1],
-            step=model._step,
-            window=options.window,
-            analysed=analysed,
+        ds, inputs = split_inputs(without_diagnostics(ds), given, model, options.member_dim)
+        vector = StateVector.of(
+            ds, member or ensemble_dim(ds, options.member_dim), model, estimate, rng
         )
-        space, direct = options.space(first.grid), options.operator is None
+        first, times = Fields.of(vector.record.at(-1), vector.member), vector.record.times
+        start = Start(None if times is None else times[-1], analysed, earlier.times)
+        if earlier.origin is not None:
+            start = Start(earlier.origin, False, earlier.times)
+        rules = options.time_rules._replace(means=earlier.means)
+        timeline = partial(to_steps, start=start, step=model._step, rules=rules)
+        space, direct = options.space(first.grid, obs), options.operator is None
         observations = Observations.prepare(
             obs,
             as_observed(first, options).grid,
             timeline,
             options.obs_error,
             space=space,
+            lengths=options.lengths(first.grid, obs),
             layout=vector.layout if direct else None,
         )
         places = None if space is None else vector.places(space, first.grid)
+        check_reach(observations, [places])
         stencil = vector.stencil(observations) if direct else None
-        members, schedule = Members("the state", vector.members), observations.schedule
-        return cls(model, options, vector, observations, schedule, places, stencil, members)
+        names = options.analysed(vector.layout.names)
+        return cls(
+            model,
+            options,
+            vector,
+            observations,
+            observations.schedule,
+            places,
+            stencil,
+            Members("the state", vector.members),
+            first,
+            names,
+            factors_of(first, names, options),
+            transforms_of(options, names),
+            None if options.static is None else StaticEnsemble.of(options.static, first, names),
+            inputs,
+        )
+
+    def __post_init__(self) -> None:
+        self.inputs_used()  # refuse inputs that run out now, and not after hours
+
+    def inputs_used(self) -> list[list[np.ndarray]]:
+        """For each analysis, the values of the inputs on the way to it."""
+        schedule, ends = self.schedule, [0, *(self.schedule.moments + 1).tolist()]
+        if self.inputs is None:
+            return [[]] * len(schedule.times)
+        skipped = ends[schedule.given]  # a store has taken those legs, and needs no inputs for them
+        origin = schedule.stops[skipped - 1] if skipped else schedule.origin
+        used = [np.empty(0)] * skipped + self.inputs.used(
+            self.model, origin, schedule.legs[skipped:]
+        )
+        return [used[start:end] for start, end in itertools.pairwise(ends)]
 
     def history(self) -> Array:
         """The times that warm the model up, as ``(times, members, size)``."""
         return self.vector.history(self.model._warmup, self.schedule.legs[0][0])
 
-    def sample(self, x: Array, moment: int, entries: Entries) -> Deferred[Array]:
-        """With ``x`` bound, the :class:`StateSampler` of that ensemble."""
-        if self.stencil is not None:
-            return interpolate(x, self.stencil.rows(entries), self.members, whole=True)
-        if self.observations.slot[entries].size == 0:  # no call for a user's operator
-            nowhere = Stencil(np.zeros((0, 1), np.intp), np.zeros((0, 1)))
-            return interpolate(x, nowhere, self.members, whole=True)
-        seen = as_observed(self.vector.labelled(x, self.schedule.times[moment]), self.options)
-        return FieldSampler(seen, self.observations)(0, entries)
+    def places_of(self, x: Array, analysis: int) -> Places | None:
+        """Where the columns of the ensemble ``x`` lie, if its levels move."""
+        if (space := self.observations.space) is None or not space.moving:
+            return None
+        return self.vector.places(
+            space, self.vector.labelled(x, self.schedule.times[analysis]).grid
+        )
+
+    def packed(
+        self, fields: Mapping[Hashable, xr.Variable], rows: int, rest: float, example: Array = None
+    ) -> Array:
+        """``fields`` on the dimension ``_row`` as vectors, with ``rest`` for other variables."""
+        layout, variables = self.vector.layout, {}
+        for name, grid in layout.template.data_vars.items():
+            blank = np.array(rest) if example is None else like(rest, example)
+            field = fields.get(name, xr.Variable((), blank))
+            variables[name] = field.set_dims({"_row": rows, **grid.sizes})
+        return layout.pack(xr.Dataset(variables), ["_row"])
+
+    def sample(self, views: list[Array], moment: int, entries: Entries) -> Deferred[Array]:
+        """The ensembles ``views``, one above the other, at ``entries``.
+
+        If there is a static ensemble, the second of them holds its anomalies.
+        """
+        stencil = self.stencil and self.stencil.rows(entries)
+        if stencil is None and self.observations.slot[entries].size == 0:  # spares an operator
+            stencil = Stencil(np.zeros((0, 1), np.intp), np.zeros((0, 1)))
+        if stencil is not None:
+            return stacked([interpolate(x, stencil, self.members, whole=True) for x in views])
+        states: list[Fields] = []
+        for i, x in enumerate(views):
+            if self.static is not None and i == 1:
+                states.append(self.static.around(states[0]))
+            else:
+                states.append(self.vector.labelled(x, self.schedule.stops[moment]))
+        seen = [as_observed(state, self.options) for state in states]
+        return stacked([FieldSampler(each, self.observations)(0, entries) for each in seen])

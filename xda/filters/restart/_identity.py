@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import json
 from collections.abc import Mapping
 from typing import Any
@@ -10,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from xda.backend._arrays import Array, is_lazy, to_host
+from xda.backend._digest import digest
 from xda.filters.cycling._problem import Problem
 from xda.filters.update._custom import UserUpdate
 from xda.models._function import function_name
 from xda.models._storage import fingerprint
+from xda.state._time import elapsed
 
 
 def plain(value: Any) -> Any:
@@ -23,19 +24,6 @@ def plain(value: Any) -> Any:
         return dict(item) if isinstance(item, Mapping) else item.tolist()
 
     return json.loads(json.dumps(value, default=default, sort_keys=True))
-
-
-def _digest(*arrays: Any) -> int:
-    """Of the values alone, whatever their dtype. Dates and labels count as their text."""
-    digest = hashlib.blake2b(digest_size=7)
-    for array in map(np.asarray, arrays):
-        if array.dtype.kind in "Mm":
-            array = array.astype(f"{array.dtype.kind}8[us]")
-        if array.dtype.kind in "biuf":
-            digest.update(np.nan_to_num(array.astype("<f8") + 0.0).tobytes())
-        else:
-            digest.update("\0".join(map(str, array.flat)).encode())
-    return int.from_bytes(digest.digest())
 
 
 def _states_digest(states: Array) -> int:
@@ -55,8 +43,8 @@ def settings(problem: Problem, lag: int, summary: bool) -> dict[str, Any]:
     coords = layout.template.coords.variables
     grid = {
         "variables": {str(n): dict(layout.template[n].sizes) for n in layout.names},
-        "cells": _digest(*layout.cells.values()),
-        "coordinates": _digest(*(coords[name].values for name in sorted(coords, key=str))),
+        "cells": digest(*layout.cells.values()),
+        "coordinates": digest(*(coords[name].values for name in sorted(coords, key=str))),
     }
     start = problem.vector.record.at(-1)
     others = set(start.data_vars) - set(layout.names)
@@ -78,31 +66,64 @@ def settings(problem: Problem, lag: int, summary: bool) -> dict[str, Any]:
             ("estimate", [name for name in problem.model.parameters if name in layout.cells]),
             ("grid", grid),
             ("model", fingerprint(problem.model)),
-            ("start time", _digest(problem.schedule.origin)),
+            ("start time", digest(problem.schedule.origin)),
             ("first ensemble", _states_digest(problem.history())),
-            *(
-                (f"variable {n!r}", _digest(to_host(start[n].data)))
-                for n in sorted(others, key=str)
-            ),
+            *((f"variable {n!r}", digest(to_host(start[n].data))) for n in sorted(others, key=str)),
         ]
     )
-    return dict(pairs)
+    return dict(pairs) | {name: value for name, value in plain(_later_settings(problem)) if value}
 
 
-def observation_digests(problem: Problem) -> np.ndarray:
-    """For each analysis, a number that changes with its time or any of its observations."""
-    observations = problem.observations
+def _later_settings(problem: Problem) -> list[tuple[str, object]]:
+    """Those that the first format lacks. They are stored only if they are set."""
+    options, static = problem.options, problem.static
+    factors = [factor.values for factor in problem.factors.values()]
+    anomalies = (
+        [] if static is None else [to_host(x).astype("f4") for x in static.anomalies.values()]
+    )
+    return [
+        ("inflation field", options.factors is not None and digest(*factors)),
+        ("variables", options.variables),
+        ("obs_time", options.obs_time != "analysis" and options.obs_time),
+        ("noise_per", options.noise_per and str(options.noise_per)),
+        ("transform", options.transform),
+        ("static ensemble", static and digest(*anomalies)),
+        ("static_weight", options.static_weight is not None and str(options.static_weight)),
+        ("iterations", options.iterations > 1 and options.iterations),
+    ]
+
+
+def entry_marks(problem: Problem) -> list[np.ndarray]:
+    """Columns with a number for each entry of the observations, which tell it from others."""
+    observations, schedule = problem.observations, problem.schedule
     # Single precision, so that the last bits of another machine's geometry do not matter.
     places = [(o.stencil.cells * o.stencil.weights).sum(1).astype("f4") for o in observations.table]
-    columns = (
+    places = [
+        own if o.level is None else own + o.level.astype("f4")
+        for own, o in zip(places, observations.table, strict=True)
+    ]
+    marks = [
         observations.value,
         observations.error,
         observations.merge(places),
         observations.variable,
+    ]
+    if observations.timing is None:
+        return marks
+    at = elapsed(schedule.stops, schedule.origin)
+    ahead = (
+        observations.timing @ at
+        - observations.timing.sum(axis=1) * at[schedule.moments][observations.slot]
     )
-    return np.array(
-        [
-            _digest(time, *(column[observations.span(analysis)] for column in columns))
-            for analysis, time in enumerate(problem.schedule.times)
-        ]
-    )
+    step = schedule.legs[-1][0] if problem.model._step else None
+    return [*marks, (ahead / (step.size if step else 1)).round(3)]
+
+
+def observation_digests(problem: Problem, marks: list[np.ndarray]) -> np.ndarray:
+    """For each analysis, a number that changes with its time, observations or inputs."""
+    digests, used = [], problem.inputs_used()
+    for analysis, time in enumerate(problem.schedule.times):
+        columns = [column[problem.observations.span(analysis)] for column in marks]
+        # Where all are compared at the analysis, it does not matter whether later ones are too.
+        digests.append(digest(time, *used[analysis], *columns[:4], *filter(np.any, columns[4:])))
+    return np.array(digests)

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import json
 import secrets
+from collections.abc import Hashable
 from pathlib import Path
 from typing import Any, Self
 
@@ -17,20 +18,26 @@ import dask.array
 import numpy as np
 import xarray as xr
 
-from xda._checks import Seed, generator, optional
+from xda._checks import Seed, generator, optional, warn
 from xda._files import PathLike, atomic
 from xda.backend._arrays import Array, host_dtype, is_lazy, like, to_host
+from xda.backend._digest import digest
 from xda.filters._report import Diagnostics, Tally, check_health
 from xda.filters.cycling._filter import Cycler
+from xda.filters.cycling._problem import Earlier
 from xda.filters.cycling._run import cycles, frame
-from xda.filters.restart._identity import observation_digests, plain, settings
-from xda.state._diagnostics import DIAGNOSTICS
+from xda.filters.restart._functions import check_marks, marks_of
+from xda.filters.restart._identity import entry_marks, observation_digests, plain, settings
+from xda.models._base import Model
+from xda.models._start import Record
+from xda.obs.timing._intervals import statistic
+from xda.state._diagnostics import is_count
 
 zarr = optional("zarr", "zarr")
 filelock = optional("filelock", "zarr")
 
 FORMAT = "run"
-VERSION = 1
+VERSION = 2
 _SERIES_CHUNK = 1024
 
 
@@ -43,6 +50,7 @@ class Store:
                 f"store={path!r} is not a local path. Use a folder that workers share."
             )
         self._path, self._seed = Path(path).expanduser().resolve(), seed
+        self._continued = False
         if not self._path.parent.is_dir():
             raise FileNotFoundError(f"Cannot write {path}: create the folder {self._path.parent}.")
         self._lock = filelock.FileLock(self._path.with_name(f".{self._path.name}.lock"), timeout=0)
@@ -81,12 +89,39 @@ class Store:
             raise FileExistsError(
                 f"{path} exists and is not the store of an xda run. Choose another path for store=."
             )
-        if state["version"] != VERSION:
+        if state["version"] not in range(1, VERSION + 1):
             raise ValueError(
                 f"{path} has run format version {state['version']}, and this xda reads up to "
                 f"{VERSION}. It was written by a newer xda: upgrade to resume it."
             )
-        return state
+        # The first format took a mean over time for an instant, and its runs go on doing so.
+        return state | {"version": VERSION, "means": False} if state["version"] == 1 else state
+
+    def earlier(self, ds: xr.Dataset, obs: xr.Dataset, model: Model) -> Earlier:
+        """The stored analyses, so that a call needs only the observations after them.
+
+        ``ds`` is the first ensemble, or else may be one of those analyses.
+        """
+        done, means = self._state.get("done", 0), self._state.get("means", True)
+        if not means and any(statistic(obs[name]) for name in obs.data_vars):
+            warn(
+                f"The run in {self._path} compares means over time with one instant, as the "
+                "xda that began it did. To honour their intervals, go on from its last analysis "
+                "in a new store."
+            )
+        if not done:
+            return Earlier(means=means)
+        stored, record = xr.open_zarr(self._path, consolidated=True, zarr_format=2), Record.of(ds)
+        (dim,) = stored["obs_used"].dims
+        self._planned, times = stored[dim].values, stored[dim].values[:done]
+        self._continued = record.times is not None and _is_among(
+            record, stored.head({dim: done}), dim
+        )
+        if record.times is not None and not self._continued:
+            return Earlier(times, None, means)
+        steps = self._state["values"]["elapsed"]
+        origin = times[0] if model._step is None else model._step.times(times[-1], -steps)[()]
+        return Earlier(times, origin, means)
 
     def run(self, cycler: Cycler, summary: bool, progress: bool | None) -> xr.Dataset:
         """Do the cycles that the store lacks, and return the whole run."""
@@ -108,11 +143,16 @@ class Store:
     def _resume(self, cycler: Cycler, summary: bool) -> int:
         """Create the store, or bring ``cycler`` to where it stopped. Returns the cycles done."""
         self._cycler, self._summary, problem = cycler, summary, cycler.problem
-        ours = {"seed": self._first_draws} | settings(problem, cycler.lag, summary)
-        digests = observation_digests(problem)
+        ours = (
+            {"seed": self._first_draws} | cycler.settings() | settings(problem, cycler.lag, summary)
+        )
+        self._marks = entry_marks(problem)
+        digests, functions = observation_digests(problem, self._marks), marks_of(problem)
         if not self._state:
             self._create(ours)
         self._check_settings(ours)
+        check_marks(self._state.get("functions", {}), functions, self._path)
+        self._state["functions"] = functions
         self._root = zarr.open_group(self._path, mode="r+", use_consolidated=False)
         self._arrays = dict(self._root.arrays())
         done = self._state["done"]
@@ -125,6 +165,12 @@ class Store:
     def _check_settings(self, ours: dict[str, Any]) -> None:
         theirs = self._state["settings"]
         for name in ours | theirs:
+            if name == "start time" and (
+                self._continued or self._cycler.problem.vector.record.times is None
+            ):
+                continue  # the store has told it
+            if name == "first ensemble" and self._continued:
+                continue
             if (before := theirs.get(name)) != (value := ours.get(name)):
                 opaque = name in ("seed", "grid", "model") or " " in name  # known by a digest
                 change = f"another {name}" if opaque else f"{name}={before!r}, not {value!r}"
@@ -136,13 +182,37 @@ class Store:
     def _check_observations(self, digests: np.ndarray, done: int) -> None:
         times = self._cycler.problem.schedule.times
         stored = self._root["restart/observations"][: min(done, digests.size)]
+        given = self._cycler.problem.schedule.given
+        digests[:given] = stored[:given]
+        if (
+            given == done < self._root["restart/observations"].size
+            and given
+            and self._planned[done] < times[given]
+        ):
+            raise ValueError(
+                f"The run in {self._path} stopped before time {self._planned[done]}, and these "
+                "observations are later. Repeat the call that stopped first."
+            )
         changed = np.flatnonzero(stored != digests[: stored.size])
         if changed.size or done > digests.size:
             where = f"at time {times[changed[0]]}" if changed.size else f"after time {times[-1]}"
+            inputs = ", or the inputs," if self._cycler.problem.inputs else ""
             raise ValueError(
-                f"The observations or their errors {where} differ from those that the run in "
-                f"{self._path} has used. Only later ones can be added; or choose another store."
+                f"The observations or their errors{inputs} {where} differ from those that the "
+                f"run in {self._path} has used. Only later ones can be added; or choose "
+                "another store."
             )
+        if done and self._waiting(done) != self._state.get("waiting", 0):
+            raise ValueError(
+                f"Some means over time began before {times[done - 1]}, where the run in "
+                f"{self._path} stands, and are not those that it has been adding up. Give a mean "
+                "to the call in which its interval begins, or leave it out."
+            )
+
+    def _waiting(self, done: int) -> int:
+        """A digest of the observations whose sums are pending after ``done`` cycles; 0 for none."""
+        entries = self._cycler.window.waiting(done - 1)
+        return entries.size and digest(*(column[entries] for column in self._marks))
 
     def _template(self) -> xr.Dataset:
         """The whole result with nothing in it yet, and nothing lazy but the analyses."""
@@ -151,7 +221,8 @@ class Store:
         frames = dask.array.empty(
             (count, 2 if self._summary else x.shape[0], x.shape[1]), chunks=-1
         )
-        blank = {name: np.full(count, -1 if "obs" in name else np.nan) for name in DIAGNOSTICS}
+        names = Tally.of(problem.observations, 0, count).names(residuals=True)
+        blank = {name: np.full(count, -1 if is_count(name) else np.nan) for name in names}
         source = problem.vector.record.ds
         ds = problem.vector.result(
             frames, problem.schedule.times, self._summary, blank
@@ -161,7 +232,7 @@ class Store:
                 continue
             if dim not in variable.dims:
                 variable.data = to_host(variable.data)
-            elif name in DIAGNOSTICS:
+            elif name in blank:
                 variable.encoding["chunks"] = (_SERIES_CHUNK,)
             else:
                 own = name if name in source else str(name).removesuffix("_spread")
@@ -234,8 +305,8 @@ class Store:
 
     def _commit(self, done: int, diagnostics: Diagnostics) -> None:
         """Record that ``done`` cycles are complete."""
-        for name, values in diagnostics.items():
-            self._arrays[name][done - 1 : done] = values
+        for name in diagnostics.keys() & self._arrays.keys():  # it keeps those that it began with
+            self._arrays[name][done - 1 : done] = diagnostics[name]
         arrays, scalars = self._cycler.snapshot()
         for name, array in arrays.items():
             key = f"restart/{done % 2}_{name}"
@@ -251,6 +322,7 @@ class Store:
                 )
             _put(array, self._arrays[key], (slice(None),) * array.ndim)
         self._state |= {"done": done, "arrays": list(arrays), "values": plain(scalars)}
+        self._state["waiting"] = self._waiting(done)
         with atomic(self._path / "restart" / ".zattrs") as scratch:
             scratch.write_text(json.dumps(self._state))
         if is_lazy(self._cycler.x):
@@ -262,7 +334,7 @@ class Store:
         for name in self._state["arrays"]:
             stored = self._root[f"restart/{done % 2}_{name}"]
             now: Array = current.get(name, self._cycler.x)
-            if is_lazy(now):
+            if name in current and is_lazy(now):
                 lazy = dask.array.from_array(stored, now.chunks, name=False, meta=np.empty((0, 0)))
                 arrays[name] = lazy.map_blocks(_onto, now._meta, meta=now._meta)
             else:
@@ -276,6 +348,19 @@ class Store:
         for coord in ds.coords.variables.values():
             coord.load()
         return ds[[*(n for n in order if n in ds), *(n for n in ds.data_vars if n not in order)]]
+
+
+def _is_among(record: Record, stored: xr.Dataset, dim: Hashable) -> bool:
+    """Whether the last time of ``record`` is an analysis of the run ``stored``."""
+    assert record.times is not None
+    if "obs_used" not in record.ds.coords or record.times[-1] not in stored.indexes[dim]:
+        return False
+    ours, theirs = record.at(-1), stored.sel({dim: record.times[-1]})
+    names = [name for name in stored.data_vars if dim in stored[name].dims]
+    return all(
+        name in ours and ours[name].variable.broadcast_equals(theirs[name].variable)
+        for name in names
+    )
 
 
 def _onto(block: np.ndarray, example: Array) -> Array:

@@ -1,0 +1,85 @@
+"""Warnings of analyses that run, and do not do what was meant."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Hashable, Iterable
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from xda._checks import warn
+from xda.backend._arrays import Array, is_lazy
+from xda.obs._operator import Observations
+from xda.state._neighbours import Index
+from xda.state._space import GridPlaces, Places
+from xda.state._units import is_difference
+
+_SAMPLE, _MOST_SITES = 128, 2**22
+_NON_NEGATIVE = re.compile(
+    r"mixing.ratio|humidity|concentration|(mass|mole|area|volume).fraction|thickness|salinity|"
+    r"precip|rain|snow.(depth|amount)|chlorophyll|wind.speed|wave.*height|moisture|optical.depth|"
+    r"kg ?(/kg|kg\W*1)|\bpp[mb]v?\b|\b(q|qv|qvapor|hus|pr|tp|chl|sic|siconc|aice|salt|o3|ice)\b"
+)
+
+
+def check_reach(observations: Observations, places: Iterable[Places | GridPlaces | None]) -> None:
+    """Warn of observations that have none of ``places`` within reach, judging by a sample."""
+    count = observations.value.size
+    sample = np.unique(np.linspace(0, count - 1, min(count, _SAMPLE)).astype(int))
+    if count == 0 or observations.space is None:
+        return
+    lost, variable, placed = np.ones(sample.size, bool), observations.variable[sample], False
+    for own in places:
+        if own is None or (isinstance(own, GridPlaces) and np.prod(own.site_shape) > _MOST_SITES):
+            return
+        if not (points := own.points[~np.isnan(own.points).all(axis=1)]).size:
+            continue  # a parameter, which sees every observation
+        for i in np.unique(variable[lost]).tolist():
+            rows, index = (
+                np.flatnonzero(lost & (variable == i)),
+                Index(points, observations.metric(i)),
+            )
+            lost[rows] = np.diff(index.query(observations.points[sample[rows]]).starts) == 0
+        if not lost.any():
+            return
+        placed = True
+    for i in np.unique(variable[lost]).tolist() if placed else ():
+        warn(
+            f"About {lost[variable == i].mean():.0%} of the observations of "
+            f"{observations.names[i]!r} have no cell of the state within radius, and change "
+            "nothing. Widen it, or give its sizes their units, as in '500 km' or '200 hPa'."
+        )
+
+
+def is_non_negative(grid: xr.DataArray) -> bool:
+    """Whether the name or the attributes of a variable say that it cannot be negative."""
+    words = [
+        grid.name,
+        *map(grid.attrs.get, ("standard_name", "long_name", "description", "units")),
+    ]
+    said = _NON_NEGATIVE.search(" ".join(map(str, words)).lower())
+    return (bool(said) or np.all(grid.attrs.get("valid_min") == 0)) and not is_difference(
+        grid.attrs
+    )  # type: ignore[return-value]
+
+
+def sign_checked(name: Hashable, analysis: Array, prior: Array) -> Array:
+    """``analysis``, which warns when computed if it is negative and ``prior`` was not."""
+    if not is_lazy(analysis):
+        if isinstance(analysis, np.ndarray) and (analysis < 0).any() and _was_positive(prior):
+            warn(
+                f"The analysis has turned {name!r} negative in places. Keep it at zero or above "
+                f"with bounds={{{name!r}: (0, None)}}, or use transform=."
+            )
+        return analysis
+    import dask.array
+
+    prior = dask.array.asarray(prior).rechunk(analysis.chunks)
+    return dask.array.map_blocks(partial(sign_checked, name), analysis, prior, meta=analysis._meta)
+
+
+def _was_positive(x: np.ndarray) -> bool:
+    """Models leave traces below zero, which do not make a quantity a signed one."""
+    return -np.nanmin(x) <= 1e-3 * np.nanmax(x)

@@ -1,0 +1,139 @@
+"""A fixed ensemble whose covariance is blended with that of the members."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from xda._checks import listed
+from xda.backend._arrays import Array, is_lazy, namespace, to_host
+from xda.backend._blocks import members_together
+from xda.backend._moments import anomalies_of
+from xda.state._coords import find_member_dim, time_dim
+from xda.state._fields import Fields
+from xda.state._layout import arranged, relabelled
+from xda.state._units import convert
+
+_LEAST = 1e-8  # of the members' share, which must not vanish if they are to be told apart again
+
+
+@dataclass(frozen=True)
+class StaticEnsemble:
+    """For each variable, ``count`` anomalies ``(count, *grid)`` laid out as the state is."""
+
+    anomalies: dict[Hashable, Array]
+    count: int
+
+    @classmethod
+    def of(cls, static: xr.Dataset, state: Fields, names: Sequence[Hashable]) -> StaticEnsemble:
+        """The anomalies of ``static``, whose members or times are the samples, for ``names``."""
+        if not isinstance(static, xr.Dataset):
+            raise TypeError(f"static must be an xarray.Dataset, not {type(static).__name__}.")
+        dim = state.member if state.member in static.dims else find_member_dim(static, None)
+        dim = dim or time_dim(static)
+        if static.sizes.get(dim, 0) < 2:
+            raise ValueError(
+                f"static needs two or more members or times, and has {dict(static.sizes)}."
+            )
+        if lacking := [n for n in names if n not in static and state.grid[n].ndim]:
+            raise ValueError(
+                f"static lacks {listed(lacking)}. Add it, or leave it out of the analysis with "
+                "variables=."
+            )
+        fields = {n: _on_grid(static[n], dim, state, n) for n in names if n in static}
+        return cls({name: anomalies_of(x) for name, x in fields.items()}, static.sizes[dim])
+
+    def around(self, state: Fields) -> Fields:
+        """The anomalies added to the mean of ``state``: an ensemble that can be observed."""
+        member = state.member or "member"
+        source = state.ds
+        if state.member is None:
+            source = source.assign({n: source[n].expand_dims(member) for n in state.names})
+        ds = source.isel({member: np.zeros(self.count, int)})
+        for name, anomalies in self.anomalies.items():
+            own = source.variables[name]
+            dims = [member, *(d for d in own.dims if d == state.time), *state.grid[name].dims]
+            x = arranged(own, dims)
+            anomalies = anomalies[:, None, ...] if state.time in dims else anomalies
+            ds[name] = relabelled(
+                members_together(namespace(x).mean(x, axis=0) + anomalies), dims, own
+            )
+        return Fields.of(ds.assign_coords({member: np.arange(self.count)}), member)
+
+
+def _on_grid(field: xr.DataArray, dim: Hashable, state: Fields, name: Hashable) -> Array:
+    """``field`` as ``(samples, *grid)``, in the units and with the land of the state."""
+    grid = state.grid[name]
+
+    def refused(difference: str) -> ValueError:
+        return ValueError(
+            f"static is on another grid than the state: its {name!r} {difference}. Bring it to "
+            "the state's grid, for example with interp_like."
+        )
+
+    if dict(field.sizes) != {dim: field.sizes.get(dim), **grid.sizes}:
+        raise refused(f"has the sizes {dict(field.sizes)}, not {dim!r} and {dict(grid.sizes)}")
+    for key in (d for d in grid.dims if d in grid.indexes and d in field.indexes):
+        if (order := field.indexes[key].get_indexer_for(grid.indexes[key])).min() >= 0:
+            field = field if (np.diff(order) == 1).all() else field.isel({key: order})
+    for key in (key for key in grid.coords if key in field.coords and grid[key].ndim):
+        ours, theirs = grid[key].variable, field[key].variable.isel({dim: 0}, missing_dims="ignore")
+        close = ours.dtype.kind == "f" and ours.sizes == theirs.sizes
+        if not ours.equals(theirs) and not (
+            close and abs(ours - theirs).max() <= 1e-6 * abs(ours).max()
+        ):
+            raise refused(f"has other values of {key!r}")
+    x = members_together(arranged(field.variable, [dim, *grid.dims]))
+    xp, prior = namespace(x), state.array(name, 0)
+    if not (is_lazy(x) or is_lazy(prior)):
+        wet = xp.all(xp.isfinite(prior), axis=0)
+        if count := int(to_host(xp.count_nonzero(wet & ~xp.all(xp.isfinite(x), axis=0)))):
+            raise refused(f"is missing in {count} cells where the state is not")
+    units = field.attrs.get("units"), grid.attrs.get("units")
+    return xp.astype(x, xp.float64) * float(convert(1.0, *units, name=str(name), difference=True))
+
+
+@dataclass(frozen=True)
+class Blend:
+    """One ensemble with ``1 - weight`` of the members' covariance and ``weight`` of the static.
+
+    An update acts on each anomaly alike, so the members can be read back from its first rows.
+    """
+
+    members: int
+    count: int
+    weight: float
+
+    @property
+    def scales(self) -> tuple[float, float]:
+        """The factors on the anomalies of the members, and on the static ones."""
+        share, total = max(1 - self.weight, _LEAST), self.members + self.count - 1
+        return (
+            math.sqrt(share * total / (self.members - 1)),
+            math.sqrt((1 - share) * total / (self.count - 1)),
+        )
+
+    def merged(self, x: Array, static: Array | None) -> Array:
+        """``x (members, ...)`` and the anomalies ``static (count, ...)``, which None makes zero."""
+        xp = namespace(static if static is not None and is_lazy(static) else x)
+        x = xp.astype(xp.asarray(x), xp.float64)
+        anomalies = anomalies_of(x)
+        mean = x[0, ...] - anomalies[0, ...]
+        rest = mean if static is None else mean + self.scales[1] * static
+        rest = xp.broadcast_to(rest, (self.count, *x.shape[1:]))
+        return members_together(xp.concat([mean + self.scales[0] * anomalies, rest]))
+
+    def split(self, merged: Array) -> Array:
+        """The members, from an update of what :meth:`merged` gave."""
+        mean = merged[0, ...] - anomalies_of(merged)[0, ...]
+        return mean + anomalies_of(merged[: self.members, ...]) / self.scales[0]
+
+    def rotation(self, turn: np.ndarray) -> np.ndarray:
+        """A rotation of the members as one of the whole."""
+        whole = np.eye(self.members + self.count)
+        whole[: self.members, : self.members] = turn
+        return whole

@@ -1,0 +1,127 @@
+"""The forecast to an analysis, and the ensemble at its observations, which may span time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from xda.backend._arrays import Array, like, namespace, take
+from xda.backend._blocks import Deferred
+from xda.filters.cycling._forecast import Forecast
+from xda.filters.cycling._problem import Problem
+
+#: From an ensemble, the arrays that are compared with observations.
+Views = Callable[[Array], list[Array]]
+
+
+class Window:
+    """Adds each moment's share to the observations as the forecast passes it.
+
+    Attributes
+    ----------
+    pending : array (rows, entries) or None
+        The sums so far of the observations that have begun, and belong to later analyses. Each
+        analysis on the way corrects them, as a smoother does past states.
+    """
+
+    def __init__(self, problem: Problem, forecast: Forecast) -> None:
+        self._problem, self._forecast, observations = problem, forecast, problem.observations
+        self.pending: Array | None = None
+        self._early = self._opens = np.empty(0, int)
+        if observations.timing is not None:
+            timing = observations.timing.sorted_indices()
+            self._weights, self._last = timing.tocsc(), timing.indices[timing.indptr[1:] - 1]
+            opens = np.searchsorted(
+                problem.schedule.moments, timing.indices[timing.indptr[:-1]], "right"
+            )
+            self._early = np.flatnonzero(opens < observations.slot)
+            self._opens = opens[self._early]
+
+    @property
+    def spans_analyses(self) -> bool:
+        """Whether any observation is ever pending."""
+        return self._early.size > 0
+
+    def waiting(self, analysis: int) -> np.ndarray:
+        """The entries that are pending at ``analysis``."""
+        if not self._early.size:
+            return self._early
+        later = self._problem.observations.slot[self._early] > analysis
+        return self._early[later & (self._opens <= analysis)]
+
+    def advance(self, x: Array, analysis: int) -> Array:
+        """``x`` of the analysis before, at the time of ``analysis``, with nothing observed."""
+        moments = self._problem.schedule.moments
+        for moment in range(moments[analysis - 1] + 1 if analysis else 0, moments[analysis] + 1):
+            x = self._forecast.advance(x, moment)
+        return x
+
+    def prior(
+        self, x: Array, analysis: int, views: Views, arrive: Callable[[Array], Array]
+    ) -> tuple[Array, Array, Deferred[Array]]:
+        """The forecast of ``x`` to ``analysis``, its first view, and all at the observations.
+
+        ``arrive`` acts on the forecast at the time of the analysis.
+        """
+        problem, forecast, span = (
+            self._problem,
+            self._forecast,
+            self._problem.observations.span(analysis),
+        )
+        if problem.observations.timing is None:
+            seen = views(x := arrive(forecast.advance(x, analysis)))
+            return x, seen[0], problem.sample(seen, analysis, span)
+        moments = problem.schedule.moments
+        entries = np.append(np.r_[span], self.waiting(analysis))
+        sums = (
+            None
+            if self.pending is None
+            else _spread(self.pending, self.waiting(analysis - 1), entries)
+        )
+        add = partial(self._added, entries, views)
+        if analysis:
+            sums = add(sums, x, moments[analysis - 1], slice(span.start, None))
+        for moment in range(moments[analysis - 1] + 1 if analysis else 0, moments[analysis]):
+            x = forecast.advance(x, moment)
+            sums = add(sums, x, moment, slice(span.start, None))
+        x = arrive(forecast.advance(x, moments[analysis]))
+        sums = add(sums, x, moments[analysis], span)
+        # Observations after the analysis need a look ahead, which the next cycle does again.
+        checkpoint, ahead = forecast.checkpoint(), x
+        for moment in range(moments[analysis] + 1, self._last[span].max(initial=0) + 1):
+            ahead = forecast.advance(ahead, moment)
+            sums = add(sums, ahead, moment, span)
+        forecast.rewind(checkpoint)
+        seen, count = views(x), span.stop - span.start
+        if sums is None:
+            return x, seen[0], problem.sample(seen, moments[analysis], span)
+        self.pending = sums[:, count:] if entries.size > count else None
+        return x, seen[0], sums[:, :count]
+
+    def _added(
+        self,
+        entries: np.ndarray,
+        views: Views,
+        sums: Array | None,
+        x: Array,
+        moment: int,
+        among: slice,
+    ) -> Array | None:
+        """``sums`` over ``entries``, with the terms that ``x`` gives those ``among`` them."""
+        column = slice(*self._weights.indptr[moment : moment + 2])
+        own, weights = self._weights.indices[column], self._weights.data[column]
+        wanted = (own >= among.start) & (own < (np.inf if among.stop is None else among.stop))
+        if not wanted.any():
+            return sums
+        values = self._forecast.engine.fetch(self._problem.sample(views(x), moment, own[wanted]))
+        terms = _spread(values * like(weights[wanted], values), own[wanted], entries)
+        return terms if sums is None else sums + terms
+
+
+def _spread(values: Array, own: np.ndarray, entries: np.ndarray) -> Array:
+    """``values``, a column for each of ``own``, with one for each of the increasing ``entries``."""
+    source, xp = np.full(entries.size, own.size), namespace(values)
+    source[np.searchsorted(entries, own)] = np.arange(own.size)
+    return take(xp.concat([values, xp.zeros_like(values[:, :1])], axis=1), source)
