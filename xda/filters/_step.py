@@ -1,6 +1,6 @@
 """The one analysis step: weigh the observations once, then correct every part of the state.
 
-A single analysis and a cycle both call a :class:`Step`, on arrays in memory or on lazy ones.
+A single analysis and a cycle both call a :class:`AnalysisStep`, on arrays in memory or on lazy ones.
 """
 
 from __future__ import annotations
@@ -66,7 +66,7 @@ def weigher_of(
     )
 
 
-class Step:
+class AnalysisStep:
     """Turns the priors of ``parts`` into their analyses."""
 
     def __init__(self, weigher: Weigher, parts: Sequence[Part]) -> None:

@@ -16,7 +16,7 @@ from xda.filters._correction import Target
 from xda.filters._guards import is_non_negative, sign_checked
 from xda.filters._inflation import with_noise
 from xda.filters._report import Outcome
-from xda.filters._step import Part, Step, weigher_of
+from xda.filters._step import AnalysisStep, Part, weigher_of
 from xda.filters._treatment import Treatment
 from xda.filters._views import mean_factor
 from xda.filters._weighing import Carried
@@ -71,7 +71,7 @@ class Cycler:
             problem.stencil is not None and observations.timing is None and not problem.transforms
         )
         self._weigher = replace(weigher, adaptive=self._parts.adaptive, residuals=not direct)
-        self._step = Step(self._weigher, self._step_parts(lag))
+        self._step = AnalysisStep(self._weigher, self._step_parts(lag))
         unbounded = set(problem.names) - set(problem.options.bounds or ()) - set(problem.transforms)
         self._watched = [
             n
@@ -113,7 +113,7 @@ class Cycler:
         x = x if batch.variable.size else raw  # only observations call for inflation
         if (places := problem.places_of(x, analysis)) is not None:
             self._places = places
-            self._step = Step(self._weigher, self._step_parts(self.lag))
+            self._step = AnalysisStep(self._weigher, self._step_parts(self.lag))
         cells = (
             None if self._parts.sites is None else (self._parts.sites, engine.fetch(spread_of(x)))
         )
@@ -145,7 +145,7 @@ class Cycler:
             outcome = outcome._replace(residual=batch.value - engine.fetch(mean))
         return outcome, final
 
-    def _with_pending(self, analysis: int) -> tuple[Step, list[Array]]:
+    def _with_pending(self, analysis: int) -> tuple[AnalysisStep, list[Array]]:
         """The step, with one more part if there are sums that wait for a later analysis."""
         if (sums := self.window.pending) is None:
             return self._step, []
@@ -154,7 +154,7 @@ class Cycler:
             self.problem.observations.points[entries], np.arange(entries.size)
         )
         part = Part(Target(places, Treatment(present=False), "the means over time"))
-        return Step(self._weigher, [*self._step.parts, part]), [sums[: self.x.shape[0], :]]
+        return AnalysisStep(self._weigher, [*self._step.parts, part]), [sums[: self.x.shape[0], :]]
 
     def _memory(self) -> list[Array]:
         return [_flat(self.forecast.run.memory[name]) for name in self._remembered]

@@ -11,7 +11,7 @@ import numpy as np
 from xda.backend._arrays import Array, namespace
 from xda.backend._moments import moments
 from xda.filters._report import Outcome, check_progress
-from xda.filters._step import Step
+from xda.filters._step import AnalysisStep
 from xda.filters._weighing import Carried
 from xda.filters.cycling._filter import Cycler
 from xda.filters.cycling._problem import Problem
@@ -33,8 +33,8 @@ class IterativeCycler(Cycler):
                 "as long as the means."
             )
         self.anchor, self._depth, self._elapsed = self.x, max(lag, 1), 0
-        first = Step(replace(self._weigher, residuals=False), self._step_parts(lag=0))
-        self._steps = [first] + [Step(first.weigher.later_pass(), first.parts)] * (
+        first = AnalysisStep(replace(self._weigher, residuals=False), self._step_parts(lag=0))
+        self._steps = [first] + [AnalysisStep(first.weigher.later_pass(), first.parts)] * (
             problem.options.iterations - 1
         )
 

@@ -20,7 +20,7 @@ from xda.filters._inflation import with_noise
 from xda.filters._options import Options
 from xda.filters._report import Outcome
 from xda.filters._static import StaticEnsemble
-from xda.filters._step import Part, Step, transforms_of, weigher_of
+from xda.filters._step import AnalysisStep, Part, transforms_of, weigher_of
 from xda.filters._transforms import Transform
 from xda.filters._treatment import Treatment
 from xda.filters._views import Inflator, as_observed, factors_of, mean_factor, stacked
@@ -110,7 +110,7 @@ class Offline:
         length = {n: prior.ds[n].sizes.get(prior.time, 1) for n in self.names}
         return [(n, m) for n in self.names for m in (range(length[n]) if alone else [slot])]
 
-    def step(self, slot: int, by_cell: bool = False) -> tuple[Step, np.ndarray | None]:
+    def step(self, slot: int, by_cell: bool = False) -> tuple[AnalysisStep, np.ndarray | None]:
         """The step of one analysis. With ``by_cell``, also the inflation's site of each cell."""
         prior, options, pieces = self.prior, self.options, self.pieces(slot)
         space = self.space
@@ -140,7 +140,7 @@ class Offline:
                 treatment = replace(treatment, entries=entries, shape=shape)
             sees = options.sees(name, self.observations.names)
             parts.append(Part(Target(own, treatment, str(name)), sees, self.transforms.get(name)))
-        step = Step(replace(self.weigher, adaptive=adaptive), parts)
+        step = AnalysisStep(replace(self.weigher, adaptive=adaptive), parts)
         return step, np.concatenate(sites) if by_cell else None
 
     def arrays(self, slot: int) -> list[Array]:
@@ -163,7 +163,7 @@ class Offline:
         key: tuple[int, ...],
         progress: bool | None,
         carried: Carried | None = None,
-        step: Step | None = None,
+        step: AnalysisStep | None = None,
     ) -> tuple[dict[Hashable, list[Array]], list[Deferred[tuple[Outcome, Carried]]]]:
         """Each variable's analysis at each of its times, and the report of each analysis."""
         observations, count = self.observations, self.observations.count
