@@ -26,8 +26,6 @@ from xda.state.conventions._draft import ANGLE, OFFSET
 PREDICTED = "predicted"
 
 _ALIASES = {
-    "x_sea_water_velocity": "sea_water_x_velocity",
-    "y_sea_water_velocity": "sea_water_y_velocity",
     "grid_eastward_wind": "x_wind",
     "grid_northward_wind": "y_wind",
     "sea_water_salinity": "sea_water_practical_salinity",
@@ -44,7 +42,7 @@ _AIR, _THETA = "air_temperature", "air_potential_temperature"
 
 def quantity(variable: xr.DataArray) -> str | None:
     """The standard name, in one spelling."""
-    stated = str(variable.attrs.get("standard_name") or "")
+    stated = re.sub("_at_[a-z]+_location$", "", str(variable.attrs.get("standard_name") or ""))
     return _ALIASES.get(stated, stated) or None
 
 
@@ -54,7 +52,7 @@ def _component(standard_name: str | None) -> tuple[str, str] | None:
     directions = [word for word in words if word in ("eastward", "northward", "x", "y")]
     if len(directions) != 1:
         return None
-    return "_".join(word for word in words if word != directions[0]), directions[0]
+    return "_".join(sorted(word for word in words if word != directions[0])), directions[0]
 
 
 def _converts(held: str | None, wanted: str | None) -> bool:
@@ -75,13 +73,14 @@ def candidates(source: xr.DataArray, grid: xr.Dataset) -> list[Hashable]:
     if (wanted := quantity(source)) is None:
         return []
     held = {name: quantity(grid[name]) for name in grid.data_vars}
-    names = [n for n in held if held[n] == wanted or _converts(held[n], wanted)]
+    same = [n for n in held if (_component(held[n]) or held[n]) == (_component(wanted) or wanted)]
+    names = [n for n in held if n in same or _converts(held[n], wanted)]
     # A radiosonde is not of the temperature at 2 m, and a station is not of a level aloft.
     layered = {n: grid[n].sizes.get(level_dim(grid[n]), 1) > 1 for n in names}
     level = find(source, "depth", "pressure", "level", "height")
     aloft = level is not None and not re.search("elev|station", str(level).lower())
     names = [n for n in names if layered[n] == aloft] or names
-    return [n for n in names if held[n] == wanted] or names
+    return [n for n in names if n in same] or names
 
 
 @dataclass(frozen=True)

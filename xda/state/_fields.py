@@ -11,7 +11,7 @@ import xarray as xr
 
 from xda.backend._arrays import Array, is_lazy, like, namespace, to_host
 from xda.backend._blocks import members_together
-from xda.state._coords import field_names, is_float, time_dim
+from xda.state._coords import field_names, time_dim
 from xda.state._layout import arranged, chunked_like, relabelled
 from xda.state._levels import COLUMNS, Columns, Levels, bare, varying
 from xda.state._matching import values_as
@@ -211,25 +211,3 @@ def state_names(
     """The fields of ``ds`` on ``dim`` that are no constants, unless there are only constants."""
     names = [name for name in field_names(cf, dim) if name in ds.variables]
     return [name for name in names if not is_constant(cf.variables[name], member)] or names
-
-
-def described(ds: xr.Dataset, member: Hashable | None = None) -> xr.Dataset:
-    """The variables of ``ds`` with true positions and valid times, and with land as NaN."""
-    cf = to_cf(ds, member)
-    masked = [n for n in ds.data_vars if WET in cf.variables[n].encoding]
-    masked = [n for n in masked if is_float(ds[n]) and CONSTANT not in cf.variables[n].encoding]
-    fields, wets = Fields(ds, member, time_dim(ds), cf), {}
-    for name in masked:
-        if (wet := fields.wet(name)) is not None:
-            source = cf.variables[name]
-            wets[name] = source.copy(data=source.where(wet).transpose(*source.dims).data)
-    return cf.assign(wets).drop_vars([n for n in cf.data_vars if n not in ds.variables])
-
-
-def cell_levels(fields: Fields, name: Hashable, moment: int = 0) -> xr.DataArray | None:
-    """The ensemble's mean depth, pressure or height of each cell, if the levels vary."""
-    for levels in fields.columns.known:
-        if not levels.problem and varying(fields.grid[name], levels.coord) is levels:
-            mean = fields.columns.mean(levels, name, moment)
-            return xr.DataArray(mean, name=levels.coord.name).assign_attrs(levels.coord.attrs)
-    return None

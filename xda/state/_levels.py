@@ -198,7 +198,8 @@ class Columns:
         for name, variable in self.ds.variables.items():
             units = variable.attrs.get("units"), coord.attrs.get("units")
             under = self._space(variable) < self._space(levels)
-            if variable.attrs.get("standard_name") == wanted and all(units) and under:
+            known = variable.attrs.get("standard_name") == wanted and under
+            if known and all(measures(own, "Pa" if pressure else "m") for own in units):
                 return {"ground": variable * float(convert(1.0, *units, name=str(name)))}
         return {}
 
@@ -241,8 +242,12 @@ class Columns:
             same = own.quantity == wanted.quantity and own.above_ground == wanted.above_ground
             return 1 if same and not wanted.in_the_sea else None
 
+        def foreign(levels: Levels) -> int:
+            dims = {dim for term in levels.terms.values() for dim in self._space(term)}
+            return 0 if grid is None else len({levels.dim, *dims} - set(grid.dims))
+
         ranked = [
-            (bool(levels.problem), rank, grid is not None and levels.dim not in grid.dims, i)
+            (bool(levels.problem), rank, foreign(levels), i)
             for i, levels in enumerate(self.known)
             if (rank := misfit(levels)) is not None
             and (grid is None or partner(levels.dim, grid.dims) is not None)

@@ -88,12 +88,15 @@ class Draft:
         """A variable at its first time and member."""
         return self.variables[name].isel(dict.fromkeys(self.batch, 0), missing_dims="ignore")
 
-    def formula(self, dim: Hashable, standard_name: str, terms: Mapping[str, Hashable]) -> None:
-        """Say that the levels along ``dim`` follow a parametric formula."""
+    def formula(
+        self, dim: Hashable, standard_name: str, terms: Mapping[str, Hashable], grid: str = ""
+    ) -> None:
+        """Say that the levels along ``dim`` follow a parametric formula, on one ``grid``."""
         if dim in self.sizes:
             text = " ".join(f"{term}: {name}" for term, name in terms.items())
             attrs = {"standard_name": standard_name, "formula_terms": text}
-            self.put(f"{dim}_{standard_name}", xr.Variable(dim, np.arange(self.sizes[dim]), attrs))
+            numbers = xr.Variable([dim], np.arange(self.sizes[dim]), attrs)
+            self.put(f"{dim}_{standard_name}{grid}", numbers)
 
     def dataset(self) -> xr.Dataset:
         """The Dataset as amended: the very same one, if nothing was."""

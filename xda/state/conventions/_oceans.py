@@ -28,6 +28,8 @@ def translate(draft: Draft) -> None:
         draft.constants(f"{_MASKS}|{_GRID}")
         draft.constants("Depth|deptho|depth_ocean|H[TU]", "terrain")
     described = [name for name in draft.variables if _is_water_flag(draft[name])]
+    # What falls dry with the tide is still sea, and holds real values.
+    described = [name for name in described if not re.match("wet_?(nodes|cells|dry)", str(name))]
     for name in draft.fields() if masks or described else ():
         usable = masks + described if in_the_ocean(name, draft[name]) else masks
         fitting = [mask for mask in usable if draft.dims(mask) <= draft.dims(name)]

@@ -9,14 +9,14 @@ import xarray as xr
 
 from xda.state._coords import MEMBER_NAMES, promote, time_dim
 from xda.state._positions import locate
-from xda.state.conventions import _forecasts, _hybrid, _mpas, _nemo, _oceans, _roms, _wrf
+from xda.state.conventions import _forecasts, _fvcom, _hybrid, _mpas, _nemo, _oceans, _roms, _wrf
 from xda.state.conventions._draft import CONSTANT, Draft
 
-_FAMILIES = (_wrf, _roms, _nemo, _oceans, _hybrid, _mpas, _forecasts)
+_FAMILIES = (_wrf, _roms, _nemo, _fvcom, _oceans, _hybrid, _mpas, _forecasts)
 _GRID = (
     r"\w+_binary_mask|area_type|cell_area|(land|sea)_area_fraction|coriolis_parameter|angle_of_\w+"
 )
-_TERRAIN = r"sea_floor_depth\w*|surface_(altitude|geopotential)"
+_TERRAIN = r"sea_floor_depth\w*|surface_(altitude|geopotential)|cell_thickness"
 _GRID_NAMES = r"(land_?|sea_?|land_?sea_?)?mask|lsm|sftlf|areacell[ao]"
 
 
@@ -39,7 +39,7 @@ def _constants(draft: Draft) -> None:
         standard_name = str(draft[name].attrs.get("standard_name"))
         if re.fullmatch(_GRID, standard_name) or re.fullmatch(_GRID_NAMES, str(name)):
             draft.note(name, CONSTANT, "grid")
-        elif re.fullmatch(_TERRAIN, standard_name) or name == "orog":
+        elif re.fullmatch(_TERRAIN, standard_name) or name in ("orog", "PHIS"):
             draft.note(name, CONSTANT, "terrain")
     for variable in list(draft.variables.values()):
         for name in str(variable.attrs.get("formula_terms", "")).split()[1::2]:

@@ -37,9 +37,9 @@ def translate(draft: Draft) -> None:
     for name, standard_name in _STANDARD_NAMES.items():
         draft.describe(name, standard_name=standard_name)
     for name in ("PRES", "P_HYD"):
-        draft.describe(name, standard_name="air_pressure")
+        draft.describe(name, standard_name="air_pressure", units="Pa")
     draft.constants(_GRID)
-    draft.constants("HGT(_M)?|PH?B|MUB|ALB|T_INIT", "terrain")
+    draft.constants("HGT(_[MUV])?|PH?B|MUB|ALB|T_INIT", "terrain")
     pressure = {"base": "PB", "departure": "P"} | ({"ps": "PSFC"} if "PSFC" in draft else {})
     height = {"base": "PHB", "departure": "PH"} | ({"orog": "HGT"} if "HGT" in draft else {})
     draft.formula("bottom_top", "split_pressure", pressure)
