@@ -68,7 +68,9 @@ def test_an_output_that_fits_no_observation_is_refused():
     obs = observed("ring", [1.0, 2], site=np.array(["a", "b"]))
     for scale in (xr.DataArray([1, 2], {"site": ["x", "y"]}), xr.DataArray([1, 2, 3], dims="n")):
         with pytest.raises(ValueError, match="fits no observation"):
-            prior().da.departures(obs, operator=lambda ds, s=scale: (ds.t.mean(list(GRID)) * s).rename("ring"))
+            prior().da.departures(
+                obs, operator=lambda ds, s=scale: (ds.t.mean(list(GRID)) * s).rename("ring")
+            )
 
 
 @pytest.mark.parametrize(("name", "deep"), [("total", True), ("sst", False)])

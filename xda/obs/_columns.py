@@ -10,11 +10,14 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 from numba import njit
 
 from xda.backend._arrays import Array, like, namespace, take, to_host
 from xda.obs._stencil import LEAST_WET, Stencil
-from xda.state._vertical import LAYER
+from xda.state._levels import Levels
+from xda.state._staggering import partner
+from xda.state._vertical import LAYER, Vertical
 
 #: After those of the members, the sums have these rows of weights.
 USED, BELOW, ABOVE = -3, -2, -1
@@ -40,6 +43,13 @@ class Axis(NamedTuple):
     sea: bool
     log: bool
 
+    @classmethod
+    def of(cls, levels: Levels, grid: xr.DataArray) -> Axis:
+        """The axis of ``levels`` in the variable ``grid``."""
+        own, position = Vertical(levels.coord), grid.dims.index(partner(levels.dim, grid.dims))
+        in_air = own.quantity == "pressure" and not levels.sea
+        return cls(position, -1.0 if own.upward else 1.0, levels.sea, in_air)
+
 
 def column_sums(
     x: Array, levels: np.ndarray, ground: np.ndarray, stencil: Stencil, at: np.ndarray, axis: Axis
@@ -60,7 +70,7 @@ def column_sums(
         cells, stride = inverse.reshape(cells.shape) * count, 1
     if values.dtype not in (np.float32, np.float64):
         values = values.astype(float)
-    order = np.argsort(cells[:, 0])  # neighbours in turn, which share what is in the cache
+    order = np.argsort(cells.max(axis=1))  # neighbours in turn, which share what is in the cache
     sums, weights, upper = np.zeros((len(values) + 3, len(at))), weights[order], cells[order]
     cells, at, steps = upper.copy(), at[order], np.zeros_like(upper)
     mean = levels[0] if len(levels) == 1 else levels.mean(axis=0)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -16,17 +15,17 @@ from scipy import sparse
 from xda._checks import listed, positive, warn
 from xda.backend._arrays import to_host
 from xda.obs._locate import ROW, Locator
-from xda.obs._quantities import Pairing, Reading, candidates, reading
+from xda.obs._points import points
+from xda.obs._quantities import Pairing, Reading, by_standard_name, reading
 from xda.obs._stencil import LEAST_WET, Stencil
 from xda.state._coords import MEMBER_NAMES, VERTICAL, find, meaning
 from xda.state._diagnostics import without_diagnostics
 from xda.state._levels import COLUMNS
-from xda.state._matching import counterpart, unit_vectors
-from xda.state._positions import from_vectors
+from xda.state._matching import counterpart
 from xda.state._space import Space
-from xda.state._staggering import partner
 from xda.state._units import convert, is_difference
 from xda.state.conventions._draft import DOUBT, WET
+from xda.state.conventions._forecasts import with_valid_time
 
 LAND = "on land or where the state is missing"
 
@@ -99,63 +98,7 @@ class Observed:
 
     def points(self, space: Space) -> np.ndarray:
         """The place of each row in ``space``. What a row does not say, its cell does."""
-        own = space.coordinates(self.rows)
-        values = [np.broadcast_to(np.nan if c is None else c.values, self.value.shape) for c in own]
-        lacking = [i for i, coord in enumerate(own) if coord is None]
-        if not lacking:
-            return space.points(values)
-        values = [value.astype(float) for value in values]
-        for slot in np.unique(self.slot) if space.moving else [None]:
-            rows = np.flatnonzero(
-                np.broadcast_to(slot is None or self.slot == slot, self.slot.shape)
-            )
-            cells = space.cell_coordinates(self.grid, slot or 0)
-            for i, found in zip(
-                lacking, self._of_cells(space, cells, lacking, rows, slot or 0), strict=True
-            ):
-                values[i][rows] = found
-        return space.points(values)
-
-    def _of_cells(
-        self,
-        space: Space,
-        cells: list[xr.Variable | None],
-        axes: list[int],
-        rows: np.ndarray,
-        moment: int,
-    ) -> list[np.ndarray]:
-        """Where ``rows`` lie along some ``axes`` of ``space``, from the ``cells`` around them."""
-        probe, (index, weights) = self.reading.probes[0], self.stencil.rows(rows)
-        nearest = np.take_along_axis(index, weights.argmax(1)[:, None], 1)[:, 0]
-        flat = [None if c is None else c.set_dims(self.grid.sizes).values.flat for c in cells]
-        found = [np.full(rows.size, np.nan) if f is None else f[nearest] for f in flat]
-        if space.metric.sphere and 0 in axes and flat[0] is not None and flat[1] is not None:
-            corners = np.nan_to_num(unit_vectors(flat[0][index], flat[1][index]))
-            found[:2] = from_vectors((corners * weights[..., None]).sum(axis=1))
-        if (
-            probe.coord is not None and probe.level is not None
-        ):  # by height, say, under a radius in hPa
-            columns = self.grid.encoding[COLUMNS]
-            levels = columns.matching(probe.coord, self.grid)
-            dim = partner(levels.dim, self.grid.dims)
-            stride = math.prod(self.grid.shape[self.grid.dims.index(dim) + 1 :])
-            column = nearest[:, None] + stride * np.arange(self.grid.sizes[dim])
-            own = columns.mean(levels, self.grid.name, moment).set_dims(self.grid.sizes)
-            for i in axes:
-                if (cell := cells[i]) is not None and dim in cell.dims:
-                    found[i] = _across(own.values.flat[column], flat[i][column], probe.level[rows])  # type: ignore[index]
-        return [found[i] for i in axes]
-
-
-def _across(nodes: np.ndarray, values: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Linear interpolation in each row of monotonic ``nodes``, whose ends hold beyond them."""
-    if nodes.shape[1] == 1:
-        return values[:, 0]
-    shares = (points[:, None] - nodes[:, :-1]) / np.diff(nodes)
-    outside = (np.abs(shares - 0.5) - 0.5) * np.abs(np.diff(nodes))  # negative within a pair
-    rows, first = np.arange(len(points)), np.nan_to_num(outside, nan=np.inf).argmin(axis=1)
-    share = np.clip(shares[rows, first], 0, 1)
-    return (1 - share) * values[rows, first] + share * values[rows, first + 1]
+        return points(space, self.rows, self.grid, self.reading.probes[0], self.slot)
 
 
 def as_dataset(obs: Any) -> xr.Dataset:
@@ -172,6 +115,7 @@ def as_dataset(obs: Any) -> xr.Dataset:
 
 def with_coordinates(obs: xr.Dataset, grid: xr.Dataset) -> xr.Dataset:
     """``obs`` with the data variables that say where and when made coordinates."""
+    obs = with_valid_time(obs, grid)
     others = [name for name in obs.data_vars if name not in grid.data_vars]
     candidates = obs.set_coords(others).drop_vars(list(obs.coords))
     names = [
@@ -189,7 +133,7 @@ def tabulate(
 ) -> list[Observed]:
     """The rows of each variable of ``obs`` that ``grid`` has too, by name or by standard name."""
     names = sorted((name for name in obs.data_vars if name in grid.data_vars), key=str)
-    paired = _by_standard_name(obs, grid, names)
+    paired = by_standard_name(obs, grid, names)
     if not names and not paired:
         offered = [name for name in obs.data_vars if not str(name).endswith(("_status", "_error"))]
         raise ValueError(
@@ -216,34 +160,6 @@ def tabulate(
                 raise
             warn(f"{name!r} has the standard name of the state's {own!r}, but is not used. {error}")
     return sorted(table, key=lambda observed: str(observed.name))
-
-
-def _by_standard_name(
-    obs: xr.Dataset, grid: xr.Dataset, names: list[Hashable]
-) -> dict[Hashable, Hashable]:
-    """The state's variable for those of ``obs`` that are not among the shared ``names``."""
-    described = [
-        n for n, v in obs.variables.items() if "standard_name" in v.attrs and n not in names
-    ]
-    others = [
-        n for n in described if n in obs.data_vars and not str(n).endswith(("_error", "_spread"))
-    ]
-    found = {name: candidates(obs[name], grid) for name in others}
-    found = {n: own for n, own in found.items() if own and not set(own) & set(names)}
-    paired = {}
-    for name, own in found.items():
-        rivals = [n for n in found if found[n] == own]
-        if len(own) == len(rivals) == 1:
-            paired[name] = own[0]
-        elif name == rivals[0]:
-            message = (
-                f"By standard name, the observations {listed(rivals)} fit the state's "
-                f"{listed(own)}, which is not one to one. Choose with obs.rename(...)."
-            )
-            if not names:
-                raise ValueError(message)
-            warn(f"{message} They are not used.")
-    return paired
 
 
 def _observed(

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from xda._checks import warn
+from xda._checks import listed, warn
 from xda.backend._arrays import Array, like, to_host
 from xda.obs._locate import Locator, Probe
 from xda.state._coords import find
@@ -81,6 +81,34 @@ def candidates(source: xr.DataArray, grid: xr.Dataset) -> list[Hashable]:
     aloft = level is not None and not re.search("elev|station", str(level).lower())
     names = [n for n in names if layered[n] == aloft] or names
     return [n for n in names if n in same] or names
+
+
+def by_standard_name(
+    obs: xr.Dataset, grid: xr.Dataset, names: list[Hashable]
+) -> dict[Hashable, Hashable]:
+    """The state's variable for those of ``obs`` that are not among the shared ``names``."""
+    described = [
+        n for n, v in obs.variables.items() if "standard_name" in v.attrs and n not in names
+    ]
+    others = [
+        n for n in described if n in obs.data_vars and not str(n).endswith(("_error", "_spread"))
+    ]
+    found = {name: candidates(obs[name], grid) for name in others}
+    found = {n: own for n, own in found.items() if own and not set(own) & set(names)}
+    paired = {}
+    for name, own in found.items():
+        rivals = [n for n in found if found[n] == own]
+        if len(own) == len(rivals) == 1:
+            paired[name] = own[0]
+        elif name == rivals[0]:
+            message = (
+                f"By standard name, the observations {listed(rivals)} fit the state's "
+                f"{listed(own)}, which is not one to one. Choose with obs.rename(...)."
+            )
+            if not names:
+                raise ValueError(message)
+            warn(f"{message} They are not used.")
+    return paired
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import partial
@@ -11,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import xarray as xr
 
-from xda._checks import listed, warn
+from xda._checks import listed
 from xda.backend._arrays import Array, is_lazy, namespace, take, to_host
 from xda.backend._blocks import (
     Block,
@@ -22,8 +21,10 @@ from xda.backend._blocks import (
     later,
     scattered,
 )
+from xda.backend._shares import Share, shares
 from xda.obs._columns import ABOVE, BELOW, USED, Axis, column_sums, column_values
 from xda.obs._labels import NEW_DIMS
+from xda.obs._land import land_like, warn_of_land
 from xda.obs._locate import Probe
 from xda.obs._observed import LAND, Observed
 from xda.obs._operator import Entries, Observations
@@ -34,16 +35,9 @@ from xda.state._fields import Fields
 from xda.state._levels import level_dim
 from xda.state._media import at_the_surface
 from xda.state._space import LEVELLESS
-from xda.state._staggering import partner
-from xda.state._vertical import Vertical
 from xda.state.conventions._draft import WET
 
 UNDERGROUND = "under the ground or the sea floor"
-# Quantities of the sea that are not exactly the same over a region, as ice or a dye can be.
-_NEVER_CONSTANT = (
-    r"sea_(water|surface)_\w*(temperature|salinity|velocity|height)|sea_water_velocity"
-    r"|^(thetao|so|tos|sos|sst|sss|salt|salinity|[tsuv]oce) "
-)
 
 #: A user's function from an ensemble to the quantities that are observed.
 UserOperator: TypeAlias = Callable[[xr.Dataset], xr.Dataset | xr.DataArray]
@@ -130,6 +124,10 @@ def _block_sums(
     return rows, weighted_sums(namespace(x).reshape(x, (x.shape[0], -1)), stencil), census(x)
 
 
+def _share_sums(share: Share, x: Array) -> tuple[np.ndarray, Array, np.ndarray]:
+    return _block_sums(share.rows.astype(np.intp), Stencil(*share.unpacked()), x)
+
+
 def _total(members: Members, count: int, *parts: tuple[np.ndarray, Array, np.ndarray]) -> Array:
     return normalized(_added(members, count, *parts))
 
@@ -154,89 +152,47 @@ def interpolate(
     """
     if whole and not is_lazy(field):
         return stencil.applied(field)
-    shape, count = field.shape[1:], len(stencil.cells)
-    index: list[np.ndarray] = []
+    count = len(stencil.cells)
+    share = shares(*stencil, field.chunks[1:]) if is_lazy(field) and field.npartitions > 1 else None
 
     def interpolate(block: Block) -> Callable[..., object]:
-        sizes = tuple(part.stop - part.start for part in block[1:])
-        if sizes == shape:
+        if share is None:
             return partial(_block_sums, np.arange(count), stencil)
-        if not index:
-            index.extend(np.unravel_index(stencil.cells, shape))
-        inside = stencil.weights > 0
-        for cells, part in zip(index, block[1:], strict=True):
-            inside &= (cells >= part.start) & (cells < part.stop)
-        rows = np.flatnonzero(inside.any(axis=1))
-        local = [cells[rows] - part.start for cells, part in zip(index, block[1:], strict=True)]
-        cells = np.ravel_multi_index(local, sizes, mode="clip")
-        return partial(_block_sums, rows, Stencil(cells, stencil.weights[rows] * inside[rows]))
+        return partial(_share_sums, share(block[1:]))
 
     return each_block(field, interpolate, partial(_total, members, count))
 
 
-def _column_block(
-    rows: np.ndarray,
-    stencil: Stencil,
-    at: np.ndarray,
-    axis: Axis,
-    x: Array,
-    levels: Array,
-    ground: Array,
+def _column_sums(
+    share: Share, at: np.ndarray, axis: Axis, x: Array, levels: Array, ground: Array
 ) -> tuple[np.ndarray, Array, np.ndarray]:
-    return rows, column_sums(x, to_host(levels), to_host(ground), stencil, at, axis), census(x)
+    sums = column_sums(x, to_host(levels), to_host(ground), Stencil(*share.unpacked()), at, axis)
+    return share.rows.astype(np.intp), sums, census(x)
 
 
 def _in_columns(fields: Fields, probe: Probe, rows: np.ndarray, moment: int) -> Deferred[Array]:
     """The sums of :func:`column_sums` for some ``rows`` of a probe."""
     assert probe.coord is not None
     assert probe.level is not None
-    grid, x = fields.grid[probe.name], _field(fields, probe, moment)
+    grid, members = fields.grid[probe.name], Members(probe.name, fields.members)
     levels = fields.columns.matching(probe.coord, grid)
     assert levels is not None
-    own, index = Vertical(levels.coord), grid.dims.index(partner(levels.dim, grid.dims))
-    axis = Axis(
-        index,
-        -1.0 if own.upward else 1.0,
-        levels.sea,
-        own.quantity == "pressure" and not levels.sea,
-    )
-    z, ground = fields.levels(levels, probe.name, moment)
-    stencil, at, total = (
-        probe.stencil.rows(rows),
-        probe.level[rows],
-        partial(_added, Members(probe.name, fields.members), rows.size),
-    )
+    axis, stencil, at = Axis.of(levels, grid), probe.stencil.rows(rows), probe.level[rows]
+    x, (z, ground) = _field(fields, probe, moment), fields.levels(levels, probe.name, moment)
     if not any(map(is_lazy, (x, z, ground))):
-        return total(_column_block(np.arange(rows.size), stencil, at, axis, x, z, ground))
+        members.check(census(x))
+        return column_sums(x, z, ground, stencil, at, axis)
     import dask.array
 
-    x = dask.array.asarray(x).rechunk({0: -1, 1 + index: -1})
-    z, ground = (
-        dask.array.asarray(a).rechunk((-1, *x.chunks[1 : 1 + index], -1, *x.chunks[2 + index :]))
-        for a in (z, ground)
-    )
-    blocks, cells, parts = (
-        [a.to_delayed(False) for a in (x, z, ground)],
-        np.unravel_index(stencil.cells, grid.shape),
-        [],
-    )
+    x = dask.array.asarray(x).rechunk({0: -1, 1 + axis.position: -1})
+    chunks = [-1 if i in (0, 1 + axis.position) else own for i, own in enumerate(x.chunks)]
+    arrays = [dask.array.asarray(a).rechunk(chunks).to_delayed(False) for a in (x, z, ground)]
+    share, parts = shares(*stencil, x.chunks[1:]), []
     for key, block in blocks_of(x):
-        inside = stencil.weights > 0
-        for along, part in zip(cells, block[1:], strict=True):
-            inside &= (along >= part.start) & (along < part.stop)
-        own_rows = np.flatnonzero(inside.any(axis=1))
-        local = [along[own_rows] - part.start for along, part in zip(cells, block[1:], strict=True)]
-        flat = np.ravel_multi_index(
-            local, [part.stop - part.start for part in block[1:]], mode="clip"
-        )
-        near = Stencil(flat, stencil.weights[own_rows] * inside[own_rows])
-        parts.append(
-            later(
-                partial(_column_block, own_rows, near, at[own_rows], axis),
-                *(b[key] for b in blocks),
-            )
-        )
-    return later(total, *parts)
+        own = share(block[1:])
+        work = partial(_column_sums, own, at[own.rows], axis)
+        parts.append(later(work, *(blocks[key] for blocks in arrays)))
+    return later(partial(_added, members, rows.size), *parts)
 
 
 def _field(fields: Fields, probe: Probe, moment: int) -> Array:
@@ -259,34 +215,10 @@ def watched(
     fields: Fields, probe: Probe, rows: np.ndarray, moment: int, values: Deferred[Array]
 ) -> Deferred[Array]:
     """``values``, with a warning if their rows touch what seems to be land stored as a number."""
-    grid = fields.grid.variables[probe.name]
-    words = f"{probe.name} {grid.attrs.get('standard_name')}"
-    if WET in grid.encoding or grid.ndim < 2 or not re.search(_NEVER_CONSTANT, words):
+    if (flat := land_like(fields, probe.name, moment)) is None:
         return values
-    x = fields.array(probe.name, moment)
-    xp, first = namespace(x), x[0, ...]
-    if (gaps := xp.any(xp.isnan(first))) is np.True_:  # its land is NaN
-        return values
-    # Noise that was added to land has a mean of zero.
-    spread = xp.abs(first - x[-1, ...])
-    flat = (xp.abs(xp.mean(x, axis=0)) <= 1e-4 * spread) | ((spread == 0) & (xp.abs(first) >= 999))
-    flat = xp.astype(flat, xp.float64)
-    touched = interpolate(
-        flat[None, ...], probe.stencil.rows(rows), Members(probe.name, np.zeros(1))
-    )
-    return later(partial(_warn_of_land, probe.name), values, touched, xp.mean(flat), gaps)
-
-
-def _warn_of_land(
-    name: Hashable, values: Array, touched: Array, share: Array, gaps: Array
-) -> Array:
-    count = int((to_host(touched) > LEAST_WET).sum())
-    if count and 0.01 < float(share) < 0.95 and not bool(gaps):
-        warn(
-            f"{count} observations of {name!r} touch cells that hold a constant, as land does, and "
-            "the state has no wet mask. Add the model's mask to it, or make land NaN with .where."
-        )
-    return values
+    touched = interpolate(flat, probe.stencil.rows(rows), Members(probe.name, np.zeros(1)))
+    return later(partial(warn_of_land, probe.name), touched, values)
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,8 @@ def in_the_ocean(name: Hashable, variable: Described) -> bool:
 
 def in_the_ground(name: Hashable, variable: Described) -> bool:
     """Whether its depths are those of soil, snow or ice, where centimetres matter."""
-    names = r"^(sm|swvl\d?|stl\d?|tsl|mrl?s[ol]l?|smois|tslb|tsoi|h2osoi|levgrnd|sdepth|num s[tm] layers)\b"
+    names = r"^(sm|swvl\d?|stl\d?|tsl|mrl?s[ol]l?|smois|tslb|tsoi|h2osoi|levgrnd|sdepth)\b"
+    names += "|^num s[tm] layers"
     return _says(
         rf"soil|below (land|ground)|permafrost|firn|in (surface )?snow|{names}", name, variable
     )

@@ -11,11 +11,12 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import xarray as xr
 
+from xda._checks import listed
 from xda.state._coords import MEMBER_NAMES, meaning
 from xda.state._matching import degrees, plane_axis, unit_vectors
 from xda.state._staggering import by_size
 from xda.state._units import convert
-from xda.state.conventions._draft import Draft
+from xda.state.conventions._draft import DOUBT, Draft
 
 if TYPE_CHECKING:
     from pyproj import Transformer
@@ -87,8 +88,22 @@ def locate(draft: Draft, member: Hashable | None) -> None:
     _dummy_axes(draft, lons, "grid_longitude")
     for name in draft.fields():
         dims = draft.dims(name)
-        if len(dims) > 1 and not any(draft.dims(lat) <= dims for lat in lats):
+        fitting = [lat for lat in lats if draft.dims(lat) <= dims]
+        if len(dims) > 1 and not fitting:
             lats += _from_mapping(draft, name) or _from_neighbour(draft, name, lats, lons)
+        elif len(fitting) > 1:
+            _doubt(draft, name, [lat for lat in fitting if len(draft.dims(lat)) > 1])
+
+
+def _doubt(draft: Draft, name: Hashable, lats: list[Hashable]) -> None:
+    """Grids that share their dimensions can only be told apart by what a variable names."""
+    if len(lats) > 1 and not set(lats) & set(draft.named(name)):
+        draft.note(
+            name,
+            DOUBT,
+            f"Each of {listed(lats)} could be the latitude of {name!r}. Name its own, as in "
+            f"ds[{name!r}].encoding['coordinates'] = '{lats[0]} ...', or drop the others.",
+        )
 
 
 def _once(draft: Draft, name: Hashable, member: Hashable | None) -> bool:

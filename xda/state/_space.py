@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TypeAlias
 
 import numpy as np
 import xarray as xr
 
-from xda._checks import listed, positive, warn
 from xda.backend._blocks import cut
+from xda.state._axes import Lengths as Lengths
+from xda.state._axes import as_km, axis_of, columns_of, in_units, plane_of, sizes_of
 from xda.state._coords import VERTICAL, find, is_vertical, meaning
 from xda.state._layout import Layout
 from xda.state._levels import (
     COLUMNS,
-    Columns,
     Levels,
     bare,
     is_parametric,
@@ -26,22 +24,16 @@ from xda.state._levels import (
     varying,
 )
 from xda.state._matching import (
-    counterpart,
-    is_numeric,
     period,
-    plane_axis,
     unit_vectors,
     values_as,
 )
-from xda.state._media import fills_the_column
+from xda.state._media import at_the_surface, fills_the_column
 from xda.state._neighbours import EARTH_RADIUS, Metric
 from xda.state._positions import PROJECTION
-from xda.state._staggering import partner
-from xda.state._units import convert, is_unit, measures
 from xda.state._vertical import Vertical, convert_vertical
 from xda.state.conventions._draft import DOUBT, OFFSET, WET
 
-Lengths: TypeAlias = float | str | Mapping[str, float | str]
 #: In the encoding of an operator's output: it has no levels, and nothing says it is at the surface.
 LEVELLESS = "levelless"
 _KEPT = ("coordinates", WET, OFFSET, DOUBT, PROJECTION)  # of an encoding, in a grid
@@ -52,145 +44,6 @@ def _bare(coord: xr.DataArray) -> xr.DataArray:
     return xr.DataArray(np.zeros((), coord.dtype), name=coord.name, attrs=coord.attrs)
 
 
-def _horizontal(grid: xr.Dataset, taken: set[Hashable]) -> tuple[list[Hashable], bool]:
-    """The coordinates of horizontal distance, and whether they are latitude and longitude."""
-    lat, lon = find(grid, "lat"), find(grid, "lon")
-    if lat is not None and lon is not None and (grid[lat].ndim or grid[lon].ndim):
-        return [lat, lon], True
-    usable = [c for n, c in grid.coords.items() if c.ndim and is_numeric(c) and n not in taken]
-    usable = [c for c in usable if meaning(c.name, c.attrs) not in (*VERTICAL, "time")]
-    usable.sort(key=lambda coord: coord.name in grid.dims)  # x(cell) says more than cell does
-    planar = {plane_axis(c): c.name for c in reversed(usable) if plane_axis(c)}
-    covered = {dim for c in usable if plane_axis(c) for dim in c.dims}
-    others = [c for c in usable if c.name in grid.dims or meaning(c.name, c.attrs)]
-    names = [*planar.values(), *(c.name for c in others if not covered & set(c.dims))]
-    return sorted(names, key=str), False
-
-
-def _columns(grid: xr.Dataset) -> Columns | None:
-    return next((v.encoding[COLUMNS] for v in grid.values() if COLUMNS in v.encoding), None)
-
-
-def _length(given: object, label: str) -> tuple[float, str | None]:
-    """The number and the units of a size such as ``200`` or ``"200 hPa"``."""
-    if not isinstance(given, str):
-        return positive(given, label), None
-    match = re.fullmatch(r"\s*([-+]?[\d.]+(?:[eE][-+]?\d+)?)\s*([^\d\s.].*?)\s*", given)
-    if match is None or not is_unit(match[2]):
-        raise TypeError(
-            f"{label} must be a number, or one with units as in '200 hPa', not {given!r}."
-        )
-    return positive(float(match[1]), label), match[2]
-
-
-def _sizes(lengths: Lengths, argument: str) -> dict[str, tuple[float, str | None]]:
-    given = dict(lengths) if isinstance(lengths, Mapping) else {"horizontal": lengths}
-    if not given:
-        raise ValueError(f"{argument} is empty. Give a length, or leave {argument} out.")
-    label = f"{argument}[{{!r}}]" if isinstance(lengths, Mapping) else argument
-    return {key: _length(value, label.format(key)) for key, value in given.items()}
-
-
-def _physical(grid: xr.Dataset, key: str, size: float, units: str | None) -> xr.DataArray | None:
-    """The levels that ``key`` means, if they are not those of a fixed coordinate."""
-    columns, fixed = _columns(grid), find(grid, *VERTICAL)
-    if columns is None or not columns.known or (key in grid.coords and grid[key].ndim == 1):
-        return None
-    known = [k for k in columns.known if any(partner(k.dim, v.dims) for v in grid.values())]
-    if named := [k for k in known if k.coord.name == key and key in columns.ds.coords]:
-        return named[0].coord
-    if key == "vertical" and units is None:
-        if fixed is not None and grid[fixed].ndim == 1 and grid[fixed].size > 1:
-            numbered = Vertical(grid[fixed]).quantity in (None, "level")
-            if not is_parametric(grid[fixed]) or (numbered and size <= 1):
-                return None
-        asked = known[0].coord if known else None
-    elif key == "vertical":
-        asked = bare("pressure" if measures(units, "Pa") else "depth", {"units": str(units)})
-        asked = asked if columns.matching(asked) else bare("altitude", {"units": str(units)})
-    else:
-        asked = bare(key, {"units": units} if units else {}) if meaning(key) in VERTICAL else None
-    if asked is None or not any(varying(v, asked) for v in grid.values()):
-        return None
-    levels = columns.matching(asked)
-    assert levels is not None
-    coord, nominal = levels.coord.copy(), grid.coords.get(levels.dim)
-    seen = nominal.attrs.get("units") if nominal is not None and is_parametric(nominal) else None
-    if coord.name not in columns.ds.coords and measures(seen, str(coord.attrs.get("units"))):
-        coord.attrs["units"] = seen  # such as the hPa in which hybrid levels are labelled
-    return coord
-
-
-def _named(grid: xr.Dataset, key: str, argument: str) -> xr.DataArray:
-    name = find(grid, *VERTICAL) if key == "vertical" else counterpart(grid, xr.DataArray(name=key))
-    if name is None or not is_numeric(grid[name]):
-        choices = [name for name, c in grid.coords.items() if c.ndim and is_numeric(c)]
-        raise ValueError(
-            f"{argument} names {key!r}, which is not a numeric coordinate of the state. Use "
-            f"'horizontal' or one of {listed(choices)}, or add it with assign_coords."
-        )
-    if name != key and meaning(key) not in (None, "level", meaning(name, grid[name].attrs)):
-        raise ValueError(
-            f"{argument} names {key!r}, but the state's vertical coordinate is {name!r}. "
-            f"Give the length in its units, as {argument}={{{name!r}: ...}}."
-        )
-    return grid[name]
-
-
-def _in_units(size: float, units: str | None, target: str | None, label: str) -> float:
-    if units is None:
-        return size
-    if target is None or not measures(units, target):
-        raise ValueError(
-            f"{label} is in {units}, but its coordinate is in {target or 'no stated units'}. "
-            "Give a plain number in the coordinate's terms, or set its attribute 'units'."
-        )
-    return float(convert(size, units, target, name=label, difference=True))
-
-
-def _as_km(lat: xr.DataArray, grid: xr.Dataset, size: float, label: str) -> float:
-    """A plain number is km, unless it only makes sense in the units of a projection."""
-    if (projection := lat.encoding.get(PROJECTION)) is None or (x := grid[projection.x]).size < 2:
-        return size
-    km = math.radians(EARTH_RADIUS) if projection.rotated else projection.scale / 1000
-    step, span = (
-        float(abs(x[1] - x[0])),
-        math.hypot(np.ptp(x.values), np.ptp(grid[projection.y].values)),
-    )
-    if not (step <= size <= 10 * span) or step * km <= size <= 10 * span * km:
-        return size
-    warn(
-        f"{label}={size:g} would be km, which does not fit this grid, so it is taken in the units "
-        f"of {projection.x!r}. Write it as '{size * km:g} km'."
-    )
-    return size * km
-
-
-def _axis(
-    grid: xr.Dataset, key: str, size: float, units: str | None, argument: str
-) -> xr.DataArray:
-    """The coordinate that a key of a radius stands for."""
-    if (coord := _physical(grid, key, size, units)) is None:
-        return _named(grid, key, argument)
-    if units is None and Vertical(coord).units == "Pa" and size <= 1100:
-        warn(f"{argument}[{key!r}]={size:g} is in Pa, as the state is. Do you mean '{size:g} hPa'?")
-    return coord
-
-
-def _plane(grid: xr.Dataset, taken: set[Hashable], argument: str) -> tuple[list[Hashable], bool]:
-    names, sphere = _horizontal(grid, taken)
-    vertical = find(grid, *VERTICAL)
-    if not names and not taken and vertical is not None and grid[vertical].ndim:
-        names = [vertical]  # a single column
-    if not names:
-        raise ValueError(
-            f"{argument} needs coordinates to measure distance on, and the state has none "
-            f"(its dimensions: {listed(grid.dims)}). Add them with assign_coords, or "
-            f"leave {argument} out."
-        )
-    return names, sphere
-
-
 def _is_physical(coord: xr.DataArray) -> bool:
     return meaning(coord.name, coord.attrs) in VERTICAL[:3] and not is_parametric(coord)
 
@@ -198,7 +51,7 @@ def _is_physical(coord: xr.DataArray) -> bool:
 def _surface(grid: xr.Dataset, coord: xr.DataArray) -> float:
     if not is_vertical(coord):
         return math.nan
-    columns = _columns(grid)
+    columns = columns_of(grid)
     if columns and _is_physical(coord) and any(varying(v, coord) for v in grid.values()):
         return 0.0  # each variable has its own
     return Vertical(coord).surface
@@ -266,9 +119,9 @@ class Space:
     @classmethod
     def spanning(cls, grid: xr.Dataset, several: Sequence[Lengths], argument: str) -> Space:
         """The space with every axis of ``several`` lengths. Its own metric is the widest."""
-        sizes = [_sizes(lengths, argument) for lengths in several]
+        sizes = [sizes_of(lengths, argument) for lengths in several]
         found = [
-            {k: _axis(grid, k, *size, argument) for k, size in own.items() if k != "horizontal"}
+            {k: axis_of(grid, k, *size, argument) for k, size in own.items() if k != "horizontal"}
             for own in sizes
         ]
         axes: dict[Hashable, list[xr.DataArray]] = {
@@ -276,16 +129,16 @@ class Space:
         }
         sphere = False
         if any("horizontal" in own for own in sizes):
-            names, sphere = _plane(grid, set(axes), argument)
+            names, sphere = plane_of(grid, set(axes), argument)
             axes = {"horizontal": [grid[name] for name in names], **axes}
         radii = np.full((len(several), len(axes)), np.inf)
         for row, own, named in zip(radii, sizes, found, strict=True):
             for key, (size, units) in own.items():
                 axis, label = named[key].name if key in named else key, f"{argument}[{key!r}]"
                 first, on_sphere = axes[axis][0], sphere and key == "horizontal"
-                size = _as_km(first, grid, size, argument) if on_sphere and not units else size
+                size = as_km(first, grid, size, argument) if on_sphere and not units else size
                 target = "km" if on_sphere else Vertical(first).units
-                row[list(axes).index(axis)] = _in_units(size, units, target, label)
+                row[list(axes).index(axis)] = in_units(size, units, target, label)
         coords = [coord for own in axes.values() for coord in own]
         periods, widths = [period(coord) for coord in coords], [len(own) for own in axes.values()]
         if sphere:
@@ -316,7 +169,8 @@ class Space:
     def cell_coordinates(self, grid: xr.DataArray, moment: int = 0) -> list[xr.Variable | None]:
         """The same for a state variable, at the time with the index ``moment``."""
         found = self.coordinates(grid)
-        placed = any(coord is not None and coord.ndim for coord in found)
+        spread = any(c is not None and c.ndim for c in found) or grid.ndim > 1
+        placed = spread or at_the_surface(grid.name, grid) or bool(grid.ndim and find(grid, "lat"))
         for i, coord in enumerate(self.coords):
             if is_vertical(coord):
                 found[i] = _level(

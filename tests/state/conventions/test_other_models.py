@@ -24,7 +24,9 @@ def means(ds, obs):
 
 
 def stretched(a, b):
-    return (1 - b) * np.sinh(a * S) / np.sinh(a) + b * (np.tanh(a * (S + 0.5)) / np.tanh(a / 2) - 1) / 2
+    return (1 - b) * np.sinh(a * S) / np.sinh(a) + b * (
+        np.tanh(a * (S + 0.5)) / np.tanh(a / 2) - 1
+    ) / 2
 
 
 # The terms of each formula of CF Appendix D, and the levels that they give. A tuple is a field.
@@ -71,14 +73,18 @@ def test_the_formulas_of_cf(name):
         where = {"pressure": ([*levels, np.sqrt(levels[0] * levels[1])], "Pa")}
     else:
         where = {"altitude": ([*levels, (levels[0] + levels[1]) / 2], "m")}
-    assert_allclose(means(ds, observed("q", np.arange(4), **ORIGIN, **where)), [0, 1, 2, 0.5], atol=1e-9)
+    assert_allclose(
+        means(ds, observed("q", np.arange(4), **ORIGIN, **where)), [0, 1, 2, 0.5], atol=1e-9
+    )
 
 
 @pytest.mark.parametrize("family", ["cam", "echam", "cdo"])
 def test_hybrid_coefficients_without_a_formula(family):
     a, b = np.array([0.1, 0.2, 0.05]), np.array([0.0, 0.3, 0.9])
     ps = xr.DataArray([[7e4, 9e4], [8e4, 1e5]], GRID, attrs={"units": "Pa"})
-    ds = xr.Dataset({"T": np.log(xr.DataArray(1e5 * a, dims="lev") + xr.DataArray(b, dims="lev") * ps)})
+    ds = xr.Dataset(
+        {"T": np.log(xr.DataArray(1e5 * a, dims="lev") + xr.DataArray(b, dims="lev") * ps)}
+    )
     ds["T"].attrs = {}
     if family == "cam":
         ds = ds.assign(hyam=("lev", a), hybm=("lev", b), PS=ps)
@@ -117,7 +123,11 @@ def test_any_levels_of_the_user_equal_numpy_in_every_member(seed):
 def test_fvcom_has_currents_between_three_nodes():
     sigma, h = np.array([-0.1, -0.5, -0.9]), np.array([10.0, 20, 60])
     ds = xr.Dataset(
-        {"h": ("node", h), "zeta": ("node", np.zeros(3)), "nv": (("three", "nele"), [[1], [2], [3]])},
+        {
+            "h": ("node", h),
+            "zeta": ("node", np.zeros(3)),
+            "nv": (("three", "nele"), [[1], [2], [3]]),
+        },
         {"lat": ("node", [0.0, 0, 3]), "lon": ("node", [0.0, 3, 0])},
     ).assign_coords(latc=("nele", [1.0]), lonc=("nele", [1.0]))
     ds.coords["siglay"] = ("siglay", "node"), sigma[:, None] + 0 * h
@@ -171,6 +181,23 @@ def test_a_nemo_restart_has_one_set_of_dimensions():
     assert_allclose(means(ds, obs), 10.15, rtol=1e-6)
 
 
+def test_nemo_levels_that_follow_the_floor_come_from_the_mesh():
+    ds = nemo()
+    depths = ds.deptht.values[:, None, None] * (1 + ds.nav_lat.values)
+    ds = ds.assign(gdept_0=(("t", "z", "y", "x"), depths[None]), toce=ds.toce.copy(data=depths))
+    assert_allclose(means(ds, observed("toce", [0.0], depth=11.0, lat=0.3, lon=10.15)), 11)
+
+
+def test_two_grids_on_the_same_dimensions_must_be_named():
+    ds = nemo().rename(nav_lat="tlat", nav_lon="tlon", gphiu="ulat", glamu="ulon", uoce="q")
+    ds = ds[["q", "ulat", "ulon"]].isel(depthu=0, drop=True)
+    obs = observed("q", [0.0], lat=0.3, lon=10.15)
+    with pytest.warns(UserWarning, match="could be the latitude of 'q'"):
+        means(ds, obs)
+    ds.q.encoding["coordinates"] = "ulon ulat"
+    assert_allclose(means(ds, obs), 10.15, rtol=1e-6)
+
+
 @pytest.mark.parametrize("perturbed", [False, True])
 def test_land_without_a_mask_is_noticed_where_it_is_touched(perturbed):
     ds = nemo()[["toce"]]
@@ -208,8 +235,8 @@ MAPPINGS = {
     "rotated": (
         {"grid_mapping_name": "rotated_latitude_longitude"}
         | {"grid_north_pole_latitude": 40.0, "grid_north_pole_longitude": -170.0},
-        "+proj=ob_tran +o_proj=longlat +o_lat_p=40 +lon_0=10 +to_meter=0.0174532925199433",
-        ("rlon", "rlat", "degrees", 1.0, 1.0),
+        "+proj=ob_tran +o_proj=longlat +o_lat_p=40 +lon_0=10",
+        ("rlon", "rlat", "degrees", 1.0, np.pi / 180),
     ),
     "lambert": (
         {"grid_mapping_name": "lambert_conformal_conic", "standard_parallel": [45.0, 55.0]}
@@ -270,16 +297,27 @@ def sphere(count):
 def test_global_meshes(layout):
     lat, lon = sphere(2400)
     if layout == "cubed sphere":
-        dims, north, east = ("nf", "Ydim", "Xdim"), {"units": "degrees_north"}, {"units": "degrees_east"}
+        dims, north, east = (
+            ("nf", "Ydim", "Xdim"),
+            {"units": "degrees_north"},
+            {"units": "degrees_east"},
+        )
         lats, lons = (np.degrees(a).reshape(6, 20, 20) for a in (lat, lon))
         coords = {"lats": (dims, lats, north), "lons": (dims, lons, east)}
-        coords |= {"Ydim": ("Ydim", np.arange(20.0), north), "Xdim": ("Xdim", np.arange(20.0), east)}
+        coords |= {
+            "Ydim": ("Ydim", np.arange(20.0), north),
+            "Xdim": ("Xdim", np.arange(20.0), east),
+        }
         ds = xr.Dataset({"q": (dims, np.sin(np.radians(lats)))}, coords)
     else:
-        dim, names = ("nCells", ("latCell", "lonCell")) if layout == "mpas" else ("n", ("lat", "lon"))
+        dim, names = (
+            ("nCells", ("latCell", "lonCell")) if layout == "mpas" else ("n", ("lat", "lon"))
+        )
         ds = xr.Dataset({"q": (dim, np.sin(lat)), names[0]: (dim, lat), names[1]: (dim, lon)})
     ds = xr.concat([ds, ds], "member", data_vars="all", coords="all")
-    assert_allclose(means(ds, observed("q", [0.0, 1], lat=[30, 1], lon=1.0)), [0.5, 0.01745], atol=2e-3)
+    assert_allclose(
+        means(ds, observed("q", [0.0, 1], lat=[30, 1], lon=1.0)), [0.5, 0.01745], atol=2e-3
+    )
 
 
 def test_members_on_different_grids_are_refused():
@@ -310,6 +348,10 @@ def test_a_forecast_is_analysed_at_its_valid_times(layout):
     analysis = ds.da.enkf(observed("t", [1.0], time=START + leads[1]), obs_error=1)
     assert_array_equal(abs(analysis.t - ds.t).max("member").squeeze() > 1e-12, [False, True, False])
     assert analysis.t.dims == ds.t.dims
+    if layout in ("cfgrib", "one start"):  # observations that are labelled like the forecast
+        along = ds.t.dims[1]
+        obs = xr.ones_like(ds.isel({"member": 0, along: [1]})).drop_vars("init", errors="ignore")
+        xr.testing.assert_equal(ds.da.enkf(obs, obs_error=1), analysis)
 
 
 def test_tidy_data_is_not_touched_and_no_field_is_read():

@@ -10,7 +10,7 @@ import xarray as xr
 
 # CF has no words for these, so they stand in a variable's encoding.
 WET = "wet_mask"  # the name of the variable that is 0 on its land
-CONSTANT = "constant"  # "grid" or "terrain", for what is no part of the state
+CONSTANT = "constant"  # "grid" or "terrain", for what is no part of the state; see is_constant
 OFFSET = "offset"  # what must be added to give the quantity of its standard name
 DOUBT = "doubt"  # a warning for whoever observes it
 
@@ -83,6 +83,13 @@ class Draft:
         """Mark the variables that match ``pattern`` as no part of the state."""
         for name in self.fields(pattern):
             self.note(name, CONSTANT, kind)
+
+    def settings(self, *flat: str) -> None:
+        """Mark as constant what lies on no dimension that begins like one of ``flat``."""
+        placed = {dim for dim in self.sizes if str(dim).startswith(flat)}
+        for name in self.fields() if placed else ():
+            if placed.isdisjoint(self.dims(name)) and self[name].dtype.kind == "f":
+                self.note(name, CONSTANT, "terrain")
 
     def once(self, name: Hashable) -> xr.Variable:
         """A variable at its first time and member."""

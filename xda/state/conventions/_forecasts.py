@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 
 import pandas as pd
 import xarray as xr
@@ -53,3 +53,26 @@ def valid_dim(ds: xr.Dataset, member: Hashable | None) -> Hashable | None:
         return None
     dims = [dim for dim in valid.dims if valid.sizes[dim] > 1] or valid.dims[-1:]
     return dims[0] if len(dims) == 1 else None
+
+
+def _dated(ds: xr.Dataset) -> xr.Dataset:
+    translate(draft := Draft(ds, set()))
+    return draft.dataset()
+
+
+def start_dim(ds: xr.Dataset, labels: Collection[Hashable]) -> Hashable | None:
+    """The dimension of the starts, if there are several of several leads that ``labels`` lack."""
+    leads = [dim for dim in _LEADS if ds.sizes.get(dim, 1) > 1 and dim not in labels]
+    starts = [dim for dim in _STARTS if ds.sizes.get(dim, 1) > 1]
+    return starts[0] if starts and leads and "valid_time" in _dated(ds).coords else None
+
+
+def with_valid_time(obs: xr.Dataset, grid: xr.Dataset) -> xr.Dataset:
+    """Observations that are labelled as a forecast is, with the time at which they hold."""
+    leads = [name for name in _LEADS if name in obs.coords and name not in grid.dims]
+    if not leads:
+        return obs
+    if not any(name in obs.coords for name in (*_STARTS, "valid_time")):
+        starts = [n for n in _STARTS if n in grid.coords and not grid[n].ndim]
+        obs = obs.assign_coords({name: grid.variables[name] for name in starts[:1]})
+    return _dated(obs)

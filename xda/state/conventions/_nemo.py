@@ -5,6 +5,9 @@ from __future__ import annotations
 import re
 from collections.abc import Hashable
 
+import numpy as np
+import xarray as xr
+
 from xda.state._coords import meaning
 from xda.state.conventions._draft import DOUBT, WET, Draft
 
@@ -12,6 +15,7 @@ _MARKS = r"nav_(lat|lev)\w*|depth[tuvw]|gphi[tuv]|[tuv]mask(util)?"
 _GRID = (
     r"[tuvwf]mask(util)?|e[12][tuvf]|e3[tuvwf]+_(0|1d)|gdep[tuvw](_0|_1d)?|ff(_[tf])?|mbathy|misf"
 )
+_DEPTH = {"standard_name": "depth", "units": "m", "positive": "down"}
 _ON_FACES = {
     "u": r"u[nb]|uo(ce|s)?|vozo\w+|sozo\w+|ssu|utau|tauuo|e3u",
     "v": r"v[nb]|vo(ce|s)?|vome\w+|some\w+|ssv|vtau|tauvo|e3v",
@@ -29,6 +33,7 @@ def translate(draft: Draft) -> None:
     if not any(re.fullmatch(_MARKS, str(name)) for name in draft.variables):
         return
     draft.constants(_GRID)
+    _levels(draft)
     for pattern, standard_name in _STANDARD_NAMES.items():
         for name in draft.fields(pattern):
             draft.describe(name, standard_name=standard_name)
@@ -70,11 +75,28 @@ def _place(draft: Draft, name: Hashable, point: str) -> bool:
     if any(n in draft.named(name) and n != "nav_lat" for n in fitting):
         return True
     own = [n for n in fitting if re.fullmatch(f"(?i)(nav_lat_(grid_)?|gphi){point}", str(n))]
-    if not own or (point == "t" and "nav_lat" in fitting and "gphit" not in own):
-        return "nav_lat" not in fitting
-    lat = str(own[0])
-    draft.note(name, "coordinates", f"{lat} {lat.replace('lat', 'lon').replace('gphi', 'glam')}")
-    return True
+    if own or "nav_lat" in fitting:
+        lat = str([*own, "nav_lat"][0])
+        lon = lat.replace("lat", "lon").replace("gphi", "glam")
+        draft.note(name, "coordinates", f"{lat} {lon}")
+    return bool(own) or "nav_lat" not in fitting
+
+
+def _levels(draft: Draft) -> None:
+    """A restart has its depths in ``nav_lev``. Only the mesh shows that levels follow the floor."""
+    if "nav_lev" in draft and len(draft.dims("nav_lev")) == 1:
+        depths = draft.once("nav_lev")
+        if (np.diff(depths.values) != 1).any():  # or else it numbers the levels
+            draft.put("nav_lev", depths.copy(deep=False), coord=True)
+            draft.describe("nav_lev", **_DEPTH)
+    for name, dims in (("gdept_0", "deptht depthu depthv nav_lev"), ("gdepw_0", "depthw")):
+        if name not in draft or len(draft.dims(name)) < 3:
+            continue
+        depths = draft.once(name).squeeze()
+        if depths.ndim == 3 and float(np.ptp(depths[0].values)) > 1e-3:
+            for dim in (d for d in dims.split() if draft.sizes.get(d) == depths.shape[0]):
+                own = xr.Variable([dim, *depths.dims[1:]], depths.data, _DEPTH)
+                draft.put(f"depth_along_{dim}", own, coord=True)
 
 
 def _mask(draft: Draft, name: Hashable, point: str) -> Hashable | None:
@@ -90,7 +112,7 @@ def _mask(draft: Draft, name: Hashable, point: str) -> Hashable | None:
     if len(foreign) == 1 and not levels:  # a field at the surface
         mask = mask.isel({foreign[0]: 0})
     elif len(foreign) == len(levels) == 1 and mask.sizes[foreign[0]] == draft.sizes[levels[0]]:
-        mask = type(mask)([levels[0] if d == foreign[0] else d for d in mask.dims], mask.data)
+        mask = xr.Variable([levels[0] if d == foreign[0] else d for d in mask.dims], mask.data)
     elif len(foreign) == 1:  # such as the categories of sea ice
         mask = mask.isel({foreign[0]: 0})
     else:

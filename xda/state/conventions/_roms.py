@@ -37,6 +37,7 @@ def translate(draft: Draft) -> None:
         draft.describe(known, standard_name=standard_name)
     if "angle" in draft:
         draft.own("angle").attrs["standard_name"] = ANGLE
+    draft.settings("xi_", "eta_")
     draft.constants(_GRID)
     draft.constants("h|hraw", "terrain")
     masks = [n for n in ("mask_rho", "mask_u", "mask_v", "mask_psi") if n in draft]

@@ -38,6 +38,7 @@ def translate(draft: Draft) -> None:
         draft.describe(name, standard_name=standard_name)
     for name in ("PRES", "P_HYD"):
         draft.describe(name, standard_name="air_pressure", units="Pa")
+    draft.settings("west_east", "south_north")
     draft.constants(_GRID)
     draft.constants("HGT(_[MUV])?|PH?B|MUB|ALB|T_INIT", "terrain")
     pressure = {"base": "PB", "departure": "P"} | ({"ps": "PSFC"} if "PSFC" in draft else {})

@@ -1,0 +1,34 @@
+"""Forecasts from several starts, each of which meets the observations of its own valid times."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+
+import xarray as xr
+
+from xda.state._diagnostics import without_diagnostics
+from xda.state.conventions._forecasts import start_dim
+
+
+def several_starts(ds: xr.Dataset, obs: xr.Dataset) -> Hashable | None:
+    """The dimension of the starts, if ``ds`` has several of them and several leads."""
+    return start_dim(ds, obs.coords) if isinstance(obs, xr.Dataset | xr.DataArray) else None
+
+
+def analysed_apart(
+    ds: xr.Dataset, dim: Hashable, analyse: Callable[[xr.Dataset], xr.Dataset]
+) -> xr.Dataset:
+    """The analysis of each start along ``dim``, with the diagnostics along it too."""
+    ds = without_diagnostics(ds)
+    parts = [analyse(ds.isel({dim: [i]})) for i in range(ds.sizes[dim])]
+    reported = [name for name in parts[0].coords if name not in ds.coords]
+    return xr.concat(parts, dim, data_vars="minimal", coords=reported, compat="override")
+
+
+def compared_apart(
+    ds: xr.Dataset, dim: Hashable, compare: Callable[[xr.Dataset], xr.Dataset]
+) -> xr.Dataset:
+    """The rows of each start along ``dim``, one after another, each labelled with its start."""
+    parts = [compare(ds.isel({dim: [i]})) for i in range(ds.sizes[dim])]
+    rows = xr.concat(parts, "obs")
+    return rows.assign_coords(init=("obs", ds[dim].values.repeat(parts[0].sizes["obs"])))
