@@ -1,6 +1,7 @@
 """The kernels do not depend on numba's private option."""
 
 import runpy
+import types
 
 import numba
 import numpy as np
@@ -37,3 +38,10 @@ def test_helpers_compile_without_the_private_option(change, monkeypatch):
     assert "_nrt" not in copy["_OPTIONS"]
     helper = copy["inner"](lambda x: _lanes.total(_lanes.load(x, 0)))
     assert njit(lambda x: helper(x))(np.arange(8.0)) == 28
+
+
+def test_compiling_is_announced_once(caplog, monkeypatch):
+    monkeypatch.setattr(_lanes._Notice, "said", False)
+    for module in ("elsewhere", "xda.somewhere", "xda.somewhere"):
+        numba.njit(types.FunctionType((lambda: 1).__code__, {"__name__": module}))()
+        assert caplog.text.count("xda is compiling") == module.startswith("xda")

@@ -8,14 +8,17 @@ import time
 import uuid
 from contextlib import contextmanager
 
+import cloudpickle
 import dask
+import dask.array
 import numpy as np
 import pytest
 import xarray as xr
+from dask.callbacks import Callback
 from textbook import globe, scattered, twin
 
 import xda
-from xda.backend import _reread
+from xda.backend import _bundles, _reread, _sending
 from xda.filters import _correction
 
 METHODS = ["etkf", "denkf", "stochastic"]
@@ -277,3 +280,55 @@ def test_an_analysis_does_without_dasks_private_classes(monkeypatch):
     assert not any("after" in name for name in lazy.t.data.dask.layers)
     assert any("after" in name for name in prior.chunk(lat=3).da.enkf(obs).t.data.dask.layers)
     assert_same(lazy, prior.da.enkf(obs, radius=4000))
+
+
+def test_variables_and_levels_share_their_tasks(monkeypatch):
+    prior, obs = ocean(0)
+    prior, calls, real = prior.assign(q=prior.t * 2), [], _correction.local_update
+    monkeypatch.setattr(_correction, "local_update", lambda *a: calls.append(a) or real(*a))
+    lazy = prior.chunk(lat=3, depth=1).da.enkf(obs, radius=4000).compute()
+    assert len(calls) == 3
+    assert_same(lazy, prior.da.enkf(obs, radius=4000))
+    monkeypatch.setattr(_bundles, "_BUNDLE", 10_000)  # two blocks
+    assert_same(prior.chunk(lat=3, depth=1).da.enkf(obs, radius=4000), lazy)
+
+
+def test_many_small_variables_are_read_again_and_not_held(monkeypatch):
+    prior, obs, _ = globe()
+    names = [f"v{i}" for i in range(30)]
+    draw = dask.array.random.default_rng(0).random
+    prior = prior.assign(
+        {n: (prior.t.dims, draw(prior.t.shape, chunks=(-1, 3, -1))) for n in names}
+    )
+    obs, held = obs.assign({name: obs.t - 280 for name in names}).head(obs=3)[names], []
+    for module, limit in [(_reread, "_HELD"), (_bundles, "_BUNDLE")]:
+        monkeypatch.setattr(module, limit, 2 * prior.t.nbytes)
+
+    def note(key, result, graph, state, worker):
+        held.append(sum(getattr(value, "nbytes", 0) for value in state["cache"].values()))
+
+    with Callback(posttask=note):
+        prior[names].da.enkf(obs, obs_error=1.0, radius=4000).max().compute(scheduler="synchronous")
+    assert max(held) < 8 * prior.t.nbytes
+
+
+def graph_bytes(ds):
+    return len(cloudpickle.dumps(dict(ds.__dask_graph__())))
+
+
+def test_large_arguments_reach_a_cluster_apart_from_the_graph(cluster, monkeypatch):
+    prior, obs, _ = globe(count=20_000)
+    obs = scattered(obs)
+    monkeypatch.setattr(_sending, "_INLINE", 50_000)
+    monkeypatch.setattr(_sending, "_PIECE", 100_000)
+    with dask.config.set(scheduler=cluster):
+        lazy = prior.chunk(lat=3).da.enkf(obs, radius=2000)
+        assert graph_bytes(lazy) < 200_000
+        assert_same(lazy, prior.da.enkf(obs, radius=2000))
+
+
+def test_a_large_state_is_cut_for_each_group_of_members(monkeypatch):
+    model = xda.Lorenz96(size=12)
+    _, obs, first = twin(model, steps=2, members=4)
+    monkeypatch.setattr("xda.models._parallel._DIRECT", -1)
+    assert_same(first.chunk(site=5).da.enkf(obs, model=model), first.da.enkf(obs, model=model))

@@ -1,14 +1,16 @@
 """The path that CuPy takes, held equal to the CPU's.
 
-Without a GPU it runs under array-api-strict on a device that refuses conversion to NumPy.
+Without a GPU it runs under array-api-strict, and on a stand-in for CuPy.
 """
 
 import sys
+from contextlib import nullcontext
 
 import array_api_strict as strict
 import numpy as np
 import pytest
 import xarray as xr
+from cupy_stand_in import installed
 from textbook import globe, scattered, twin
 
 import xda
@@ -28,9 +30,10 @@ def to_gpu(ds):
     return ds.da.to_device("gpu")
 
 
-@pytest.fixture(params=[to_strict, to_gpu])
+@pytest.fixture(params=["strict", "stand-in", "gpu"])
 def move(request):
-    return request.param
+    with installed() if request.param == "stand-in" else nullcontext():
+        yield to_strict if request.param == "strict" else to_gpu
 
 
 def assert_same(result, expected, atol=1e-7):
@@ -123,13 +126,14 @@ def test_perturb_departures_and_restart(move, tmp_path):
     xr.testing.assert_allclose(run.compute(), first.da.enkf(obs, model=model), atol=1e-7)
 
 
-def test_gpu_arrays_inside_dask_chunks():
+@pytest.mark.parametrize("move", ["stand-in", "gpu"], indirect=True)
+def test_gpu_arrays_inside_dask_chunks(move):
     prior, obs, _ = globe(land=True)
-    lazy = to_gpu(prior.chunk(lat=4, member=5))
+    lazy = move(prior.chunk(lat=4, member=5))
     assert_same(lazy.da.enkf(obs, radius=4000), prior.da.enkf(obs, radius=4000))
     model = xda.KuramotoSivashinsky(22, 32)
     _, obs, first = twin(model, steps=3)
-    run = to_gpu(first.chunk(x=16)).da.enkf(obs, model=model, radius=8)
+    run = move(first.chunk(x=16)).da.enkf(obs, model=model, radius=8)
     assert_same(run, first.da.enkf(obs, model=model, radius=8))
 
 

@@ -146,6 +146,11 @@ def cut(array: np.ndarray, block: Block) -> np.ndarray:
 
 def scattered(shares: Array, columns: np.ndarray, count: int) -> Array:
     """``(rows, count)`` in which column ``j`` of ``shares`` is added to column ``columns[j]``."""
+    if isinstance(shares, np.ndarray) and shares.dtype == float:
+        total = np.empty((len(shares), count))
+        for i, row in enumerate(shares):
+            total[i] = np.bincount(columns, row, count)
+        return total
     xp, zero = namespace(shares), like(np.zeros((shares.shape[0], 1)), shares)
     shares = xp.concat([shares, zero], axis=1)
     total, left = xp.broadcast_to(zero, (shares.shape[0], count)), np.arange(columns.size)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from xda.backend._arrays import Array, is_lazy
 from xda.backend._blocks import Block, Deferred, blocks_of, task_name
+from xda.backend._sending import cluster
 
 _BUNDLE = 2**27  # bytes that one task takes, unless a single block is larger
 
@@ -36,6 +37,17 @@ def _bundles(pieces: list[_Piece]) -> Iterator[list[_Piece]]:
     yield pieces[start:]
 
 
+def _narrowed(
+    work: Callable[..., list[Array]],
+    narrow: Callable[..., Any] | None,
+    where: list[tuple[int, Block]],
+    about: object,
+    shared: object,
+    *blocks: Array,
+) -> list[Array]:
+    return work(where, about, shared if narrow is None else narrow(where, about, shared), *blocks)
+
+
 def map_bundles(
     arrays: Sequence[Array],
     axes: Sequence[Sequence[int]],
@@ -47,8 +59,9 @@ def map_bundles(
     """``work(where, about, shared, *blocks)`` on bundles of blocks, which keep shape and dtype.
 
     The blocks of a bundle lie at the same place along the ``axes`` of their arrays. ``where``
-    lists the number of each one's array, and its slices. So that a worker receives only what it
-    needs, ``shared`` becomes ``narrow(where, about, shared)``, in one task for each place.
+    lists the number of each one's array, and its slices. ``shared`` first becomes
+    ``narrow(where, about, shared)``: on a cluster in a task of its own for each place, so that a
+    worker receives only what it needs.
     """
     import dask.array
     from dask.highlevelgraph import HighLevelGraph
@@ -61,15 +74,16 @@ def map_bundles(
             place = tuple((block[axis].start, block[axis].stop) for axis in own)
             places[place].append(_Piece(i, key, block, size))
     name, narrowed, names = task_name(work), task_name(narrow), [task_name(work) for _ in arrays]
+    apart = cluster() is not None  # Dask's own threads would read every block before those tasks
     layer: dict[Any, Any] = {}
     outputs: list[dict[Any, Any]] = [{} for _ in arrays]
     for n, pieces in enumerate(places.values()):
         given = shared.key
-        if narrow is not None:
+        if narrow is not None and apart:
             given = (narrowed, n)
             layer[given] = (partial(narrow, _where(pieces)), about.key, shared.key)
         for m, bundle in enumerate(_bundles(pieces)):
-            function = partial(work, _where(bundle))
+            function = partial(_narrowed, work, None if apart else narrow, _where(bundle))
             blocks = [(arrays[piece.array].name, *piece.key) for piece in bundle]
             layer[name, n, m] = (function, about.key, given, *blocks)
             for i, piece in enumerate(bundle):

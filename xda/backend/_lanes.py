@@ -217,7 +217,7 @@ class _Notice(event.Listener):
 
     def on_start(self, event: Any) -> None:
         if not self.said and str(event.data["dispatcher"].py_func.__module__).startswith("xda."):
-            self.said = True
+            _Notice.said = True
             logging.getLogger("xda").warning(
                 "xda is compiling for this processor. It takes a few seconds, and is kept on disk."
             )

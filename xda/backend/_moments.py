@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from xda.backend._arrays import Array, namespace
+from xda.backend._arrays import Array, is_lazy, namespace
 from xda.backend._lanes import WIDTH, at, kernel, load, splat, store
 
 _SMALL = 2048  # values, up to which a loop beats a call to BLAS
@@ -33,10 +33,10 @@ def moments(x: Array) -> Array:
     if _compiled(x):
         _moments(x, result := np.empty((2, x.shape[1])))
         return result
+    if is_lazy(x) and x.numblocks[0] == 1:
+        return x.map_blocks(moments, chunks=((2,), *x.chunks[1:]), meta=x._meta)
     xp, shifted = namespace(x), x - x[0, ...]
-    shift = xp.mean(shifted, axis=0)
-    variance = xp.sum((shifted - shift) ** 2, axis=0) / (x.shape[0] - 1)
-    return xp.stack([x[0, ...] + shift, variance])
+    return xp.stack([x[0, ...] + xp.mean(shifted, axis=0), xp.var(shifted, axis=0, correction=1)])
 
 
 def inflated(x: Array, factor: Any) -> Array:
@@ -71,7 +71,8 @@ def whitened(
         return rows, scaled
     xp, used = namespace(x), innovation == innovation
     scale = (x.shape[0] - 1) ** -0.5 / error
-    rows = xp.where(used, (x - mean) * (scale * factor), 0.0).T
+    weight = scale if isinstance(factor, float) and factor == 1 else scale * factor
+    rows = xp.where(used, (x - mean) * weight, 0.0).T
     rows = rows.copy() if isinstance(rows, np.ndarray) else rows
     return rows, xp.where(used, innovation * scale, 0.0)
 

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import uuid
+from typing import Any
 
 from xda.backend._arrays import Array, is_lazy
-from xda.backend._blocks import Deferred, blocks_of, is_deferred, last, later, task_name
+from xda.backend._blocks import Deferred, blocks_of, is_deferred, last, task_name
 
 _HELD = 2**28  # bytes of all arrays that may wait in memory between two passes over them
 
@@ -20,13 +21,13 @@ def after(array: Array, first: Deferred[object], held: int) -> Array:
         return array  # Dask has changed inside. It will hold or spill the array, as it does others
 
 
-def _reread(array: Array, first: Deferred[object]) -> Array:
+def _reread(array: Array, done: Deferred[Any]) -> Array:
     import dask.array
     from dask._task_spec import Task, TaskRef, convert_legacy_graph
     from dask.highlevelgraph import HighLevelGraph
 
     # dask.graph_manipulation.bind is meant for this, but loses the dependencies of Task objects.
-    done, suffix, name = later(last, first, None), uuid.uuid4().hex, task_name(after)
+    suffix, name = uuid.uuid4().hex, task_name(after)
     keys = [(array.name, *index) for index, _ in blocks_of(array)]
     graph = convert_legacy_graph(dict(array.__dask_graph__().cull(set(keys))))
     tasks = {
@@ -49,5 +50,5 @@ def _reread(array: Array, first: Deferred[object]) -> Array:
         )
         if renamed.keys().isdisjoint(task.dependencies):
             layer[new] = Task(new, last, TaskRef(done.key), layer[new])
-    layers = HighLevelGraph.from_collections(name, layer, [array, done])
+    layers = HighLevelGraph.from_collections(name, layer, [array, done])  # type: ignore[list-item]
     return dask.array.Array(layers, name, array.chunks, meta=array._meta)

@@ -13,23 +13,29 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from distributed import Future
+    from distributed import Client, Future
 
 _INLINE = 2**20  # bytes that may stay in a graph
 _PIECE = 2**22  # bytes of one message
 
 
-def sent(functions: Sequence[Callable[..., Any]]) -> list[list[Future]] | None:
-    """The pieces of each function with its bound arguments; None if they can stay in the graph."""
+def cluster() -> Client | None:
+    """The client that Dask would compute with now, if it is one."""
     if "distributed" not in sys.modules:
         return None
-    import cloudpickle
     from dask.base import get_scheduler
     from distributed import Client
 
     client = getattr(get_scheduler(), "__self__", None)
-    if not isinstance(client, Client) or client.asynchronous:
+    return client if isinstance(client, Client) and not client.asynchronous else None
+
+
+def sent(functions: Sequence[Callable[..., Any]]) -> list[list[Future]] | None:
+    """The pieces of each function with its bound arguments; None if they can stay in the graph."""
+    if (client := cluster()) is None:
         return None
+    import cloudpickle
+
     try:
         texts = [cloudpickle.dumps(function) for function in functions]
     except Exception:  # Dask will say so, if the graph is ever sent

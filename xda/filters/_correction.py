@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ import numpy as np
 from xda._checks import warn
 from xda.backend import _threads
 from xda.backend._arrays import Array, is_lazy, like, memory_budget, namespace, on_host, to_host
-from xda.backend._blocks import Block, Deferred, opaque
+from xda.backend._blocks import Block, Deferred, last, later, opaque
 from xda.backend._bundles import map_bundles
 from xda.backend._reread import after
 from xda.filters._inflation import Factor
@@ -141,7 +141,11 @@ class Corrector:
         held = sum(x.nbytes for target, x in pairs if target.name is not None and is_lazy(x))
         sending = isinstance(correction, Correction) and any(map(is_lazy, priors))
         task = opaque(correction) if sending else correction
-        results = [x if t.name is None else after(x, correction, held) for t, x in pairs]
+        results = list(priors)
+        if held and not isinstance(correction, Correction):
+            # Nothing may be read again before all else is there that its task needs.
+            ready = later(last, correction, *(group.sent for group in self._groups), None)
+            results = [x if t.name is None else after(x, ready, held) for t, x in pairs]
         for group in self._groups:
             arrays = [results[i] for i in group.indices]
             if not isinstance(correction, Correction) or any(map(is_lazy, arrays)):
@@ -173,18 +177,20 @@ class _Group:
     def __init__(self, targets: list[Target], threads: int, indices: Sequence[int] = ()) -> None:
         self.targets, self.threads, self.indices = targets, threads, indices
         self._tiling: Tiling | None = None
-        self._sent: Deferred[list[Target]] | None = None
+
+    @cached_property
+    def sent(self) -> Deferred[list[Target]]:
+        """The targets as a task, which every analysis shares."""
+        return opaque(self.targets)
 
     def as_tasks(
         self, priors: Sequence[Array], correction: Deferred[Correction], local: bool
     ) -> list[Array]:
         """The analyses as tasks. Each gets the blocks at some sites, and the observations there."""
-        if self._sent is None:
-            self._sent = opaque(self.targets)
         axes = [t.axes(x.ndim - 1) for t, x in zip(self.targets, priors, strict=True)]
         narrow = _near if local and self.targets[0].places is not None else None
         axes = [[axis + 1 for axis in own] for own in axes]
-        return map_bundles(priors, axes, _bundle, narrow, self._sent, correction)
+        return map_bundles(priors, axes, _bundle, narrow, self.sent, correction)
 
     def now(self, priors: Sequence[Array], correction: Correction) -> list[Array]:
         """The analyses of arrays in memory."""

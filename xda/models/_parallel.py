@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import itertools
 import math
 import operator
 from collections.abc import Callable
@@ -14,11 +15,13 @@ import numpy as np
 import xarray as xr
 
 from xda.backend._arrays import Array, namespace
-from xda.backend._blocks import later, opaque
+from xda.backend._blocks import is_deferred, later, opaque, task_name
+from xda.backend._sending import cluster
 from xda.models._base import Model, Run
 from xda.models._stepping import begin, trajectory
 
 _GROUPS = 8  # of members, for a model that is quick in a batch
+_DIRECT = 2**29  # bytes that may cross between workers for the sake of fewer tasks
 _TASK_VALUES = 2**24  # of a forecast, that one task returns
 
 
@@ -42,8 +45,15 @@ class _Changes:
         return cls(memory, copy.deepcopy(run.rng), origin, run.step, run.elapsed, first)
 
 
+def _of_rows(source: xr.Dataset | None, run: Run, rows: slice, count: int) -> xr.Dataset | None:
+    if source is None or source.sizes.get(run.member) != count:
+        return source
+    return source.isel({run.member: rows})
+
+
 def _task(
     work: Callable[..., Array],
+    rows: slice,
     fixed: _Fixed,
     carried: _Changes,
     x: Array,
@@ -54,6 +64,7 @@ def _task(
     run = replace(fixed.run, **vars(carried))
     run.memory, run.rng = dict(run.memory), copy.deepcopy(run.rng)
     run.parameters = run.parameters | dict(zip(fixed.varying, parameters, strict=True))
+    source = _of_rows(fixed.source, run, rows, fixed.rows) if source is None else source
     if source is not None:
         sizes = {**run.layout.template.sizes, run.member: x.shape[-2], **source.sizes}
         blanks = {
@@ -68,7 +79,9 @@ def _task(
 class _Fixed:
     """What every task shares. The state's own data stays out of it."""
 
-    def __init__(self, model: Model, run: Run) -> None:
+    def __init__(self, model: Model, run: Run, rows: int) -> None:
+        self.rows = rows
+        self.source: xr.Dataset | None = None
         self.model, source = model, xr.Dataset() if run.source is None else run.source
         self.varying = [name for name, value in run.parameters.items() if np.ndim(value)]
         self.dims = {n: source.variables[n].dims for n in run.layout.names if n in source}
@@ -105,49 +118,64 @@ class Workers:
             else math.ceil(rows / _GROUPS)
         )
         self._groups = [slice(start, min(start + size, rows)) for start in range(0, rows, size)]
-        self._rows, self._local = rows, _Fixed(model, run)
-        self._fixed = opaque(self._local)
+        self._rows, self._local = rows, _Fixed(model, run, rows)
+        self._others = 0  # workers beside the one that holds a block
         self._source = run.source
         if run.source is not None:
             self._source = run.source.drop_vars(
                 [*self._local.dims, *run.parameters], errors="ignore"
             )
+            if not is_deferred(self._source):  # so it can travel once, with the model
+                self._local.source, self._source = self._source, None
+        self._fixed = opaque(self._local)
 
     def persist(self) -> None:
         """Send the model to the workers once, for many calls."""
         self._fixed = self._fixed.persist()
+        if (client := cluster()) is not None:
+            self._others = len(client.nthreads()) - 1 if client.nthreads() else self._rows
 
     def _start(
         self, work: Callable[..., Array], x: Array, run: Run, rows: slice, carried: Any
     ) -> Any:
-        source = self._source
-        if source is not None and source.sizes.get(run.member) == self._rows:
-            source = source.isel({run.member: rows})
+        source = _of_rows(self._source, run, rows, self._rows)
         parameters = [run.parameters[name][rows] for name in self._local.varying]
         if carried is None:
             changes = _Changes.of(run, rows if len(self._groups) > 1 else None)
             carried = opaque(changes)
-        return later(partial(_task, work), self._fixed, carried, x, source, *parameters)
+        return later(partial(_task, work, rows), self._fixed, carried, x, source, *parameters)
 
     def _by_member(self, x: Array) -> list[tuple[slice, Array]]:
         sizes = tuple(rows.stop - rows.start for rows in self._groups)
         blocks = x.rechunk((*[-1] * (x.ndim - 2), sizes, -1)).to_delayed().ravel()
         return list(zip(self._groups, blocks, strict=True))
 
-    def apply(self, work: Callable[..., Array], x: Array, run: Run) -> Array:
-        """``work(model, x, run)``, which gives ``(rows, size)``, computed on the workers."""
-        import dask
+    def _picked(self, x: Array) -> list[tuple[slice, Array]]:
+        blocks = x.rechunk(dict.fromkeys(range(x.ndim - 1), -1)).to_delayed().ravel()
+        return [(rows, later(partial(_rows, rows), *blocks)) for rows in self._groups]
 
-        tasks = [self._start(work, block, run, rows, None) for rows, block in self._by_member(x)]
-        # Run them before anything is built on them. Dask optimizes arrays and plain tasks apart,
-        # and would give each of the two its own run of the model.
-        tasks = list(dask.persist(*tasks))
+    def _regrouped(self, tasks: list[Any], x: Array) -> Array:
         parts = [
             _as_array(task, (rows.stop - rows.start, x.shape[-1]), x)
             for task, rows in zip(tasks, self._groups, strict=True)
         ]
-        result = namespace(x).concat(parts).rechunk((-1, x.chunks[-1])).persist()
-        changes = dask.compute(*(later(operator.itemgetter(1), task) for task in tasks))
+        return namespace(x).concat(parts).rechunk((-1, x.chunks[-1]))
+
+    def apply(self, work: Callable[..., Array], x: Array, run: Run) -> Array:
+        """``work(model, x, run)``, which gives ``(rows, size)``, computed on the workers."""
+        import dask
+
+        # Cutting every block for every group takes many small tasks. Where moving whole blocks
+        # costs less, each task picks its part from them.
+        direct = x.nbytes * self._others <= _DIRECT
+        groups = self._picked(x) if direct else self._by_member(x)
+        tasks = [self._start(work, block, run, rows, None) for rows, block in groups]
+        # Run them before anything is built on them. Dask optimizes arrays and plain tasks apart,
+        # and would give each of the two its own run of the model.
+        tasks = list(dask.persist(*tasks, optimize_graph=False))
+        result = (_in_columns(tasks, x) if direct else self._regrouped(tasks, x)).persist()
+        parts = tasks if direct else [later(_without_states, task) for task in tasks]
+        changes = later(_changes, *parts).compute(optimize_graph=False)
         run.rng.bit_generator.state = changes[0].rng.bit_generator.state
         run.elapsed, run.memory = changes[0].elapsed, changes[0].memory
         if len(changes) > 1:
@@ -168,6 +196,36 @@ class Workers:
                 x, carried = later(_last_state, task), later(operator.itemgetter(1), task)
             paths.append(xp.concat(parts))
         return xp.concat(paths, axis=1)
+
+
+def _rows(rows: slice, *blocks: Array) -> Array:
+    return namespace(blocks[0]).concat([block[..., rows, :] for block in blocks], axis=-1)
+
+
+def _columns(columns: slice, *results: tuple[Array, _Changes]) -> Array:
+    return namespace(results[0][0]).concat([x[:, columns] for x, _ in results])
+
+
+def _in_columns(tasks: list[Any], x: Array) -> Array:
+    """The states from ``tasks``, with all members together and the columns cut as ``x`` is."""
+    import dask.array
+    from dask.highlevelgraph import HighLevelGraph
+
+    name, keys = task_name(_columns), [task.key for task in tasks]
+    edges = itertools.pairwise(itertools.accumulate(x.chunks[-1], initial=0))
+    layer: dict[Any, Any] = {
+        (name, 0, i): (partial(_columns, slice(*ends)), *keys) for i, ends in enumerate(edges)
+    }
+    graph = HighLevelGraph.from_collections(name, layer, tasks)
+    return dask.array.Array(graph, name, ((x.shape[-2],), x.chunks[-1]), meta=x._meta)
+
+
+def _without_states(result: tuple[Array, _Changes]) -> tuple[None, _Changes]:
+    return None, result[1]
+
+
+def _changes(*results: tuple[Array, _Changes]) -> list[_Changes]:
+    return [changes for _, changes in results]
 
 
 def _last_state(result: tuple[Array, Any]) -> Array:

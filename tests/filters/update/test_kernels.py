@@ -1,12 +1,17 @@
 """Compiled helpers against their definitions."""
 
+import itertools
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from textbook import gaspari_cohn
 
 from xda.backend import _moments, _random
-from xda.filters.update import _lanczos
+from xda.filters.update import _kalman, _lanczos
+from xda.filters.update._formulas import METHODS, Evidence, increments
+from xda.state._neighbours import Index, Metric
 
 
 @pytest.mark.parametrize("order", ["C", "F"])  # compiled, and the array API version
@@ -45,3 +50,51 @@ def test_white_noise_is_normal_and_uncorrelated():
     assert stats.kstest(noise.ravel(), "norm").pvalue > 0.01
     assert abs(np.mean(noise[:, 1:] * noise[:, :-1])) < 0.01
     assert abs(np.corrcoef(noise)[np.triu_indices(41, 1)] + 1 / 40).max() < 0.08
+
+
+def one_site(k, p, values, trace, method):
+    rng = np.random.default_rng(k * p)
+    s = rng.normal(size=(p, k)) * np.geomspace(1, 0.1, k)
+    s -= s.mean(axis=1, keepdims=True)
+    s *= (trace / (s * s).sum()) ** 0.5
+    d = s @ rng.normal(size=k) + rng.normal(size=p) / k**0.5
+    e = rng.normal(size=(p, k)) / k**0.5 if method == "stochastic" else None
+    return rng.normal(size=(k, values)), Evidence(method, s, d, e)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("trace", [0, 1e-3, 40, 9e5, 1e9])
+@pytest.mark.parametrize("values", [1, 2, 27])  # by recurrences, and by one transform
+def test_compiled_updates_equal_the_svd(method, trace, values):
+    for k, p in itertools.product([2, 7, 21, 40, 100], [1, 5, 30, 150]):
+        x, evidence = one_site(k, p, values, trace, method)
+        _, s, d, e = evidence
+        pull = d[:, None] if e is None else np.c_[d, e]
+        expected = x + increments(method, s, pull, x - x.mean(axis=0), by_svd=True)
+        assert_allclose(_kalman.global_update(x, evidence), expected, rtol=0, atol=5e-8)
+
+
+@pytest.mark.parametrize("sphere", [False, True])
+@pytest.mark.parametrize(
+    "radii", [(2000, 3), (9000, 3), (np.inf, 3), (2000, np.inf), (np.inf,) * 2]
+)
+def test_neighbours_equal_a_search_of_all_pairs(sphere, radii):
+    rng = np.random.default_rng(0)
+    places = rng.normal(size=(540, 3))
+    places *= 6371 / np.linalg.norm(places, axis=1, keepdims=True)
+    points = np.c_[places[:500], rng.uniform(0, 10, 500)]
+    sites = np.c_[np.repeat(places[500:], 3, axis=0), np.tile([0.0, 5.0, 9.0], 40)]
+    points[:3, :3] = points[3:6, 3] = sites[4, :3] = sites[7, 3] = np.nan
+    periods = np.array([0 if sphere else 9000.0, 0, 0, 0])
+    starts, nearby, taper = Index(
+        points, Metric(np.array([0, 3, 4]), periods, np.array(radii, float), sphere)
+    ).query(sites)
+    found = np.zeros((120, 500))
+    np.add.at(found, (np.repeat(np.arange(120), np.diff(starts)), nearby), taper)
+    gaps = np.nan_to_num(sites[:, None] - points)
+    if not sphere:
+        gaps[..., 0] = (gaps[..., 0] + 4500) % 9000 - 4500
+    distance = np.linalg.norm(gaps[..., :3], axis=-1)
+    distance = 2 * 6371 * np.arcsin(distance / (2 * 6371)) if sphere else distance
+    expected = gaspari_cohn(distance, radii[0]) * gaspari_cohn(gaps[..., 3], radii[1])
+    assert_allclose(found, expected, rtol=0, atol=1e-12)

@@ -37,7 +37,8 @@ def _batches(tile: Tile, sites: np.ndarray, x: Array) -> Iterator[_Batch]:
     """``sites`` in batches that take half of the budget, with like ones together."""
     k, (starts, nearby, taper) = x.shape[0], tile.neighbours
     size = max(1, memory_budget(x) // (2 * 8 * 7 * k * (sum(tile.most) + k)))
-    sites = sites[np.argsort(np.diff(starts)[sites], kind="stable")]
+    if sites.size > size:
+        sites = sites[np.argsort(np.diff(starts)[sites], kind="stable")]
     for batch in (sites[i : i + size] for i in range(0, sites.size, size)):
         (pairs, seen), (slots, held) = _padded(starts, batch), _padded(tile.starts, batch)
         roots, columns = np.sqrt(np.where(seen, taper[pairs], 0))[..., None], tile.columns[slots]
@@ -95,4 +96,6 @@ def updated(x: Array, tiles: Iterable[Tile], evidence: Evidence) -> Array:
     if (unseen := source[:-1] < 0).any():
         parts.append(xp.zeros_like(x[:, :1]))
     parts = [xp.concat(parts, axis=1)] if len(parts) > 1 else parts
+    if np.array_equal(source[:-1], np.arange(count)):
+        return x + parts[0]
     return x + take(parts.pop(), np.where(unseen, count, source[:-1]))

@@ -16,6 +16,7 @@ from xda.backend._lanes import inner
 from xda.filters.update._sites import SHARP
 
 TOLERANCE = 1e-10
+_SMALL = 2**21  # multiplications, which take a GPU less time than the launch of their kernel
 
 
 def newton_schulz(low: float) -> tuple[float, float, float]:
@@ -60,7 +61,9 @@ def whitening(s: Array, d: Array) -> tuple[Array, Array]:
     top = 4.0 ** math.ceil(math.log(1 + trace, 4)) if trace < 1e300 else 1e300
     scale, table = _schedule(top, k)
     shifts = constant(table, s)
-    if trace > SHARP:  # the polar factor of [S; I] is [S Z; Z], and needs no S^T S
+    # The polar factor of [S; I] is [S Z; Z]. It takes more arithmetic but fewer operations,
+    # and keeps the digits that S^T S would lose.
+    if trace > SHARP or sites * (p + k) * k * k < _SMALL:
         u = scale * xp.concat([s, xp.broadcast_to(identity, (sites, k, k))], axis=1)
         for step in range(len(table)):
             u = u @ (shifts[step, ...] - transposed(u) @ u)
