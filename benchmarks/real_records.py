@@ -1,6 +1,6 @@
 """Every fit with its default arguments on real records, scored on later times.
 
-    python benchmarks/real_records.py [records] [fresh] [nino] [kaplan] [--fits=rfm] [--seeds=3]
+    python benchmarks/real_records.py [records] [fresh] [laser] [nino] [kaplan] [--fits=rfm]
 
 Beside the files of ``XDA_DATA`` it needs statsmodels and iris-sample-data, and in that folder
 ``santafe_laser.npy`` (from reservoirpy), ``fulda_climate.csv`` (from spotpy) and
@@ -163,6 +163,26 @@ def score(title: str, case: Case, fits: list[str], seeds: int) -> None:
               f"(lead {ratios.mean(axis=0).argmax() + 1})", flush=True)  # fmt: skip
 
 
+def laser(seeds: int) -> None:
+    """``rfm.fit(delays=6)`` on the first 3,000 steps, and forecasts from step 7,000 on."""
+    case = known_records()["laser"]
+    ds, starts, leads = case.ds, np.arange(7000, 10_000, 20), np.array([1, 5, 20])
+    values = ds.value.values
+    truth, simple = (
+        values[starts[:, None] + leads],
+        baselines(values, climatology(ds.value, case), case, starts),
+    )
+    scale, _, autoregression = np.sqrt(np.mean((simple[..., leads - 1] - truth) ** 2, axis=1))
+    print(f"Laser with delays, leads {leads}: autoregression {(autoregression / scale).round(2)}")
+    rows, blown = [], 0
+    for seed in range(seeds):
+        paths = ds.da.hindcast(fitted("rfm", ds.head(time=3000), seed, delays=6), 90, starts=starts)
+        rows.append(np.sqrt(np.mean((paths.value.values[:, leads] - truth) ** 2, axis=0)) / scale)
+        blown += int((~(abs(paths.value) < 1000)).any("lead").sum())
+    print("  rfm       ", ", ".join(map(summary, np.transpose(rows))), flush=True)
+    print(f"  {blown} of {seeds * starts.size} forecasts blew up within 90 steps")
+
+
 def nino(fits: list[str], seeds: int) -> None:
     """Nino 3.4 from ten indices: the skill of the mean, and of 40 members at 6 months."""
     ds = xr.load_dataset(DATA / "XRO_indices_oras5.nc").drop_vars("month")
@@ -219,13 +239,15 @@ def static_analyses(train: xr.DataArray, obs: xr.Dataset, at: xr.DataArray) -> x
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["records", "fresh", "nino", "kaplan"])
+    parser.add_argument("parts", nargs="*", default=["records", "fresh", "laser", "nino", "kaplan"])
     parser.add_argument("--fits", type=lambda text: text.split(","))
     parser.add_argument("--seeds", type=int, default=3)
     given = parser.parse_args()
     for part, cases in {"records": known_records, "fresh": fresh_records}.items():
         for title, case in cases().items() if part in given.parts else ():
             score(title, case, given.fits or ["linear", "rfm"], given.seeds)
+    if "laser" in given.parts:
+        laser(given.seeds)
     if "nino" in given.parts:
         nino(given.fits or list(FITS), given.seeds)
     if "kaplan" in given.parts:

@@ -272,3 +272,33 @@ def test_the_evidence_switches_useless_groups_off():
     assert np.sum(fitted.weights[3:] ** 2) < 0.02  # 0.45 by least squares
     np.testing.assert_allclose(fitted.weights[:3, 0], [1, -1, 0.5], atol=0.2)
     assert fitted.residuals.std() == pytest.approx(1, abs=0.1)
+
+
+def test_a_filter_follows_its_inputs_and_its_store_grows_with_them(tmp_path):
+    ds = river()
+    model, truth = fit(ds, inputs="rain"), ds.isel(time=slice(1000, 1040))
+    first = truth.isel(time=0).da.perturb(10, 1.0, seed=0)
+    obs = truth[["flow"]].isel(time=slice(None, None, 5)).da.observe(error=1.0, seed=1)
+    options = {"model": model, "seed": 2, "keep": "summary"}
+    whole = first.da.enkf(obs, inputs=ds, **options)
+    assert abs(whole.flow - truth.flow)[-3:].max() < 0.1
+
+    options["store"] = tmp_path / "run.zarr"
+    first.da.enkf(obs.head(time=4), inputs=truth.head(time=16), **options)
+    with pytest.raises(ValueError, match="no value for time 2002-10-13"):
+        first.da.enkf(obs, inputs=truth.head(time=16), **options)
+    revised = truth.assign(rain=truth.rain + (truth.time == truth.time[12]))
+    with pytest.raises(ValueError, match="or the inputs, at time 2002-10-12"):
+        first.da.enkf(obs, inputs=revised, **options)
+    xr.testing.assert_equal(first.da.enkf(obs, inputs=ds, **options).flow, whole.flow)
+
+
+def test_a_filter_gives_a_function_its_inputs():
+    def fill(ds, dt):
+        return ds.assign(level=ds.level + dt * ds.tap)
+
+    first = xr.Dataset({"level": ("member", [-0.1, 0.1])}, {"time": 0.0})
+    taps = xr.Dataset({"tap": ("time", [1.0, 2.0, 3.0])}, {"time": [0.0, 1.0, 2.0]})
+    obs = xr.Dataset({"level": ("time", [1.0, 5.0])}, {"time": [1.0, 3.0]})
+    run = first.da.enkf(obs, model=fill, inputs=taps, obs_error=1.0)
+    np.testing.assert_allclose(run.level.mean("member"), [1, 5])

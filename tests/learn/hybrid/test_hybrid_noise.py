@@ -1,0 +1,42 @@
+"""The noise, the inputs and the verdict of a hybrid."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy.signal import lfilter
+
+import xda
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+def test_members_get_the_noise_that_the_physics_lacks(tmp_path):
+    def leaky(ds, dt):
+        return ds.assign(a=0.5 * ds.a + ds.push)
+
+    push, shocks = np.random.default_rng(0).standard_normal((2, 1500))
+    values = lfilter([0, 1.0], [1, -0.8], push + 0.5 * shocks)
+    ds = xr.Dataset({"a": ("time", values), "push": ("time", push)}, {"time": np.arange(1500.0)})
+    first = ds[["a"]].isel(time=0).da.perturb(10, 1.0, seed=0)
+    model = ds.da.fit_hybrid(
+        leaky, ensemble=first, obs_error=0.05, noise=1.0, width=10, inputs="push", seed=0
+    )
+    model.save(tmp_path / "model.nc")
+    model = xda.load_model(tmp_path / "model.nc", model=leaky)
+    assert "stochastic" in repr(model)
+    assert (model.validation.error < model.validation.autoregression).sel(lead=slice(5)).all()
+    starts = ds.time.values[100:1400:20]
+    members = ds.expand_dims(member=30).da.hindcast(
+        model, 5, starts=starts, inputs=ds[["push"]], seed=0
+    )
+    scores = members[["a"]].da.verify(ds[["a"]]).sel(lead=[1, 5])
+    np.testing.assert_allclose(scores.a_spread_skill, 1, atol=0.2)
+    assert scores.a_rmse[0] < 0.65
+
+
+def test_a_deterministic_system_gets_none():
+    truth = xda.Lorenz63().simulate(steps=2000, seed=0)
+    obs = truth[["x", "z"]].da.observe(error=0.1, seed=1)
+    model = obs.da.fit_hybrid(xda.Lorenz63(rho=30.8), width=50, seed=2)
+    assert "stochastic" not in repr(model)
+    assert model.validation.valid_steps > 50

@@ -1,0 +1,66 @@
+"""The records of the models of format version 2 in ``tests/fixtures``.
+
+``python tests/models/stored_cases.py`` writes the file of any that has none, with its forecast.
+A file that exists is never written again.
+"""
+
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from scipy.signal import lfilter
+
+import xda
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
+
+def record():
+    """Monthly, with a cycle, a trend and an input. No library's random numbers can change it."""
+    month = np.arange(360.0)
+    shocks = np.sin(np.arange(4 * 360.0) ** 2 / 7.3).reshape(4, 360)
+    rain, wave = 1 + shocks[3], np.sin(np.pi * month / 6)
+    u = lfilter([1.0], [1.0, -1.0, 0.4], shocks[:3] * (1 + 0.6 * wave) + rain).T
+    variables = {
+        "u": (("time", "site"), u + (4 * wave + month / 30)[:, None]),
+        "rain": ("time", rain),
+    }
+    return xr.Dataset(
+        variables, {"time": xr.date_range("1990", periods=360, freq="MS"), "site": [0, 1, 2]}
+    )
+
+
+def leaky(ds, dt):
+    return ds.assign(u=0.7 * ds.u + ds.rain)
+
+
+def _hybrid(ds):
+    first = ds[["u"]].isel(time=0).da.perturb(8, 1.0, seed=0)
+    return ds.da.fit_hybrid(
+        leaky, ensemble=first, obs_error=0.1, noise=1.0, width=6, inputs="rain", seed=0
+    )
+
+
+FITS = {
+    "linear": lambda ds: ds.da.fit_linear(eofs=2, inputs="rain", seed=0),
+    "diffusion": lambda ds: ds[["u"]].da.fit_diffusion(modes=6, seed=0),
+    "hybrid": _hybrid,
+}
+
+
+def forecast(kind):
+    """The mean forecast of a stored model, and then that of two members."""
+    model, ds = xda.load_model(FIXTURES / f"model_v2_{kind}.nc", model=leaky), record()
+    start, inputs = ds[["u"]].head(time=300), None if kind == "diffusion" else ds[["rain"]]
+    paths = (
+        one.da.forecast(model, 3, inputs=inputs, seed=1)
+        for one in (start, start.expand_dims(member=2))
+    )
+    return np.concatenate([path.u.values.ravel() for path in paths])
+
+
+if __name__ == "__main__":
+    for kind, fit in FITS.items():
+        if not (path := FIXTURES / f"model_v2_{kind}.nc").exists():
+            fit(record()).save(path)
+            np.savetxt(path.with_suffix(".txt"), forecast(kind))
