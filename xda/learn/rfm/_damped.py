@@ -15,13 +15,13 @@ from xda.learn.rfm._layers import Training
 from xda.learn.rfm._training import Examples, Sampler
 
 _MOST_ROWS, _MOST_VALUES = 20_000, 2**23  # of the sample that the map is fitted to
-_GROUPED_WORK = 2e9  # outputs times terms cubed, up to which each output is shrunk by itself
+_GROUPED_WORK = 5e8  # outputs times terms cubed, up to which each output is shrunk by itself
 _SEASON_GAIN = 4.0  # in log evidence, that seasonal terms must bring
 _BLUR = 0.1  # standard deviations, by which a state may differ from the record's in any direction
 # The share of the record's states that are within reach, and the relaxation beyond it. A field is
 # held more tightly: its linear map may keep a disturbance for hundreds of steps, and spread it.
 _HOLD, _HOLD_OF_FIELD = (0.999, 0.0), (0.99, 0.05)
-_OWN, _OWN_PAST, _OTHERS, _OTHERS_PAST, _PLACE, _INPUTS, _SEASON = range(7)
+_BLOCKS = (1, 2, 4, 7, 13)  # the first lag of each block that is shrunk together
 
 
 @dataclass(frozen=True)
@@ -44,36 +44,25 @@ def sample(work: Training, base: FeatureMap, starts: np.ndarray, noise: float = 
     return Examples(*(np.concatenate([to_host(a) for a in x]) for x in zip(*parts, strict=True)))
 
 
-def own_columns(base: FeatureMap) -> np.ndarray:
-    """``(outputs, lags)``: the inputs that hold each output's own present and past."""
-    return base.patches.centre[:, None] + base.patches.reads.shape[1] * np.arange(len(base.lags))
-
-
-def orders(base: FeatureMap, examples: Examples) -> np.ndarray:
-    """How many of its own states each output takes, by Hannan and Quinn's criterion."""
-    best, cost = [], max(2.0, 2 * np.log(np.log(len(examples.following))))
-    for columns, target in zip(own_columns(base), examples.following.T, strict=True):
-        table = np.c_[np.ones(len(target)), examples.inputs[:, columns], target]
-        last = np.asarray(np.linalg.qr(table, mode="r"))[2:, -1]
-        squares = np.cumsum(last[::-1] ** 2)[::-1] + 1e-12 * len(target)
-        best.append(1 + np.argmin(len(target) * np.log(squares) + cost * np.arange(last.size)))
-    return np.array(best)
-
-
-def fit_damped(base: FeatureMap, examples: Examples, work: Training, order: np.ndarray) -> Damped:
-    """The linear map of ``base``, in which each output takes ``order`` of its own states."""
+def fit_damped(base: FeatureMap, examples: Examples, work: Training) -> Damped:
+    """The linear map of ``base``, from ``examples`` that `sample` drew."""
     terms, target = base.terms(examples.inputs), examples.following
     centre, level = terms.mean(axis=0), target.mean(axis=0)
     terms, target, block = terms - centre, target - level, centre[base.patches.centre]
     if target.shape[1] * terms.shape[1] ** 3 <= _GROUPED_WORK:
-        fit = labelled_regression(terms, target, _groups(base, terms.shape[1], order), 7)
+        groups = _groups(base)
+        fit = labelled_regression(terms, target, groups, groups.max() + 1)
         damping, projection, patterns = np.zeros(level.size), fit.weights, np.eye(level.size)
         unseen, evidence = np.sum(fit.residuals**2), float(fit.evidence.sum())
     else:
         now = terms[:, base.patches.centre]
         damping = np.clip(np.sum(now * target, axis=0) / (np.sum(now**2, axis=0) + 1e-300), -1, 1)
         target = target - damping * now
-        projection, patterns, unseen = _one_ridge(terms, target)
+        # The few inputs together get as much prior variance as the many cells.
+        weight, first = np.ones(terms.shape[1]), examples.inputs.shape[1] - base.drivers
+        weight[first : first + base.drivers - base.waves] = np.sqrt(first)
+        projection, patterns, unseen = _one_ridge(terms * weight, target)
+        projection = weight[:, None] * projection
         evidence = 0.0
     scales, entries = work.scales, base.patches.reads[0, base.patches.centre]
     bounds = (((b - scales.mean) / scales.scale)[entries] for b in (scales.lower, scales.upper))
@@ -86,14 +75,12 @@ def fit_damped(base: FeatureMap, examples: Examples, work: Training, order: np.n
     return Damped(damped, float(np.sqrt(unseen / seen)) if seen else 1.0, evidence)
 
 
-def is_seasonal(
-    seasonal: FeatureMap, examples: Examples, work: Training, order: np.ndarray
-) -> bool:
+def is_seasonal(seasonal: FeatureMap, examples: Examples, work: Training) -> bool:
     """Whether the record shows that its dynamics change with the season."""
     steady = replace(seasonal, drivers=seasonal.drivers - seasonal.waves, waves=0)
     plain = examples._replace(inputs=examples.inputs[:, : -seasonal.waves])
-    gain = fit_damped(seasonal, examples, work, order).evidence
-    return bool(gain) and gain - fit_damped(steady, plain, work, order).evidence > _SEASON_GAIN
+    gain = fit_damped(seasonal, examples, work).evidence
+    return bool(gain) and gain - fit_damped(steady, plain, work).evidence > _SEASON_GAIN
 
 
 def _extent(states: np.ndarray, familiar: float, relaxation: float) -> list[np.ndarray]:
@@ -104,18 +91,20 @@ def _extent(states: np.ndarray, familiar: float, relaxation: float) -> list[np.n
     return [axes, np.quantile(remoteness(states, axes), [familiar]) + 1e-12, np.array([relaxation])]
 
 
-def _groups(base: FeatureMap, terms: int, order: np.ndarray) -> np.ndarray:
-    """``(outputs, terms)``: which terms share a prior variance, and -1 for those left out."""
-    reads, lags, hints = base.patches.reads.shape[1], len(base.lags), base.patches.place.shape[1]
-    counts = {_OTHERS: reads, _OTHERS_PAST: reads * (lags - 1), _PLACE: hints}
-    counts |= {_INPUTS: base.drivers - base.waves, -1: base.waves, _SEASON: reads * base.waves}
-    labels = np.tile(np.repeat(list(counts), list(counts.values())), (order.size, 1))
-    assert labels.shape[1] == terms
-    labels[:, 3 * reads : lags * reads] = -1  # the far past of the others
-    own = np.where(np.arange(lags) < order[:, None], _OWN_PAST, -1)
-    own[:, 0] = _OWN
-    np.put_along_axis(labels, own_columns(base), own, axis=1)
-    return labels
+def _groups(base: FeatureMap) -> np.ndarray:
+    """``(outputs, terms)``: which terms share a prior variance, and -1 for those left out.
+
+    Ever longer blocks of lags have two groups each, as has the season: one for the output's own
+    values, and one for all others.
+    """
+    patches, inputs = base.patches, base.drivers - base.waves
+    own = patches.centre[:, None] == np.arange(patches.reads.shape[1])
+    blocks = np.searchsorted(_BLOCKS, np.arange(len(base.lags)), side="right")
+    season = 2 * blocks[-1] + 2
+    each = np.arange(inputs) % max(inputs // 2, 1) if inputs <= 16 else np.zeros(inputs, int)
+    shared = np.r_[[season + 2] * patches.place.shape[1], season + 3 + each, [-1] * base.waves]
+    shared = np.tile(shared.astype(int), (len(own), 1))
+    return np.hstack([*(2 * block + own for block in blocks), shared, *[season + own] * base.waves])
 
 
 def _one_ridge(terms: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:

@@ -14,7 +14,6 @@ import xarray as xr
 from xda._checks import Seed, generator, integer, number, warn
 from xda.backend._arrays import like, to_host
 from xda.backend._threads import available, serial_blas
-from xda.learn._baselines import MOST_LAGS
 from xda.learn._noise import Noise
 from xda.learn._study import Study
 from xda.learn._training_record import TrainingRecord
@@ -35,7 +34,6 @@ _HELD_OUT, _HELD_OUT_OF_SHORT = 0.1, 0.2  # of the pairs, from the end of the re
 _SHORT = 2000  # pairs
 _LEAST_HORIZON = 24  # steps of the forecasts that the verdict rests on
 _START_VALUES = 2**17  # of all their starting states
-_WINDOW = 128  # values of all the states that a map takes unasked
 _RESIDUALS, _RESIDUAL_VALUES = 4000, 2**19  # the most steps and values that the noise is fitted to
 _WIDEST_IN_PARALLEL = 4096  # beyond it, a factor for each thread takes too much memory
 
@@ -111,15 +109,6 @@ def _default_width(base: FeatureMap, pairs: int) -> int:
     return max(32, min(512 if reads * len(base.lags) <= 6 else 2048, pairs * patches // 4))
 
 
-def _most_lags(series: TrainingRecord) -> tuple[int, ...]:
-    """The earlier states that a map may take unasked: few, and without losing many pairs."""
-    pairs = series.starts().size
-    count = max(1, min(MOST_LAGS, _WINDOW // series.layout.size, pairs // 10))
-    while series.starts(before=count - 1).size < min(pairs / 2, _SHORT):
-        count -= 1
-    return tuple(range(count))
-
-
 def _driving(study: Study, rows: np.ndarray) -> np.ndarray:
     drivers = study.drivers(rows)
     return np.hstack([drivers.inputs, drivers.waves])
@@ -137,7 +126,7 @@ def _shrunk(
 ) -> tuple[Training, Fitted]:
     """The map of a record that is not clean, and the split that it was fitted with."""
     free = options.lags is None and not options.local
-    lags, waves = _most_lags(series) if free else base.lags, study.widths[0]
+    lags, waves = _history.useful_lags(study, series) if free else base.lags, study.widths[0]
     share = _HELD_OUT if work.trained.size > _SHORT else _HELD_OUT_OF_SHORT
     trained, held = _split(series, lags[-1], share)
     scales = work.scales.by_place(series.moments)
@@ -195,6 +184,8 @@ def _noise(study: Study, work: Training, fitted: Fitted) -> Noise | None:
     clean = fitted.final.skip and not fitted.final.linear
     if study.stochastic is False or (clean and not study.stochastic):
         return None
+    if fitted.final.linear:
+        study = replace(study, stochastic=True)  # however small, its errors are not a clean map's
     feature_map, starts, factor = fitted.trial, work.held, 1.0
     if starts.size * len(feature_map.patches.reads) < _SHORT / 4 or not feature_map.units:
         feature_map, starts, factor = fitted.final, np.r_[work.trained, starts], fitted.optimism

@@ -26,10 +26,7 @@ def usable(series: TrainingRecord, counts: np.ndarray, reads: np.ndarray) -> Tra
     complete, rows, layout = series.starts().size, series.rows, series.layout
     worst = layout.describe(int(series.moments.count.argmin()))
     if complete >= min(0.8 * follows.sum(), max(_PLENTY * reads.shape[1] / len(reads), _PLENTY)):
-        warn(
-            f"{partly} of {len(rows)} states are partly missing, and are left out like gaps; "
-            f"{worst} is missing most often. Fill or drop such cells to use those times."
-        )
+        series.warn_of_gaps()
         return series
     values, moments = series.columns(np.arange(layout.size)), series.moments
     warn(

@@ -12,7 +12,7 @@ import numpy as np
 
 from xda._progress import bar
 from xda.learn.features._map import FeatureMap
-from xda.learn.rfm._damped import Damped, fit_damped, is_seasonal, orders, sample
+from xda.learn.rfm._damped import Damped, fit_damped, is_seasonal, sample
 from xda.learn.rfm._layers import Fitted, Layer, Training
 from xda.learn.rfm._validation import Score, Trial, affordable_steps
 
@@ -34,7 +34,7 @@ class _Candidate:
 
 @dataclass(frozen=True)
 class ShrinkingSearch:
-    """The map on ``base``, whose lags are only the most that it may take if they are ``open``."""
+    """The map on ``base``, which may take fewer of its lags if they are ``open``."""
 
     training: Training
     base: FeatureMap
@@ -47,26 +47,21 @@ class ShrinkingSearch:
         return np.r_[self.training.trained, self.training.held]
 
     @cached_property
-    def _structure(self) -> tuple[FeatureMap, np.ndarray]:
-        """The lags and seasons that the record supports, and each output's own order."""
+    def _structure(self) -> FeatureMap:
+        """``base``, with the season only if the dynamics change with it."""
         work, base = self.training, self.base
-        order = np.full(base.patches.centre.size, len(base.lags))
-        if self.open:
-            order = orders(base, sample(work, base, self._pairs))
-            base = replace(base, lags=base.lags[: order.max()])
-        if base.waves and not is_seasonal(base, sample(work, base, self._pairs), work, order):
-            base = replace(base, drivers=base.drivers - base.waves, waves=0)
-        return base, order
+        if base.waves and not is_seasonal(base, sample(work, base, self._pairs), work):
+            return replace(base, drivers=base.drivers - base.waves, waves=0)
+        return base
 
     def _linear(self, lags: tuple[int, ...], starts: np.ndarray, noise: float) -> Damped:
-        work, (base, order) = self.training, self._structure
-        base = replace(base, lags=lags)
-        return fit_damped(base, sample(work, base, starts, noise), work, order)
+        work, base = self.training, replace(self._structure, lags=lags)
+        return fit_damped(base, sample(work, base, starts, noise), work)
 
     @cached_property
     def _plain(self) -> Damped:
         """The linear map that features have to beat."""
-        return self._linear(self._structure[0].lags, self.training.trained, self.noise or 0.0)
+        return self._linear(self.base.lags, self.training.trained, self.noise or 0.0)
 
     @cached_property
     def _trial(self) -> Trial:
@@ -107,9 +102,11 @@ class ShrinkingSearch:
         if work.share(plain.map) * work.trained.size * patches * work.width**2 > _COSTLY:
             yield from self._once(work.layer(plain.map, self.noise or 0.0))
             return
-        linears, fewer = [plain], plain.map.lags[: max(1, _FEW_INPUTS // reads)]
-        if self.open and fewer != plain.map.lags:
-            linears.append(self._linear(fewer, work.trained, self.noise or 0.0))
+        # A linear map takes many lags to mimic what features may learn from a few.
+        linears, lags = [plain], plain.map.lags
+        for count in sorted({1, max(1, _FEW_INPUTS // reads)}):
+            if self.open and count < len(lags):
+                linears.append(self._linear(lags[:count], work.trained, self.noise or 0.0))
         for linear, sharp in itertools.product(linears, (False, True)):
             layer = work.layer(linear.map, self.noise or 0.0, sharp=sharp)
             choices = list(self._rising(linear, layer))
