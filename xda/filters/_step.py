@@ -1,6 +1,6 @@
 """The one analysis step: weigh the observations once, then correct every part of the state.
 
-A single analysis and a cycle both call a :class:`AnalysisStep`, on arrays in memory or on lazy ones.
+A single analysis and a cycle both call :class:`AnalysisStep`, on arrays in memory or lazy ones.
 """
 
 from __future__ import annotations
@@ -62,7 +62,6 @@ def weigher_of(
         Blend(members, static, weight) if static else None,
         adaptive,
         already if options.inflates_first else None,
-        options.iterations,
     )
 
 

@@ -48,8 +48,8 @@ class Weigher:
         The sets of observed variables for which a correction is wanted; None stands for all.
     already : float or None
         The inflation that the ensemble has had, if it was inflated before it was observed.
-    passes : int
-        How many analyses will use the same observations, each with a share of their weight.
+    share : float
+        The share of the observations' weight that this pass over them uses.
     residuals : bool
         Whether to report the analysis at the observations, by updating the predictions.
     """
@@ -61,7 +61,7 @@ class Weigher:
     blend: Blend | None = None
     adaptive: Adaptive | None = None
     already: float | None = None
-    passes: int = 1
+    share: float = 1.0
     residuals: bool = False
 
     def __call__(
@@ -93,7 +93,7 @@ class Weigher:
             )
             reported = inflation.overall
             predicted, variance, scale = inflated(predicted, scale), variance * scale**2, 1.0
-        weakened = error if self.passes == 1 else error * math.sqrt(self.passes)
+        weakened = error if self.share == 1 else error / math.sqrt(self.share)
         extra = self._draws(rng, predicted)
         turn = self._rotation(rng, predicted) if self.rules.rotate else None
 
@@ -112,10 +112,19 @@ class Weigher:
         outcome = Outcome(reported, innovation, variance * scale**2, error, residual)
         return list(map(correction, self.groups)), (outcome, Carried(rng, belief))
 
-    def later_pass(self) -> Weigher:
-        """The weigher of the passes after the first, which neither inflate nor screen again."""
-        rules = replace(self.rules, background_check=None, inflation=1.0)
-        return replace(self, rules=rules, already=None)
+    def passes(self, count: int) -> list[Weigher]:
+        """The weighers of ``count`` passes. Only the first inflates and screens.
+
+        The shares grow, since the first steps are the longest and the least linear.
+        """
+        shares = np.geomspace(1, min(1.3 ** (count - 1), 10), count)
+        later = replace(
+            self, rules=replace(self.rules, background_check=None, inflation=1.0), already=None
+        )
+        return [
+            replace(later if i else self, share=s)
+            for i, s in enumerate((shares / shares.sum()).tolist())
+        ]
 
     def _prepared(
         self, predicted: Array, value: Array, error: Array, variable: np.ndarray

@@ -33,10 +33,8 @@ class IterativeCycler(Cycler):
                 "as long as the means."
             )
         self.anchor, self._depth, self._elapsed = self.x, max(lag, 1), 0
-        first = AnalysisStep(replace(self._weigher, residuals=False), self._step_parts(lag=0))
-        self._steps = [first] + [AnalysisStep(first.weigher.later_pass(), first.parts)] * (
-            problem.options.iterations - 1
-        )
+        weighers = replace(self._weigher, residuals=False).passes(problem.options.iterations)
+        self._steps = [AnalysisStep(weigher, self._step_parts(lag=0)) for weigher in weighers]
 
     def cycle(self, analysis: int) -> tuple[Outcome, Array]:
         """Do one cycle. Returns its outcome, and the ensemble of ``lag`` cycles ago, now final."""

@@ -97,17 +97,17 @@ def _iterated(
     import dask
 
     options, observations, passes = offline.options, offline.observations, []
-    for number in range(options.iterations):
+    for number, weigher in enumerate(offline.weigher.passes(options.iterations)):
+        offline = replace(offline, weigher=weigher)
         arrays, reports = dask.persist(*offline.analysed((key, number), progress))
         passes.append(dask.compute(*reports))
         if number + 1 == options.iterations:
             break
-        if number == 0:  # what was left out stays so, and nothing else is screened or inflated
+        if number == 0:  # what was left out stays so
             unused = np.isnan(
                 np.concatenate([to_host(report[0].innovation) for report in passes[0]])
             )
             observations.value = np.where(unused, np.nan, observations.value)
-            offline = replace(offline, weigher=offline.weigher.later_pass())
         prior = replace(offline.prior, ds=_assigned(offline.prior, arrays))
         offline = replace(offline, prior=prior, views=[as_observed(prior, options)])
     misfits = [sum(report[0].misfit() for report in each) for each in (passes[0], passes[-1])]

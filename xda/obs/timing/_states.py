@@ -13,6 +13,7 @@ from scipy import sparse
 from xda._checks import warn
 from xda.obs._observed import Observed
 from xda.obs.timing._intervals import (
+    START,
     UNCOVERED,
     Intervals,
     Sums,
@@ -168,7 +169,9 @@ def _placed(
     origin, (unit, at, reach) = axis.times[0], axis.windows(rules.window)
     offsets = offsets_of(observed, origin, unit)
     many, resampled = axis.times.size > 1, not np.array_equal(read.times, axis.times)
-    intervals = intervals_of(observed, source, origin) if many and rules.means else None
+    # An operator that resamples forms the statistic itself, and needs no bounds for that.
+    honoured = many and rules.means and (START in observed.rows.coords or not resampled)
+    intervals = intervals_of(observed, source, origin) if honoured else None
     ours, formed = axis.seconds(origin), np.zeros(offsets.size, bool)
     if intervals is not None:
         stated = statistic(observed.grid) is not None or resampled or intervals.total
@@ -295,7 +298,7 @@ def to_times(
         reach = np.fmin(reach, _series_step(table, origin, unit)[0] / 2)
     for observed in table:
         offsets, source = offsets_of(observed, origin, unit), obs[observed.name]
-        bounded = "time_start" in observed.rows.coords and statistic(source) in ("mean", "sum")
+        bounded = START in observed.rows.coords and statistic(source) in ("mean", "sum")
         if bounded and (intervals := intervals_of(observed, source, origin)) is not None:
             span = _within(axis.seconds(origin), intervals)
             counts = np.diff(span.indptr)

@@ -13,6 +13,7 @@ from xda._checks import warn
 from xda.backend._arrays import Array
 from xda.obs._observed import Observed
 from xda.obs.timing._intervals import (
+    END,
     START,
     UNCOVERED,
     Intervals,
@@ -164,7 +165,7 @@ class _StepCounter:
             if not mean:
                 instants.append(field[name].values)
                 continue
-            time, *sides = xr.broadcast(field[name], field[START], field["time_end"])
+            time, *sides = xr.broadcast(field[name], field[START], field[END])
             spans = xr.Dataset({side.name: side.variable for side in sides})
             intervals = Intervals.of(spans, self.origin, statistic(field) == "sum")
             sums, complete = self.sums(intervals, observed.grid)
