@@ -139,7 +139,7 @@ def transforms():
                 obs = xr.Dataset({"q": np.maximum(exact + 0.1 * noise, 0), "q_error": 0.1})
             result = fields.isel(member=slice(60)).da.enkf(obs, bounds={"q": (0, None)}, **options)
             assert result.q.min() >= 0
-            return float(result.da.verify(truth).q.sel(metric="crps"))
+            return float(result.da.verify(truth).q_crps)
 
         report(f"{kind}: clipping", score, radius=[10, 15, 25])
         report(f"{kind}: transform", score, radius=[10, 15, 25], transform=[{"q": kind}])
