@@ -59,7 +59,7 @@ def windows():
         return error_of(twin(L96, seed, 2000, 40), model=L96, window=0.25, rotate=True, **options)
 
     report("windows of five steps, analysis", score, inflation=[1.05, 1.1, 1.2, 1.3])
-    report("windows of five steps, exact", score, obs_time=["exact"], inflation=[1.02, 1.05, 1.08])
+    report("windows of five steps, exact", score, obs_time=["exact"], inflation=[1.05, 1.08, 1.12])
 
 
 def passive():
@@ -95,9 +95,9 @@ def hybrid():
         static = {} if scale is None else {"static": record * scale}
         return error_of(twin(L96, seed, 500, 5), model=wrong, **static, **options)
 
-    report("5 members alone", score, radius=[3, 5, 8], inflation=[1.1, 1.15, 1.2, 1.3])
-    report("static alone", score, static_weight=[1], radius=[2, 5, 10], scale=[0.1, 0.14, 0.2])
-    grid = {"static_weight": [0.15, 0.3], "radius": [7, 12], "inflation": [1.1, 1.2]}
+    report("5 members alone", score, radius=[4, 5, 6, 8], inflation=[1.12, 1.15, 1.2])
+    report("static alone", score, static_weight=[1], radius=[1, 2, 5], scale=[0.12, 0.14, 0.17])
+    grid = {"static_weight": [0.1, 0.2, 0.3], "radius": [5, 7, 9], "inflation": [1.12, 1.16, 1.2]}
     report("hybrid", score, scale=[0.14], **grid)
 
 
@@ -123,7 +123,7 @@ def iterative():
 
 
 def transforms():
-    """The CRPS of analyses of rain, which is zero half of the time, and of lognormal chlorophyll."""
+    """The CRPS for rain, which is zero half of the time, and for lognormal chlorophyll."""
     zero = xr.Dataset({"q": ("x", np.zeros(400))}, {"x": np.arange(400.0)})
     quantities = {"ranks": lambda z: np.maximum(z, 0) ** 2, "log": np.exp}
     for kind, shape in quantities.items():

@@ -1,4 +1,4 @@
-"""ES-MDA against iterative_ensemble_smoother: a field of log-slowness from travel times across it."""
+"""ES-MDA against iterative_ensemble_smoother: log-permeability from mean permeabilities."""
 
 import tempfile
 import time
@@ -15,18 +15,17 @@ import xda  # noqa: F401
 SIZE, MEMBERS, ITERATIONS, SEEDS = 100, 200, 6, range(5)
 
 
-def travel_times(ds):
-    slowness = np.exp(ds.z)
-    rays = [slowness.mean(a, skipna=False).rename({b: "ray"}) for a, b in ("yx", "xy")]
-    return xr.concat(rays, "ray").assign_coords(ray=np.arange(2 * SIZE)).rename("delay")
+def well_tests(ds):
+    """The mean permeability of each block of 10 by 10 cells."""
+    return np.exp(ds.z).coarsen(y=10, x=10).reduce(np.mean).rename("k")
 
 
 def case(seed):
     axis = np.arange(SIZE, dtype=float)
     zero = xr.Dataset({"z": (("y", "x"), np.zeros((SIZE, SIZE)))}, {"y": axis, "x": axis})
-    fields = zero.da.perturb(MEMBERS + 1, 1.0, length_scale=20, seed=seed)
+    fields = zero.da.perturb(MEMBERS + 1, 1.0, length_scale=15, seed=seed)
     truth = fields.isel(member=-1, drop=True)
-    exact = travel_times(truth).to_dataset()
+    exact = well_tests(truth).to_dataset()
     obs = exact.da.observe(error=0.02 * exact, seed=seed)
     return fields.isel(member=slice(MEMBERS)).copy(deep=True), obs, truth
 
@@ -36,7 +35,7 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         for seed in SEEDS:
             prior, obs, truth = case(seed)
-            options = {"operator": travel_times, "seed": 0, "iterations": ITERATIONS}
+            options = {"operator": well_tests, "seed": 0, "iterations": ITERATIONS}
             runs = {
                 "prior": lambda prior=prior: prior,
                 "one pass": partial(prior.da.enkf, obs, **options | {"iterations": 1}),
@@ -48,9 +47,9 @@ def main():
                 error = np.sqrt(((run().z.values.mean(0) - truth.z.values) ** 2).mean())
                 ours[name].append([error, time.process_time() - start])
             paths.append(f"{folder}/{seed}.npz")
-            arrays = {"observed": obs.delay, "error": obs.delay_error}
+            arrays = {"observed": obs.k, "error": obs.k_error}
             np.savez(paths[-1], prior=prior.z, truth=truth.z, **arrays)
-        script = Path(__file__).parent / "peers/ies_tomography.py"
+        script = Path(__file__).parent / "peers/ies_well_tests.py"
         ours["peer"], peak = in_process(script, ITERATIONS, *paths, peer=True)
     for name, results in ours.items():
         errors, seconds = np.transpose(results)

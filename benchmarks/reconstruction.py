@@ -1,4 +1,4 @@
-"""Kaplan SST from noisy annual means at 30 places, and 2,000 such analyses against separate calls."""
+"""Kaplan SST from noisy annual means at 30 places, and the time of 2,000 such analyses."""
 
 import time
 

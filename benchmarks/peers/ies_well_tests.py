@@ -10,11 +10,12 @@ from iterative_ensemble_smoother import ESMDA
 
 
 def solve(case, iterations):
-    shape, x = case["prior"].shape, case["prior"].reshape(len(case["prior"]), -1).T
-    smoother = ESMDA(case["error"] ** 2, case["observed"], alpha=iterations, seed=0)
+    members, size, _ = case["prior"].shape
+    x = case["prior"].reshape(members, -1).T
+    smoother = ESMDA(case["error"].ravel() ** 2, case["observed"].ravel(), alpha=iterations, seed=0)
     for _ in range(smoother.num_assimilations()):
-        slowness = np.exp(x.T.reshape(shape))
-        smoother.prepare_assimilation(Y=np.hstack([slowness.mean(1), slowness.mean(2)]).T)
+        blocks = np.exp(x).reshape(size // 10, 10, size // 10, 10, members).mean((1, 3))
+        smoother.prepare_assimilation(Y=blocks.reshape(-1, members))
         x = smoother.assimilate_batch(X=x)
     return x.mean(1)
 
