@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal
 
 import xarray as xr
 
 from xda.accessors._base import Accessor
 
 if TYPE_CHECKING:
+    from cartopy.crs import Projection
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
@@ -19,7 +20,7 @@ class Plots(Accessor):
 
     A plot of one panel takes ``ax`` and returns its axes; the others return their figure.
     ``variable`` may be left out if there is only one. Select any dimension that a plot has no
-    room for, such as a level, beforehand.
+    room for, such as a level, beforehand or with ``at``.
 
     Examples
     --------
@@ -48,7 +49,8 @@ class Plots(Accessor):
         variable : str, optional
             The variable to draw.
         at : dict, optional
-            The place, such as ``{"lat": 0, "lon": 220}``. The nearest cell is drawn.
+            The place, such as ``{"lat": 0, "lon": 220}``. The nearest cell is drawn. A level
+            may be physical, as in :meth:`map`.
         obs : xarray.Dataset, optional
             Observations. Those in that cell are drawn as dots.
         truth : xarray.Dataset, optional
@@ -72,8 +74,10 @@ class Plots(Accessor):
         self,
         variable: Hashable | None = None,
         *,
+        at: Mapping[Hashable, Any] | None = None,
         obs: xr.Dataset | None = None,
         spread: bool = False,
+        projection: Projection | Literal["auto"] | None = None,
         ax: Axes | None = None,
         member_dim: Hashable | None = None,
     ) -> Axes:
@@ -83,11 +87,18 @@ class Plots(Accessor):
         ----------
         variable : str, optional
             The variable to draw.
+        at : dict, optional
+            The level, or an entry of any other dimension. The nearest is drawn. Levels that follow
+            the terrain are interpolated to a depth, height or pressure, as in
+            ``{"pressure": "500 hPa"}``.
         obs : xarray.Dataset, optional
             Observations, drawn as dots in the colours of the map. Of a profile, the value
             nearest to the map's level is drawn, and of a series the one nearest to its time.
         spread : bool, default False
             Draw the ensemble's standard deviation in place of its mean.
+        projection : "auto" or cartopy.crs.Projection, optional
+            Draw in this projection, with coastlines. It needs the extra ``maps``. Axes of
+            cartopy's that are passed as ``ax`` bring their own.
         ax : matplotlib.axes.Axes, optional
             Where to draw.
         member_dim : str, optional
@@ -99,14 +110,16 @@ class Plots(Accessor):
         """
         from xda.plot._maps import field_map
 
-        return field_map(self._ds, variable, obs, spread, ax, member_dim)
+        return field_map(self._ds, variable, at, obs, spread, projection, ax, member_dim)
 
     def increment(
         self,
         prior: xr.Dataset,
         variable: Hashable | None = None,
         *,
+        at: Mapping[Hashable, Any] | None = None,
         obs: xr.Dataset | None = None,
+        projection: Projection | Literal["auto"] | None = None,
         member_dim: Hashable | None = None,
     ) -> Figure:
         """Map the prior mean, the mean of this analysis, and the increment between them.
@@ -120,6 +133,8 @@ class Plots(Accessor):
         obs : xarray.Dataset, optional
             Observations, drawn as in :meth:`map`. On the increment they show observation minus
             prior, whose sign the increment around them should share.
+        at, projection
+            As in :meth:`map`.
         member_dim : str, optional
             The member dimension, if it has an unusual name.
 
@@ -129,7 +144,74 @@ class Plots(Accessor):
         """
         from xda.plot._maps import increment_maps
 
-        return increment_maps(self._ds, prior, variable, obs, member_dim)
+        return increment_maps(self._ds, prior, variable, at, obs, projection, member_dim)
+
+    def section(
+        self,
+        variable: Hashable | None = None,
+        *,
+        path: Sequence[tuple[float, float]] | None = None,
+        vertical: str | None = None,
+        at: Mapping[Hashable, Any] | None = None,
+        prior: xr.Dataset | None = None,
+        spread: bool = False,
+        ax: Axes | None = None,
+        member_dim: Hashable | None = None,
+    ) -> Axes:
+        """Draw a vertical section of the mean, the spread or the increment.
+
+        Parameters
+        ----------
+        variable : str, optional
+            The variable to draw.
+        path : list of (latitude, longitude), optional
+            Two or more places in degrees. The cells nearest to the great circles between them are
+            drawn. Without it, the variable must have only one horizontal dimension left.
+        vertical : str, optional
+            What the levels are drawn by, such as ``"altitude"``. The default is the depth in the
+            sea, and the pressure in the air if it is known.
+        at : dict, optional
+            The entry to draw of other dimensions, such as ``{"lat": 0}``.
+        prior : xarray.Dataset, optional
+            The ensemble before this analysis. With it, the increment is drawn.
+        spread : bool, default False
+            Draw the ensemble's standard deviation in place of its mean.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+        member_dim : str, optional
+            The member dimension, if it has an unusual name.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        from xda.plot._sections import section
+
+        return section(self._ds, variable, path, vertical, at, prior, spread, ax, member_dim)
+
+    def impact(
+        self,
+        variable: Hashable | None = None,
+        *,
+        at: Mapping[Hashable, Any] | None = None,
+        projection: Projection | Literal["auto"] | None = None,
+    ) -> Figure:
+        """Map this result of ``impact``: the observations within reach, and their signal.
+
+        Parameters
+        ----------
+        variable : str, optional
+            The observed variable to draw. By default each gets a row.
+        at, projection
+            As in :meth:`map`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from xda.plot._maps import impact_maps
+
+        return impact_maps(self._ds, variable, at, projection)
 
     def spacetime(
         self,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import xarray as xr
@@ -22,8 +22,8 @@ class VerificationMethods(Accessor):
 
     @property
     def plot(self) -> Plots:
-        """Figures: ``series``, ``map``, ``increment``, ``spacetime``, ``ranks``, ``skill`` and
-        ``health``.
+        """Figures: ``series``, ``map``, ``increment``, ``section``, ``spacetime``, ``ranks``,
+        ``skill``, ``health`` and ``impact``.
         """
         return Plots(self._ds)
 
@@ -36,19 +36,21 @@ class VerificationMethods(Accessor):
         probability: float = 0.9,
         threshold: float | None = None,
         scale: float | Mapping[Hashable, float] | xr.Dataset | None = None,
+        operator: Callable[[xr.Dataset], xr.Dataset] | None = None,
         window: Duration | None = None,
         member_dim: Hashable | None = None,
     ) -> xr.Dataset:
         """Score an analysis, forecast or hindcast against a truth or withheld observations.
 
-        Grids on the sphere are weighted by area, and missing values are skipped. Against a
-        truth on the same grid, the scores are lazy if the data are.
+        Grids on the sphere are weighted by area, and land and missing values are skipped.
+        Against a truth on the same grid, the scores are lazy if the data are.
 
         Parameters
         ----------
         truth : xarray.Dataset
             Variables named like this Dataset's: on its grid, matched by label, or anywhere as
-            observations. A ``<name>_error`` is allowed for in the scores of calibration.
+            observations, which may also be matched by ``standard_name`` and are converted as in
+            ``enkf``. A ``<name>_error`` is allowed for in the scores of calibration.
         by : str or list of str, optional
             Dimensions that the scores keep. The default keeps ``lead`` and pools all else.
             Against points, any of their coordinates will do; ``time`` is the analysis time.
@@ -64,6 +66,9 @@ class VerificationMethods(Accessor):
         scale : float, dict or xarray.Dataset, optional
             What errors are divided by for ``threshold``, in each variable's units. The default
             is the standard deviation over time of each value of ``climatology``.
+        operator : callable, optional
+            As in ``enkf``: it returns the observed quantities from this Dataset, and those are
+            scored. It is applied to each member, not to their mean.
         window : float, timedelta or str, optional
             For observations off the grid, the width of the window around each time, as in
             ``enkf``. By default each goes to the nearest time, and a single time takes all.
@@ -106,6 +111,7 @@ class VerificationMethods(Accessor):
             probability=probability,
             threshold=threshold,
             scale=scale,
+            operator=operator,
             window=window,
             member_dim=member_dim,
         )

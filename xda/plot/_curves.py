@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import xarray as xr
 
 from xda._checks import choice, listed
+from xda.obs._quantities import candidates
 from xda.plot import _drawing as draw
-from xda.plot._nearby import observations_near
-from xda.state._coords import find, is_vertical, meaning, time_dim
-from xda.state._matching import is_numeric, period
+from xda.plot._nearby import is_comparable, observations_near
+from xda.plot._selection import At, Selection
+from xda.state._coords import find, find_member_dim, is_vertical, time_dim
+from xda.state._diagnostics import without_diagnostics
+from xda.state._fields import state_names
 from xda.state._vertical import Vertical
+from xda.state.conventions._translate import to_cf
 from xda.verify._advice import diagnostics_of
 from xda.verify._alignment import time_of
 from xda.verify._gridded import beside, checked_dataset
@@ -37,29 +40,11 @@ def _along_time(field: xr.DataArray) -> xr.DataArray:
     return times
 
 
-def _selected(ds: xr.Dataset, at: Mapping[Hashable, Any]) -> tuple[xr.Dataset, dict]:
-    """``ds`` in the cell nearest to ``at``, and half of that cell's size along each dimension."""
-    if not isinstance(at, Mapping):
-        raise TypeError(f"at must be a dict by dimension, such as {{'lat': 0}}, not {at!r:.40}.")
-    reach = {}
-    for key, wanted in at.items():
-        dim = key if key in ds.dims or meaning(key) is None else find(ds, str(meaning(key)))
-        if dim not in ds.dims:
-            raise ValueError(f"at names {key!r}. Choose among the dimensions {listed(ds.dims)}.")
-        if not is_numeric(ds[dim]):
-            ds = ds.sel({dim: wanted})
-            continue
-        labels, length = ds[dim].values.astype(float), period(ds[dim]) or np.inf
-        offsets = np.abs(labels - wanted)
-        index = np.minimum(offsets % length, -offsets % length).argmin()
-        gaps = np.sort(np.abs(labels - labels[index]))
-        ds, reach[dim] = ds.isel({dim: index}), gaps[min(1, gaps.size - 1)] / 2
-    return ds, reach
-
-
-def _truth_beside(truth: xr.Dataset, field: xr.DataArray) -> xr.DataArray:
-    truth = checked_dataset(truth, "truth")
-    if field.name not in truth or (values := beside(truth[field.name], field)) is None:
+def _truth_beside(truth: xr.Dataset, field: xr.DataArray, at: At | None = None) -> xr.DataArray:
+    truth, values = checked_dataset(truth, "truth"), None
+    if field.name in truth:
+        values = beside(Selection.of(truth, field.name, at, None).mean, field)
+    if values is None:
         raise ValueError(f"The truth has no {field.name!r} on this grid. Pass points as obs=.")
     return draw.narrowed(values, field.dims, "The truth")
 
@@ -67,7 +52,7 @@ def _truth_beside(truth: xr.Dataset, field: xr.DataArray) -> xr.DataArray:
 def series(
     ds: xr.Dataset,
     variable: Hashable | None,
-    at: Mapping[Hashable, Any] | None,
+    at: At | None,
     obs: xr.Dataset | None,
     truth: xr.Dataset | None,
     label: str | None,
@@ -75,22 +60,27 @@ def series(
     member_dim: Hashable | None,
 ) -> Axes:
     """The mean at one place, inside a band of two standard deviations."""
-    ds, reach = _selected(ds, {} if at is None else at)
-    estimate = draw.estimate_of(ds, variable, member_dim)
+    estimate = Selection.of(ds, variable, at, member_dim)
     times = _along_time(estimate.mean)
     mean, x = draw.narrowed(estimate.mean, times.dims, "A series"), draw.drawable(times)
     ax = draw.axes(ax)
     label = label or ("mean" if estimate.spread is not None else str(mean.name))
-    (line,) = ax.plot(x, mean, label=draw.escaped(label))
+    (line,) = ax.plot(x, mean, marker="o" if x.size == 1 else None, label=draw.escaped(label))
     if estimate.spread is not None:
         band = 2 * draw.narrowed(estimate.spread, times.dims, "A series")
         style: dict[str, Any] = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
         first = not ax.collections
         ax.fill_between(x, mean - band, mean + band, label="± 2 spreads" * first or None, **style)
     if truth is not None:
-        ax.plot(x, _truth_beside(truth, mean), color="black", linewidth=1, label="truth")
+        values = _truth_beside(truth, mean, None if estimate.labelled else at)
+        ax.plot(x, values, color="black", linewidth=1, label="truth")
     if obs is not None:
-        rows = observations_near(obs, mean, reach)
+        rows = observations_near(obs, mean, estimate.reach)
+        if not is_comparable(rows, estimate.ds[mean.name]):
+            raise ValueError(
+                f"The observations are another quantity than {mean.name!r} as it is stored, and "
+                "cannot share its axis. Compare them with ds.da.departures(obs)."
+            )
         if (name := find(rows, "time")) is None:
             raise ValueError("The observations have no times to be drawn at.")
         when = draw.drawable(rows[name], like=times)
@@ -117,7 +107,7 @@ def spacetime(
     member_dim: Hashable | None,
 ) -> Axes:
     """The mean, or its error, against time and one dimension of space."""
-    mean = draw.estimate_of(ds, variable, member_dim).mean
+    mean = Selection.of(ds, variable, None, member_dim).mean
     times = _along_time(mean)
     others = [dim for dim in mean.dims if dim not in times.dims and mean.sizes[dim] > 1]
     if not others:
@@ -135,12 +125,25 @@ def spacetime(
         ax.yaxis.set_inverted(True)
     draw.label_time(ax.xaxis, times)
     name = None if truth is None else f"{mean.name} minus truth"
-    ax.figure.colorbar(image, ax=ax, label=draw.label(mean, name), pad=0.015)
+    draw.colour_bar(ax, image, draw.label(mean, name), values)
     return ax
 
 
-def _only(ds: xr.Dataset, name: Hashable) -> xr.Dataset:
-    return ds[[key for key in (name, f"{name}_spread") if key in ds]]
+def _scored(
+    ds: xr.Dataset, truth: xr.Dataset, variable: Hashable | None, member_dim: Hashable | None
+) -> tuple[xr.DataArray, xr.Dataset, Hashable]:
+    """The variable to score, the truth of it alone, and its name there."""
+    member, truth = find_member_dim(ds, member_dim), checked_dataset(truth, "truth")
+    ds = to_cf(without_diagnostics(ds), member)
+    field = ds[draw.chosen(ds, variable, member)]
+    names = [name for name in truth.data_vars if not str(name).endswith(("_error", "_spread"))]
+    kindred = [name for name in names if candidates(truth[name], ds) == [field.name]]
+    if field.name not in truth and len(kindred) != 1:
+        raise ValueError(f"The truth has {listed(names)}, and no {field.name!r}. Rename it.")
+    own = field.name if field.name in truth else kindred[0]
+    # A truth on the grid keeps its masks, which are no estimates.
+    others = [name for name in names if name in state_names(ds, ds, member, None) and name != own]
+    return field, truth.drop_vars(others), own
 
 
 def ranks(
@@ -151,17 +154,15 @@ def ranks(
     member_dim: Hashable | None,
 ) -> Axes:
     """The rank histogram, with the level that a calibrated ensemble would have."""
-    name = draw.chosen(ds, variable)
-    shares = verify(_only(ds, name), truth, by=(), member_dim=member_dim).get(
-        f"{name}_rank_histogram"
-    )
+    field, truth, name = _scored(ds, truth, variable, member_dim)
+    shares = verify(ds, truth, by=(), member_dim=member_dim).get(f"{name}_rank_histogram")
     if shares is None:
         raise ValueError("A rank histogram needs members. Run the filter without keep='summary'.")
     ax = draw.axes(ax, 5.0)
     ax.bar(shares["rank"], shares.values, width=0.9)
     ax.axhline(1 / shares.size, color="black", linestyle="--", linewidth=1, label="calibrated")
     ax.set(xlabel="members below the truth", ylabel="share of cases", ymargin=0.2)
-    ax.set_title(draw.name_of(ds[name]), loc="left", fontsize="medium")
+    ax.set_title(draw.name_of(field), loc="left", fontsize="medium")
     ax.locator_params("x", integer=True)
     ax.legend(frameon=False, loc="upper center")
     return ax
@@ -177,14 +178,15 @@ def skill(
     member_dim: Hashable | None,
 ) -> Axes:
     """One score against lead, or against time."""
-    name = draw.chosen(ds, variable)
+    field, truth, name = _scored(ds, truth, variable, member_dim)
     choice(score, "score", [key for key in SCORES if key != "rank_histogram"])
-    dim = "lead" if "lead" in ds.dims else _along_time(ds[name]).dims[0]
-    scores = verify(_only(ds, name), truth, by=[dim], member_dim=member_dim)
+    dim = "lead" if "lead" in ds.dims else _along_time(field).dims[0]
+    scores = verify(ds, truth, by=[dim], member_dim=member_dim)
     if f"{name}_{score}" not in scores:
         raise ValueError(f"{score} cannot be scored here. The scores are {listed(scores)}.")
     values, ax = scores[f"{name}_{score}"], draw.axes(ax, 6.5)
-    x = draw.drawable(values[dim])
+    times = values[dim] if dim in values.coords else _along_time(field)
+    x = draw.drawable(times)
     marker = "o" if values.size < 30 else None
     (line,) = ax.plot(
         x, values, marker=marker, markersize=3, label=draw.escaped(label or values.long_name)
@@ -197,8 +199,8 @@ def skill(
         line.sticky_edges.y.append(0.0)
         ax.autoscale_view()
     ax.set(ylabel=draw.label(values), xmargin=0)
-    ax.set_title(draw.name_of(ds[name]), loc="left", fontsize="medium")
-    draw.label_time(ax.xaxis, values[dim])
+    ax.set_title(draw.name_of(field), loc="left", fontsize="medium")
+    draw.label_time(ax.xaxis, times)
     if dim == "lead" and "units" in values[dim].attrs:
         ax.set_xlabel(draw.label(values[dim], "lead"))
     draw.legend(ax)
@@ -219,7 +221,10 @@ def health(ds: xr.Dataset, member_dim: Hashable | None) -> Figure:
     if report["obs_used"].ndim != 1:
         raise ValueError("This plot needs a run of several times. For one, use ds.da.advice().")
     (dim,) = report["obs_used"].dims
-    x, width = draw.drawable(report[dim]), report.sizes[dim] // 40
+    times = report[dim]
+    if dim not in report.coords and (dates := time_of(to_cf(ds))) is not None:
+        times = dates if dates.dims == (dim,) else times
+    x, width = draw.drawable(times), report.sizes[dim] // 40
     figure, axes = draw.subplots(len(_HEALTH), figsize=(8.5, 6.5), sharex=True)
     for ax, (title, curves) in zip(axes, _HEALTH.items(), strict=True):
         for name, dashes in zip(filter(report.__contains__, curves), ("-", "--"), strict=False):
@@ -229,6 +234,6 @@ def health(ds: xr.Dataset, member_dim: Hashable | None) -> Figure:
         ax.axhline(float("healthy" in title), color="black", linewidth=0.5)
         ax.set(ylabel=title, xmargin=0)
         draw.legend(ax)
-    draw.label_time(axes[-1].xaxis, report[dim])
+    draw.label_time(axes[-1].xaxis, times)
     figure.align_ylabels()
     return figure

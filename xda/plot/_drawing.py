@@ -11,14 +11,15 @@ import pandas as pd
 import xarray as xr
 
 from xda._checks import listed, optional
-from xda.state._coords import field_names, find, find_member_dim, meaning, promote
-from xda.state._diagnostics import without_diagnostics
+from xda.state._coords import find, is_vertical, meaning
+from xda.state._fields import state_names
 from xda.state._units import is_difference
-from xda.verify._gridded import FieldEstimate
+from xda.state.members._sources import SOURCE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
+    from matplotlib.cm import ScalarMappable
 
 
 def subplots(*args: Any, **options: Any) -> Any:
@@ -31,22 +32,14 @@ def axes(ax: Axes | None, width: float = 7.5, height: float = 3.2) -> Axes:
     return subplots(figsize=(width, height))[1] if ax is None else ax
 
 
-def chosen(ds: xr.Dataset, variable: Hashable | None) -> Hashable:
-    """``variable``, or the only one that there is."""
-    names = field_names(ds)
+def chosen(ds: xr.Dataset, variable: Hashable | None, member: Hashable | None) -> Hashable:
+    """``variable``, or the only one of the translated Dataset ``ds`` that is no constant."""
+    if variable is not None and variable in ds.data_vars:
+        return variable
+    names = state_names(ds, ds, member, None)
     if variable is None and len(names) == 1:
         return names[0]
-    if variable is None or variable not in ds.data_vars:
-        raise ValueError(f"Name the variable to plot: one of {listed(names)}.")
-    return variable
-
-
-def estimate_of(
-    ds: xr.Dataset, variable: Hashable | None, member_dim: Hashable | None
-) -> FieldEstimate:
-    """The mean and spread of the variable to plot."""
-    ds = promote(without_diagnostics(ds))
-    return FieldEstimate.of(ds, chosen(ds, variable), find_member_dim(ds, member_dim))
+    raise ValueError(f"Name the variable to plot: one of {listed(names)}.")
 
 
 def narrowed(field: xr.DataArray, dims: Iterable[Hashable], what: str) -> xr.DataArray:
@@ -69,14 +62,20 @@ def escaped(text: object) -> str:
 def name_of(field: xr.DataArray) -> str:
     """The most readable name that ``field`` has."""
     standard_name = str(field.attrs.get("standard_name", "")).replace("_", " ")
-    return escaped(field.attrs.get("long_name") or standard_name or field.name)
+    return escaped(
+        field.attrs.get("long_name")
+        or field.attrs.get("description")
+        or standard_name
+        or field.name
+    )
 
 
 def label(field: xr.DataArray, name: str | None = None) -> str:
     """The name and units of ``field``, for an axis."""
     units = escaped(field.attrs.get("units", ""))
     if meaning(field.name, field.attrs) in ("lat", "lon") and (units or "deg").startswith("deg"):
-        units = "°N" if meaning(field.name, field.attrs) == "lat" else "°E"
+        north = meaning(field.name, field.attrs) == "lat"
+        name, units = ("latitude", "°N") if north else ("longitude", "°E")
     name = name or name_of(field)
     return textwrap.fill(name if units in ("", "1") else f"{name} [{units}]", 32)
 
@@ -86,27 +85,61 @@ def place_of(field: xr.DataArray) -> str:
     parts, now = [], find(field, "time")
     for name, coord in field.coords.items():
         timely = coord.dtype.kind in "Mm" or meaning(name, coord.attrs) == "time"
+        if str(name).startswith(SOURCE) or "grid_mapping_name" in coord.attrs:
+            continue
         if coord.ndim or (timely and name not in (now, "init")) or "forecast" in str(name):
             continue
         value = coord.values[()]
         if coord.dtype.kind == "f":
             value = f"{round(float(value), 4) + 0.0:g}"
+            if is_vertical(coord) and coord.attrs.get("units", "1") != "1":
+                value += f" {coord.attrs['units']}"
         elif coord.dtype.kind == "M":
             value = pd.Timestamp(value).round("s")
         parts.append(f"{name} = {str(value).removesuffix(' 00:00:00')}")
     return escaped(textwrap.shorten(", ".join(parts), 80))
 
 
-def colours(*arrays: xr.DataArray, difference: bool = False) -> dict[str, Any]:
-    """A colour map and limits: diverging about zero for differences and anomalies."""
+def colours(
+    *arrays: xr.DataArray, difference: bool = False, spread: bool = False, whole: bool = False
+) -> dict[str, Any]:
+    """A colour map and limits: diverging about zero for differences and anomalies.
+
+    The limits leave out a few extremes, unless they are to span the ``whole`` range.
+    """
     difference = difference or is_difference(*(array.attrs for array in arrays))
     values = np.concatenate([np.ravel(array) for array in arrays])
-    values = values[np.isfinite(values)]
-    low, high = np.quantile(values, [0.002, 0.998]) if values.size else (0.0, 0.0)
+    values = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
+    low, high = np.quantile(values, [0.002, 0.998])
+    if whole or low == high:
+        low, high = values.min(), values.max()
+    if spread:
+        return {"cmap": "magma_r", "vmin": 0.0, "vmax": high or 1.0}
     if difference or min(-low, high) > 0.5 * max(-low, high):
-        limit = max(-low, high) or np.abs(values).max(initial=0.0) or 1.0
+        limit = max(-low, high) or 1.0
         return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
     return {"cmap": "viridis", "vmin": low, "vmax": high}
+
+
+def colour_bar(ax: Axes, image: ScalarMappable, text: str, *drawn: xr.DataArray | None) -> None:
+    """A colour bar that is pointed at each end beyond which some of the ``drawn`` values lie."""
+    values = np.concatenate([np.ravel(array) for array in drawn if array is not None])
+    low, high = image.get_clim()
+    ends = ("neither", "min", "max", "both")[(values < low).any() + 2 * (values > high).any()]
+    if hasattr(ax, "projection"):  # such axes are smaller than their place, and the bar must fit
+        place: dict[str, Any] = {"cax": ax.inset_axes((1.03, 0, 0.035, 1))}
+    else:
+        place = {"ax": ax, "pad": 0.015, "aspect": 14}
+    ax.figure.colorbar(image, label=text, extend=ends, **place)
+
+
+def edges(centres: np.ndarray) -> np.ndarray:
+    """The edges of cells along the last axis: halfway between centres, and as far beyond."""
+    if centres.shape[-1] == 1:
+        return centres + np.array([-0.5, 0.5])
+    half = np.diff(centres) / 2
+    first, last = centres[..., :1] - half[..., :1], centres[..., -1:] + half[..., -1:]
+    return np.concatenate([first, centres[..., :-1] + half, last], axis=-1)
 
 
 def drawable(coord: xr.DataArray, like: xr.DataArray | None = None) -> np.ndarray:
@@ -135,4 +168,6 @@ def label_time(axis: Axis, times: xr.DataArray) -> None:
         dates = optional("matplotlib.dates", "plot")
         axis.set_major_formatter(dates.ConciseDateFormatter(axis.get_major_locator()))
     else:
+        if hasattr(formatter := axis.get_major_formatter(), "set_useOffset"):
+            formatter.set_useOffset(False)
         axis.set_label_text({"O": "year", "m": "days"}.get(times.dtype.kind) or label(times))

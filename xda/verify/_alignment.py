@@ -14,6 +14,7 @@ from xda.state._coords import VERTICAL, find, is_vertical, meaning, time_dim
 from xda.state._time import Step, elapsed, kind
 from xda.state._units import convert
 from xda.state._vertical import convert_vertical
+from xda.state.conventions._forecasts import valid_dim
 
 
 def time_of(field: xr.Dataset | xr.DataArray) -> xr.DataArray | None:
@@ -21,6 +22,14 @@ def time_of(field: xr.Dataset | xr.DataArray) -> xr.DataArray | None:
     hindcast = "lead" in field.coords and "valid_time" in field.coords
     name = "valid_time" if hindcast else find(field, "time") or time_dim(field)
     return None if name is None or name not in field.coords else field[name]
+
+
+def _times_dim(field: xr.DataArray) -> Hashable | None:
+    """The one dimension along which the time of ``field`` changes."""
+    times = time_of(field)
+    if times is not None and times.ndim > 1:  # starts and leads, which are matched by label
+        return None
+    return valid_dim(field.coords.to_dataset(), None) or time_dim(field)
 
 
 def _nearest(have: np.ndarray, wanted: np.ndarray, tolerance: float) -> np.ndarray:
@@ -80,7 +89,7 @@ def _counterparts(source: xr.DataArray, field: xr.DataArray) -> dict[Hashable, H
     pairs = {
         dim: dim if dim in field.dims else meant.get(meaning(dim, source[dim].attrs))
         for dim in source.dims
-        if dim != time_dim(source)
+        if dim != _times_dim(source)
     }
     return None if None in pairs.values() else pairs
 
@@ -128,7 +137,7 @@ def overlaid(source: xr.DataArray, field: xr.DataArray) -> xr.Variable | None:
     lone = [name for name in field.dims if name in source.coords and source[name].ndim == 0]
     source = source.expand_dims([name for name in lone if name != time_dim(field)])
     for dim in source.dims:  # a level or a place that was selected from the field alone
-        if dim != time_dim(source) and dim in field.coords and field[dim].ndim == 0:
+        if dim != _times_dim(source) and dim in field.coords and field[dim].ndim == 0:
             if (position := _positions(source[dim], field[dim].expand_dims("one"))[0]) < 0:
                 return None
             source = source.isel({dim: position})
@@ -151,7 +160,7 @@ def overlaid(source: xr.DataArray, field: xr.DataArray) -> xr.Variable | None:
 
 
 def _at_times(values: xr.Variable, source: xr.DataArray, field: xr.DataArray) -> xr.Variable:
-    dim, have, wanted = time_dim(source), time_of(source), time_of(field)
+    dim, have, wanted = _times_dim(source), time_of(source), time_of(field)
     if dim is None:
         if have is None or wanted is None or wanted.ndim == 0 or have.ndim > 0:
             return values

@@ -9,10 +9,13 @@ from typing import Any
 import xarray as xr
 
 from xda._checks import listed, positive
+from xda.obs._quantities import candidates, quantity
 from xda.state._coords import promote, time_dim
+from xda.state._devices import to_device
 from xda.state._units import is_difference
 from xda.verify._alignment import in_units_of, overlaid, time_of
-from xda.verify._pair import Pair, area_weights
+from xda.verify._located import cell_areas, located
+from xda.verify._pair import Pair
 
 _SEASONS = ("month", "season", "dayofyear", "hour")
 Scale = float | Mapping[Hashable, float] | xr.Dataset
@@ -28,10 +31,17 @@ class FieldEstimate:
 
     @classmethod
     def of(cls, ds: xr.Dataset, name: Hashable, member: Hashable | None) -> FieldEstimate:
-        field = ds[name].astype(float)
+        """That of the variable ``name`` of the translated Dataset ``ds``."""
+        field = located(ds, name, member)
         if member not in field.dims:
-            return cls(field, ds.get(f"{name}_spread"), None)
-        field = field.drop_vars([c for c in field.coords if member in field[c].dims])
+            if f"{name}_spread" not in ds.data_vars:
+                return cls(field, None, None)
+            stored = located(ds, f"{name}_spread", member)
+            spread = field.copy(data=stored.variable.set_dims(field.sizes).data).where(
+                field == field
+            )
+            spread.name, spread.attrs = stored.name, stored.attrs
+            return cls(field, spread, None)
         mean = field.mean([member], skipna=False, keep_attrs=True)
         if field.sizes[member] < 2:
             return cls(mean, None, None)
@@ -40,7 +50,7 @@ class FieldEstimate:
 
 
 def checked_dataset(value: object, name: str) -> xr.Dataset:
-    """``value`` as a Dataset whose positions are coordinates."""
+    """``value`` as a Dataset on the CPU, whose positions are coordinates."""
     if isinstance(value, xr.DataArray) and value.name is not None:
         value = value.to_dataset()
     if not isinstance(value, xr.Dataset):
@@ -48,7 +58,7 @@ def checked_dataset(value: object, name: str) -> xr.Dataset:
             f"{name} must be a Dataset with variables named like the state's, "
             f"not {type(value).__name__}."
         )
-    return promote(value)
+    return promote(to_device(value, "cpu"))
 
 
 def beside(
@@ -60,7 +70,8 @@ def beside(
         return None
     units = source.attrs.get("units")
     difference = difference or is_difference(source.attrs, field.attrs)
-    return xr.DataArray(in_units_of(field, values.astype(float), units, difference=difference))
+    values = in_units_of(field, values.astype(float), units, difference=difference)
+    return xr.DataArray(values)
 
 
 def _required(
@@ -114,17 +125,24 @@ def scale_of(scale: Any, record: xr.DataArray, field: xr.DataArray) -> xr.DataAr
         )
     if getattr(scale, "ndim", 0) == 0:
         return float(scale) if isinstance(scale, xr.DataArray) else positive(scale, "scale")
+    scale = to_device(scale.to_dataset(name="scale"), "cpu")["scale"]
     return _required(scale, field, "scale", difference=True)
 
 
-def on_grid(estimate: FieldEstimate, truth: xr.Dataset) -> Pair | None:
-    """``estimate`` beside a truth on its own grid, or None if the truth lies elsewhere."""
+def on_grid(estimate: FieldEstimate, ds: xr.Dataset, truth: xr.Dataset) -> Pair | None:
+    """``estimate``, of ``ds``, beside a truth on its grid. None if the truth lies elsewhere.
+
+    A truth of a kindred quantity, such as in-situ for potential temperature, counts as elsewhere,
+    since it is converted as observations are.
+    """
     field = estimate.mean
-    source = truth[field.name]
-    values, error = beside(source, field), truth.get(f"{field.name}_error")
-    if values is None:
+    source = located(truth, field.name, None)
+    kindred = quantity(source) != quantity(field) and candidates(source, field.to_dataset())
+    if kindred or (values := beside(source, field)) is None:
         return None
-    if error is not None:
+    if (error := truth.get(f"{field.name}_error")) is not None:
+        error = error.drop_vars([name for name in error.coords if name not in source.coords])
         error = error.assign_attrs(units=error.attrs.get("units", source.attrs.get("units")))
         error = beside(error, field, difference=True)
-    return Pair(field, values, area_weights(field), estimate.spread, estimate.members, error=error)
+    weights = cell_areas(ds, field)
+    return Pair(field, values, weights, estimate.spread, estimate.members, error=error)

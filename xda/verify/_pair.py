@@ -4,43 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
-from xda.state._coords import find
-from xda.state._matching import unit_vectors
 from xda.verify import _formulas
-
-
-def area_weights(field: xr.DataArray) -> xr.Variable:
-    """Relative cell areas of a grid on the sphere, and equal weights for anything else."""
-    lat, lon = find(field, "lat"), find(field, "lon")
-    if lat is not None and lat in field.dims:
-        weights: Any = np.cos(np.deg2rad(field[lat].variable.astype(float))) * _widths(field[lat])
-        return weights * _widths(field[lon]) if lon in field.dims else weights
-    if lat is None or lon is None or field[lat].ndim != 2 or min(field[lat].shape) < 2:
-        return xr.Variable((), 1.0)
-    north, east = (field[c].transpose(*field[lat].dims).values for c in (lat, lon))
-    points = np.moveaxis(unit_vectors(north, east), -1, 0)
-    sides = np.gradient(points.astype(float), axis=(1, 2))
-    areas = np.linalg.norm(np.cross(sides[0], sides[1], axis=0), axis=0)
-    return xr.Variable(field[lat].dims, np.nan_to_num(areas))
-
-
-def _widths(coord: xr.DataArray) -> xr.Variable:
-    """The spacing in degrees around each label, in whichever order the labels come."""
-    values = coord.values.astype(float)
-    if values.size < 3:
-        return xr.Variable(coord.dims, np.ones(values.size))
-    order = np.argsort(values % 360)
-    gaps = np.diff(values[order] % 360, append=values[order[0]] % 360 + 360)
-    order = np.roll(order, -1 - gaps.argmax())  # start after the part of the circle with no cells
-    widths = np.empty(values.size)
-    widths[order] = np.gradient(np.unwrap(values[order], period=360))
-    return xr.Variable(coord.dims, widths)
 
 
 @dataclass(frozen=True)

@@ -12,10 +12,10 @@ import xarray as xr
 from xda._checks import warn
 from xda.filters._departures import Comparison, compare
 from xda.filters._options import Options
-from xda.state._coords import find, time_dim
+from xda.state._coords import clock, find, time_dim
 from xda.state._matching import degrees
 from xda.state._time import Duration
-from xda.verify._gridded import FieldEstimate
+from xda.state.conventions._forecasts import valid_dim
 from xda.verify._pair import Pair
 
 
@@ -26,46 +26,24 @@ def compared(
     return compare(ds, obs, Options.checked(window=window, **options))
 
 
-def at_points(
-    estimate: FieldEstimate, obs: xr.Dataset, normal: xr.DataArray | None, window: Duration | None
-) -> Pair:
-    """``estimate`` interpolated to the observations that it can be compared with."""
-    field = estimate.mean
-    name = field.name
-    ds = xr.Dataset({name: field if estimate.members is None else estimate.members})
-    if estimate.members is None and estimate.spread is not None:
-        ds[f"{name}_spread"] = estimate.spread
-    rows = _rows(ds, obs, window)
-    if rows.sizes["row"] == 0:
-        warn(f"No observation of {name!r} could be compared. See why with ds.da.departures(obs).")
-    if normal is not None:
-        filled = normal.broadcast_like(field).where(field.notnull()).assign_coords(field.coords)
-        normals = _rows(xr.Dataset({name: filled.assign_attrs(field.attrs)}), obs, window)
-        if normals.sizes["row"] != rows.sizes["row"]:
-            raise ValueError(f"The climatology of {name!r} is missing at observations. Fill it.")
-        normal = normals["ensemble"].squeeze("member")
-    lat, weights = find(obs[name], "lat"), xr.Variable((), 1.0)
-    if lat in obs[name].dims:  # a gridded product crowds towards the poles
-        weights = xr.Variable("row", np.cos(degrees(rows[lat]) * np.pi / 180))
-    return Pair(
-        rows["ensemble"].mean("member"),
-        rows["value"],
-        weights,
-        None if estimate.spread is None else rows["spread"],
-        None if estimate.members is None else rows["ensemble"],
-        rows["error"] if rows["error"].count() else None,
-        normal,
-    )
+def observed_rows(ds: xr.Dataset, obs: xr.Dataset, **options: Any) -> dict[Hashable, xr.Dataset]:
+    """For each observed variable its usable rows, beside the translated Dataset ``ds``.
 
-
-def _rows(ds: xr.Dataset, obs: xr.Dataset, window: Duration | None) -> xr.Dataset:
-    """The usable rows, labelled by their own coordinates and the time that they went to."""
+    They are labelled by their own coordinates and the time that they went to. The attribute
+    ``grid`` is the state's variable, which may have another name.
+    """
     if "lead" in ds.coords and "valid_time" in ds.coords and ds["valid_time"].ndim:
         if ds["valid_time"].ndim == 2:
-            starts = range(ds.sizes["init"])
-            return xr.concat([_rows(ds.isel(init=i), obs, window) for i in starts], "row")
+            start = next(dim for dim in ds["valid_time"].dims if dim != "lead")
+            parts = [
+                observed_rows(ds.isel({start: i}), obs, **options) for i in range(ds.sizes[start])
+            ]
+            return {name: xr.concat([part[name] for part in parts], "row") for name in parts[0]}
         ds = ds.swap_dims({ds["valid_time"].dims[0]: "valid_time"})
-    (found,) = compared(ds, obs, window)
+    return {found.observed.name: _rows(ds, found) for found in compared(ds, obs, **options)}
+
+
+def _rows(ds: xr.Dataset, found: Comparison) -> xr.Dataset:
     observed, used = found.observed, found.observed.reason == 0
     rows = xr.Dataset(
         {
@@ -73,16 +51,45 @@ def _rows(ds: xr.Dataset, obs: xr.Dataset, window: Duration | None) -> xr.Datase
             "spread": ("row", found.spread[used]),
             "value": ("row", observed.value[used]),
             "error": ("row", observed.error[used]),
-        }
+        },
+        attrs={"grid": observed.grid},
     )
     for key, coord in observed.rows.coords.items():
         if key not in rows.variables and key not in rows.dims:
             rows.coords[key] = "row", np.broadcast_to(coord.values, used.shape)[used], coord.attrs
-    for key in (time_dim(ds), "lead", "init"):
-        if key is not None and key in ds.coords:
-            labels = np.broadcast_to(ds[key].values, ds.sizes.get(time_dim(ds), 1))
-            rows.coords[key] = "row", labels[observed.slot[used]], ds[key].attrs
+    dim = valid_dim(ds, None) or time_dim(ds)
+    keys = {key: key for key in (dim, "lead", "init") if key in ds.coords}
+    if dim is not None and dim not in ds.coords and (dates := clock(ds, dim)) is not None:
+        keys |= dict.fromkeys([dim, dates, "time"], dates)
+    for key, source in keys.items():
+        if ds[source].dims in ((), (dim,)):
+            labels = np.broadcast_to(ds[source].values, ds.sizes.get(dim, 1))
+            rows.coords[key] = "row", labels[observed.slot[used]], ds[source].attrs
     return rows
+
+
+def at_points(rows: xr.Dataset, source: xr.DataArray, normals: xr.Dataset | None) -> Pair:
+    """The ``rows`` of the observations ``source``, and those of a climatology, as a pair."""
+    if rows.sizes["row"] == 0:
+        warn(
+            f"No observation of {source.name!r} could be compared. See why with "
+            "ds.da.departures(obs)."
+        )
+    if normals is not None and normals.sizes["row"] != rows.sizes["row"]:
+        raise ValueError(f"The climatology of {source.name!r} is missing at observations. Fill it.")
+    lat, weights = find(source, "lat"), xr.Variable((), 1.0)
+    if lat in source.dims:  # a gridded product crowds towards the poles
+        weights = xr.Variable("row", np.cos(degrees(rows[lat]) * np.pi / 180))
+    members = rows.sizes["member"] > 1
+    return Pair(
+        rows["ensemble"].mean("member"),
+        rows["value"],
+        weights,
+        rows["spread"] if members or rows["spread"].count() else None,
+        rows["ensemble"] if members else None,
+        rows["error"] if rows["error"].count() else None,
+        None if normals is None else normals["ensemble"].mean("member"),
+    )
 
 
 def total_by_label(

@@ -3,27 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 
 import xarray as xr
 
 from xda._checks import listed, positive, warn
-from xda.state._coords import field_names, find_member_dim, promote, time_dim
+from xda.state._coords import find_member_dim
 from xda.state._diagnostics import without_diagnostics
-from xda.state._time import Duration
-from xda.verify._alignment import check_time, time_of
-from xda.verify._gridded import (
-    FieldEstimate,
-    Scale,
-    checked_dataset,
-    normal_of,
-    on_grid,
-    over_time,
-    scale_of,
-)
-from xda.verify._pair import Pair
-from xda.verify._points import at_points, total_by_label
+from xda.state.conventions._translate import to_cf
+from xda.verify._alignment import time_of
+from xda.verify._gridded import Scale, checked_dataset, scale_of
+from xda.verify._matching import Matching
+from xda.verify._points import total_by_label
 from xda.verify._valid_time import valid_prediction_time
 
 _PROBABILITY = 0.9
@@ -52,7 +43,7 @@ def _total(values: xr.DataArray, by: Sequence[Hashable]) -> xr.DataArray:
 
 
 def _labelled(
-    scores: Mapping[str, xr.DataArray], field: xr.DataArray, probability: float
+    scores: Mapping[str, xr.DataArray], name: Hashable, units: str | None, probability: float
 ) -> dict[str, xr.DataArray]:
     labelled = {}
     for key, (title, has_units) in SCORES.items():
@@ -60,44 +51,10 @@ def _labelled(
             if key == "coverage":
                 title = f"coverage of the {100 * probability:g}% interval"
             score = scores[key].drop_attrs(deep=False).assign_attrs(long_name=title)
-            if has_units and "units" in field.attrs:
-                score.attrs["units"] = field.attrs["units"]
-            labelled[f"{field.name}_{key}"] = score
+            if has_units and units is not None:
+                score.attrs["units"] = units
+            labelled[f"{name}_{key}"] = score
     return labelled
-
-
-def _shared_names(ds: xr.Dataset, truth: xr.Dataset, member: Hashable | None) -> list[Hashable]:
-    names = [name for name in field_names(ds) if name in truth.data_vars]
-    if not names:
-        raise ValueError(
-            f"The truth has none of the Dataset's variables: it has {listed(truth.data_vars)}, "
-            f"not {listed(field_names(ds))}. Rename them to match."
-        )
-    # A constant that passed through a run is no estimate.
-    names = [name for name in names if time_dim(ds) in ds[name].dims] or names
-    if member in truth[names].dims:
-        raise ValueError(f"The truth has members along {member!r}. Select one, or take the mean.")
-    return names
-
-
-def _paired(
-    estimate: FieldEstimate,
-    truth: xr.Dataset,
-    climatology: xr.Dataset | None,
-    window: Duration | None,
-) -> tuple[Pair, bool]:
-    """``estimate`` beside its truth, and whether that is on its grid."""
-    field, normal = estimate.mean, None
-    if climatology is not None:
-        if field.name not in climatology:
-            raise ValueError(f"The climatology lacks {field.name!r}. Add or rename it.")
-        normal = normal_of(climatology[field.name], field)
-    if (pair := on_grid(estimate, truth)) is None:
-        return at_points(estimate, truth, normal, window), False
-    check_time(truth[field.name], field)
-    if normal is None and (mean := over_time(truth[field.name], "mean")) is not None:
-        normal = normal_of(mean, field)
-    return replace(pair, normal=normal), True
 
 
 def verify(
@@ -109,24 +66,20 @@ def verify(
     probability: float = _PROBABILITY,
     threshold: float | None = None,
     scale: Scale | None = None,
-    window: Duration | None = None,
     member_dim: Hashable | None = None,
+    **seen_as: object,
 ) -> xr.Dataset:
-    """The scores of each variable of ``ds`` that ``truth`` has."""
-    ds, truth = (
-        promote(without_diagnostics(ds)),
-        without_diagnostics(checked_dataset(truth, "truth")),
-    )
+    """The scores of each variable that ``truth`` has. ``seen_as`` are options of the filter."""
+    ds, truth = without_diagnostics(ds), without_diagnostics(checked_dataset(truth, "truth"))
     by, member = _kept(ds, by), find_member_dim(ds, member_dim)
     if positive(probability, "probability") >= 1:
         raise ValueError(f"probability must be below 1, such as 0.9, not {probability}.")
     if climatology is not None:
-        climatology = checked_dataset(climatology, "climatology")
+        climatology = to_cf(checked_dataset(climatology, "climatology"))
+    matched = Matching.of(ds, member, truth, climatology, seen_as).pairs()
     scores: dict[str, xr.DataArray] = {}
-    pairs, offered, all_gridded = {}, set(), True
-    for name in _shared_names(ds, truth, member):
-        estimate = FieldEstimate.of(ds, name, member)
-        pair, gridded = _paired(estimate, truth, climatology, window)
+    pairs, offered = {name: match.pair for name, match in matched.items()}, set()
+    for name, (pair, gridded, units) in matched.items():
         if threshold is not None and not gridded:
             raise ValueError(
                 f"The valid prediction time needs the truth of {name!r} on the Dataset's grid. "
@@ -134,20 +87,24 @@ def verify(
             )
         offered |= set(pair.mean.dims if gridded else pair.mean.coords)
         total = partial(_total, by=by) if gridded else total_by_label(pair.mean, by)
-        scores |= _labelled(pair.scores(total, probability), estimate.mean, probability)
-        pairs[name], all_gridded = pair, all_gridded and gridded
+        scores |= _labelled(pair.scores(total, probability), name, units, probability)
     if unknown := [dim for dim in by if dim not in offered]:
         choices = listed(sorted(offered, key=str))
         raise ValueError(f"Scores cannot keep {listed(unknown)}. by= takes {choices}.")
     if threshold is not None:
-        record = truth if climatology is None else climatology
+        record = to_cf(truth) if climatology is None else climatology
         scales = {name: scale_of(scale, record[name], pair.mean) for name, pair in pairs.items()}
         limit = positive(threshold, "threshold")
-        scores |= valid_prediction_time(pairs, scales, time_of(ds), by, limit)
+        scores |= valid_prediction_time(pairs, scales, time_of(to_cf(ds, member)), by, limit)
     elif scale is not None:
         warn("scale= is ignored without threshold=, as only the valid prediction time uses it.")
-    if window is not None and all_gridded:
-        warn("window= is ignored: the truth is on the Dataset's grid, and is matched by its times.")
+    if all(match.gridded for match in matched.values()):
+        for key in ("window", "obs_time"):
+            if seen_as.get(key) is not None:
+                warn(
+                    f"{key}= is ignored: the truth is on the Dataset's grid, and is matched by "
+                    "its times."
+                )
     if probability != _PROBABILITY and all(pair.spread is None for pair in pairs.values()):
         warn("probability= is ignored: an interval needs members or a '<name>_spread'.")
     return xr.Dataset(scores)

@@ -9,7 +9,9 @@ import numpy as np
 import xarray as xr
 
 from xda.backend._arrays import to_host
-from xda.state._coords import field_names, promote
+from xda.state._coords import field_names
+from xda.state.conventions._draft import WET
+from xda.state.conventions._translate import to_cf
 from xda.verify._gridded import FieldEstimate
 
 _STRETCHES = 5
@@ -41,11 +43,12 @@ class Trend(NamedTuple):
 
 def trends(ds: xr.Dataset, time: Hashable, member: Hashable | None) -> list[Trend]:
     """Those of the variables along ``time``, from a few times, as a stored run may be large."""
-    ds = promote(ds)
+    ds = to_cf(ds, member)
     times = np.linspace(0, ds.sizes[time] - 2, _STRETCHES * _SAMPLES).round().astype(int)
     found = []
     for name in field_names(ds, time):
-        own = ds[[key for key in (name, f"{name}_spread") if key in ds]]
+        keys = (name, f"{name}_spread", ds[name].encoding.get(WET))
+        own = ds[[key for key in keys if key in ds]]
         rows, origin = [], None
         for start in times:
             pair = FieldEstimate.of(

@@ -1,0 +1,81 @@
+"""One variable of any model's output as a plain field: at its own positions, with NaN for land."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+
+import numpy as np
+import xarray as xr
+
+from xda.backend._arrays import to_host
+from xda.state._coords import find, meaning, time_dim
+from xda.state._devices import to_device
+from xda.state._fields import Fields
+from xda.state._matching import degrees, unit_vectors
+
+_DEGREES = {"lat": "degrees_north", "lon": "degrees_east"}
+
+
+def located(cf: xr.Dataset, name: Hashable, member: Hashable | None) -> xr.DataArray:
+    """The variable ``name`` of a translated Dataset, in double precision and on the CPU."""
+    source = cf[name]
+    own = {meant: find(source, meant) for meant in _DEGREES}
+    others = [
+        key
+        for key, coord in source.coords.items()
+        if member in coord.dims
+        or (own.get(str(meaning(key, coord.attrs)), key) != key and key not in source.dims)
+    ]
+    field = to_device(source.drop_vars(others).to_dataset(), "cpu")[name].astype(float)
+    for meant, key in own.items():
+        if key in field.coords and str(field[key].attrs.get("units")).startswith("rad"):
+            attrs = field[key].attrs | {"units": _DEGREES[meant]}
+            field = field.assign_coords({key: (field[key].dims, degrees(field[key]), attrs)})
+    if (wet := Fields(cf, member, time_dim(cf), cf).wet(name)) is not None:
+        field = field.copy(data=field.variable.where(wet).transpose(*field.dims).data)
+    return field
+
+
+def cell_areas(cf: xr.Dataset, field: xr.DataArray) -> xr.Variable:
+    """Relative areas: from a grid's positions on the sphere, or as a mesh states them, or equal."""
+    lat, lon = find(field, "lat"), find(field, "lon")
+    if lat is not None and lat in field.dims:
+        weights = xr.Variable(lat, np.cos(np.deg2rad(field[lat].values.astype(float))))
+        weights = weights * _widths(field[lat])
+        return weights * _widths(field[lon]) if lon in field.dims else weights
+    if lat is None or lon is None or set(field[lat].dims) != set(field[lon].dims):
+        return xr.Variable((), 1.0)
+    dims = list(field[lat].dims)
+    if len(dims) == 3:  # the faces of a cubed sphere, or the times of a nest that moves
+        sizes = [field.sizes[dim] for dim in dims]
+        dims.sort(key=lambda dim: sizes.count(field.sizes[dim]))
+    if len(dims) not in (2, 3) or min(field.sizes[dim] for dim in dims[-2:]) < 2:
+        return _stated_areas(cf, dims)
+    north, east = (field[c].transpose(*dims).values for c in (lat, lon))
+    points = np.moveaxis(unit_vectors(north, east), -1, 0)
+    sides = np.gradient(points.astype(float), axis=(-2, -1))
+    areas = np.linalg.norm(np.cross(sides[0], sides[1], axis=0), axis=0)
+    return xr.Variable(dims, np.nan_to_num(areas))
+
+
+def _stated_areas(cf: xr.Dataset, dims: list[Hashable]) -> xr.Variable:
+    for name, variable in cf.variables.items():
+        named = str(name).lower() in ("area", "areacell", "cell_area", "areacella", "areacello")
+        named = named or variable.attrs.get("standard_name") == "cell_area"
+        if named and dims and set(dims) <= set(variable.dims):
+            first = variable.isel({dim: 0 for dim in variable.dims if dim not in dims})
+            return xr.Variable(first.dims, np.nan_to_num(to_host(first.data).astype(float)))
+    return xr.Variable((), 1.0)
+
+
+def _widths(coord: xr.DataArray) -> xr.Variable:
+    """The spacing in degrees around each label, in whichever order the labels come."""
+    values = coord.values.astype(float)
+    if values.size < 3:
+        return xr.Variable(coord.dims, np.ones(values.size))
+    order = np.argsort(values % 360)
+    gaps = np.diff(values[order] % 360, append=values[order[0]] % 360 + 360)
+    order = np.roll(order, -1 - gaps.argmax())  # start after the part of the circle with no cells
+    widths = np.empty(values.size)
+    widths[order] = np.gradient(np.unwrap(values[order], period=360))
+    return xr.Variable(coord.dims, widths)
