@@ -62,3 +62,49 @@ def test_growth_where_nothing_is_observed(run, mean, spread, verdict, summary):
 
 def test_diagnostics_alone_are_enough(run):
     assert run.drop_vars("u").da.advice() == run.da.advice()
+
+
+@pytest.mark.parametrize(
+    ("stated", "verdict"),
+    [(1.0, "healthy"), (0.3, "obs_error too small"), (5, "obs_error too large")],
+)
+def test_many_good_observations_do_not_hide_a_bad_variable(stated, verdict):
+    rng = np.random.default_rng(0)
+    prior = xr.Dataset({n: (("member", "x"), rng.normal(0, 0.2, (20, 2000))) for n in "ab"})
+    obs = xr.Dataset({n: ("x", rng.normal(size=2000)) for n in "ab"})
+    prior.coords["x"] = obs.coords["x"] = np.arange(2000)
+    obs["b"] = obs.b.where(obs.x < 60)
+    result = prior.da.enkf(obs, obs_error={"a": 1.0, "b": stated})
+    assert 0.8 < result.chi_squared < 1.25
+    assert result.da.advice().verdict == verdict
+    assert ("For 'b' alone" in said(result.da.advice())) == (verdict != "healthy")
+
+
+@pytest.mark.parametrize(
+    ("steps", "error", "obs_time", "suggested"),
+    [(5, 1.0, "analysis", True), (5, 1.0, "exact", False), (1, 1.0, "analysis", False)],
+)
+def test_exact_times_are_suggested_where_the_window_matters(steps, error, obs_time, suggested):
+    truth = MODEL.simulate(steps=200, seed=0)
+    first, obs = (
+        truth.isel(time=0).da.perturb(20, 1.0, seed=2),
+        truth.da.observe(error=error, seed=1),
+    )
+    options = {"window": steps * MODEL.dt, "obs_time": obs_time, "inflation": 1.1}
+    advice = first.da.enkf(obs, model=MODEL, **options).da.advice()
+    assert ("obs_time='exact'" in said(advice)) == suggested
+
+
+def test_a_slow_state_needs_no_exact_times():
+    def still(ds, dt):
+        return ds
+
+    first = xr.Dataset({"u": ("member", np.linspace(-2, 2, 10))}, {"time": 0.0})
+    obs = xr.Dataset(
+        {"u": ("time", np.random.default_rng(0).normal(size=150))}, {"time": np.arange(150.0)}
+    )
+    run = first.da.enkf(
+        obs, model=xda.Model.from_function(still, dt=1.0), obs_error=1.0, window=5.0
+    )
+    assert run.time_offset.mean() > 0.2
+    assert "obs_time" not in said(run.da.advice())

@@ -75,3 +75,21 @@ def test_forecasts_from_two_starts_are_matched_by_valid_time():
 
     scores = forecast(0).da.verify(forecast(1))
     assert (scores.t_rmse, scores.t_count) == (0, 2)
+
+
+def test_observations_at_their_own_time():
+    run = xr.Dataset({"u": (("time", "x"), [[0.0, 0], [4, 4]])}, {"time": [0.0, 1], "x": [0.0, 1]})
+    obs = points("u", [1.0], time=[0.25], x=[0.5])
+    assert (run.da.verify(obs).u_bias, run.da.verify(obs, obs_time="exact").u_bias) == (-1, 0)
+
+
+def test_the_search_holds_a_field_of_inflation_fixed():
+    truth = cube(3)
+    prior, obs = truth.da.perturb(5, 1.0, seed=0), truth.da.observe(error=0.5, seed=1)
+    field = xr.full_like(truth.q, 1.2)
+    searches = [
+        prior.da.tune(obs, radius=[3000, 9000], inflation=given, withhold=0.5, seed=0)
+        for given in (field, {"q": field}, 1.2)
+    ]
+    for search in searches[:2]:
+        np.testing.assert_allclose(search.misfit, searches[2].misfit)

@@ -116,14 +116,17 @@ def test_advice_notes_bias_and_needs_an_analysis(sphere):
         prior.da.advice()
 
 
+@pytest.mark.filterwarnings("error:About:UserWarning")  # of the radius that loses
 def test_the_search_finds_a_radius_between_the_extremes(sphere):
     prior, obs = sphere
     search = prior.da.tune(obs, radius=[300, 3000, 30000], seed=0)
     assert search.best_radius == 3000
     np.testing.assert_allclose(search.t_rmse, 0.5 * search.misfit)
     assert (search.misfit > 1).all()  # an analysis that had seen them would fit them closer
-    with pytest.warns(UserWarning, match="edge of those tried"):
+    with pytest.warns(UserWarning, match="edge of those tried|within radius") as said:
         prior.da.tune(obs, radius=[100, 200, 400], seed=0)
+    assert len(said) == 2
+    assert "edge" in str(said[1].message)
 
 
 def test_the_search_takes_any_setting_that_enkf_does(sphere):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import xarray as xr
 
@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from xda.state._space import Lengths
     from xda.state._time import Duration
     from xda.verify._advice import Advice
+
+    Inflation = float | str | Mapping[str, float | xr.DataArray] | xr.DataArray
 
 
 class VerificationMethods(Accessor):
@@ -38,6 +40,7 @@ class VerificationMethods(Accessor):
         scale: float | Mapping[Hashable, float] | xr.Dataset | None = None,
         operator: Callable[[xr.Dataset], xr.Dataset] | None = None,
         window: Duration | None = None,
+        obs_time: Literal["analysis", "exact"] = "analysis",
         member_dim: Hashable | None = None,
     ) -> xr.Dataset:
         """Score an analysis, forecast or hindcast against a truth or withheld observations.
@@ -72,6 +75,8 @@ class VerificationMethods(Accessor):
         window : float, timedelta or str, optional
             For observations off the grid, the width of the window around each time, as in
             ``enkf``. By default each goes to the nearest time, and a single time takes all.
+        obs_time : {"analysis", "exact"}
+            Compare such observations with the nearest time, or interpolate to their own.
         member_dim : str, optional
             The member dimension, if it has an unusual name.
 
@@ -113,6 +118,7 @@ class VerificationMethods(Accessor):
             scale=scale,
             operator=operator,
             window=window,
+            obs_time=None if obs_time == "analysis" else obs_time,
             member_dim=member_dim,
         )
 
@@ -155,7 +161,7 @@ class VerificationMethods(Accessor):
         obs: xr.Dataset,
         *,
         radius: Lengths | Sequence[Lengths | None] | None = None,
-        inflation: float | str | Sequence[float | str] = 1.0,
+        inflation: Inflation | Sequence[Inflation] = 1.0,
         withhold: float = 0.2,
         seed: Seed = None,
         progress: bool | None = None,
@@ -204,4 +210,6 @@ class VerificationMethods(Accessor):
         """
         from xda.verify._tuning import tune
 
+        if isinstance(inflation, xr.DataArray) and set(inflation.dims) & set(self._ds.dims):
+            inflation = [inflation]  # a field, and not a list of values
         return tune(self._ds.da.enkf, obs, radius, inflation, withhold, seed, progress, options)

@@ -12,9 +12,10 @@ import xarray as xr
 import xda
 from xda._files import atomic
 from xda.cli import _ensemble_files as one_file
+from xda.cli._arguments import arguments, member_files, times_of
 from xda.state._coords import MEMBER, MEMBER_NAMES
 from xda.state.members._joining import with_grid
-from xda.state.members._paths import destinations, expanded, is_pattern
+from xda.state.members._paths import destinations, expanded
 from xda.state.members._sources import opened
 from xda.state.members._write import check_free, report_of, source_files
 
@@ -33,22 +34,31 @@ def analyse(
     **options: Any,
 ) -> list[str]:
     """Run the filter, and return the lines to print."""
-    if "model" in options:
-        options["model"] = xda.load_model(options["model"])
+    interpolating = options.get("method") == "oi"
+    options = arguments(options, grid)
+    notes: list[str] = []
 
-    def run(ensemble: xr.Dataset) -> xr.Dataset:
-        if "member_dim" not in options and not set(MEMBER_NAMES) & _lowered(ensemble):
+    def run(state: xr.Dataset) -> xr.Dataset:
+        has_members = "member_dim" in options or set(MEMBER_NAMES) & _lowered(state)
+        if not has_members and not interpolating:
             raise ValueError(
                 f"{prior} has no member dimension. Name it with --member-dim. If each member has "
-                "its own file, give a pattern in quotes, such as 'mem*/restart.nc'."
+                "its own file, give a pattern in quotes, such as 'mem*/restart.nc'. For a single "
+                "state, use --method oi."
             )
-        return ensemble.da.enkf(xda.open_obs(obs, **reading), **options)
+        observed = xda.open_obs(obs, **reading)
+        times = {"times": times_of(options["times"], observed)} if "times" in options else {}
+        result = (state.da.oi if interpolating else state.da.enkf)(observed, **options | times)
+        notes.extend(_estimates(result))
+        return result
 
-    if (files := _member_files(prior)) is None:
+    if (files := member_files(prior)) is None:
         timed = "model" in options or "times" in options
         report = _to_one_file(run, prior, output, overwrite, chunks, grid, diagnostics, timed)
         written = output
     else:
+        if interpolating:
+            raise ValueError("method='oi' analyses a single state. Give its file as PRIOR.")
         if refused := [key for key in ("model", "times") if key in options]:
             raise ValueError(
                 f"{refused[0]}= gives new times, which the members' files have no room for. Put "
@@ -59,24 +69,25 @@ def analyse(
         with xda.open_ensemble(files, grid=grid, chunks=chunks) as ensemble:
             report, written = _to_members(run, ensemble, output, overwrite, diagnostics)
     used, rejected = (int(report[name].sum()) for name in ("obs_used", "obs_rejected"))
-    return [f"Wrote {written}: {used:,} observations used, {rejected:,} left out."]
+    return [f"Wrote {written}: {used:,} observations used, {rejected:,} left out.", *notes]
 
 
 def _lowered(ds: xr.Dataset) -> set[str]:
     return {str(dim).lower() for dim in ds.dims}
 
 
-def _member_files(text: str) -> str | list[str] | None:
-    """The pattern, or the paths that a ``.txt`` file lists. None for an ensemble in one file."""
-    path = Path(text).expanduser()
-    if path.suffix.lower() == ".txt" and path.is_file():
-        with path.open("rb") as file:
-            if file.read(4).startswith((b"CDF", b"\x89HDF")):
-                return None
-        if not (lines := [line.strip() for line in path.read_text().splitlines() if line.strip()]):
-            raise ValueError(f"{path} is empty. List the members' files in it, one on each line.")
-        return lines
-    return text if is_pattern(text) else None
+def _estimates(result: xr.Dataset) -> list[str]:
+    """A line for each variable whose settings optimal interpolation has estimated."""
+    lines = []
+    for name, variable in result.data_vars.items():
+        found = [
+            f"{key.removeprefix('estimated_')} {value:.3g}"
+            for key, value in variable.attrs.items()
+            if str(key).startswith("estimated_") and isinstance(value, float)
+        ]
+        if found and str(name).endswith("_spread"):
+            lines.append(f"Estimated for {str(name).removesuffix('_spread')}: {', '.join(found)}.")
+    return lines
 
 
 def _to_members(

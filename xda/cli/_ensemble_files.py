@@ -48,7 +48,7 @@ def read(path: Path, chunks: Mapping[str, int] | None, what: str = "prior") -> x
     with naming(path):
         if (engine := array_engine(path)) is None:
             hint = " Does PRIOR come before OBS?" if what == "prior" else ""
-            raise ValueError(f"a {what} must be NetCDF or Zarr.{hint}")
+            raise ValueError(f"the {what} must be NetCDF or Zarr.{hint}")
         with open_array_file(path, engine) as ds:
             if chunks is None and ds.nbytes < members.IN_MEMORY:
                 return ds.load()

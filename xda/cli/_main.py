@@ -8,12 +8,13 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 from xda import __version__
 from xda.cli import _analyse, _inspect
+from xda.cli._flags import FILES, FILTER, INTERPOLATION, READING, SHORT_FORMS
 
 _EXAMPLES = """examples:
   xda inspect argo.nc
@@ -21,14 +22,17 @@ _EXAMPLES = """examples:
       --obs-error 0.5 --radius 1000,depth=200
   xda analyse prior.zarr 'buoys/*.csv' -o analysis.zarr --window 6h --background-check 4
   xda analyse 'mem*/restart.nc' argo.nc -o analysis --grid grid.nc --radius 300
+  xda analyse background.nc stations.csv -o map.nc --method oi
 """
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return 0 on success or 1 on failure. Wrong usage exits with 2."""
-    given = vars(_parser().parse_args(argv))
+    words = [word.partition("=") for word in (sys.argv[1:] if argv is None else argv)]
+    spelled = [SHORT_FORMS.get(flag, flag) + equals + value for flag, equals, value in words]
+    given = vars(_parser().parse_args(spelled))
     command = given.pop("command")
-    reading = {name: given.pop(name) for name in _READING if name in given}
+    reading = {name: given.pop(name) for name in READING if name in given}
     try:
         with warnings.catch_warnings(), _stoppable():
             warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
@@ -67,7 +71,7 @@ def _complain(kind: str, message: object) -> None:
             value = re.sub(r"[{}' ]", "", value).replace(":", "=")
         return f"--{name} {value}".rstrip()
 
-    names = "|".join((*_READING, *_FILES, *_FILTER))
+    names = "|".join((*READING, *FILES, *FILTER, *INTERPOLATION))
     text = re.sub(
         rf"(?<![^\s(])({names})=(\{{[^{{}}]*\}}|'[^']*'|[-+.\w]*\w)?", option, str(message)
     )
@@ -78,136 +82,6 @@ def _complain(kind: str, message: object) -> None:
 def _printable(text: str) -> str:
     """Text from a file must not reach the terminal as control codes."""
     return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
-
-
-def _number_or_text(text: str) -> float | str:
-    try:
-        return float(text)
-    except ValueError:
-        return text
-
-
-def _words(text: str) -> list[str]:
-    return text.split(",")
-
-
-def _interval(text: str) -> tuple[float | None, float | None]:
-    low, high = (float(end) if end else None for end in text.split(":"))
-    return low, high
-
-
-class _ByName(argparse.Action):
-    """Collects ``NAME=VALUE,...`` into a dict, over repeats of the option too.
-
-    A value without a name stands alone, or among named ones takes the name ``bare``.
-    """
-
-    def __init__(
-        self, *args: Any, value: Callable[[str], Any], alone: bool = True, bare: str = "", **kw: Any
-    ) -> None:
-        super().__init__(*args, **kw)
-        self._value, self._alone, self._bare = value, alone, bare
-
-    def __call__(
-        self, parser: object, namespace: object, values: Any, option_string: object = None
-    ) -> None:
-        known = getattr(namespace, self.dest, {})
-        known = known if isinstance(known, dict) else {self._bare: known}
-        try:
-            for item in values.split(","):
-                name, _, text = item.rpartition("=")
-                known[name or self._bare] = self._value(text)
-            if list(known) == [self._bare] and self._alone:
-                known = known[self._bare]
-            elif "" in known:
-                raise ValueError
-        except ValueError:
-            raise argparse.ArgumentError(self, f"expected {self.metavar}, not {values!r}") from None
-        setattr(namespace, self.dest, known)
-
-
-class _Missing(argparse.Action):
-    """Collects values for all variables into a list, or ``NAME=VALUE,...`` into a dict."""
-
-    def __call__(
-        self, parser: object, namespace: object, values: Any, option_string: object = None
-    ) -> None:
-        pairs = [item.rpartition("=") for item in values.split(",")]
-        known: Any = getattr(namespace, self.dest, {} if pairs[0][0] else [])
-        for name, _, value in pairs:
-            if bool(name) != isinstance(known, dict):
-                raise argparse.ArgumentError(self, "give a name to every value, or to none")
-            (known.setdefault(name, []) if name else known).append(value)
-        setattr(namespace, self.dest, known)
-
-
-def _by_name(metavar: str, value: Callable[[str], Any], help: str, **more: Any) -> dict[str, Any]:
-    return {"action": _ByName, "metavar": metavar, "value": value, "help": help, **more}
-
-
-def _plain(metavar: str, value: Callable[[str], Any], help: str, **more: Any) -> dict[str, Any]:
-    return {"metavar": metavar, "type": value, "help": help, **more}
-
-
-def _switch(help: str) -> dict[str, Any]:
-    return {"action": argparse.BooleanOptionalAction, "help": help}
-
-
-#: The keyword arguments of ``open_obs``.
-_READING = {
-    "rename": _by_name("OLD=NEW,...", str, "name variables like the state's", alone=False),
-    "flags": _plain("FLAG,...", _words, "the quality flags to accept, or 'all'", action="extend"),
-    "thin": _by_name(
-        "KM[,AXIS=SIZE]",
-        _number_or_text,
-        "keep one observation per box, as in 100,depth=50,time=6h",
-        bare="horizontal",
-    ),
-    "missing": _plain(
-        "VALUE,...", str, "more values that mean no value, or NAME=VALUE,...", action=_Missing
-    ),
-    "dayfirst": _switch("whether 01/02/2024 is in February"),
-    "decimal": _plain("MARK", str, "the decimal mark of a text file: '.' or ','"),
-    "encoding": _plain("NAME", str, "the code page of a text file, such as cp1251"),
-}
-#: Where things are read and written.
-_FILES = {
-    "overwrite": {"action": "store_true", "help": "replace OUT if it exists"},
-    "grid": _plain("FILE", str, "positions, masks and terrain that PRIOR lacks", action="append"),
-    "diagnostics": _plain(
-        "FILE", str, "a NetCDF file for them (default for members' files: OUT/diagnostics.nc)"
-    ),
-    "chunks": _by_name("DIM=SIZE,...", int, "pieces to work in (default: by size)", alone=False),
-}
-#: The keyword arguments of ``enkf``, except ``operator``, which is a Python function.
-_FILTER = {
-    "method": {"choices": ("etkf", "denkf", "stochastic"), "help": "the filter (default: etkf)"},
-    "obs_error": _by_name(
-        "[NAME=]STD,...", float, "error standard deviations (default: those in the file)"
-    ),
-    "radius": _by_name(
-        "KM[,AXIS=SIZE]",
-        float,
-        "where an observation stops counting, as in 1000,depth=200 (default: nowhere)",
-        bare="horizontal",
-    ),
-    "inflation": _plain("FACTOR", _number_or_text, "on the prior anomalies, or 'adaptive'"),
-    "relaxation": _plain("SHARE", float, "of the spread lost in an analysis that is given back"),
-    "noise": _by_name("[NAME=]STD,...", float, "white noise added to each prior"),
-    "rotate": _switch("mix the members by a random rotation"),
-    "bounds": _by_name("NAME=LOW:HIGH,...", _interval, "clip, as in ice=0:1,q=0:", alone=False),
-    "window": _plain("WIDTH", _number_or_text, "of time around each analysis, such as 6h"),
-    "background_check": _plain(
-        "LIMIT", float, "leave out departures beyond so many standard deviations"
-    ),
-    "keep": {"choices": ("members", "summary"), "help": "every member, or mean and spread"},
-    "member_dim": _plain("NAME", str, "the member dimension, if its name is unusual"),
-    "seed": _plain("INTEGER", int, "for every random choice"),
-    "progress": _switch("show a progress bar (default: if slow)"),
-    "model": _plain("FILE", str, "a saved model, with which to cycle up to the last observation"),
-    "estimate": _by_name("NAME=STD,...", float, "model parameters to estimate", alone=False),
-    "store": _plain("ZARR", str, "a checkpoint from which the same command resumes a cycle"),
-}
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -226,7 +100,8 @@ def _parser() -> argparse.ArgumentParser:
         "analyse",
         aliases=["analyze"],
         help=about,
-        description=f"{about.capitalize()}, by an ensemble Kalman filter.",
+        description=f"{about.capitalize()}, by an ensemble Kalman filter, or one state by\n"
+        "optimal interpolation.",
         usage="xda analyse PRIOR OBS [OBS ...] -o OUT [options]",
         epilog=_EXAMPLES,
         **style,
@@ -247,8 +122,9 @@ def _parser() -> argparse.ArgumentParser:
         help="NetCDF, or Zarr if it ends in .zarr; for members' files a folder, or a pattern "
         "with {member} and {name}",
     )
-    _add_options(analyse, "files", _FILES)
-    _add_options(analyse, "the filter", _FILTER)
+    _add_options(analyse, "files", FILES)
+    _add_options(analyse, "the filter", FILTER)
+    _add_options(analyse, "optimal interpolation, with --method oi", INTERPOLATION)
 
     about = "say what a file holds and what would be rejected"
     inspect = commands.add_parser(
@@ -261,7 +137,7 @@ def _parser() -> argparse.ArgumentParser:
     inspect.set_defaults(command=_inspect.inspect)
     inspect.add_argument("obs", metavar="FILE", nargs="+", help="observation files or patterns")
     for command in (analyse, inspect):
-        _add_options(command, "reading observations", _READING)
+        _add_options(command, "reading observations", READING)
     return parser
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -83,7 +84,8 @@ class _Misses(NamedTuple):
 
 
 def _misses(run: xr.Dataset, withheld: xr.Dataset, options: Mapping[str, Any]) -> Iterator[_Misses]:
-    seen_as = {key: options.get(key) for key in ("obs_error", "operator", "window")}
+    keys = ("obs_error", "operator", "window", "obs_time")
+    seen_as = {key: options[key] for key in keys if key in options}
     if options.get("member_dim") in run.dims:  # a summary has none
         seen_as["member_dim"] = options["member_dim"]
     first = 0 if options.get("model") is None else int(_SPIN_UP * run.sizes[time_dim(run)])
@@ -129,7 +131,7 @@ def tune(
     candidates = _candidates(radius, "radius"), _candidates(inflation, "inflation")
     rng, cycling = generator(seed), options.get("model") is not None
     folds = list(splits(checked_dataset(obs, "obs"), withhold, cycling, rng))
-    if candidates == ([None], [1.0]):
+    if radius is None and isinstance(inflation, int | float) and inflation == 1:
         warn("There is nothing to search. Pass values to try, as in radius=[500, 1000, 2000].")
     options = options | {"seed": int(rng.integers(2**63)), "progress": False}
     if "keep" in options:
@@ -137,18 +139,25 @@ def tune(
         del options["keep"]
     if cycling:
         options["keep"] = "summary" if options.get("operator") is None else "members"
-    results, failures = [], []
+    results, failures, heard = [], [], []
     for pair in bar(list(itertools.product(*candidates)), "tune", progress):
         settings, misses = options | dict(zip(_DIMS, pair, strict=True)), list[_Misses]()
         try:
             for used, withheld in folds:
-                misses.extend(_misses(enkf(used, **settings), withheld, options))
+                with warnings.catch_warnings(record=True) as said:
+                    warnings.simplefilter("always", UserWarning)
+                    misses.extend(_misses(enkf(used, **settings), withheld, options))
             results.append(_scores(misses))
+            heard.append((results[-1]["misfit"][0], said))
         except FloatingPointError as failure:
             failures.append(failure)
             results.append({})
     if len(failures) == len(results):
         raise failures[0]
+    # Poor settings are part of a search, so only the warnings of the best are passed on.
+    best = min(heard, key=lambda each: each[0])[1]
+    for message in dict.fromkeys(str(warning.message) for warning in best):
+        warn(message)
     return _table(results, candidates)
 
 
@@ -160,7 +169,7 @@ def _table(results: list[dict[str, Any]], candidates: tuple[list, list]) -> xr.D
         table[name] = _DIMS, np.reshape(values, shape), attrs
     for dim, index in table["misfit"].argmin(_DIMS).items():  # type: ignore[union-attr]
         labels = table[dim].variable
-        table[f"best_{dim}"] = labels[int(index)].to_base_variable()
+        table[f"best_{dim}"] = (), labels.values[int(index), ...]
         if labels.dtype.kind == "f" and labels.size > 2:
             best = labels.values[int(index)]
             if best == labels.values.max() or (best == labels.values.min() != 1):
