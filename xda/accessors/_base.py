@@ -10,7 +10,7 @@ import xarray as xr
 
 _UNNAMED = "unnamed"
 #: The arguments whose variables are paired with the state's by name.
-_PAIRED = ("obs", "truth", "prior", "climatology")
+_PAIRED = ("obs", "truth", "prior", "climatology", "static")
 
 
 class Accessor:

@@ -7,6 +7,7 @@ from xda.accessors._density import DensityMethods
 from xda.accessors._ensembles import EnsembleMethods
 from xda.accessors._filters import FilterMethods
 from xda.accessors._forecasts import ForecastMethods
+from xda.accessors._interpolation import InterpolationMethods
 from xda.accessors._members import MemberFileMethods
 from xda.accessors._observations import ObservationMethods
 from xda.accessors._partial import PartialObservationMethods
@@ -18,6 +19,7 @@ from xda.accessors._verification import VerificationMethods
 @xr.register_dataset_accessor("da")
 class DataAssimilation(
     FilterMethods,
+    InterpolationMethods,
     EnsembleMethods,
     MemberFileMethods,
     ForecastMethods,

@@ -1,0 +1,1 @@
+"""Optimal interpolation: the analysis of a single state."""

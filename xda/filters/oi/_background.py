@@ -1,0 +1,166 @@
+"""The error of one variable of a single state, as a deviation and a length describe it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from xda.backend import _threads
+from xda.backend._arrays import Array, is_lazy, like, namespace, to_host
+from xda.backend._blocks import Block, Deferred, cut, map_blocks
+from xda.filters._weighing import fails_background
+from xda.filters.oi._covariance import Cells, Footprints
+from xda.filters.oi._estimate import Unknowns, estimate
+from xda.filters.oi._sample import Sample
+from xda.filters.oi._solver import Departures, by_patch, by_site
+from xda.filters.update._tiles import Tiling
+from xda.state._space import GridPlaces, Space
+
+
+class Weighed(NamedTuple):
+    """What an analysis uses of a sample, and for each of its rows what diagnostics need."""
+
+    used: Departures
+    where: np.ndarray
+    innovation: np.ndarray
+    variance: np.ndarray
+    error: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class BackgroundError:
+    """The covariance of the error of one variable.
+
+    Attributes
+    ----------
+    std, factor : xarray.Variable
+        The standard deviation, on any of the dimensions of ``grid`` and time, and its inflation.
+    lengths : dict
+        The length scale of each axis.
+    error_factor : float
+        On the errors of the observations.
+    estimates : dict
+        What was estimated, as attributes of the result.
+    """
+
+    grid: xr.DataArray
+    std: xr.Variable
+    factor: xr.Variable
+    lengths: Mapping[str, float | str]
+    error_factor: float = 1.0
+    estimates: Mapping[str, float] = field(default_factory=dict)
+
+    @cached_property
+    def cells(self) -> Cells:
+        """Where the cells lie, in length scales."""
+        return Cells.of(self.grid, Space.of(self.grid.to_dataset(), self.lengths, "length_scale"))
+
+    def deviation(self, moment: int) -> np.ndarray:
+        """The standard deviation at one time, as an array that broadcasts to the grid."""
+        std = self.std.isel({dim: moment for dim in self.std.dims if dim not in self.grid.dims})
+        std = std * self.factor
+        sizes = {dim: std.sizes.get(dim, 1) for dim in self.grid.dims}
+        return np.asarray(std.set_dims(sizes).values, dtype=float)
+
+    def weigh(self, moment: int, limit: float | None, sample: Sample) -> Weighed:
+        """Give ``sample`` its covariance, and leave out what fails the background check."""
+        where, departure, error, weights, cells, network = sample
+        std = np.broadcast_to(self.deviation(moment), self.grid.shape).flat[cells]
+        scaled = (weights.data * std[weights.indices], weights.indices, weights.indptr)
+        footprints = Footprints(self.cells.points(cells), sparse.csr_array(scaled, weights.shape))
+        variance, error = footprints.variances(), self.error_factor * error
+        if limit is not None:
+            failed = fails_background(departure, variance, error, limit)
+            departure = np.where(failed, np.nan, departure)
+        if (rows := np.flatnonzero(~np.isnan(departure))).size < departure.size:
+            footprints, network = footprints.subset(rows), network and network.subset(rows)
+        used = Departures(footprints, departure[rows], error[rows], network)
+        return Weighed(used, where, departure, variance, error)
+
+    def fitted(
+        self, samples: Mapping[int, Sample], wanted: Wanted, limit: float | None
+    ) -> BackgroundError:
+        """With what is ``wanted`` estimated from the ``samples``, by time."""
+        fit = self._fitted(samples, wanted)
+        if limit is None:
+            return fit
+        # Gross errors swell the first estimate, so it serves only to find them.
+        kept = {
+            moment: sample._replace(departure=fit.weigh(moment, limit, sample).innovation)
+            for moment, sample in samples.items()
+        }
+        return self._fitted(kept, wanted)
+
+    def _fitted(self, samples: Mapping[int, Sample], wanted: Wanted) -> BackgroundError:
+        columns, lengths, estimates = None, dict(self.lengths), {}
+        if wanted.axis is not None:
+            longer = replace(self, lengths=lengths | {wanted.axis: 2.0})
+            cells = np.concatenate([np.zeros(1, int), *(each.cells for each in samples.values())])
+            columns = (self.cells.points(cells) != longer.cells.points(cells)).any(axis=0)
+        bare = replace(self, factor=xr.Variable((), 1.0))  # inflation acts on the estimate
+        analyses = [bare.weigh(i, None, sample).used for i, sample in samples.items()]
+        std, error, length = estimate(
+            self.grid.name, analyses, Unknowns(wanted.std, wanted.error, columns)
+        )
+        if wanted.std:
+            estimates["estimated_std"] = std
+        if wanted.axis is not None:
+            estimates["estimated_length_scale"] = lengths[wanted.axis] = length
+        if wanted.error:
+            estimates["estimated_obs_error"] = error
+        return BackgroundError(self.grid, std * self.std, self.factor, lengths, error, estimates)
+
+    def analysed(
+        self, x: Array, moment: int, weighed: Deferred[Weighed] | None, places: GridPlaces | None
+    ) -> Array:
+        """The analysis of ``x (1, *grid)`` and its error, as ``(2, *grid)``.
+
+        ``places`` are those of the cells in the space of the radius, if there is one.
+        """
+        std, threads = self.deviation(moment), 1 if is_lazy(x) else _threads.available()
+
+        def analyse(block: Block) -> Callable[..., Array]:
+            part = block[1:]
+            cells = None if weighed is None else self.cells[part]
+            return partial(_analysed, cut(std, part), cells, places and places[part], threads)
+
+        return map_blocks(namespace(x).broadcast_to(x, (2, *x.shape[1:])), analyse, weighed)
+
+
+class Wanted(NamedTuple):
+    """Whether to estimate the deviation and the observation error, and the length of which axis."""
+
+    std: bool
+    error: bool
+    axis: str | None
+
+
+def _analysed(
+    std: np.ndarray,
+    cells: Cells | None,
+    places: GridPlaces | None,
+    threads: int,
+    x: Array,
+    weighed: Weighed | None = None,
+) -> Array:
+    """One block. Only its land and its increments pass between a device and the host."""
+    xp, shape = namespace(x), x.shape[1:]
+    wet = to_host(xp.isfinite(x[0, ...])).ravel()
+    increment, lost = np.zeros((2, wet.size))
+    if cells is not None and weighed is not None and weighed.used.departure.size and wet.any():
+        used, points = weighed.used, cells.points(np.flatnonzero(wet))
+        if places is None or used.network is None:
+            increment[wet], lost[wet] = by_patch(used, points, threads)
+        else:
+            sites = places.resolve()
+            tiling = Tiling(sites.points, sites.sites[wet], used.network, host=True)
+            increment[wet], lost[wet] = by_site(used, points, tiling, threads)
+    left = np.where(wet, np.sqrt(np.maximum(1 - lost, 0)), np.nan).reshape(shape)
+    analysis = x[0, ...] + like(np.nan_to_num(std) * increment.reshape(shape), x)
+    return xp.astype(xp.stack([analysis, like(std * left, x)]), x.dtype)

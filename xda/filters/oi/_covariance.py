@@ -1,0 +1,120 @@
+"""The covariance ``B`` of a deviation and a length, and what observations ``H`` see of it.
+
+Cells lie at points whose coordinates are in units of the length scales, so that the correlation
+of two is ``exp(-distance**2 / 2)``. No matrix is as large as state by observations.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from xda.backend._blocks import Block, cut
+from xda.filters._synthetic import scaled_points
+from xda.state._space import GridPlaces, Space
+
+#: The distance at which the correlation is lost in rounding.
+REACH = 8.0
+_LEAST_EXPONENT = -60.0  # products of smaller correlations would be subnormal, which is slow
+_BATCH = 2**18  # correlations at once, which stay in the cache
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Where the cells of a variable lie.
+
+    Along the dimensions that no length covers, errors are independent. ``layers`` numbers the
+    entries of those, and sets them out of each other's reach on one more axis.
+    """
+
+    places: GridPlaces
+    layers: np.ndarray
+
+    @classmethod
+    def of(cls, grid: xr.DataArray, space: Space) -> Cells:
+        """The cells of ``grid``, in a ``space`` whose radii are the length scales."""
+        places = space.places(grid)
+        shape = [n // covered for n, covered in zip(grid.shape, places.site_shape, strict=True)]
+        return cls(places, np.arange(math.prod(shape)).reshape(shape))
+
+    def __getitem__(self, block: Block) -> Cells:
+        return Cells(self.places[block], cut(self.layers, block))
+
+    def points(self, cells: np.ndarray) -> np.ndarray:
+        """The table ``(cells, columns)`` of the cells with these flat indices."""
+        *values, layers = (
+            np.broadcast_to(value, self.places.shape).flat[cells]
+            for value in (*self.places.values, self.layers)
+        )
+        chosen = GridPlaces(self.places.space, values, cells.shape)
+        return np.column_stack([scaled_points(chosen), 2.5 * REACH * layers])
+
+
+def correlation(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """That of each of the points ``first (..., m, columns)`` with each of ``second``."""
+    # One product gives a.b - a.a/2 - b.b/2. An origin nearby keeps its digits.
+    a, b = first - first[..., :1, :], second - first[..., :1, :]
+    half_a, half_b = (np.einsum("...i,...i", p, p)[..., None] / -2 for p in (a, b))
+    a = np.concatenate([a, half_a, np.ones_like(half_a)], axis=-1)
+    b = np.concatenate([b, np.ones_like(half_b), half_b], axis=-1)
+    exponent = a @ np.swapaxes(b, -1, -2)
+    return np.exp(np.clip(exponent, _LEAST_EXPONENT, 0.0, out=exponent), out=exponent)
+
+
+@dataclass(frozen=True, eq=False)
+class Footprints:
+    """Observations as sums over cells.
+
+    Attributes
+    ----------
+    nodes : (cells, columns) array
+        The points of the cells that any of them takes.
+    weights : sparse array (observations, cells)
+        ``H`` times the standard deviation of each cell.
+    """
+
+    nodes: np.ndarray
+    weights: sparse.csr_array
+
+    @property
+    def batch(self) -> int:
+        """How many points to pass to :meth:`towards` at once."""
+        return max(64, _BATCH // len(self.nodes))
+
+    def subset(self, rows: np.ndarray) -> Footprints:
+        """Those of some observations."""
+        chosen = self.weights[rows]
+        used, columns = np.unique(chosen.indices, return_inverse=True)
+        weights = sparse.csr_array((chosen.data, columns, chosen.indptr), (len(rows), used.size))
+        return Footprints(self.nodes[used], weights)
+
+    def towards(self, points: np.ndarray) -> np.ndarray:
+        """``H B`` as ``(observations, points)``, for cells at ``points`` whose deviation is 1."""
+        return self.weights @ correlation(self.nodes, points)
+
+    def between(self) -> np.ndarray:
+        """``H B H^T``."""
+        starts = range(0, len(self.nodes), self.batch)
+        parts = [self.towards(self.nodes[start : start + self.batch]).T for start in starts]
+        return self.weights @ np.concatenate(parts)
+
+    def variances(self) -> np.ndarray:
+        """The diagonal of ``H B H^T``."""
+        weights, sizes = self.weights, np.diff(self.weights.indptr)
+        variances = np.zeros(sizes.size)
+        for size in np.unique(sizes[sizes > 0]):
+            alike = np.flatnonzero(sizes == size)
+            for rows in np.array_split(alike, math.ceil(alike.size * size**2 / _BATCH)):
+                terms = weights.indptr[rows, None] + np.arange(size)
+                w, points = weights.data[terms], self.nodes[weights.indices[terms]]
+                variances[rows] = np.einsum("oi,oij,oj->o", w, correlation(points, points), w)
+        return variances
+
+    def boxes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lowest and highest corner of the box around the cells of each observation."""
+        points, starts = self.nodes[self.weights.indices], self.weights.indptr[:-1]
+        return np.minimum.reduceat(points, starts), np.maximum.reduceat(points, starts)

@@ -1,0 +1,150 @@
+"""The deviation, the length and the observation error that make the departures most likely.
+
+Departures are Gaussian with the covariance ``std**2 C(length) + scale**2 R`` (Dee 1995). In the
+eigenvectors of ``R^-1/2 C R^-1/2`` that is diagonal, so only the length needs a new matrix.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize, minimize_scalar
+
+from xda._checks import warn
+from xda.filters.oi._solver import Departures
+
+_FEWEST = 20  # departures
+_GROUP, _GROUPS = 320, 8  # the most departures in a group, and the most groups
+_RANGE = 14.0  # of the logarithm of a variance, to either side of the departures' own
+_SIGNIFICANT = 4.0  # twice the gain in log-likelihood over no correlation at all
+
+
+class Unknowns(NamedTuple):
+    """What to estimate. ``columns`` marks those of the points that the length divides, if any."""
+
+    std: bool
+    error: bool
+    columns: np.ndarray | None
+
+
+class Factors(NamedTuple):
+    """By how much the deviation, the errors and the length of the departures should grow."""
+
+    std: float = 1.0
+    error: float = 1.0
+    length: float = 1.0
+
+
+def estimate(name: Hashable, analyses: Sequence[Departures], unknowns: Unknowns) -> Factors:
+    """The factors for the departures of the variable ``name`` in several ``analyses``."""
+    if (count := sum(each.departure.size for each in analyses)) < _FEWEST:
+        raise ValueError(
+            f"{count} usable observations of {name!r} are too few to estimate the covariance "
+            f"from, which takes {_FEWEST}. Pass std=, length_scale= and obs_error=."
+        )
+    groups = _groups(analyses)
+    if unknowns.columns is None:
+        factors = _at_length(groups, unknowns, 1.0)[1]
+    else:
+        factors = _best_length(name, groups, unknowns)
+    signal = np.concatenate([g.footprints.variances() / g.error**2 for g in groups]).mean()
+    if unknowns.std and signal * (factors.std / factors.error) ** 2 < 1e-3:
+        warn(
+            f"The observation error explains all of the departures of {name!r}, so the estimated "
+            "std is nearly 0 and the analysis nearly the background. Check obs_error, or pass std=."
+        )
+    return factors
+
+
+def _groups(analyses: Sequence[Departures]) -> list[Departures]:
+    """Groups of departures that are taken as independent of each other, which bounds the cost.
+
+    Close groups show the short distances, and a scattered one the long.
+    """
+    rng, found = np.random.default_rng(0), []
+    for each in analyses:
+        if count := each.departure.size:
+            found += [(each, rows) for rows in _close(each.footprints.boxes()[0], np.arange(count))]
+    wanted = _GROUPS * _GROUP / np.mean([rows.size for _, rows in found])
+    chosen = [found[i] for i in rng.permutation(len(found))[: min(math.ceil(wanted), 200)]]
+    for each in {id(each): each for each, _ in chosen[:2]}.values():
+        if each.departure.size > 4 * _GROUP:
+            chosen.append((each, rng.choice(each.departure.size, _GROUP, replace=False)))
+    return [each.subset(rows) for each, rows in chosen]
+
+
+def _close(points: np.ndarray, rows: np.ndarray) -> Iterator[np.ndarray]:
+    """``rows`` halved along their widest extent until the parts are small enough."""
+    if rows.size <= _GROUP:
+        yield rows
+        return
+    own = points[rows]
+    layered = np.ptp(own[:, -1]) > 0  # independent layers part first, whatever the units
+    order = np.argsort(own[:, -1 if layered else np.ptp(own, axis=0).argmax()], kind="stable")
+    for half in np.array_split(rows[order], 2):
+        yield from _close(points, half)
+
+
+def _best_length(name: Hashable, groups: list[Departures], unknowns: Unknowns) -> Factors:
+    spans = [np.ptp(group.footprints.nodes[:, unknowns.columns], axis=0) for group in groups]
+    widths = [width for span in spans if (width := float(np.linalg.norm(span)))]
+    if not widths or all(group.departure.size == 1 for group in groups):
+        raise ValueError(
+            f"The observations of {name!r} lie at one place at a time, and say nothing about "
+            "length_scale. Pass it."
+        )
+    tried: dict[float, tuple[float, Factors]] = {}
+
+    def cost(logarithm: float) -> float:
+        tried[logarithm] = _at_length(groups, unknowns, math.exp(logarithm))
+        return tried[logarithm][0]
+
+    # The likelihood may have a peak for each scale in the field, so look at all before refining.
+    low, high = math.log(min(widths) / 500), math.log(2 * max(widths))
+    steps = np.linspace(low, high, math.ceil(high - low) + 1).tolist()
+    best = int(np.argmin([cost(step) for step in steps]))
+    bounds = steps[max(best - 1, 0)], steps[min(best + 1, len(steps) - 1)]
+    minimize_scalar(cost, bounds=bounds, method="bounded", options={"xatol": 0.03})
+    least, factors = min(tried.values())
+    if tried[steps[0]][0] - least < _SIGNIFICANT:
+        warn(
+            f"The departures of {name!r} show no correlation from place to place, so the "
+            f"estimated length_scale of {factors.length:.3g} means little. Pass one."
+        )
+    return factors
+
+
+def _at_length(
+    groups: list[Departures], unknowns: Unknowns, length: float
+) -> tuple[float, Factors]:
+    """Minus twice the greatest log-likelihood with this ``length``, and the factors for it."""
+    signals, squares = [], []
+    for footprints, departure, error, _ in groups:
+        if unknowns.columns is not None:
+            nodes = footprints.nodes / np.where(unknowns.columns, length, 1.0)
+            footprints = replace(footprints, nodes=nodes)
+        values, vectors = np.linalg.eigh(footprints.between() / np.outer(error, error))
+        signals.append(np.maximum(values, 0))
+        squares.append((departure / error @ vectors) ** 2)
+    signal, square = np.concatenate(signals), np.concatenate(squares)
+    parts = np.stack([signal, np.ones_like(signal)])
+
+    def cost(logarithms: np.ndarray) -> tuple[float, np.ndarray]:
+        shares = np.exp(logarithms)[:, None] * parts
+        variance = shares.sum(axis=0)
+        slope = shares @ ((1 - square / variance) / variance)
+        return float(np.sum(np.log(variance) + square / variance)), slope
+
+    free = np.array([unknowns.std, unknowns.error])
+    whole = np.log(max(square.mean(), 1e-30) / np.maximum(parts.mean(axis=1), 1e-30))
+    start = np.where(free, whole - math.log(2), 0.0)
+    if not free.any():
+        return cost(start)[0], Factors(length=length)
+    bounds = np.column_stack([start - _RANGE * free, start + _RANGE * free])
+    best = minimize(cost, start, jac=True, method="L-BFGS-B", bounds=bounds)
+    std, error = np.exp(best.x / 2).tolist()
+    return float(best.fun), Factors(std, error, length)

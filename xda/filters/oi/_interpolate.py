@@ -1,0 +1,87 @@
+"""``oi``: from its arguments to a single analysis or a cycling run."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import xarray as xr
+
+from xda._checks import Seed, generator
+from xda._files import PathLike
+from xda.filters._options import Options
+from xda.filters._synthetic import Sizes
+from xda.filters.cycling._problem import Earlier, Problem
+from xda.filters.cycling._run import run_in_memory
+from xda.filters.oi._cycling import GaussianCycler, StaticCycler
+from xda.filters.oi._gaussian import Scales, is_auto
+from xda.filters.oi._offline import with_deviation, with_static
+from xda.filters.oi._state import described, one_member
+from xda.models._base import ModelLike, as_model
+from xda.obs._observed import as_dataset
+from xda.state._coords import MEMBER
+from xda.state._diagnostics import without_diagnostics
+from xda.state._fields import Fields
+
+
+def interpolate(
+    ds: xr.Dataset,
+    obs: xr.Dataset,
+    *,
+    std: Sizes | str,
+    length_scale: Scales,
+    model: ModelLike | None,
+    inputs: xr.Dataset | None,
+    times: object,
+    store: PathLike | None,
+    seed: Seed,
+    progress: bool | None,
+    **rest: object,
+) -> xr.Dataset:
+    """The analysis of the single state ``ds``, and its error."""
+    ds, options = one_member(ds, Options.checked(**rest))
+    obs = as_dataset(obs)
+    _check(options, std, length_scale)
+    if model is None:
+        if needless := [n for n, v in {"store": store, "inputs": inputs}.items() if v is not None]:
+            raise ValueError(
+                f"{needless[0]}= is for a cycling run. Pass model= too, or leave it out."
+            )
+        state = Fields.of(without_diagnostics(ds), MEMBER)
+        if options.static is not None:
+            return described(with_static(state, obs, options, times, progress), state.names)
+        result = with_deviation(state, obs, options, std, length_scale, times, progress)
+        return described(result, state.names)
+    if times is not None:
+        raise ValueError("times= makes independent analyses of one state. Use it without model=.")
+    kind = (
+        partial(GaussianCycler, std=std, length_scale=length_scale)
+        if options.static is None
+        else StaticCycler
+    )
+    problem_of = partial(
+        Problem.of, ds, obs, model := as_model(model), options, None, given=inputs, member=MEMBER
+    )
+    if store is None:
+        cycler = kind(problem_of(rng := generator(seed), Earlier()), rng)
+        return cycler.finished(run_in_memory(cycler, True, progress))
+    from xda.filters.restart._store import Store
+
+    with Store(store, seed) as opened:
+        earlier = opened.earlier(ds.isel({MEMBER: 0}, drop=True), obs, model)
+        cycler = kind(problem_of(opened.rng, earlier), opened.rng)
+        return cycler.finished(opened.run(cycler, True, progress))
+
+
+def _check(options: Options, std: Sizes | str, length_scale: Scales) -> None:
+    if options.rules.inflation is None:
+        raise ValueError("In oi, inflation must be a number, a dict or a field, not 'adaptive'.")
+    if options.static is not None and not (is_auto(std) and is_auto(length_scale)):
+        raise ValueError(
+            "Pass either static=, or std= and length_scale=: each gives the whole covariance. "
+            "inflation= scales a static ensemble, and radius= localizes it."
+        )
+    if options.static is None and options.operator is not None:
+        raise ValueError(
+            "operator= needs static=, since std= says nothing of how what it computes varies "
+            "with the state."
+        )

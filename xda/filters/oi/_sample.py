@@ -1,0 +1,130 @@
+"""Observations beside a single state, with the operator ``H`` as weights on its cells."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from xda.backend._arrays import Array, like, to_host
+from xda.backend._blocks import Deferred, later
+from xda.obs._locate import Probe
+from xda.obs._network import Network
+from xda.obs._observed import Observed
+from xda.obs._operator import Entries, Observations
+from xda.obs._sampling import Members, interpolate, read_probe
+from xda.obs._stencil import LEAST_WET, Stencil
+from xda.state._fields import Fields
+from xda.state._staggering import partner
+
+
+class Sample(NamedTuple):
+    """The observations of one variable in one analysis, which are at ``where`` among all.
+
+    ``weights (observations, cells)`` is ``H`` on the flat ``cells``. ``departure`` is NaN on land.
+    """
+
+    where: np.ndarray
+    departure: np.ndarray
+    error: np.ndarray
+    weights: sparse.csr_array
+    cells: np.ndarray
+    network: Network | None
+
+
+def samples_of(
+    state: Fields,
+    moment: int,
+    observations: Observations,
+    entries: Entries,
+    predicted: Deferred[Array],
+) -> dict[Hashable, Deferred[Sample]]:
+    """The sample of each variable of ``state``, which has ``predicted`` the ``entries``."""
+    found: dict[Hashable, list[tuple[np.ndarray, Deferred[Stencil]]]] = {}
+    for observed, rows, where in observations.by_variable(entries):
+        if rows.size:
+            stencil = _stencil(state, moment, observed, rows)
+            found.setdefault(observed.grid.name, []).append((where, stencil))
+    samples, batch = {}, observations.batch(entries)
+    for name, parts in found.items():
+        where = np.concatenate([own for own, _ in parts])
+        network = batch.network and batch.network.subset(where)
+        sample = partial(_sample, where, batch.value[where], batch.error[where], network)
+        samples[name] = later(sample, predicted, *(stencil for _, stencil in parts))
+    return samples
+
+
+def _sample(
+    where: np.ndarray,
+    value: np.ndarray,
+    error: np.ndarray,
+    network: Network | None,
+    predicted: Array,
+    *stencils: Stencil,
+) -> Sample:
+    counts = np.concatenate([np.count_nonzero(each.weights, axis=1) for each in stencils])
+    terms, cells = (np.concatenate([s[i][s.weights != 0] for s in stencils]) for i in (1, 0))
+    cells, columns = np.unique(cells, return_inverse=True)
+    starts = np.append(0, np.cumsum(counts))
+    weights = sparse.csr_array((terms, columns, starts), (where.size, cells.size))
+    departure = np.where(counts > 0, value - to_host(predicted)[0, where], np.nan)
+    return Sample(where, departure, error, weights, cells, network)
+
+
+def _stencil(state: Fields, moment: int, observed: Observed, rows: np.ndarray) -> Deferred[Stencil]:
+    """How ``rows`` change with the cells of their variable, given its land and its levels."""
+    probe, grid = observed.reading.probes[0], observed.grid
+    if "across" in observed.reading.known:
+        raise ValueError(
+            f"The observations of {observed.name!r} point another way than the grid, so they take "
+            "two variables, which std= treats one by one. Turn them to the grid, or pass static=."
+        )
+    stencil, x = probe.stencil.rows(rows), state.array(probe.name, moment)
+    corners = Stencil(stencil.cells.reshape(-1, 1), np.ones((stencil.cells.size, 1)))
+    if probe.level is None:
+        stride, found = 0, interpolate(x, corners, Members(probe.name, state.members))
+    else:  # reading the numbers of the levels tells between which two each corner lies
+        assert probe.coord is not None
+        levels = state.columns.matching(probe.coord, grid)
+        assert levels is not None
+        axis = grid.dims.index(partner(levels.dim, grid.dims))
+        stride = math.prod(grid.shape[axis + 1 :])
+        numbers = np.arange(1.0, grid.shape[axis] + 1).reshape(-1, *[1] * (grid.ndim - axis - 1))
+        at = np.repeat(probe.level[rows], stencil.cells.shape[1])
+        each = Probe(probe.name, corners, probe.coord, at)
+        numbered = _holding(state, probe.name, 0 * x + like(numbers, x))
+        found = read_probe(numbered, each, np.arange(at.size), moment)
+    ends = []
+    if probe.exner:  # a kelvin of potential temperature is not one of temperature
+        ends = [read_probe(_holding(state, probe.name, x + k), probe, rows, moment) for k in (0, 1)]
+    return later(partial(_weights, stencil, stride), found, *ends)
+
+
+def _holding(state: Fields, name: Hashable, x: Array) -> Fields:
+    """``state`` with the same levels, and with ``x`` as the variable ``name`` at every time."""
+    variable = xr.Variable([state.member, *state.grid[name].dims], x)
+    changed = replace(state, ds=state.ds.assign({name: variable}))
+    vars(changed)["columns"] = state.columns
+    return changed
+
+
+def _weights(stencil: Stencil, stride: int, found: Array, *ends: Array) -> Stencil:
+    """``stencil`` on the corners at which a value was ``found``: with a ``stride``, a level."""
+    values = to_host(found).reshape(stencil.cells.shape)
+    weights = np.where(np.isnan(values), 0.0, stencil.weights)
+    weights /= np.maximum(weights.sum(axis=1, keepdims=True), LEAST_WET)
+    if ends:
+        weights *= np.nan_to_num(to_host(ends[1] - ends[0])).T
+    if not stride:
+        return Stencil(stencil.cells, weights)
+    share, level = np.modf(np.nan_to_num(values - 1).round(9))
+    cells = stencil.cells + stride * level.astype(int)
+    return Stencil(
+        np.hstack([cells, cells + stride]), np.hstack([weights * (1 - share), weights * share])
+    )
