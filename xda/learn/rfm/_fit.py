@@ -31,7 +31,7 @@ Local = Mapping[Hashable, tuple[int, int]] | None
 
 _FEWEST_PAIRS = 10
 _HELD_OUT, _HELD_OUT_OF_SHORT = 0.1, 0.2  # of the pairs, from the end of the record
-_SHORT = 2000  # pairs
+_SHORT, _ENOUGH_RESIDUALS = 5000, 500  # pairs, and examples
 _LEAST_HORIZON = 24  # steps of the forecasts that the verdict rests on
 _START_VALUES = 2**17  # of all their starting states
 _RESIDUALS, _RESIDUAL_VALUES = 4000, 2**19  # the most steps and values that the noise is fitted to
@@ -127,7 +127,8 @@ def _shrunk(
     """The map of a record that is not clean, and the split that it was fitted with."""
     free = options.lags is None and not options.local
     lags, waves = _history.useful_lags(study, series) if free else base.lags, study.widths[0]
-    share = _HELD_OUT if work.trained.size > _SHORT else _HELD_OUT_OF_SHORT
+    length = work.trained.size * math.sqrt(len(base.patches.reads))  # patches are not independent
+    share = _HELD_OUT if length > _SHORT else _HELD_OUT_OF_SHORT
     trained, held = _split(series, lags[-1], share)
     scales = work.scales.by_place(series.moments)
     work = replace(work, trained=trained, held=held, scales=scales)
@@ -187,7 +188,7 @@ def _noise(study: Study, work: Training, fitted: Fitted) -> Noise | None:
     if fitted.final.linear:
         study = replace(study, stochastic=True)  # however small, its errors are not a clean map's
     feature_map, starts, factor = fitted.trial, work.held, 1.0
-    if starts.size * len(feature_map.patches.reads) < _SHORT / 4 or not feature_map.units:
+    if starts.size * len(feature_map.patches.reads) < _ENOUGH_RESIDUALS or not feature_map.units:
         feature_map, starts, factor = fitted.final, np.r_[work.trained, starts], fitted.optimism
     most = min(_RESIDUALS, _RESIDUAL_VALUES // feature_map.mean.size)
     most = max(32, min(most, affordable_steps(feature_map, work.width)))

@@ -19,7 +19,7 @@ from xda.learn.rfm._validation import Score, Trial, affordable_steps
 _FEW_INPUTS = 6  # features resolve about so many inputs well
 _EVIDENCE = 3.0  # the log of the odds that features must have over none
 _GAIN = 0.02  # of the squared error of held-out forecasts, that they must remove
-_MOST_NOISE = 0.1
+_NOISES, _MOST_NOISE = (0.5, 1.5), 0.1  # times the error of a step; standard deviations
 _COSTLY = 3e10  # examples times width squared, beyond which one kind of features is tried
 _REFIT = 20_000  # examples, up to which the linear map too is fitted again to the whole record
 
@@ -111,21 +111,21 @@ class ShrinkingSearch:
             layer = work.layer(linear.map, self.noise or 0.0, sharp=sharp)
             choices = list(self._rising(linear, layer))
             yield from choices
-            if choices and (
-                noise := self._steadying(layer, layer.error(layer.held, choices[0].ridge))
-            ):
-                yield from self._noisy(layer, noise)
+            if choices:
+                for noise in self._steadying(layer, layer.error(layer.held, choices[0].ridge)):
+                    yield from self._noisy(layer, noise)
 
     def _once(self, layer: Layer) -> Iterator[_Candidate]:
         """The choices of a regression too large to repeat, with noise in it from the start."""
-        if self.noise is None and (noise := self._steadying(layer, layer.least_error() or 0.0)):
-            return self._noisy(layer, noise)
+        if self.noise is None and (levels := self._steadying(layer, layer.least_error() or 0.0)):
+            return self._noisy(layer, levels[0])
         return self._rising(self._plain, layer)
 
-    def _steadying(self, layer: Layer, squared_error: float) -> float:
-        """The noise that teaches a map to damp errors like its own; none if the record does."""
-        noise = float(f"{0.5 * math.sqrt(squared_error / layer.base.patches.centre.size):.1g}")
-        return noise if self.noise is None and noise <= _MOST_NOISE else 0.0
+    def _steadying(self, layer: Layer, squared_error: float) -> list[float]:
+        """Noises that teach a map to damp errors like its own; none if the record does that."""
+        error = math.sqrt(squared_error / layer.base.patches.centre.size)
+        levels = [float(f"{share * error:.1g}") for share in _NOISES]
+        return [noise for noise in levels if self.noise is None and 0 < noise <= _MOST_NOISE]
 
     def _noisy(self, layer: Layer, noise: float) -> Iterator[_Candidate]:
         linear = self._linear(layer.base.lags, self.training.trained, noise)
