@@ -89,6 +89,25 @@ def measure(write: Callable, load: Callable, path: Path, size: int) -> tuple[flo
     )
 
 
+def shapes(path: Path) -> None:
+    """How the time grows with the columns of a table, and what spelled dates cost."""
+
+    def seconds(rows: int, columns: int, **options: str) -> float:
+        values = np.random.default_rng(0).normal(size=(rows, columns)).round(2)
+        times = pd.date_range("2020-01-13", periods=rows, freq="min")
+        pd.DataFrame(values, times).add_prefix("S").to_csv(path, index_label="time", **options)
+        return best_time(lambda: xda.open_obs(path))
+
+    for columns in (300, 3000):
+        print(f"{columns:,} columns of 50 rows: {seconds(50, columns):.2f} s")
+    for rows in (5_000, 200_000):
+        iso = seconds(rows, 1, date_format="%Y-%m-%d %H:%M")
+        for form in ("%d-%b-%Y %H:%M", "%m/%d/%Y %I:%M %p"):
+            print(
+                f"{rows:,} dates as {form}: {seconds(rows, 1, date_format=form) / iso:.1f} times ISO"
+            )
+
+
 def main() -> None:
     small, large = (10 * size for size in SIZES) if "--large" in sys.argv else SIZES
     print(f"{large:,} observations; growth is from {small:,}")
@@ -101,6 +120,7 @@ def main() -> None:
                 f"{name:26}{plain:9.3f}{time:8.3f}{time / plain:7.1f}{memory:6.0f}"
                 f"{time / time_before:13.1f}{memory / memory_before:11.1f}"
             )
+        shapes(Path(folder, "table"))
 
 
 if __name__ == "__main__":

@@ -80,6 +80,18 @@ DOWNLOADS = {
         {"t090C": [27, nan], "prDM": [2, 3], "lat": -2.5, "lon": -38.25},
         "2011-08-24T07:55:20",
     ),
+    "ICARTT": (
+        "15, 1001\nA name\nA place\nOzone\nA campaign\n1, 1\n2019, 08, 01, 2020, 01, 15\n0\n"
+        "Start_UTC, seconds\n2\n0.1, 1\n-8888, 5000\nO3, ppbv\nCO, ppbv\nStart_UTC,O3,CO\n"
+        "3600,405,5000\n3601,-8888,90\n",
+        {"O3": [40.5, nan], "CO": [nan, 90]},
+        "2019-08-01T01",
+    ),
+    "KNMI": (
+        "BRON: KNMI\n# STN,YYYYMMDD,   HH,   DD,    T\n\n  260,20000101,   24,  200,   49\n",
+        {"DD": [200], "T": [49]},
+        "2000-01-02",
+    ),
     "degrees and minutes apart": (
         "time,lat_deg,lat_min,NS,lon_deg,lon_min,EW,t\n2020-01-01,54,30,S,7,15,W,3\n",
         {"lat": -54.5, "lon": -7.25},

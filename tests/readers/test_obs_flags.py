@@ -44,6 +44,12 @@ def described(values, meanings):
             {"flag_masks": [1, 2], "flag_meanings": "a b", "flag_assessments": "Bad Indeterminate"},
             [1, 0, 0],
         ),
+        (
+            "speed_qc",
+            [1, 4, 8],
+            described(range(10), "no_qc good probably_good bad bad"),
+            [1, 0, 1],
+        ),
         ("speed_WODflag", [0, 1, 2], {}, [1, 0, 0]),
         ("speed_FLAG_W", [2, 6, 3], {}, [1, 1, 0]),
         ("speed_flag", [0, 1, 0], {"comment": "0=good, 1=bad"}, [1, 0, 1]),

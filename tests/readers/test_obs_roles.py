@@ -38,6 +38,25 @@ def test_a_time_that_varies_beats_a_scalar(tmp_path):
     assert_array_equal(obs.time.dt.day, [2, 3])
 
 
+def test_fast_values_have_their_own_time_and_a_flag_linked_another_way(tmp_path):
+    flags = {"flag_values": [0, 1], "flag_meanings": "good bad"}
+    variables = {
+        "time": ("time", [0.0], DAYS),
+        "time_20hz": ("time i", [[0.25, 0.5]], DAYS),
+        "swh": ("time i", [[1.0, 2]], {"quality_flag": "qual"}),
+        "qual": ("time i", [[0, 1]], flags),
+    }
+    obs = opened(tmp_path, variables)
+    assert_array_equal([obs.time.dt.hour, obs.swh], [[6, 12], [1, nan]])
+
+
+def test_the_place_of_something_else_is_a_last_resort(tmp_path):
+    variables = {"launch_lat": ("", 1.0, LAT), "launch_lon": ("", 2.0, LON), "t": ("o", [5.0, 6])}
+    with pytest.warns(UserWarning, match="for lack of a better one"):
+        assert_array_equal(opened(tmp_path, variables).lat, [1, 1])
+    assert_array_equal(opened(tmp_path, variables | PLACE).lat, [1, 2])
+
+
 def test_rival_times_are_named_and_rename_chooses(tmp_path):
     units = {"units": DAYS["units"]}
     times = {"synTime": ("o", [0.0, 0], units), "relTime": ("o", [1.0, 2], units)}

@@ -22,7 +22,7 @@ from xda.readers._raw import RawFile, checked_vertical
 from xda.readers._table import DIM, INTERVAL, PLACE, Field, Status, Table, concatenate, spans_time
 from xda.readers.roles._assign import LEVEL, Roles
 from xda.readers.roles._clock import with_whole_time
-from xda.readers.roles._companions import is_variance
+from xda.readers.roles._companions import is_variance, links
 from xda.readers.roles._declarations import Declarations
 from xda.readers.roles._levels import is_sea_pressure
 from xda.readers.roles._names import PLANE
@@ -313,7 +313,7 @@ class _Block:
             if name in companions.errors:
                 owners.setdefault(("error", companions.errors[name]), []).append(name)
         for (role, companion), names in owners.items():
-            linked = str(self._stored.variables[names[0]].attrs.get("ancillary_variables", ""))
-            why = "declared by the file" if companion in linked.split() else "its name"
+            linked = links(self._stored.variables[names[0]].attrs)
+            why = "declared by the file" if companion in linked else "its name"
             more = f" and {len(names) - 3} more" * (len(names) > 3)
             table.reasons[role, companion] = f"of {listed(names[:3])}{more}: {why}"

@@ -152,8 +152,10 @@ def _judge(name: str, attrs: Attrs, found: list[Code]) -> _Judge:
     if good is not None:
         whole = _on_scale(good)
         return lambda code: _Verdict.UNCLEAR if _is_fraction(code) else whole(code)
-    if "flag_meanings" in attrs:  # they do not match the values
-        return lambda code: _Verdict.UNCLEAR
+    if "flag_meanings" in attrs:  # they do not match the values, but may begin like the IOC's
+        begun = [_by_word(word) for word in _words(attrs, "flag_meanings")[:5]]
+        usual = begun == [_Verdict.GOOD] * 3 + [_Verdict.BAD] * 2
+        return _on_scale(_IOC_GOOD) if usual else lambda code: _Verdict.UNCLEAR
     return _undocumented(found)
 
 

@@ -111,6 +111,9 @@ class Roles:
         kinds = VERTICAL if role == LEVEL else (role,)
         names = [n for n, its in self.coordinates.items() if its in kinds and self.within(n, dims)]
         own = [name for name in names if name in listed or name in dims]
+        if role == "time" and own and not set(own) & set(listed):
+            # The time of a dimension gives way to a finer one, such as that of 20 Hz values.
+            own += [n for n in names if self.file.attrs[n].get("standard_name") == "time"]
         if role == LEVEL and listed and not own:
             # The height of the anemometer says nothing of a variable that lists other coordinates.
             names = [n for n in names if self.file.stored.dims(n) or not self._is_listed(n)]
@@ -187,17 +190,14 @@ class Roles:
         )
 
     def _dismiss(self) -> None:
-        """Candidates for the time that locate nothing, and are not called one, are data again."""
+        """Candidates that locate nothing, and are not called a time or a place, are data again."""
         file = self.file
         for name in self.values:
             self.placement(self.row_dims(name), name)
         for name, role in list(self.coordinates.items()):
             if self.values and role in PLACE and name not in self.choices and not file.role(name):
                 del self.coordinates[name]
-                if file.is_numeric(name) and not file.stored.is_table:
-                    self.values.append(name)
-                elif not file.is_numeric(name):
-                    self.labels.append(name)
+                (self.values if file.is_numeric(name) else self.labels).append(name)
 
 
 def _is_floor(attrs: Mapping[str, object]) -> bool:

@@ -49,11 +49,12 @@ def with_whole_time(stored: RawFile, options: ReadOptions) -> RawFile:
         _warn_of_unused(file, clock.used, "the rows are put at 00:00")
     name = clock.date or "time"
     dims = max((stored.dims(part) for part in clock.used), key=len)
+    end = clock.end(times)
     variables = {n: v for n, v in stored.variables.items() if n not in clock.spent}
     shape = [stored.sizes[dim] for dim in dims]
     variables[name] = xr.Variable(dims, np.require(times.reshape(shape), None, "W"))
     variables[name].attrs["standard_name"] = "time"
-    if (end := clock.end(times)) is not None:
+    if end is not None:
         for key, values in zip(INTERVAL, (times.copy(), end), strict=True):
             variables[key] = xr.Variable(dims, values.reshape(shape))
     return replace(stored, variables=variables, derived=stored.derived | {name: clock.reason()})
@@ -318,6 +319,7 @@ class _Clock:
             ):
                 first, last = (file.stored.times(n, file.options.dayfirst) for n in (date, name))
                 if last.dtype.kind == "M" and len(self.used) == 1:
+                    self.spent |= {name} if file.is_numeric(name) else set()
                     return starts + (last - first).ravel()
         return None
 

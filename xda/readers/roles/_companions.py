@@ -65,8 +65,9 @@ class Companions:
         return flags | set(self.errors.values()) | set(self.statuses.values())
 
     def _follow_links(self, file: Declarations, name: str) -> None:
-        linked = str(file.attrs[name].get("ancillary_variables", "")).replace(",", " ").split()
-        for other in (other for other in linked if other != name and other in file.attrs):
+        for other in (
+            other for other in links(file.attrs[name]) if other != name and other in file.attrs
+        ):
             theirs = file.attrs[other]
             if _is_status(theirs):
                 continue
@@ -142,6 +143,12 @@ class Companions:
             self.errors.setdefault(measured[0], general[0])
             adopted.add(general[0])
         return adopted, orphans
+
+
+def links(attrs: Attrs) -> list[str]:
+    """The variables that CF's ``ancillary_variables``, or altimetry's ``quality_flag``, names."""
+    stated = " ".join(str(attrs.get(key, "")) for key in ("ancillary_variables", "quality_flag"))
+    return stated.replace(",", " ").split()
 
 
 def is_position_flag(name: str) -> bool:

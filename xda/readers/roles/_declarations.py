@@ -100,6 +100,9 @@ class Declarations:
         """Whether it has more than one value."""
         if self.stored.variables[name].size < 2 or not self.stored.dims(name):
             return False
-        values = self.contents(name).ravel()
+        numeric = self.is_numeric(name)
+        values = np.ravel(
+            self.stored.numbers(name, ranged=False) if numeric else self.contents(name)
+        )
         values = values[~pd.isna(values)]
         return bool(values.size and (values != values[0]).any())

@@ -17,7 +17,9 @@ from xda.readers.roles._names import says, words
 from xda.state._coords import meaning
 from xda.state._units import measures
 
-TIME_WORDS = "time|date|datetime|timestamp|datum|zeit|fecha|epoch|unix|jd|mjd|utc|gmt"
+TIME_WORDS = (
+    "time|date|datetime|timestamp|datum|zeit|fecha|epoch|unix|jd|mjd|utc|gmt|yyyymmdd[a-z]*"
+)
 #: Words that may stand beside "time" or "latitude" and leave it the observation's own.
 PLAIN = (
     *("obs", "observation", "observed", "valid", "sample", "sampling", "measurement", "of", "the"),
@@ -91,15 +93,11 @@ def position_candidates(file: Declarations, among: Collection[str]) -> dict[str,
     """The variables that could be the latitude or the longitude, with that role."""
     numeric = [name for name in among if file.is_numeric(name)]
     found = {name: role for name in numeric if (role := file.role(name)) in _POSITION_WORDS}
-    found = {
-        name: role
-        for name, role in found.items()
-        if file.given(name) or name in file.declared or _is_own(file, name, role)
-    }
+    attested = {role for name, role in found.items() if _is_own(file, name, role)}
     loose = {
         name: role
         for role, pattern in _POSITION_WORDS.items()
-        if role not in found.values()
+        if role not in attested
         for name in numeric
         if says(file.name(name), pattern) and _is_own(file, name, role) and _in_degrees(file, name)
     }
@@ -107,6 +105,8 @@ def position_candidates(file: Declarations, among: Collection[str]) -> dict[str,
         found |= loose
     # A single place does not stand for values that have places of their own, unless declared to.
     spread = {role for name, role in found.items() if file.stored.dims(name)}
+    if any("grid_mapping" in file.attrs[n] and len(file.stored.dims(n)) > 1 for n in among):
+        spread |= set(_POSITION_WORDS) - attested
     return {
         name: role
         for name, role in found.items()
@@ -193,7 +193,7 @@ def choose(
             f"{best!r} is taken as the {role}, but {listed(rivals)} could be it too, and differs. "
             f"Choose with rename, as in rename={{{rivals[0]!r}: {role!r}}}."
         )
-    elif not (won.given or won.own or won.declared or won.whole or file.role(best) == role):
+    elif not (won.given or won.own or won.declared or won.whole or file.role(best) == "time"):
         doubt = (
             f"{best!r} is taken as the {role}, for lack of a better one, though its name suggests "
             f"that it is not the observations' own. If it is, pass rename={{{best!r}: {role!r}}}."

@@ -73,8 +73,10 @@ class Sheet:
 
 
 def is_comment(line: str) -> bool:
-    """Whether ``line`` starts with // or #, other than in a spreadsheet's #N/A or #DIV/0!."""
-    return line.startswith(("#", "//")) and not re.match(r"#(N/A|NV\b|[A-Z/0]+[!?])", line)
+    """Whether ``line`` is a rule or starts with // or #, but not as in #N/A or #DIV/0!."""
+    return line.startswith(("#", "//", "-" * 10)) and not re.match(
+        r"#(N/A|NV\b|[A-Z/0]+[!?])", line
+    )
 
 
 def _split(line: str, separator: str) -> list[str]:

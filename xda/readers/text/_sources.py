@@ -5,6 +5,7 @@ Each source is known by its headings, and turns its habit into what any table co
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -13,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from xda._checks import warn
+from xda.readers.text._cells import is_number
 from xda.readers.text._header import split_units
 
 
@@ -146,6 +148,19 @@ def _tmy3(columns: Columns, above: Above) -> Columns:
     return columns
 
 
+def _ames(columns: Columns, above: Above) -> Columns:
+    """NASA Ames and ICARTT 1001: the date, scale factors and fill values are on lines 7 to 12."""
+    lines = [" ".join(row).replace(",", " ").split() for row in above.rows]
+    first, *others = columns.values()
+    stated = [float(word) for line in lines[10:] for word in itertools.takewhile(is_number, line)]
+    for column, scale, fill in zip(others, stated, stated[len(others) :], strict=False):
+        column.attrs |= {"missing_value": fill} | ({} if scale == 1 else {"scale_factor": scale})
+    if match := re.search(r"\b(second|minute|hour)s?", " ".join(lines[8]), re.IGNORECASE):
+        first.attrs["units"] = f"{match[1].lower()}s since {'-'.join(lines[6][:3])}"
+        first.attrs["standard_name"] = "time"
+    return columns
+
+
 #: Matched against the names of the columns, with spaces between them.
 _SOURCES: dict[str, Callable[[Columns, Above], Columns]] = {
     r"^(YY|YYYY) MM DD hh": _ndbc,
@@ -160,6 +175,8 @@ _SOURCES: dict[str, Callable[[Columns, Above], Columns]] = {
 
 def without_habits(columns: Columns, above: Above) -> Columns:
     """``columns`` as any table would have them. The facts ``above`` may change too."""
+    if len(above.rows) > 12 and re.fullmatch(r"\d+\W+1001\b.*", " ".join(above.rows[0])):
+        return _ames(columns, above)
     names = " ".join(columns)
     mend = next((mend for key, mend in _SOURCES.items() if re.search(key, names)), None)
     return columns if mend is None else mend(columns, above)
