@@ -103,9 +103,8 @@ def shapes(path: Path) -> None:
     for rows in (5_000, 200_000):
         iso = seconds(rows, 1, date_format="%Y-%m-%d %H:%M")
         for form in ("%d-%b-%Y %H:%M", "%m/%d/%Y %I:%M %p"):
-            print(
-                f"{rows:,} dates as {form}: {seconds(rows, 1, date_format=form) / iso:.1f} times ISO"
-            )
+            ratio = seconds(rows, 1, date_format=form) / iso
+            print(f"{rows:,} dates as {form}: {ratio:.1f} times ISO")
 
 
 def main() -> None:

@@ -18,7 +18,7 @@ from xda.readers._times import Place, in_nanoseconds
 
 _MONTHS = "january february march april may june july august september october november december"
 MONTH_NAME = re.compile(f"({'|'.join(m[:3] for m in _MONTHS.split())})[a-z]*", re.IGNORECASE)
-_ZEROED = str.maketrans("123456789", "0" * 9)
+_ZEROED = bytes.maketrans(b"123456789", b"0" * 9)
 _CLOCK = (
     r"(?P<hour>00?)[:.h](?P<minute>00)(?:[:.](?P<second>00)(?:[.,](?P<fraction>0+))?)?"
     r" ?(?:(?P<half>[ap])\.?m\.?)? ?(?:Z|UTC|GMT|UT)?"
@@ -55,7 +55,7 @@ def from_text(
     is_missing: Callable[[str], bool] = "".__eq__,
 ) -> np.ndarray:
     """UTC dates from text. Empty text and NaN mean no date; anything unreadable is an error."""
-    codes, distinct = pd.factorize(words)
+    codes, distinct = _distinct(words)
 
     def where(entry: int) -> str:
         return f"{place(int(np.argmax(codes == entry)))}: {distinct[entry]!r}"
@@ -76,6 +76,13 @@ def from_text(
                 "offset such as +01:00 if it is not UTC. If it means no date, name it in missing=."
             )
     return in_nanoseconds(dates[codes])
+
+
+def _distinct(words: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As ``pandas.factorize``, without its search where the cells do not seem to repeat."""
+    if len(set(words[:1000])) < 1000 or pd.isna(words).any():
+        return pd.factorize(words)
+    return np.arange(words.size), words
 
 
 def seconds_of_day(words: np.ndarray, place: Place) -> np.ndarray:
@@ -128,7 +135,7 @@ def _fields(words: np.ndarray) -> dict[str, np.ndarray]:
         text = "\n".join(" ".join(word.split()) for word in words)
     characters = np.frombuffer(f"{text}\n".encode("ascii", "replace"), np.uint8)
     starts = np.append(0, np.flatnonzero(characters == ord("\n"))[:-1] + 1)
-    codes, shapes = pd.factorize(np.array(text.translate(_ZEROED).split("\n"), object))
+    codes, shapes = _shapes(characters, starts)
     groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
     for shape, rows in zip(shapes, groups, strict=True):
         lead = len(shape) - len(shape.lstrip())
@@ -137,6 +144,21 @@ def _fields(words: np.ndarray) -> dict[str, np.ndarray]:
             for key, values in _read_shape(match, characters, starts[rows] + lead).items():
                 fields[key][rows] = values
     return fields
+
+
+def _shapes(characters: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The number of each cell's shape, and the shapes."""
+    zeroed, lengths = (
+        characters.tobytes().translate(_ZEROED),
+        np.diff(starts, append=characters.size),
+    )
+    if (lengths != lengths[0]).any():
+        return pd.factorize(np.array(zeroed.decode().split("\n")[:-1], object))
+    # Cells of one width need no splitting, and most have the shape of the one before.
+    cells = np.frombuffer(zeroed, f"S{lengths[0]}")
+    new = np.append(True, cells[1:] != cells[:-1])
+    codes, shapes = pd.factorize(cells[new].astype(str).astype(object))
+    return codes[np.cumsum(new) - 1], shapes
 
 
 def _read_shape(

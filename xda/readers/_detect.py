@@ -7,7 +7,7 @@ import gzip
 import tempfile
 import traceback
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
@@ -149,16 +149,25 @@ def _check_size(claimed: int, path: Path, claim: str) -> None:
         raise ValueError(f"{claim} {claimed:,} bytes, more than its {stored:,} bytes can hold.")
 
 
-def _read_arrays(path: Path, engine: str, options: ReadOptions) -> Table:
-    special = {"consolidated": False} if engine == "zarr" else {"drop_variables": _counts(path)}
-    extra = _UNDECODED | special
-    groups = xr.open_groups(
+def _open_groups(path: Path, engine: str, without: Sequence[str] = ()) -> dict[str, xr.Dataset]:
+    extra = _UNDECODED | ({"consolidated": False} if engine == "zarr" else {})
+    return xr.open_groups(
         path.resolve(),
         engine=engine,
         create_default_indexes=False,  # an index would be read before its size is checked
         cache=False,
+        drop_variables=without,
         **extra,  # type: ignore[arg-type]
     )
+
+
+def _read_arrays(path: Path, engine: str, options: ReadOptions) -> Table:
+    try:
+        groups = _open_groups(path, engine)
+    except ValueError:
+        if engine == "zarr" or not (counts := _counts(path)):
+            raise
+        groups = _open_groups(path, engine, counts)
     with ExitStack() as stack:
         for group in groups.values():
             stack.enter_context(group)
