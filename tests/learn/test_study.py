@@ -302,3 +302,10 @@ def test_a_filter_gives_a_function_its_inputs():
     obs = xr.Dataset({"level": ("time", [1.0, 5.0])}, {"time": [1.0, 3.0]})
     run = first.da.enkf(obs, model=fill, inputs=taps, obs_error=1.0)
     np.testing.assert_allclose(run.level.mean("member"), [1, 5])
+
+
+def test_a_few_years_of_real_sst_show_their_cycle():
+    folder = pytest.importorskip("iris_sample_data").path
+    sst = xr.load_dataset(f"{folder}/ostia_monthly.nc").thin(longitude=6)
+    for months in 24, 42:
+        assert Study.of(sst.head(time=months)).adjustment.calendar.names == ["annual cycle"]

@@ -152,8 +152,8 @@ class PartialObservationMethods(Accessor):
         input_scale : float
             The largest weight of an input, per standard deviation of it.
         season, trend, stochastic
-            As in :meth:`fit_linear`. The state keeps its cycles and trend, which are for ``model``
-            to follow, so they serve only the noise and the baselines of ``validation``.
+            As in :meth:`fit_linear`. The state keeps its cycles and trend, which ``model`` needs,
+            and the correction may follow them.
         inputs : str, list of str or xarray.Dataset, optional
             The known drivers that ``model`` reads: variables of this Dataset, or their values.
         seed : int or numpy.random.Generator, optional

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -68,6 +68,14 @@ class Calendar:
     harmonics: tuple[int, ...] = ()
     trend: tuple[float, float] | None = None
     dated: bool = False
+
+    @classmethod
+    def parse(cls, stored: list[Any]) -> Calendar:
+        """The calendar whose ``astuple`` came back from JSON as ``stored``."""
+        cycles, harmonics, trend, dated = stored
+        return cls(
+            tuple(Cycle(*c) for c in cycles), tuple(harmonics), trend and tuple(trend), dated
+        )
 
     @property
     def size(self) -> int:

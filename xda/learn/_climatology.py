@@ -27,6 +27,7 @@ _HARMONICS = 6
 _FEWEST_TURNS = 1.95  # of a cycle that a record must span, allowing for leap years
 _CYCLE, _HARMONIC, _TREND = 1e-3, 0.03, 3e-3  # chances of being noise, below which each is kept
 _SHARE = 0.01  # of the variance, below which an automatic term is not worth having
+_LARGE = 0.3  # of the variance
 _CELLS = 32  # of each variable, on which the terms are chosen
 _RIDGE = 1e-8  # per time, for terms that the times do not tell apart
 
@@ -114,6 +115,9 @@ class Spectrum:
         self._weights = _solved(grams, values.T @ self._terms).T
         self._covariance = np.linalg.inv(_ridged(grams))
         self._rest = (values - self._terms @ self._weights) * self._present
+        # How many cells are independent, as Bretherton et al. (1999) count them.
+        products = self._rest.T @ self._rest
+        self._cells = max(1.0, np.trace(products) ** 2 / (np.sum(products**2) + 1e-300))
         self._span = np.linalg.qr(self._terms)[0]
         axis = trend_axis(times)
         self._progress = (axis - axis[0]) / (axis[-1] - axis[0])
@@ -135,7 +139,9 @@ class Spectrum:
             return 1.0
         power = np.sum((probes @ self._rest) ** 2 / self._present.mean(axis=0)) + 1e-12
         count = columns.stop - columns.start
-        return float(fdtrc(count, freedom, self._power(columns) / count / (power / freedom)))
+        ratio = self._power(columns) / count / (power / freedom)
+        cells = self._cells if turns.any() else 1.0  # the slowest swings are those of a whole field
+        return float(fdtrc(count * cells, freedom * cells, ratio))
 
     def share(self, columns: slice) -> float:
         """The part of the variance that these terms have."""
@@ -152,8 +158,10 @@ class Spectrum:
                 positive = shifts + (k + 1) * turns[-1] > 0.5
                 chance[k] = self._chance(columns, (k + 1) * turns, shifts[positive])
             # Beside the rest alone: a trend may dwarf a cycle that matters from step to step.
-            own = self._power(slice(first, first + 2 * most))
-            found = chance[:2].min() < _CYCLE and own > _SHARE * np.sum(self._rest**2)
+            own = self._power(slice(first, first + 2 * most)) / (np.sum(self._rest**2) + 1e-12)
+            # A few years cannot prove much, but a large swing with the seasons is seldom chance.
+            level = _HARMONIC if self.share(slice(first, first + 2)) > _LARGE else _CYCLE
+            found = chance[:2].min() < level and own > _SHARE
             highest = 1 + int(np.max(np.flatnonzero(chance < _HARMONIC), initial=0))
             counts.append(highest if found or forced else 0)
             first += 2 * most

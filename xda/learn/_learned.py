@@ -12,7 +12,7 @@ import xarray as xr
 
 from xda._checks import listed, warn
 from xda.backend._arrays import Array, like, namespace, to_host
-from xda.learn._calendar import Calendar, Cycle
+from xda.learn._calendar import Calendar
 from xda.learn._noise import Noise
 from xda.learn._verdict import Verdict
 from xda.models._base import Model
@@ -309,10 +309,7 @@ class LearnedModel(Model):
             k.removeprefix(prefix): v for k, v in stored.arrays.items() if k.startswith(prefix)
         }
         rest = {k: v for k, v in stored.arrays.items() if not k.startswith(prefix)}
-        cycles, harmonics, trend, dated = settings["calendar"]
-        calendar = Calendar(
-            tuple(Cycle(*c) for c in cycles), tuple(harmonics), trend and tuple(trend), dated
-        )
+        calendar = Calendar.parse(settings["calendar"])
         inputs = {name: arrays[name] for name in _INPUT_ARRAYS if name in arrays}
         noise, verdict = None, None
         if "noise_factor" in arrays:

@@ -40,3 +40,22 @@ def test_a_deterministic_system_gets_none():
     model = obs.da.fit_hybrid(xda.Lorenz63(rho=30.8), width=50, seed=2)
     assert "stochastic" not in repr(model)
     assert model.validation.valid_steps > 50
+
+
+def test_a_seasonal_bias_is_corrected():
+    def leaky(ds, dt):
+        return 0.6 * ds
+
+    def sun(month):
+        return np.sin(np.pi * month / 6)
+
+    values = lfilter(
+        [1.0], [1, -0.6], sun(np.arange(600)) + np.random.default_rng(0).normal(0, 0.5, 600)
+    )
+    time = xr.date_range("1950", periods=600, freq="MS", calendar="360_day")
+    ds = xr.Dataset({"a": ("time", values)}, {"time": time})
+    first = ds.isel(time=0).da.perturb(10, 1.0, seed=0)
+    model = ds.da.fit_hybrid(leaky, ensemble=first, obs_error=0.05, noise=1.0, width=5, seed=0)
+    assert "annual cycle" in repr(model)
+    usual = lfilter([1.0], [1, -0.6], sun(np.arange(640)))[-20:]
+    np.testing.assert_allclose(ds.da.forecast(model, 40).a[-20:], usual, atol=0.35)

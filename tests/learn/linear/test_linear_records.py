@@ -112,3 +112,11 @@ def test_entries_without_a_time_or_a_value_are_gaps():
     padded = ds.where(present).assign_coords(time=ds.time.where(present))
     models = [one.da.fit_linear(seed=0) for one in (padded, ds.isel(time=present.values))]
     xr.testing.assert_identical(*(padded.da.hindcast(model, 2, starts=3) for model in models))
+
+
+def test_a_tide_is_not_taken_for_an_instability():
+    hours = np.arange(1500)
+    tide = (1 + hours / 5000) * np.sin(2 * np.pi * hours / 12.42)
+    ds = xr.Dataset({"level": ("time", tide + 0.02 * noise(1500))})
+    forecast = ds.da.forecast(ds.da.fit_linear(seed=0), 2000).level
+    assert abs(forecast[-100:]).max() < 1.4

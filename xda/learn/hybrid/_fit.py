@@ -12,6 +12,7 @@ import xarray as xr
 from xda._checks import Seed, generator, integer, number, positive
 from xda.backend._arrays import to_host
 from xda.filters._assimilate import assimilate
+from xda.learn._calendar import Calendar
 from xda.learn._filtering import FilterOptions, check_options, first_ensemble, with_inputs
 from xda.learn._study import Study
 from xda.learn.hybrid._model import HybridModel
@@ -84,7 +85,12 @@ class Design:
             )
 
     def blank(
-        self, base: Model, analyses: Analyses, layout: Layout, rng: np.random.Generator
+        self,
+        base: Model,
+        analyses: Analyses,
+        layout: Layout,
+        calendar: Calendar,
+        rng: np.random.Generator,
     ) -> HybridModel:
         """A hybrid that corrects nothing yet."""
         states, size = analyses.states[analyses.spinup :], layout.size
@@ -97,8 +103,9 @@ class Design:
             self.synchronization,
             mean,
             np.where(spread > 1e-9 * np.abs(mean), spread, 1.0),
-            np.zeros((self.width + size + 1, size)),
+            np.zeros((self.width + size + 1 + calendar.size, size)),
             math.inf,
+            calendar,
         )
 
 
@@ -129,31 +136,28 @@ def fit_hybrid(
         )
         analyses = _analyses(result, start, member, base, layout, design, rng)
         analyses.run.inputs = inputs and inputs.first_member()
+        study = study_of(analyses.labelled(layout))
         if hybrid is None:
-            blank = design.blank(base, analyses, layout, rng)
+            blank = design.blank(base, analyses, layout, study.adjustment.calendar, rng)
             first = _at_first_analysis(first, result, blank)
         readout = analyses.fit(blank, design.ridge, progress, final=iteration + 1 == iterations)
         hybrid = readout.hybrid
-    return _finished(readout, analyses, result, study_of)
+    return _finished(readout, analyses, result, study)
 
 
 def _finished(
-    readout: Readout,
-    analyses: Analyses,
-    result: xr.Dataset,
-    study_of: Callable[[xr.Dataset], Study],
+    readout: Readout, analyses: Analyses, result: xr.Dataset, study: Study
 ) -> HybridModel:
-    """The hybrid with its noise and verdict. It has no calendar: its physics follow the date."""
-    layout, run, states = readout.hybrid._layout, analyses.run, analyses.states
-    times = run.step.times(run.origin, np.arange(len(states)))
-    ds = layout.unpack(states, ["time"]).assign_coords(time=times)
-    study = study_of(ds)
+    """The hybrid with its noise and verdict. Its state keeps the cycles that its physics need."""
+    layout, run = readout.hybrid._layout, analyses.run
     verdict = study.judge(readout.trial, readout.split, horizon=_HORIZON, starts=_STARTS, run=run)
     rows = np.flatnonzero(~np.isnan(readout.residuals[:, 0]))
     # Even a perfect model misses each analysis, by less than the analysis is uncertain.
     spreads = xr.Dataset({name: result[f"{name}_spread"] for name in layout.names})
     uncertainty = np.median(to_host(run.layout.pack(spreads, [Record.of(result).dim])) ** 2, axis=0)
-    study = study.unadjusted(ds, None if run.inputs is None else run.inputs.layout)
+    study = study.unadjusted(
+        analyses.labelled(layout), None if run.inputs is None else run.inputs.layout
+    )
     noise = study.noise_above(uncertainty, rows - 1, readout.residuals[rows])
     return study.finish(readout.hybrid, noise=noise, verdict=verdict, announce=readout.sound)
 

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from xda.backend._arrays import Array, like, namespace
+from xda.learn._calendar import Calendar
 from xda.learn._learned import Drivers, LearnedModel
 from xda.learn.hybrid._reservoir import Reservoir
 from xda.models._base import Model, Role
@@ -41,14 +42,16 @@ class HybridModel(LearnedModel):
     _synchronization: int  # states after which the reservoir has forgotten how it began
     _mean: np.ndarray
     _scale: np.ndarray
-    _readout: np.ndarray  # (width + size + 1, size), from the features to the correction
+    _readout: np.ndarray  # (width + size + 1 + terms, size), from the features to the correction
     ridge: float
+    _calendar: Calendar = field(default_factory=Calendar)  # of the correction, not of the state
 
     _kind = "hybrid"
 
     def __repr__(self) -> str:
         parts = f"{self._base!r} and {self._reservoir.width} nodes"
-        return f"<hybrid of {parts}, dt={self._step}{self._choices}>"
+        calendar = "".join(f", {name}" for name in self._calendar.names)
+        return f"<hybrid of {parts}, dt={self._step}{calendar}{self._choices}>"
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -76,6 +79,10 @@ class HybridModel(LearnedModel):
     def _portable(self) -> bool:  # type: ignore[override]
         return self._base._portable
 
+    @property
+    def _follows_date(self) -> bool:
+        return self._calendar.size > 0 or super()._follows_date
+
     @cached_property
     def _substeps(self) -> int:
         """Steps of the base model in one of ours."""
@@ -84,9 +91,11 @@ class HybridModel(LearnedModel):
     def _standardized(self, x: Array) -> Array:
         return (x - like(self._mean, x)) / like(self._scale, x)
 
-    def _features(self, nodes: Array, guess: Array) -> Array:
+    def _features(self, nodes: Array, guess: Array, times: np.ndarray | None) -> Array:
         xp = namespace(guess)
-        return xp.concat([nodes, self._standardized(guess), xp.ones_like(guess[:, :1])], axis=1)
+        ones = xp.ones_like(guess[:, :1])
+        dated = [ones * like(self._calendar.terms(times), guess)] if self._calendar.size else []
+        return xp.concat([nodes, self._standardized(guess), ones, *dated], axis=1)
 
     def _base_run(self, run: Run) -> Run:
         memory = {k.removeprefix(_BASE): v for k, v in run.memory.items() if k.startswith(_BASE)}
@@ -118,14 +127,19 @@ class HybridModel(LearnedModel):
         nodes = self._reservoir.advance(run.memory["nodes"], self._standardized(x))
         heard, guess = run.memory["heard"], self._guess(x, run)
         run.memory |= {"nodes": nodes, "heard": heard + 1}
-        correction = self._features(nodes, guess) @ like(self._readout, x)
+        correction = self._features(nodes, guess, self._times(run)) @ like(self._readout, x)
         return namespace(x).where(heard < self._synchronization, guess, guess + correction)
 
     def _diverged(self, x: Array) -> Array:
         return ~(namespace(x).abs(self._standardized(x)) < _FAR)
 
     def _pack(self) -> Stored:
-        settings = {"synchronization": self._synchronization, "ridge": self.ridge}
+        settings: dict[str, object] = {
+            "synchronization": self._synchronization,
+            "ridge": self.ridge,
+        }
+        if self._calendar.size:
+            settings["calendar"] = astuple(self._calendar)
         arrays = {"mean": self._mean, "scale": self._scale, "readout": self._readout}
         arrays |= vars(self._reservoir)
         return Stored(settings, arrays, self._layout, self._step, {"base": self._base})
@@ -145,4 +159,5 @@ class HybridModel(LearnedModel):
             arrays["scale"],
             arrays["readout"],
             settings["ridge"],
+            Calendar.parse(settings["calendar"]) if "calendar" in settings else Calendar(),
         )

@@ -9,12 +9,15 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+import xarray as xr
 
 from xda._checks import warn
 from xda._progress import bar
 from xda.learn._ridge import RidgeFactor
 from xda.learn.hybrid._model import HybridModel
+from xda.models._clock import after
 from xda.models._run import Run
+from xda.state._layout import Layout
 
 HELD_OUT = 0.2  # share of the record on which the ridge is chosen
 _BLOCK = 2048  # times whose features are held at once
@@ -83,6 +86,15 @@ class Analyses:
         return Readout(hybrid, earlier, split, residuals, sound)
 
     @cached_property
+    def times(self) -> np.ndarray:
+        """The time of each state."""
+        return self.run.step.times(self.run.origin, np.arange(len(self.states)))
+
+    def labelled(self, layout: Layout) -> xr.Dataset:
+        """The states as a record."""
+        return layout.unpack(self.states, ["time"]).assign_coords(time=self.times)
+
+    @cached_property
     def _wanted(self) -> np.ndarray:
         return ~np.isnan(self.states[:, 0]) & (np.arange(len(self.states)) >= self.spinup)
 
@@ -105,12 +117,13 @@ class Analyses:
     ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         """The first time, features and targets of each block. One block begins at ``split``."""
         edges = sorted({*range(1, len(states), _BLOCK), split, len(states)})
+        times = after(self.times, self.run.step)
         nodes = np.zeros((1, 1, blank._reservoir.width))
         for first, stop in pairwise(edges):
             heard = blank._standardized(states[first - 1 : stop - 1, None])
             nodes = blank._reservoir.drive(nodes[-1], heard)
             rows = first + np.flatnonzero(self._wanted[first:stop])
-            features = blank._features(nodes[rows - first, 0], guesses[rows])
+            features = blank._features(nodes[rows - first, 0], guesses[rows], times[rows - 1])
             yield first, features, states[rows] - guesses[rows]
 
 

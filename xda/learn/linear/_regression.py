@@ -17,6 +17,7 @@ _BLOCKS = (1, 2, 4, 7, 13, 25)  # the first lag of each group that shares a prio
 _MOST_TERMS = 160
 _WORTH = 3.0  # gain in log-evidence for each output that more terms must bring
 _CLEARLY, _LEADS = 0.05, 12  # share of the squared error that lags must save, within these leads
+_NEUTRAL = 1.001  # growth below which a mode, such as a tide, is neutral but for chance
 _FLOOR = 1e-12
 
 
@@ -173,6 +174,9 @@ def lagged(steps: Steps, lags: int) -> Candidate:
         np.pad(noise.factor, pad), np.pad(noise.rest, pad[1]), np.pad(noise.seasonal, pad)
     )
     dynamics = steps.dynamics(np.eye(n, k=-p), fit.weights, noise)
+    growth = np.abs(np.linalg.eigvals(dynamics.transition)).max()
+    if 1 < growth < _NEUTRAL:  # this divides every eigenvalue by the largest
+        dynamics.transition[:p] /= (growth + 1e-7) ** np.repeat(np.arange(lags + 1) + 1, p)
     rest = np.pad(target - terms @ fit.weights[:n], pad)
     covariances = (part.T @ part / len(part) + _FLOOR * np.eye(n) for part in (rest, terms))
     return Candidate(LinearSystem(dynamics.transition, *covariances), dynamics, fit.residuals, lags)
