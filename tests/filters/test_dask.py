@@ -300,7 +300,7 @@ def test_many_small_variables_are_read_again_and_not_held(monkeypatch):
     prior = prior.assign(
         {n: (prior.t.dims, draw(prior.t.shape, chunks=(-1, 3, -1))) for n in names}
     )
-    obs, held = obs.assign({name: obs.t - 280 for name in names}).head(obs=3)[names], []
+    obs, held = obs.assign(dict.fromkeys(names, obs.t - 280)).head(obs=3)[names], []
     for module, limit in [(_reread, "_HELD"), (_bundles, "_BUNDLE")]:
         monkeypatch.setattr(module, limit, 2 * prior.t.nbytes)
 

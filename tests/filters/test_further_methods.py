@@ -248,3 +248,11 @@ def test_the_iterative_filter_beats_the_plain_one_on_lorenz63():
     options = {"model": model, "inflation": 1.02, "rotate": True, "seed": 0}
     plain, iterated = (rmse(first.da.enkf(obs, iterations=n, **options), truth, 20) for n in (1, 6))
     assert iterated < 0.8 * plain
+
+
+def test_arrays_without_names_and_a_rotation_of_some_variables():
+    prior, static = ensemble(4, 0), ensemble(9, 1)
+    result = prior.u.rename(None).da.enkf(OBS, static=static.u.rename(None))
+    assert_allclose(result, prior.da.enkf(OBS, static=static).u)
+    with pytest.warns(UserWarning, match="no longer match"):
+        two_variables()[0].da.enkf(OBS, variables=["u"], rotate=True)

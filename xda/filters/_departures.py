@@ -15,10 +15,10 @@ from xda.filters._options import Options
 from xda.filters._views import as_observed
 from xda.filters._weighing import fails_background
 from xda.obs._locate import ROW
-from xda.obs._observed import Observed
+from xda.obs._observed import Observed, as_dataset
 from xda.obs._operator import Observations
 from xda.obs._sampling import FieldSampler, leave_out_missing
-from xda.obs.timing._states import TimeAxis, to_states, to_times
+from xda.obs.timing._states import TimeAxis, timed_by, to_states, to_times
 from xda.state._coords import find_member_dim
 from xda.state._diagnostics import without_diagnostics
 from xda.state._fields import Fields
@@ -70,6 +70,7 @@ def compare(
     seen = as_observed(state, options)
     timeline = partial(to_states, prior=state, seen=seen, rules=options.time_rules)
     if times is not None:
+        obs = timed_by(as_dataset(obs), times)
         timeline = partial(to_times, axis=TimeAxis.given(times, state), rules=options.time_rules)
     observations = Observations.prepare(
         obs, seen.grid, timeline, options.obs_error, need_error=limit is not None

@@ -86,7 +86,7 @@ class Options:
     obs_time: str = "analysis"
     noise_per: Step | None = None
     transform: Mapping[Hashable, str] | None = None
-    static: xr.Dataset | None = None
+    static: xr.Dataset | xr.DataArray | None = None
     static_weight: float | None = None
     iterations: int = 1
 
@@ -109,8 +109,6 @@ class Options:
             given[name] = Step.parse(given[name], name)
         if "variables" in given:
             given["variables"] = _checked_variables(given["variables"])
-        if isinstance(static := given.get("static"), xr.DataArray):
-            given["static"] = static.to_dataset()
         options = cls(rules, **given)
         options._check()
         return options

@@ -29,8 +29,12 @@ class StaticEnsemble:
     count: int
 
     @classmethod
-    def of(cls, static: xr.Dataset, state: Fields, names: Sequence[Hashable]) -> StaticEnsemble:
+    def of(
+        cls, static: xr.Dataset | xr.DataArray, state: Fields, names: Sequence[Hashable]
+    ) -> StaticEnsemble:
         """The anomalies of ``static``, whose members or times are the samples, for ``names``."""
+        if isinstance(static, xr.DataArray):
+            static = static.to_dataset(name=names[0] if static.name is None else static.name)
         if not isinstance(static, xr.Dataset):
             raise TypeError(f"static must be an xarray.Dataset, not {type(static).__name__}.")
         dim = state.member if state.member in static.dims else find_member_dim(static, None)

@@ -79,3 +79,15 @@ def test_bad_times():
         prior.da.enkf(obs, times=[1900, 1900])
     with pytest.raises(ValueError, match="without model="):
         prior.da.enkf(obs, times=obs.time, model=lambda ds, dt: ds)
+
+
+@pytest.mark.parametrize("options", [{}, {"background_check": 9}])
+def test_years_serve_as_times(options):
+    prior, obs = proxies(4)
+    yearly = obs.rename(time="year")
+    result = prior.da.enkf(yearly, times=yearly.year, **options)
+    assert result.t.dims[0] == "year"
+    np.testing.assert_allclose(result.t, prior.da.enkf(obs, times=obs.time).t)
+    assert prior.da.departures(yearly, times=yearly.year).used.sum() == result.obs_used.sum()
+    with pytest.warns(UserWarning, match=r"times=obs\.year"):
+        prior.da.enkf(yearly)

@@ -67,6 +67,11 @@ class Offline:
     ) -> Offline:
         """Check the inputs against each other. ``timeline`` is given what the operator returns."""
         names, space = options.analysed(prior.names), options.space(prior.grid, obs)
+        if options.rules.rotate and len(names) < len(prior.names):
+            warn(
+                "rotate=True mixes the members of the analysed variables only, so they no longer "
+                "match those that variables= leaves out. A single analysis needs no rotation."
+            )
         given, noises = prior, sorted(options.noises(names).items(), key=str)
         prior = raw = prior.mapped({n: partial(with_noise, std=std, rng=rng) for n, std in noises})
         factors, transforms = factors_of(prior, names, options), transforms_of(options, names)

@@ -33,8 +33,8 @@ from xda.filters.offline._gain import mean_increments
 from xda.filters.offline._run import as_arrays, finished, summarized
 from xda.obs._operator import Batch
 from xda.obs.timing._schedule import places_of
-from xda.obs.timing._states import TimeAxis, to_times
-from xda.state._coords import clock, time_dim
+from xda.obs.timing._states import TimeAxis, timed_by, to_times
+from xda.state._coords import clock, meaning
 from xda.state._fields import Fields
 from xda.state._layout import relabelled
 
@@ -55,15 +55,20 @@ def reconstruct(
     labels = axis.times
     if (stale := clock(prior.ds, None)) is not None:
         prior = Fields.of(prior.ds.drop_vars([stale]), prior.member)
-    dim = time_dim(times) if isinstance(times, xr.DataArray) else None
-    dim = dim or "time"
+    obs = timed_by(obs, times)
+    dim = (
+        times.dims[0] if isinstance(times, xr.DataArray) and times.dims == (times.name,) else "time"
+    )
+    attrs = {} if meaning(dim) == "time" else {"axis": "T"}
     timeline = partial(to_times, axis=axis, rules=options.time_rules)
     if _shares(prior, options):
         offline = Offline.of(prior, obs, options, lambda _: timeline, rng)
-        return _shared(prior, offline, summary, dim).assign_coords({dim: labels})
+        return _shared(prior, offline, summary, dim).assign_coords({dim: (dim, labels, attrs)})
     names = options.analysed(prior.names)
     repeated = {n: _as_lazy(prior.ds[n]).expand_dims({dim: labels}).chunk({dim: 1}) for n in names}
-    source = Fields.of(prior.ds.assign(repeated), prior.member)
+    source = Fields.of(
+        prior.ds.assign(repeated).assign_coords({dim: (dim, labels, attrs)}), prior.member
+    )
     if options.iterations > 1:  # each time has members of its own to run
         offline = Offline.of(source, obs, options, lambda _: timeline, rng)
     else:

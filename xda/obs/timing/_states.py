@@ -36,11 +36,12 @@ from xda.obs.timing._schedule import (
     plain_unit,
     ranges,
 )
-from xda.state._coords import clock, time_dim
+from xda.state._coords import clock, find, time_dim
 from xda.state._fields import Fields
 from xda.state._time import Step, elapsed, kind
 
 _DAY = 86400.0  # seconds
+_CALENDAR_DIMS = ("year", "month", "day", "age")
 
 
 @dataclass(frozen=True)
@@ -248,6 +249,14 @@ def _against_one_time(
     if rules.exact:
         warn("obs_time='exact' is ignored, as the prior has one time. Give it more, or a model.")
     name, series = clock(prior.cf, prior.time), obs.sizes.get(time_dim(obs), 1) > 1
+    known = {dim for observed in table for dim in observed.grid.dims}
+    years = [d for d, size in obs.sizes.items() if size > 1 and str(d).lower() in _CALENDAR_DIMS]
+    if name is None and (unused := [dim for dim in years if dim not in known]):
+        warn(
+            f"The prior has no time, and the observations of every {unused[0]} are all used at "
+            f"once. Pass times=obs.{unused[0]} for an analysis of each, or select one."
+        )
+        return
     dated = [o.times[(o.reason == 0) & ~pd.isna(o.times)] for o in table if o.times is not None]
     if not (dated := [times for times in dated if times.size]):
         return
@@ -306,3 +315,11 @@ def to_times(
             offsets[counts > 0] = at[axis.order[span.indices[span.indptr[:-1][counts > 0]]]]
         assign(observed, offsets, at, reach)
     return Schedule(axis.times)
+
+
+def timed_by(obs: xr.Dataset, times: object) -> xr.Dataset:
+    """``obs`` with the coordinate that ``times`` is named after, such as a year, as its time."""
+    name = getattr(times, "name", None)
+    if name not in obs.coords or find(obs, "time") is not None:
+        return obs
+    return obs.assign_coords({name: obs[name].assign_attrs(standard_name="time")})
