@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Literal
 
 from xda.accessors._base import Accessor
 
 if TYPE_CHECKING:
     from xda._checks import Seed
+    from xda.learn._study import Names, Season, Switch
     from xda.learn.closure._model import ClosureModel
     from xda.learn.rafda._model import RafdaModel
+    from xda.learn.rfm._model import RandomFeatureMap
     from xda.models._base import ModelLike
     from xda.obs._observed import ObsError
 
@@ -27,10 +29,15 @@ class RafdaMethods(Accessor):
         members: int | None = None,
         inflation: float = 1.0,
         localize: bool = False,
+        local: Mapping[Hashable, tuple[int, int]] | None = None,
+        season: Season = "auto",
+        trend: Switch = "auto",
+        stochastic: Switch = "auto",
+        inputs: Names = None,
         member_dim: Hashable | None = None,
         seed: Seed = None,
         progress: bool | None = None,
-    ) -> RafdaModel:
+    ) -> RafdaModel | RandomFeatureMap:
         """Learn a forecast model from noisy observations of all its variables.
 
         Regression on noisy states learns a model that is too damped. RAFDA (Gottwald and Reich
@@ -44,7 +51,8 @@ class RafdaMethods(Accessor):
             variables ``<name>_error``.
         width : int, optional
             The number of random features. By default 150 to 1000 for the smoother, by the number
-            of patterns that stand above the noise, and 300 for the ensemble.
+            of patterns that stand above the noise, and 300 for the ensemble. With ``local``, 200
+            to 1000, by the number of values that the map sees.
         method : {"smoother", "ensemble"}
             ``"smoother"`` iterates over the whole record and tunes itself. ``"ensemble"`` is the
             paper's single pass of an ensemble Kalman filter. Only that uses the next three
@@ -56,6 +64,12 @@ class RafdaMethods(Accessor):
         localize : bool
             Update each value of the state, and its row of weights, from its own observation only.
             This is the localization of the paper, against spurious correlations.
+        local : dict, optional
+            ``{dim: (block, halo)}``, in grid points, as in ``ds.rfm.fit``. The smoother then learns
+            one map that all places share, from a field of any size.
+        season, trend, stochastic, inputs
+            As in ``ds.da.fit_linear``. The members' noise is that of the system, without the errors
+            of observation. Inputs are taken as exact.
         member_dim : str, optional
             A dimension of independent trajectories, if it has none of the usual names.
         seed : int or numpy.random.Generator, optional
@@ -65,8 +79,9 @@ class RafdaMethods(Accessor):
 
         Returns
         -------
-        RafdaModel
-            With the record's time step.
+        RafdaModel, or with ``local`` RandomFeatureMap
+            With the record's time step. Its ``validation`` compares held-out forecasts with the
+            observations, so it includes their errors.
 
         Examples
         --------
@@ -87,6 +102,11 @@ class RafdaMethods(Accessor):
             members=members,
             inflation=inflation,
             localize=localize,
+            local=local,
+            season=season,
+            trend=trend,
+            stochastic=stochastic,
+            inputs=inputs,
             member_dim=member_dim,
             seed=seed,
             progress=progress,
@@ -99,6 +119,7 @@ class RafdaMethods(Accessor):
         obs_error: ObsError = None,
         width: int = 50,
         stochastic: bool = True,
+        inputs: Names = None,
         member_dim: Hashable | None = None,
         seed: Seed = None,
         progress: bool | None = None,
@@ -121,6 +142,9 @@ class RafdaMethods(Accessor):
         stochastic : bool
             Also fit what the term leaves unexplained, as red noise that forces the members of an
             ensemble. Forecasts without a member dimension never get it.
+        inputs : str or list of str, optional
+            Variables of this Dataset that drive the known model. It is given them as in
+            ``forecast(inputs=...)``; the term does not see them.
         member_dim : str, optional
             A dimension of independent trajectories, if it has none of the usual names.
         seed : int or numpy.random.Generator, optional
@@ -131,7 +155,8 @@ class RafdaMethods(Accessor):
         Returns
         -------
         ClosureModel
-            ``model`` with the term added. Its method ``closure(ds)`` gives the term itself.
+            ``model`` with the term added. Its method ``closure(ds)`` gives the term itself, and
+            ``validation`` its skill on held-out times.
 
         Examples
         --------
@@ -144,5 +169,5 @@ class RafdaMethods(Accessor):
         from xda.learn.closure._fit import fit_closure
 
         return fit_closure(
-            self._ds, model, obs_error, width, stochastic, member_dim, seed, progress
+            self._ds, model, obs_error, width, stochastic, inputs, member_dim, seed, progress
         )

@@ -12,6 +12,7 @@ import xarray as xr
 from xda._checks import listed, warn
 from xda.backend._arrays import to_host
 from xda.learn._training_record import Moments, Rows, TrainingRecord
+from xda.models._run import Run
 from xda.obs._observed import ObsError, errors_of
 from xda.state._devices import to_device
 from xda.state._layout import Layout
@@ -19,6 +20,8 @@ from xda.state._time import Step
 
 _BRIDGED = 10  # the most steps from one observed time to the next within a run
 _FEWEST_PAIRS = 30
+_VALUES = 2**23  # in a sample of steps
+_HELD_PAIRS, _HELD_SHARES = 200, (0.1, 0.2)
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,7 @@ class NoisyRecord:
     linked : (times - 1,) array of bool
         Whether the next time belongs to the same run.
     source : (times,) array
-        The index in the Dataset of each time; for one that it lacks, of the one before.
+        The place in ``rows`` of each time; for one that the Dataset lacks, of the one before.
     """
 
     rows: Rows
@@ -51,18 +54,21 @@ class NoisyRecord:
         obs_error: ObsError,
         member_dim: Hashable | None,
         layout: Layout | None = None,
+        series: TrainingRecord | None = None,
     ) -> NoisyRecord:
         """The record in ``ds``. Short gaps become times with nothing observed; long ones cut.
 
-        ``layout`` is that of a model, if the vectors must be its own.
+        ``layout`` is that of a model, if the vectors must be its own. ``series`` is that of
+        ``ds``, if it has been read already.
         """
-        series = TrainingRecord.of(ds, member_dim, partial=True)
+        series = series or TrainingRecord.of(ds, member_dim, partial=True)
         rows = replace(series.rows, layout=layout or series.layout)
         values = to_host(rows.read(0, len(rows)))
         variance = np.where(np.isnan(values), np.inf, _errors(ds, obs_error, rows) ** 2)
         seen = np.flatnonzero(~np.isnan(values).all(axis=1))
         member, index = np.divmod(seen, ds.sizes[rows.time])
-        steps = np.diff(_counts(ds, series)[index])
+        counts = _counts(ds, series)
+        steps = np.diff(counts[index])
         joined = (np.diff(member) == 0) & (steps <= _BRIDGED)
         if joined.sum() < _FEWEST_PAIRS:
             raise ValueError(
@@ -79,8 +85,9 @@ class NoisyRecord:
             return result
 
         arrays = spread(values, np.nan), spread(variance, np.inf)
-        linked, source = np.repeat(joined, spans[:-1]), np.repeat(index, spans)
-        record = cls(rows, series.step, *arrays, linked, source)
+        count = np.repeat(counts[index] - place, spans) + np.arange(spans.sum())
+        source = np.repeat(seen - index, spans) + np.searchsorted(counts, count, "right") - 1
+        record = cls(rows, series.step, *arrays, np.repeat(joined, spans[:-1]), source)
         record._check()
         return record
 
@@ -145,6 +152,36 @@ class NoisyRecord:
                 known = rows[observed[:, entry]]
                 filled[rows, entry] = np.interp(rows, known, self.values[known, entry])
         return filled
+
+    @cached_property
+    def held(self) -> int:
+        """The first of the last times, which a trial fit leaves out to be judged on."""
+        pairs = np.flatnonzero(self.linked)
+        share = np.clip(_HELD_PAIRS / len(pairs), *_HELD_SHARES)
+        return int(pairs[-round(share * len(pairs))]) + 1
+
+    def latest_steps(self, most: int, stop: int | None = None) -> np.ndarray:
+        """The first rows of the last steps before ``stop``: ``most``, or fewer of a large state."""
+        count = min(most, max(200, _VALUES // self.layout.size))
+        return np.flatnonzero(self.linked[: stop and stop - 1])[-count:]
+
+    def run(self) -> Run:
+        """A run at no time in particular, for a model that is given its drivers."""
+        return Run(self.layout, self.step, np.random.default_rng(0))
+
+    def runs_in(self, start: int, stop: int | None = None) -> list[np.ndarray]:
+        """The parts of the runs from the row ``start`` up to ``stop``, if they span a step."""
+        stop = len(self.values) if stop is None else stop
+        parts = (rows[(rows >= start) & (rows < stop)] for rows in self.runs)
+        return [rows for rows in parts if len(rows) > 1]
+
+    def labelled(self, states: np.ndarray) -> xr.Dataset:
+        """``states (times, size)`` at the times of the Dataset, with NaN at its other times."""
+        rows, (places, first) = self.rows, np.unique(self.source, return_index=True)
+        table = np.full((len(rows), self.layout.size), np.nan)
+        table[places] = states[first]
+        batch = [dim for dim in (rows.member, rows.time) if dim is not None]
+        return self.layout.unpack(table.reshape(*(rows.ds.sizes[d] for d in batch), -1), batch)
 
 
 def _counts(ds: xr.Dataset, series: TrainingRecord) -> np.ndarray:

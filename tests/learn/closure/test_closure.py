@@ -175,3 +175,25 @@ def test_noise_can_be_left_out(obs, truth):
     model = fit(obs.head(time=200), KNOWN, stochastic=False)
     run = truth[["u"]].isel(time=0).expand_dims(member=2).da.forecast(model, 5)
     np.testing.assert_allclose(run.u.std("member"), 0, atol=1e-12)
+
+
+def test_the_verdict_is_in_the_steps_of_the_model(model, obs):
+    skill = model.validation.sel(lead=12)
+    assert skill.error < 0.7 * skill.autoregression
+    assert fit(obs.thin(time=5).head(time=100), KNOWN).validation.lead[0] == 5
+
+
+def test_the_known_model_is_given_its_inputs():
+    def filling(ds, dt):
+        return ds[["level"]] + dt * ds.rain
+
+    def leaking(ds, dt):
+        return filling(ds.assign(level=ds.level * np.exp(-0.1 * dt)), dt) * np.exp(-0.1 * dt)
+
+    times = 0.5 * np.arange(61)
+    rain = xr.Dataset({"rain": ("time", np.random.default_rng(0).random(61))}, {"time": times})
+    truth = xr.Dataset({"level": 0.0}).assign_coords(time=0.0)
+    truth = truth.da.forecast(leaking, 60, dt=0.5, inputs=rain)
+    model = fit(truth.merge(rain), filling, obs_error=0.01, width=3, inputs="rain")
+    forecast = truth.isel(time=10).da.forecast(model, 50, inputs=rain)
+    xr.testing.assert_allclose(forecast, truth.tail(51), atol=0.03)

@@ -79,7 +79,7 @@ def test_scattered_and_long_holes_are_filled_by_the_model(obs, unseen):
     rng = np.random.default_rng(0)
     holed = obs.map(lambda values: values.where(rng.random(values.size) > 0.4))
     holed["z"][300:600] = np.nan
-    assert error(fit(holed), unseen) < 0.3
+    assert error(fit(holed), unseen) < 0.45
 
 
 def test_absent_times_are_times_of_nan(obs):

@@ -14,16 +14,21 @@ import xarray as xr
 from xda._checks import Seed, generator, integer, listed
 from xda._progress import bar
 from xda.learn._noisy_record import NoisyRecord
+from xda.learn._study import Names, Study, input_names_in
 from xda.learn.closure._model import ClosureModel, Group, Term
 from xda.learn.closure._noise import RedNoise, fit_kicks
 from xda.learn.closure._nudging import Innovations, Nudging
+from xda.learn.closure._trial import judge
 from xda.learn.features._expansion import FeatureBasis, draw
 from xda.models._base import ModelLike, as_model
+from xda.models._inputs import split_inputs
 from xda.obs._observed import ObsError
 from xda.state._coords import time_dim
 
 _SCALE, _CUT, _MOST_FUNCTIONS = 0.5, 1e-4, 30
 _ITERATIONS, _TUNING_ITERATIONS, _EVIDENCE_ITERATIONS = 12, 3, 15
+_LAST_ITERATIONS = 2  # with the held-out times
+_SPINUP = 20  # steps of nudging before the held-out times
 _SPREADS = 2.5 ** np.arange(-4, 6)  # forecast over observation variance: gains of 0.025 to 0.99
 _LENGTHS = (0.0, 0.1, 0.4, 1.0)  # tried along each Gauss-Newton step
 
@@ -57,7 +62,8 @@ class _TermFit:
     """
 
     def __init__(self, record: NoisyRecord, nudging: Nudging, width: int, rng: np.random.Generator):
-        self._record, self._nudging, self._groups = record, nudging, _groups(record)
+        self._record, self._groups = record, _groups(record)
+        self._use(nudging)
         self._bases, priors = [], []
         for group in self._groups:
             inputs = group.inputs(record.filled)
@@ -70,10 +76,13 @@ class _TermFit:
         self._shapes = [prior.shape for prior in priors]
         self._prior = np.concatenate([prior.ravel() for prior in priors])
         self._shift = 1e-4 * np.sqrt(np.concatenate([np.tile(p[0], len(p)) for p in priors]))
-        rows = nudging.segments[:, 1:]
-        self._counts = np.sum(record.observed.sum(axis=1)[rows] * (rows >= 0), axis=1)
         self._excess = np.zeros(record.layout.size)  # of the innovations' variance over the error's
         self._spread = 0.0
+
+    def _use(self, nudging: Nudging) -> None:
+        """From now on, learn from the segments of ``nudging``."""
+        self._nudging, rows = nudging, nudging.segments[:, 1:]
+        self._counts = np.sum(self._record.observed.sum(axis=1)[rows] * (rows >= 0), axis=1)
 
     def _split(self, flat: np.ndarray) -> list[np.ndarray]:
         parts = np.split(flat, np.cumsum([rows * columns for rows, columns in self._shapes])[:-1])
@@ -148,6 +157,23 @@ class _TermFit:
                 break
         return weights
 
+    def completed(self, weights: np.ndarray, whole: Nudging) -> np.ndarray:
+        """``weights`` after they have learned from the ``whole`` record."""
+        self._use(whole)
+        for _ in range(_LAST_ITERATIONS):
+            weights, gain = self._improve(weights)
+            if gain < weights.size:
+                break
+        return weights
+
+    def analyses(self, weights: np.ndarray, nudging: Nudging) -> np.ndarray:
+        """The record ``(times, size)``, with the nudged states where ``nudging`` runs."""
+        states = self._record.filled.copy()
+        for seen in nudging.innovations(self.term(weights), np.array([self._spread])):
+            rows = nudging.segments[seen.segments, seen.time]
+            states[rows[rows >= 0]] = seen.analyses[0, rows >= 0]
+        return states
+
     def noise(self, weights: np.ndarray) -> RedNoise:
         """The noise that explains how the observations drift away from the model's own steps."""
         segments, times = self._nudging.segments.shape
@@ -173,6 +199,7 @@ def fit_closure(
     obs_error: ObsError,
     width: int,
     stochastic: bool,
+    inputs: Names,
     member_dim: Hashable | None,
     seed: Seed,
     progress: bool | None,
@@ -188,12 +215,21 @@ def fit_closure(
         if base._step.unit != "number":
             raise ValueError(f"The model has a step of {base._step}. Give {time!r} its dates.")
         ds = ds.assign_coords({time: base._step.times(0.0, np.arange(ds.sizes[time]))})
+    names = input_names_in(ds, inputs)
+    ds, drivers = split_inputs(ds, ds[names] if names else None, base, member_dim)
     layout = None if base._layout is None else base._layout.onto(ds)
     if layout is not None:
         ds = ds[[key for name in layout.names for key in (name, f"{name}_error") if key in ds]]
-    record = NoisyRecord.of(ds, obs_error, member_dim, layout)
-    nudging = Nudging(base, record, ds)
-    problem = _TermFit(record, nudging, width, rng)
+    study = Study.of(ds, season=False, trend=False, member_dim=member_dim)
+    record = NoisyRecord.of(study.adjusted, obs_error, member_dim, layout, study.series)
+    nudging = Nudging(base, record, study.adjusted, drivers)
+    problem = _TermFit(record, nudging.part(0, record.held), width, rng)
     weights = problem.solve(progress)
+    analyses = problem.analyses(weights, nudging.part(record.held - _SPINUP))
+    verdict = judge(study, record, nudging, problem.term(weights), analyses)
+    verdict.announce()
+    weights = problem.completed(weights, nudging)
     noise = problem.noise(weights) if stochastic else None
-    return ClosureModel(base, problem.term(weights), noise, record.layout, nudging.step)
+    closed = ClosureModel(base, problem.term(weights), noise, record.layout, nudging.step)
+    bounds = np.stack([record.moments.lower, record.moments.upper])
+    return closed._with(_range=bounds, _verdict=verdict if verdict.leads.size else None)

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xda.backend._arrays import Array, like, namespace, take
+from xda.learn._learned import Drivers, LearnedModel
 from xda.learn.closure._noise import RedNoise
 from xda.learn.features._expansion import Expansion
 from xda.models._base import Model, Role
@@ -67,7 +68,7 @@ def split_step(base: Model, term: Term, x: Array, run: Run) -> Array:
     return x + term(x) / 2
 
 
-class ClosureModel(Model):
+class ClosureModel(LearnedModel):
     """The model that ``ds.rfm.fit_closure`` returns. It keeps the parameters of the known one.
 
     The members of an ensemble also get random forcing; any other forecast does not.
@@ -126,13 +127,13 @@ class ClosureModel(Model):
         fields = layout.unpack(xp.reshape(rate, x.shape), batch, ds)
         return ds[layout.names].assign({n: fields[n].drop_attrs().variable for n in layout.names})
 
-    def _start(self, history: Array, run: Run) -> Array:
+    def _begin(self, history: Array, run: Run) -> Array:
         x = self._base._start(history, run)
         if self._noise is not None and run.ensemble:
             run.memory[self._kick] = self._noise.first(x, run.rng)
         return x
 
-    def _advance(self, x: Array, run: Run) -> Array:
+    def _evolve(self, x: Array, run: Run, drivers: Drivers) -> Array:
         x = split_step(self._base, self._term, x, run)
         if self._noise is None or not run.ensemble:
             return x
@@ -142,7 +143,10 @@ class ClosureModel(Model):
     def _diverged(self, x: Array) -> Array:
         return self._base._diverged(x)
 
-    def _store(self) -> Stored:
+    def _lost(self, path: Array, run: Run) -> Array:
+        return self._base._lost(path, run)
+
+    def _pack(self) -> Stored:
         arrays = {
             f"{name}_of_{i}": array
             for i, group in enumerate(self._term.groups)
@@ -153,7 +157,7 @@ class ClosureModel(Model):
         return Stored(settings, arrays, self._layout, self._step, {"base": self._base})
 
     @classmethod
-    def _restore(cls, stored: Stored) -> Self:
+    def _unpack(cls, stored: Stored) -> Self:
         def each(kind: Any, names: Any) -> list[Any]:
             groups = range(stored.settings["groups"])
             return [kind(*(stored.arrays[f"{name}_of_{i}"] for name in names)) for i in groups]

@@ -32,10 +32,14 @@ class EnsembleFilter:
         self,
         record: NoisyRecord,
         scale: np.ndarray,
+        inputs: np.ndarray,
         rng: np.random.Generator,
         progress: bool | None,
-    ) -> Expansion:
-        """The next value of ``(state - record.mean) / scale``."""
+    ) -> tuple[Expansion, Expansion]:
+        """The map as it is before the held-out times, and at the end.
+
+        It takes ``(state - record.mean) / scale`` and then the ``inputs (times, k)``.
+        """
         y, error = (record.filled - record.mean) / scale, np.sqrt(record.variance) / scale
         size = y.shape[1]
         if self.members * size * self.width > _MOST_VALUES:
@@ -43,20 +47,30 @@ class EnsembleFilter:
                 f"{self.members} members with {self.width} weights for each of {size} values take "
                 "too much memory. Lower members and width, or use method='smoother'."
             )
-        inner = rng.uniform(-_INNER, _INNER, (size, self.width))
+        inner = rng.uniform(-_INNER, _INNER, (size + inputs.shape[1], self.width))
+        inner[size:] /= np.sqrt(max(1, inputs.shape[1]))
         bias = rng.uniform(-_BIAS, _BIAS, self.width)
         z = np.sqrt(_PRIOR) * rng.standard_normal((self.members, size, 1 + self.width))
-        z[..., 1:] += _regression(y, record.linked, inner, bias).T - z[..., 1:].mean(axis=0)
+        early = np.flatnonzero(record.linked[: record.held - 1])
+        first = _regression(np.hstack([y, inputs])[early], y[early + 1], inner, bias)
+        z[..., 1:] += first.T - z[..., 1:].mean(axis=0)
+
+        def mean_map() -> Expansion:
+            affine = np.zeros(size), np.zeros((len(inner), size))
+            return Expansion(*affine, inner, bias, z[..., 1:].mean(axis=0).T)
+
         for t in bar(range(len(y)), "filtering", progress):
+            if t == record.held:
+                trial = mean_map()
             if t and record.linked[t - 1]:
-                features = np.ascontiguousarray(tanh_features(z[..., 0], inner, bias))
+                shift = bias + inputs[t - 1] @ inner[size:]
+                features = np.ascontiguousarray(tanh_features(z[..., 0], inner[:size], shift))
                 z[..., 0] = (z[..., 1:] @ features[..., None])[..., 0]
                 self._analyse(z, y[t], error[t], rng)
             else:
                 spread = np.minimum(error[t], record.scale / scale)
                 z[..., 0] = rng.normal(y[t], spread, (self.members, size))
-        outer = z[..., 1:].mean(axis=0).T
-        return Expansion(np.zeros(size), np.zeros((size, size)), inner, bias, outer)
+        return trial, mean_map()
 
     def _analyse(
         self, z: np.ndarray, y: np.ndarray, error: np.ndarray, rng: np.random.Generator
@@ -81,11 +95,9 @@ class EnsembleFilter:
             z += increments("stochastic", s, d, flat, True).reshape(z.shape)
 
 
-def _regression(
-    y: np.ndarray, linked: np.ndarray, inner: np.ndarray, bias: np.ndarray
-) -> np.ndarray:
+def _regression(x: np.ndarray, y: np.ndarray, inner: np.ndarray, bias: np.ndarray) -> np.ndarray:
     """The outer weights that ridge regression gives."""
-    factor, starts = RidgeFactor.empty(len(bias), y.shape[1]), np.flatnonzero(linked)
-    for rows in blocks(len(starts)):
-        factor.add(tanh_features(y[starts[rows]], inner, bias), y[starts[rows] + 1])
+    factor = RidgeFactor.empty(len(bias), y.shape[1])
+    for rows in blocks(len(x)):
+        factor.add(tanh_features(x[rows], inner, bias), y[rows])
     return factor.solve(_RIDGE)

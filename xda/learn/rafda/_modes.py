@@ -65,6 +65,15 @@ class Modes:
             return np.broadcast_to(distinct, (len(precision), *distinct.shape[1:]))
         return distinct[np.cumsum(changed) - 1]
 
+    @cached_property
+    def persistence(self) -> np.ndarray:
+        """The share of each amplitude that is left after one step, between 0 and 1."""
+        record, x = self.record, self.first_guess()
+        now, following = x[:-1][record.linked], x[1:][record.linked]
+        variance = np.mean(now**2, axis=0)
+        signal = np.maximum(variance - record.error**2 @ self.projection**2, variance / 2)
+        return np.clip(np.mean(now * following, axis=0) / signal, 0, 1)
+
     def first_guess(self) -> np.ndarray:
         """The amplitudes ``(times, modes)`` of the interpolated record."""
         return (self.record.filled - self.record.mean) @ self.projection

@@ -1,8 +1,9 @@
 """RAFDA by smoothing: Gauss-Newton steps on all states and the weights together.
 
-The model is ``x[t + 1] = x[t] + basis(x[t]) @ weights + noise``. Each step eliminates the states
-with a banded Cholesky factor and solves for the weights by conjugate gradients. The variances of
-the noise and of the weights' prior move towards the greatest evidence as it goes.
+The model is ``x[t + 1] = persistence * x[t] + basis(x[t], drivers[t]) @ weights + noise``, so with
+no weights it decays to the mean. Each step eliminates the states with a banded Cholesky factor and
+solves for the weights by conjugate gradients. The variances of the noise and of the weights' prior
+move towards the greatest evidence as it goes.
 """
 
 from __future__ import annotations
@@ -16,13 +17,12 @@ from scipy import fft
 from scipy.sparse.linalg import LinearOperator, cg
 from tqdm import tqdm
 
-from xda._progress import bar
 from xda.learn.features._expansion import Expansion, FeatureBasis, blocks, draw
 from xda.learn.rafda._modes import Modes
 from xda.learn.rafda._trajectory import MisfitCovariance
 
 _SCALES = (0.08, 0.25, 0.7, 2.0)  # of the inner weights: from nearly polynomial to sharply bent
-_ITERATIONS, _FILLING_ITERATIONS = 16, 6
+_ITERATIONS, _FILLING_ITERATIONS, _LAST_ITERATIONS = 16, 6, 4
 _FAILURES = 3  # steps that lower the evidence, after which a climb ends
 # What a real record's model leaves out is rarely white noise, and features can seem to explain
 # some of it. So they must gain this much evidence per weight, or the map stays affine.
@@ -30,28 +30,10 @@ _PROOF = 3.0
 _CUT = 1e-7
 _LEAST_NOISE = 2e-4  # of the error variance; below it the linearization fails
 _PROBES = 2
+_FASTEST = 20  # the most by which a step of the noise is lengthened
 # Smoothed states lie on the attractor and cannot say how a state beside it returns. Plain
 # regression on noisy inputs can, so the weights lean this much on it: affine ones, and the rest.
 _ANCHOR = (0.02, 0.2)
-
-
-@dataclass(frozen=True)
-class Iterate:
-    """States ``(times, modes)``, weights ``(functions, modes)`` and the variances of both."""
-
-    basis: FeatureBasis
-    states: np.ndarray
-    weights: np.ndarray
-    noise: np.ndarray
-    prior: np.ndarray
-    evidence: float = -math.inf  # twice its logarithm, up to a constant
-    freedom: float = 0.0  # the effective number of nonlinear weights
-
-    def halfway(self, other: Iterate) -> Iterate:
-        """The estimate between this one and ``other``."""
-        states, weights = (self.states + other.states) / 2, (self.weights + other.weights) / 2
-        variances = np.sqrt(self.noise * other.noise), np.sqrt(self.prior * other.prior)
-        return Iterate(self.basis, states, weights, *variances)
 
 
 @dataclass(frozen=True)
@@ -63,25 +45,67 @@ class _Anchor:
 
 
 @dataclass(frozen=True)
+class Iterate:
+    """States ``(times, modes)``, weights ``(functions, modes)`` and the variances of both."""
+
+    basis: FeatureBasis
+    anchor: _Anchor
+    states: np.ndarray
+    weights: np.ndarray
+    noise: np.ndarray
+    prior: np.ndarray
+    evidence: float = -math.inf  # twice its logarithm, up to a constant
+    freedom: float = 0.0  # the effective number of nonlinear weights
+
+    @property
+    def merit(self) -> float:
+        """The evidence, less what the nonlinear weights must gain to be believed."""
+        return self.evidence - _PROOF * self.freedom
+
+    def halfway(self, other: Iterate) -> Iterate:
+        """The estimate between this one and ``other``."""
+        states, weights = (self.states + other.states) / 2, (self.weights + other.weights) / 2
+        variances = np.sqrt(self.noise * other.noise), np.sqrt(self.prior * other.prior)
+        return Iterate(self.basis, self.anchor, states, weights, *variances)
+
+
+@dataclass(frozen=True)
+class _Problem:
+    """A record, the ``drivers (times - 1, k)`` of its steps, and which of those count."""
+
+    modes: Modes
+    drivers: np.ndarray
+    linked: np.ndarray
+
+    def seen(self, states: np.ndarray, columns: int) -> np.ndarray:
+        """What a map with so many inputs takes in at each step."""
+        return np.hstack([states[:-1], self.drivers])[:, :columns]
+
+
+@dataclass(frozen=True)
 class _Linearization:
     """The problem near one estimate."""
 
     estimate: Iterate
     observed: np.ndarray
+    seen: np.ndarray  # each state and its drivers
     design: np.ndarray  # the basis at each state
     misfits: np.ndarray
     covariance: MisfitCovariance
     probes: np.ndarray  # draws of the multipliers, whose spectrum is that of C^-1
 
     @classmethod
-    def at(cls, estimate: Iterate, modes: Modes, normal: np.ndarray) -> _Linearization:
+    def at(cls, estimate: Iterate, problem: _Problem, normal: np.ndarray) -> _Linearization:
+        modes, basis = problem.modes, estimate.basis
         x, y = estimate.states[:-1], modes.observed(estimate.states)
-        design = estimate.basis.functions(x)
-        jacobians = estimate.basis.combine(estimate.weights).jacobians(x) + np.eye(x.shape[1])
+        seen = problem.seen(estimate.states, len(basis.functions.inner))
+        design = basis.functions(seen)
+        jacobians = basis.combine(estimate.weights).jacobians(seen)[..., : x.shape[1]]
+        jacobians = jacobians + np.diag(modes.persistence)
         carried = (jacobians @ (y[:-1] - x)[..., None])[..., 0]
-        misfits = y[1:] - x - design @ estimate.weights - carried
-        covariance = MisfitCovariance(jacobians, modes.errors, estimate.noise, modes.record.linked)
-        return cls(estimate, y, design, misfits, covariance, covariance.sample(normal))
+        misfits = y[1:] - modes.persistence * x - design @ estimate.weights - carried
+        covariance = MisfitCovariance(jacobians, modes.errors, estimate.noise, problem.linked)
+        return cls(estimate, y, seen, design, misfits, covariance, covariance.sample(normal))
 
     @cached_property
     def information(self) -> np.ndarray:
@@ -109,13 +133,13 @@ class _Linearization:
 
         Its second term, from the determinant of C, is what frees a noisy system's fit of bias.
         """
-        functions, x = self.estimate.basis.functions, self.estimate.states[:-1]
+        functions, n = self.estimate.basis.functions, products.shape[1]
         bent = sum(
-            functions.slopes(x[rows]).T @ products[rows].reshape(-1, x.shape[1] ** 2)
-            for rows in blocks(len(x))
+            functions.slopes(self.seen[rows]).T @ products[rows].reshape(-1, n * n)
+            for rows in blocks(len(products))
         )
-        bent = np.einsum("iw,wij->wj", functions.inner, np.reshape(bent, (-1, *products.shape[1:])))
-        chance = functions.linear.T @ products.sum(axis=0) + functions.outer.T @ bent
+        bent = np.einsum("iw,wij->wj", functions.inner[:n], np.reshape(bent, (-1, n, n)))
+        chance = functions.linear[:n].T @ products.sum(axis=0) + functions.outer.T @ bent
         return self.design.T @ self.covariance.solve(self.misfits) - chance
 
     def _solve(self, gradient: np.ndarray, penalty: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
@@ -131,9 +155,10 @@ class _Linearization:
         step, _ = cg(operator, (gradient / root).ravel(), rtol=0.03, maxiter=20)
         return step.reshape(root.shape) / root
 
-    def improved(self, anchor: _Anchor, least_noise: np.ndarray) -> Iterate:
+    def improved(self, least_noise: np.ndarray) -> Iterate:
         """The estimate after one step."""
-        old, information = self.estimate, self.information + anchor.precision
+        old, anchor = self.estimate, self.estimate.anchor
+        information = self.information + anchor.precision
         expected, products = self.covariance.chance()
         gradient = self._gradient(products) - old.weights / old.prior
         gradient += anchor.precision * (anchor.weights - old.weights)
@@ -141,64 +166,110 @@ class _Linearization:
         multipliers = self.covariance.solve(self.misfits - self.design @ step)
         states = self.observed + self.covariance.corrections(multipliers)
         surprise = np.sum(multipliers**2, axis=0) / np.sum(expected, axis=0)
-        # Squared on the way down, where the plain fixed-point step is slow.
-        noise = old.noise * np.clip(np.minimum(surprise, surprise**2), 0.1, 10)
+        # On the way down the plain fixed-point step is slow, the more so the less of the misfits'
+        # variance is noise.
+        share = np.clip(old.noise * np.sum(expected, axis=0) / np.count_nonzero(expected, 0), 0, 1)
+        power = np.where(surprise < 1, np.clip(0.5 / share, 2, _FASTEST), 1)
+        noise = old.noise * np.clip(surprise**power, np.minimum(surprise**2, 0.3).clip(0.1), 10)
         weights, determined = old.weights + step, information / (information + 1 / old.prior)
         prior = old.basis.reestimate(old.prior, weights, determined)
-        return Iterate(old.basis, states, weights, np.maximum(noise, least_noise), prior)
+        return Iterate(old.basis, anchor, states, weights, np.maximum(noise, least_noise), prior)
 
 
 class Smoother:
-    """The estimation of a map of ``modes``, with ``width`` features."""
+    """The estimation of a map of ``modes``, with ``width`` features.
 
-    def __init__(self, modes: Modes, width: int, rng: np.random.Generator) -> None:
-        self._modes, self._linked = modes, modes.record.linked
-        shape = len(self._linked), len(modes.patterns)
-        self._inner, self._bias = draw(shape[1], width, 1.0, rng)
-        self._normal = rng.standard_normal((_PROBES, *shape))  # drawn once, so that steps settle
-        self._errors = modes.record.error**2 @ modes.projection**2
+    The map always sees the ``inputs (times, k)``, and the ``waves (times, w)`` if they pay.
+    """
 
-    def fit(self, progress: bool | None) -> Expansion:
-        """The change over one step. Sharper features are tried for as long as they do better."""
-        with bar(None, "smoothing", progress) as counter:
-            start = None
-            if not self._modes.record.observed.all():  # first replace the interpolated values
-                start = self._climb(_SCALES[1], None, -math.inf, counter, _FILLING_ITERATIONS)
-            best = self._climb(_SCALES[0], start, -math.inf, counter)
-            for scale in _SCALES[1:]:
-                sharper = self._climb(scale, best, best.evidence, counter)
-                if sharper.evidence <= best.evidence:
-                    break
-                best = sharper
-            needed = best.evidence - _PROOF * best.freedom
-            affine = self._climb(0.0, start, needed, counter)
-            best = affine if affine.evidence > needed else best
+    def __init__(
+        self,
+        modes: Modes,
+        inputs: np.ndarray,
+        waves: np.ndarray,
+        width: int,
+        rng: np.random.Generator,
+        counter: tqdm,
+    ) -> None:
+        record, n = modes.record, len(modes.patterns)
+        early = record.linked & (np.arange(1, len(record.values)) < record.held)
+        self._trial = _Problem(modes, np.hstack([inputs, waves])[:-1], early)
+        self._inner, self._bias = draw(n, width, 1.0, rng)
+        self._normal = rng.standard_normal((_PROBES, len(early), n))  # once, so that steps settle
+        drivers = self._trial.drivers.shape[1]
+        self._inner = np.r_[self._inner, draw(drivers, width, max(drivers, 2) ** -0.5, rng)[0]]
+        self._errors = record.error**2 @ modes.projection**2
+        self._always, self._counter = n + inputs.shape[1], counter
+
+    def trial(self) -> Iterate:
+        """The estimate without the held-out times. Sharper features are tried while they help."""
+        start = None
+        if not self._trial.modes.record.observed.all():  # first replace the interpolated values
+            start = self._attempt(_SCALES[1], None, -math.inf, iterations=_FILLING_ITERATIONS)
+        chosen, best = _SCALES[0], self._attempt(_SCALES[0], start, -math.inf)
+        for scale in _SCALES[1:]:
+            sharper = self._attempt(scale, best, best.evidence)
+            if sharper.evidence <= best.evidence:
+                break
+            chosen, best = scale, sharper
+        if len(self._inner) > self._always:
+            seasonal = self._attempt(chosen, best, best.evidence, seasonal=True)
+            best = max(best, seasonal, key=lambda estimate: estimate.merit)
+        affine = self._attempt(0.0, start, best.merit)
+        best = affine if affine.evidence > best.merit else best
         if best.evidence == -math.inf:
             raise ValueError(
                 "The smoother broke down. Check that obs_error is not far too small, and that "
                 "the record has no wild values."
             )
-        return best.basis.combine(best.weights)
+        return best
 
-    def _climb(
+    def completed(self, trial: Iterate, analyses: np.ndarray) -> Iterate:
+        """``trial`` after it has also learned from the held-out times, with their ``analyses``."""
+        record = self._trial.modes.record
+        late = (np.arange(len(analyses)) >= record.held) & np.isfinite(analyses).all(axis=1)
+        estimate = replace(trial, states=np.where(late[:, None], analyses, trial.states))
+        whole = replace(self._trial, linked=record.linked)
+        best, peak = trial, -math.inf
+        for left in reversed(range(_LAST_ITERATIONS)):
+            near, evidence = self._linearized(whole, estimate)
+            # The evidence counts the weights as independent, which charges a model of little noise
+            # too much. So these last steps stand unless they lose more than that could explain.
+            if near is None or not evidence > peak - trial.freedom:
+                break
+            best, peak = replace(estimate, freedom=near.freedom()), max(peak, evidence)
+            estimate = near.improved(_LEAST_NOISE * self._errors) if left else best
+            del near
+        return best
+
+    def step(self, estimate: Iterate) -> Expansion:
+        """From the amplitudes and the drivers to the next amplitudes."""
+        change = estimate.basis.combine(estimate.weights)
+        damped = np.eye(*change.linear.shape) * self._trial.modes.persistence
+        return change._replace(linear=change.linear + damped)
+
+    def _attempt(
         self,
         scale: float,
         start: Iterate | None,
         rival: float,
-        counter: tqdm,
+        *,
+        seasonal: bool = False,
         iterations: int = _ITERATIONS,
     ) -> Iterate:
-        """The best estimate with features of one scale, unless it cannot catch up with a rival."""
-        trial, anchor = self._first(scale, start)
-        best, failures = trial, 0
+        """The best estimate with features of one scale."""
+        inner = self._inner if seasonal else self._inner[: self._always]
+        kept = slice(None if scale else 1)  # at scale zero every feature is constant
+        first = self._first(scale * inner[:, kept], self._bias[kept], start)
+        return self._climb(first, rival, iterations)
+
+    def _climb(self, trial: Iterate, rival: float, iterations: int) -> Iterate:
+        """The best estimate from ``trial`` on, unless it cannot catch up with a rival."""
+        best, failures = replace(trial, evidence=-math.inf), 0
         for left in reversed(range(iterations)):
-            counter.update()
-            try:
-                near = _Linearization.at(trial, self._modes, self._normal)
-                evidence = near.evidence()
-            except np.linalg.LinAlgError:
-                evidence = -math.inf
-            if not evidence > best.evidence:
+            near, evidence = self._linearized(self._trial, trial)
+            if near is None or not evidence > best.evidence:
+                del near
                 trial, failures = best.halfway(trial), failures + 1
                 if failures == _FAILURES:
                     break
@@ -207,17 +278,29 @@ class Smoother:
             best = replace(trial, evidence=evidence, freedom=near.freedom())
             if not left or gain < 1 or evidence + 3 * gain < rival:
                 break
-            trial = near.improved(anchor, _LEAST_NOISE * self._errors)
+            trial = near.improved(_LEAST_NOISE * self._errors)
             del near  # so that two are never in memory
         return best
 
-    def _first(self, scale: float, start: Iterate | None) -> tuple[Iterate, _Anchor]:
+    def _linearized(
+        self, problem: _Problem, estimate: Iterate
+    ) -> tuple[_Linearization | None, float]:
+        """The problem near ``estimate`` and its evidence, or None where that breaks down."""
+        self._counter.update()
+        try:
+            near = _Linearization.at(estimate, problem, self._normal)
+            return near, near.evidence()
+        except np.linalg.LinAlgError:
+            return None, -math.inf
+
+    def _first(self, inner: np.ndarray, bias: np.ndarray, start: Iterate | None) -> Iterate:
         """Weights from plain regression, with the states and the noise of ``start``."""
-        x = self._modes.first_guess() if start is None else start.states
-        y = self._modes.observed(x)
-        inputs, change = y[:-1][self._linked], np.diff(y, axis=0)[self._linked]
-        kept = slice(None if scale else 1)  # at scale zero every feature is constant
-        basis = FeatureBasis.of(inputs, scale * self._inner[:, kept], self._bias[kept], _CUT)
+        modes, linked = self._trial.modes, self._trial.linked
+        x = modes.first_guess() if start is None else start.states
+        y = modes.observed(x)
+        inputs = self._trial.seen(y, len(inner))[linked]
+        change = (y[1:] - modes.persistence * y[:-1])[linked]
+        basis = FeatureBasis.of(inputs, inner, bias, _CUT)
         design, pairs = basis.functions(inputs), len(change)
         plain = design.T @ change / pairs
         squares = np.sum((change - design @ plain) ** 2, axis=0)
@@ -227,4 +310,4 @@ class Smoother:
         anchor = _Anchor(plain, np.where(basis.level[:, None] == 0, *_ANCHOR) * pairs / unexplained)
         noise = unexplained - 2 * self._errors if start is None else start.noise
         noise = np.maximum(noise, 0.3 * self._errors if start is None else 0)
-        return Iterate(basis, x, weights, noise, prior), anchor
+        return Iterate(basis, anchor, x, weights, noise, prior)
