@@ -1,18 +1,21 @@
 """Forecast skill of models learned from noisy data, beside regression on the same data.
 
-    python benchmarks/rafda_skill.py [CASE ...]
+    python benchmarks/rafda_skill.py [CASE ...] [--seeds 0 1] [--fits rafda]
 
 The score is the forecast time of Gottwald and Reich (2021): the Lyapunov times until the squared
 error first exceeds 5% of the squared norm of the truth, from exact states of an unseen record.
-Each seed has its own records, noise and features. All cases take about 8 minutes of one core.
+Each seed has its own records, noise and features. The Lorenz-96 field is scored as in
+rfm_skill.py: until the error reaches half a standard deviation. All cases take about 40 minutes of
+one core, half of it for KS with 70,000 steps, which needs 3 GB.
 """
 
-import sys
+import argparse
 import time
 import warnings
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from _common import peak_memory, summary
@@ -32,6 +35,7 @@ class Case:
     seeds: int
     fits: dict
     starts: int = 100
+    anomalies: bool = False  # whether the threshold is on the variance and not the squared norm
 
 
 def matrix(ds, *batch):
@@ -63,10 +67,11 @@ def rafda(missing=0.0, **options):
     return fit
 
 
-def tuned_regression(obs, error, seed):
-    return obs.rfm.fit(width=512, noise=0.0, seed=seed, progress=False)
+def tuned_regression(obs, error, seed, width=512, local=None):
+    return obs.rfm.fit(width=width, local=local, delays=[], noise=0.0, seed=seed, progress=False)
 
 
+LOCAL = {"site": (1, 3)}
 PLAIN = {"rfm.fit": tuned_regression, "rafda": rafda()}
 CASES = {
     "lorenz63": Case(
@@ -92,18 +97,32 @@ CASES = {
         fits={"regression, paper": regression(2000, 0.1, 1, 4e-5), **PLAIN},
         starts=50,
     ),
+    "lorenz96": Case(
+        xda.Lorenz96(size=40, forcing=8.0, dt=0.05).simulate,
+        lambda: 1.67,
+        length=5000,
+        error=1.0,
+        seeds=3,
+        fits={
+            "rfm.fit, local": partial(tuned_regression, width=200, local=LOCAL),
+            "rafda, local": rafda(local=LOCAL),
+            "rafda, local, half missing": rafda(missing=0.5, local=LOCAL),
+        },
+        anomalies=True,
+    ),
     # These two had no part in choosing the defaults. Their errors are 3% of a typical deviation.
     "roessler": Case(FLOWS["roessler"].simulate, FLOWS["roessler"].lyapunov, 4000, 0.13, 3, PLAIN),
     "chua": Case(FLOWS["chua"].simulate, FLOWS["chua"].lyapunov, 4000, 0.04, 3, PLAIN),
 }
+CASES["ks-long"] = replace(CASES["ks"], length=70_000, fits={"rafda": rafda()})
 
 
 def forecasts(model, test, starts, steps):
     """``(steps + 1, starts, size)``, from an xda model or a function of arrays."""
-    first = test.isel(time=starts).rename(time="member").drop_vars("member")
+    first = test.isel(time=starts).rename(time="case").drop_vars("case")
     if isinstance(model, xda.Model):
-        return matrix(first.da.forecast(model, steps, progress=False), "time", "member")
-    states = [matrix(first, "member")]
+        return matrix(first.da.forecast(model, steps, progress=False), "time", "case")
+    states = [matrix(first, "case")]
     for _ in range(steps):
         states.append(model(states[-1]))
     return np.array(states)
@@ -115,25 +134,30 @@ def scores(case, model, test, unit):
     starts = np.linspace(0, len(truth) - steps - 1, case.starts, dtype=int)
     expected = truth[starts + np.arange(steps + 1)[:, None]]
     error = np.sum((forecasts(model, test, starts, steps) - expected) ** 2, axis=2)
-    valid = np.cumprod(error <= 0.05 * np.sum(expected**2, axis=2), axis=0)[1:].sum(axis=0)
+    limit = 0.25 * truth.var(axis=0).sum() if case.anomalies else 0.05 * np.sum(expected**2, axis=2)
+    valid = np.cumprod(error <= limit, axis=0)[1:].sum(axis=0)
     runs = forecasts(model, test, starts[:: case.starts // FREE_RUNS], round(FREE / unit))
     middle, width = (truth.max(axis=0) + truth.min(axis=0)) / 2, np.ptp(truth, axis=0)
     return valid.mean() * unit, 1 - np.all(abs(runs - middle) < 1.5 * width, axis=(0, 2)).mean()
 
 
-def report(name, case):
+def report(name, case, seeds, fits):
     results = defaultdict(list)
-    for seed in range(case.seeds):
+    seeds = seeds or range(case.seeds)
+    for seed in seeds:
         rng, truth = np.random.default_rng(100 + seed), case.simulate(case.length, seed=seed)
         obs = truth + truth.map(lambda v, rng=rng: v.copy(data=rng.normal(0, case.error, v.shape)))
         unit = float(truth.time[1]) * case.lyapunov()
         test = case.simulate(round((HORIZON + 2 * case.starts) / unit), seed=1000 + seed)
         for label, fit in case.fits.items():
+            if fits and not label.endswith(tuple(fits)):
+                continue
             start = time.process_time()
             model = fit(obs, case.error, seed)
             seconds = time.process_time() - start
             results[label].append((*scores(case, model, test, unit), seconds))
-    print(f"{name}: {case.seeds} seeds, peak memory so far {peak_memory():.2f} GB")
+            print(f"    seed {seed}, {label}: {np.round(results[label][-1], 2)}", flush=True)
+    print(f"{name}: {len(seeds)} seeds, peak memory so far {peak_memory():.2f} GB")
     for label, rows in results.items():
         valid, diverged, seconds = np.transpose(rows)
         print(
@@ -145,5 +169,10 @@ def report(name, case):
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "The forecast diverged")  # counted instead
-    for name in sys.argv[1:] or CASES:
-        report(name, CASES[name])
+    parser = argparse.ArgumentParser()
+    parser.add_argument("cases", nargs="*", default=list(CASES))
+    parser.add_argument("--seeds", nargs="+", type=int)
+    parser.add_argument("--fits", nargs="+", help="only those whose label ends so")
+    given = parser.parse_args()
+    for name in given.cases:
+        report(name, CASES[name], given.seeds, given.fits)
