@@ -109,7 +109,8 @@ class Weigher:
         residual = None
         if self.residuals:
             residual = value - _analysed_mean(inflated(predicted, scale), correction(None))
-        outcome = Outcome(reported, innovation, variance * scale**2, error, residual)
+        variance = variance if scale == 1 else variance * scale**2
+        outcome = Outcome(reported, innovation, variance, error, residual)
         return list(map(correction, self.groups)), (outcome, Carried(rng, belief))
 
     def passes(self, count: int) -> list[Weigher]:

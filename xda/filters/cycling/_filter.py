@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from xda.backend._arrays import Array, like, namespace, to_host
+from xda.backend._arrays import Array, like, namespace, on_host, to_host
 from xda.backend._blocks import later
 from xda.backend._moments import moments
 from xda.filters._adaptive import Belief, spread_of
@@ -226,4 +226,6 @@ def _flat(array: Array) -> Array:
 
 
 def _mean(predicted: Array) -> Array:
-    return moments(predicted)[0, :]
+    if on_host(predicted):  # where the compiled pass is quicker than NumPy's mean
+        return moments(predicted)[0, :]
+    return namespace(predicted).mean(predicted, axis=0)

@@ -99,7 +99,7 @@ class Forecast:
             return x
         xp = namespace(x)
         sound = xp.abs(x) < _HUGE
-        self._failures.append((moment, ~xp.all(sound, axis=1)))
+        self._failures.append((moment, xp.all(sound, axis=1)))
         if not (on_host(x) or is_lazy(x)):
             return xp.where(sound, x, 0.0)  # looking now would stall the device, so do no harm
         self.check_failures()
@@ -109,7 +109,7 @@ class Forecast:
         """Raise for the first forecast in which a member failed."""
         failures, self._failures = self._failures, []
         for moment, flags in failures:
-            if (failed := to_host(flags)).any():
+            if (failed := ~to_host(flags)).any():
                 raise ModelFailure(
                     f"The model returned NaN or overflowed for member "
                     f"{listed(self._problem.members.labels[failed])} on its way to time "
