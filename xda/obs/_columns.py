@@ -21,9 +21,10 @@ from xda.state._vertical import LAYER, Vertical
 
 #: After those of the members, the sums have these rows of weights.
 USED, BELOW, ABOVE = -3, -2, -1
+_VACUUM = 1e-9  # stands for the zero pressure at the top of some models
 
 
-class Axis(NamedTuple):
+class LevelAxis(NamedTuple):
     """The vertical axis of a field.
 
     Attributes
@@ -44,7 +45,7 @@ class Axis(NamedTuple):
     log: bool
 
     @classmethod
-    def of(cls, levels: Levels, grid: xr.DataArray) -> Axis:
+    def of(cls, levels: Levels, grid: xr.DataArray) -> LevelAxis:
         """The axis of ``levels`` in the variable ``grid``."""
         own, position = Vertical(levels.coord), grid.dims.index(partner(levels.dim, grid.dims))
         in_air = own.quantity == "pressure" and not levels.sea
@@ -52,7 +53,12 @@ class Axis(NamedTuple):
 
 
 def column_sums(
-    x: Array, levels: np.ndarray, ground: np.ndarray, stencil: Stencil, at: np.ndarray, axis: Axis
+    x: Array,
+    levels: np.ndarray,
+    ground: np.ndarray,
+    stencil: Stencil,
+    at: np.ndarray,
+    axis: LevelAxis,
 ) -> Array:
     """The sums ``(members + 3, points)`` of ``x (members, *grid)`` at the levels ``at``.
 
@@ -70,22 +76,25 @@ def column_sums(
         cells, stride = inverse.reshape(cells.shape) * count, 1
     if values.dtype not in (np.float32, np.float64):
         values = values.astype(float)
+    if axis.log:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            levels, floors, at = np.log(levels), np.log(floors), np.log(np.fmax(at, _VACUUM))
+        np.maximum(levels, math.log(_VACUUM), out=levels)
     order = np.argsort(cells.max(axis=1))  # neighbours in turn, which share what is in the cache
     sums, weights, upper = np.zeros((len(values) + 3, len(at))), weights[order], cells[order]
     cells, at, steps = upper.copy(), at[order], np.zeros_like(upper)
     mean = levels[0] if len(levels) == 1 else levels.mean(axis=0)
-    _bracket(
-        values[0], mean, floors[order], cells, weights, at, count, stride, axis, upper, steps, sums
-    )
+    shape = count, stride, axis.down, axis.sea
+    _brackets(values[0], mean, floors[order], cells, weights, at, *shape, upper, steps, sums)
     for _ in range(2):  # again without the cells that some member turns out to lack
-        if _sum(values, levels, cells, weights, at, count * stride, axis.log, upper, steps, sums):
+        if _sum(values, levels, cells, weights, at, count * stride, upper, steps, sums):
             break
     sums[USED] = weights.sum(axis=1)
     return like(sums.take(np.argsort(order), axis=1), x)
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def _bracket(
+def _brackets(
     x: np.ndarray,
     z: np.ndarray,
     floors: np.ndarray,
@@ -94,7 +103,8 @@ def _bracket(
     at: np.ndarray,
     count: int,
     stride: int,
-    axis: Axis,
+    down: float,
+    sea: bool,
     upper: np.ndarray,
     steps: np.ndarray,
     sums: np.ndarray,
@@ -111,20 +121,20 @@ def _bracket(
             if not weight or top > bottom:  # land
                 continue
             step, whole = stride, top == cells[p, c] and bottom == end
-            if axis.down * z[top] > axis.down * z[bottom]:
+            if down * z[top] > down * z[bottom]:
                 top, bottom, step = bottom, top, -stride
             step = step if top != bottom else 0
-            depth, floor = axis.down * at[p], axis.down * floors[p, c]
+            depth, floor = down * at[p], down * floors[p, c]
             if math.isnan(floor) or not whole:  # half a layer under the last level
-                floor = axis.down * (1.5 * z[bottom] - 0.5 * z[bottom - step])
-            reach = max(abs(z[top + step] - z[top]), LAYER) if axis.sea else 0.0
+                floor = down * (1.5 * z[bottom] - 0.5 * z[bottom - step])
+            reach = max(abs(z[top + step] - z[top]), LAYER) if sea else 0.0
             rounding = 1e-6 * abs(depth)
-            if depth > max(floor, axis.down * z[bottom]) + rounding:
+            if depth > max(floor, down * z[bottom]) + rounding:
                 sums[BELOW, p] += weight
-            elif depth < axis.down * z[top] - reach - rounding:
+            elif depth < down * z[top] - reach - rounding:
                 sums[ABOVE, p] += weight
             else:
-                while top + step != bottom and axis.down * z[top + step] < depth:
+                while top + step != bottom and down * z[top + step] < depth:
                     top += step
                 weights[p, c], upper[p, c], steps[p, c] = weight, top, step
 
@@ -137,7 +147,6 @@ def _sum(
     weights: np.ndarray,
     at: np.ndarray,
     length: int,
-    log: bool,
     upper: np.ndarray,
     steps: np.ndarray,
     sums: np.ndarray,
@@ -163,8 +172,6 @@ def _sum(
                         break
                     a += move
                     share = (at[p] - own[a]) / (own[a + step] - own[a])
-                if log and 0 < share < 1 and min(own[a], own[a + step]) > 0:
-                    share = math.log(at[p] / own[a]) / math.log(own[a + step] / own[a])
                 share = min(max(share, 0.0), 1.0) if math.isfinite(share) else 0.0
                 value = (1 - share) * values[a] + share * values[a + step]
                 if not math.isfinite(value):

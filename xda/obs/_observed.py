@@ -71,9 +71,13 @@ class Observed:
     @property
     def direct(self) -> bool:
         """Whether ``stencil``, on the variable of the same name as it is stored, says it all."""
-        probe = self.reading.probes[0]
-        plain = self.reading.function is None and probe.level is None and not probe.exner
+        plain = not self.converted and self.level is None
         return plain and self.name == self.grid.name and WET not in self.grid.encoding
+
+    @property
+    def converted(self) -> bool:
+        """Whether the state holds another quantity than the one observed."""
+        return self.reading.function is not None or bool(self.reading.probes[0].exner)
 
     @property
     def level(self) -> np.ndarray | None:

@@ -22,7 +22,7 @@ from xda.backend._blocks import (
     scattered,
 )
 from xda.backend._shares import Share, shares
-from xda.obs._columns import ABOVE, BELOW, USED, Axis, column_sums, column_values
+from xda.obs._columns import ABOVE, BELOW, USED, LevelAxis, column_sums, column_values
 from xda.obs._labels import NEW_DIMS
 from xda.obs._land import land_like, warn_of_land
 from xda.obs._locate import Probe
@@ -164,7 +164,7 @@ def interpolate(
 
 
 def _column_sums(
-    share: Share, at: np.ndarray, axis: Axis, x: Array, levels: Array, ground: Array
+    share: Share, at: np.ndarray, axis: LevelAxis, x: Array, levels: Array, ground: Array
 ) -> tuple[np.ndarray, Array, np.ndarray]:
     sums = column_sums(x, to_host(levels), to_host(ground), Stencil(*share.unpacked()), at, axis)
     return share.rows.astype(np.intp), sums, census(x)
@@ -177,7 +177,7 @@ def _in_columns(fields: Fields, probe: Probe, rows: np.ndarray, moment: int) -> 
     grid, members = fields.grid[probe.name], Members(probe.name, fields.members)
     levels = fields.columns.matching(probe.coord, grid)
     assert levels is not None
-    axis, stencil, at = Axis.of(levels, grid), probe.stencil.rows(rows), probe.level[rows]
+    axis, stencil, at = LevelAxis.of(levels, grid), probe.stencil.rows(rows), probe.level[rows]
     x, (z, ground) = _field(fields, probe, moment), fields.levels(levels, probe.name, moment)
     if not any(map(is_lazy, (x, z, ground))):
         members.check(census(x))

@@ -16,7 +16,7 @@ from xda.backend._arrays import is_lazy, on_host, to_host
 from xda.state._coords import bounds_names, is_vertical, meaning
 from xda.state._matching import plane_axis
 from xda.state._media import in_the_ground, in_the_ocean
-from xda.state._parametric import FORMULAS, Formula, Terms
+from xda.state._parametric import FORMULAS, Parametric, Terms
 from xda.state._staggering import by_size, onto, partner
 from xda.state._units import convert, measures
 from xda.state._vertical import Vertical, vertical_kind
@@ -83,12 +83,12 @@ def level_dim(grid: xr.DataArray) -> Hashable | None:
     return next((dim for dim in dims if dim not in flat), None)
 
 
-def _formula(formula: Formula, terms: Terms) -> Column:
+def _formula(formula: Parametric, terms: Terms) -> Column:
     terms = defaultdict(lambda: xr.Variable((), 0.0), terms)  # as CF has a term that is left out
     return Column(formula.levels(terms), formula.ground(terms))
 
 
-def _below_surface(formula: Formula, terms: Terms) -> Column:
+def _below_surface(formula: Parametric, terms: Terms) -> Column:
     (levels, floor), surface = _formula(formula, terms), terms.get("eta", 0.0)
     return Column(surface - levels, None if floor is None else surface - floor)
 

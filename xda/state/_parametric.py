@@ -14,7 +14,7 @@ Term: TypeAlias = xr.Variable
 Terms: TypeAlias = Mapping[str, Term]
 
 
-class Formula(NamedTuple):
+class Parametric(NamedTuple):
     """How terms give the levels, and the ground or sea floor under them if they tell it."""
 
     gives: Literal["air_pressure", "altitude"]
@@ -67,36 +67,36 @@ def _floor(t: Terms) -> Term:
 
 
 FORMULAS = {
-    "atmosphere_ln_pressure_coordinate": Formula(
+    "atmosphere_ln_pressure_coordinate": Parametric(
         "air_pressure", lambda t: t["p0"] * np.exp(-t["lev"]), lambda t: None
     ),
-    "atmosphere_sigma_coordinate": Formula(
+    "atmosphere_sigma_coordinate": Parametric(
         "air_pressure", lambda t: t["ptop"] + t["sigma"] * (t["ps"] - t["ptop"]), lambda t: t["ps"]
     ),
-    "atmosphere_hybrid_sigma_pressure_coordinate": Formula(
+    "atmosphere_hybrid_sigma_pressure_coordinate": Parametric(
         "air_pressure", lambda t: t["ap"] + t["a"] * t["p0"] + t["b"] * t["ps"], lambda t: t["ps"]
     ),
-    "atmosphere_hybrid_height_coordinate": Formula(
+    "atmosphere_hybrid_height_coordinate": Parametric(
         "altitude", lambda t: t["a"] + t["b"] * t["orog"], lambda t: t["orog"]
     ),
-    "atmosphere_sleve_coordinate": Formula(
+    "atmosphere_sleve_coordinate": Parametric(
         "altitude",
         lambda t: t["a"] * t["ztop"] + t["b1"] * t["zsurf1"] + t["b2"] * t["zsurf2"],
         lambda t: t["zsurf1"] + t["zsurf2"],
     ),
-    "ocean_sigma_coordinate": Formula(
+    "ocean_sigma_coordinate": Parametric(
         "altitude", lambda t: t["eta"] + t["sigma"] * (t["depth"] + t["eta"]), _floor
     ),
-    "ocean_s_coordinate": Formula("altitude", _s, _floor),
-    "ocean_s_coordinate_g1": Formula("altitude", _s_g1, _floor),
-    "ocean_s_coordinate_g2": Formula("altitude", _s_g2, _floor),
-    "ocean_sigma_z_coordinate": Formula("altitude", _sigma_z, _floor),
-    "ocean_double_sigma_coordinate": Formula("altitude", _double_sigma, _floor),
+    "ocean_s_coordinate": Parametric("altitude", _s, _floor),
+    "ocean_s_coordinate_g1": Parametric("altitude", _s_g1, _floor),
+    "ocean_s_coordinate_g2": Parametric("altitude", _s_g2, _floor),
+    "ocean_sigma_z_coordinate": Parametric("altitude", _sigma_z, _floor),
+    "ocean_double_sigma_coordinate": Parametric("altitude", _double_sigma, _floor),
     # Beyond CF: models that keep a base state and the departure from it.
-    "split_pressure": Formula(
+    "split_pressure": Parametric(
         "air_pressure", lambda t: t["base"] + t["departure"], lambda t: t.get("ps")
     ),
-    "split_geopotential": Formula(
+    "split_geopotential": Parametric(
         "altitude", lambda t: (t["base"] + t["departure"]) / GRAVITY, lambda t: t.get("orog")
     ),
 }

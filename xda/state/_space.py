@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -204,13 +204,21 @@ class Space:
         ]
         return GridPlaces(self, values, tuple(sizes.values()))
 
-    def vector_places(self, layout: Layout, grid: xr.Dataset) -> Places:
-        """Where the entries of the vectors of ``layout`` lie. Variables share equal sites."""
+    def vector_places(
+        self, layout: Layout, grid: xr.Dataset, names: Collection[Hashable]
+    ) -> Places:
+        """Where the entries of the vectors of ``layout`` lie. Variables share equal sites.
+
+        A variable that is not among ``names`` gets no place.
+        """
         tables: list[tuple[int, np.ndarray]] = []
         sites, count = [], 0
         for name, cells in layout.cells.items():
             template = layout.template[name]
-            own = self.places(grid.get(name, template).transpose(*template.dims)).resolve()
+            if name in names:
+                own = self.places(grid.get(name, template).transpose(*template.dims)).resolve()
+            else:
+                own = self.laid_out([None] * len(self.coords), template.sizes).resolve()
             start = next((s for s, t in tables if np.array_equal(t, own.points, True)), None)
             if start is None:
                 tables.append((start := count, own.points))

@@ -105,10 +105,10 @@ class Problem:
             lengths=options.lengths(first.grid, obs),
             layout=vector.layout if direct else None,
         )
-        places = None if space is None else vector.places(space, first.grid)
+        names = options.analysed(vector.layout.names)
+        places = None if space is None else vector.places(space, first.grid, names)
         check_reach(observations, [places])
         stencil = vector.stencil(observations) if direct else None
-        names = options.analysed(vector.layout.names)
         return cls(
             model,
             options,
@@ -150,7 +150,7 @@ class Problem:
         if (space := self.observations.space) is None or not space.moving:
             return None
         return self.vector.places(
-            space, self.vector.labelled(x, self.schedule.times[analysis]).grid
+            space, self.vector.labelled(x, self.schedule.times[analysis]).grid, self.names
         )
 
     def packed(

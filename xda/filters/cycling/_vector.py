@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -110,9 +110,9 @@ class StateVector:
         land = np.tile(self._land, prior.shape[1] // self.layout.size)
         return namespace(analysis).where(like(land, analysis), prior, analysis)
 
-    def places(self, space: Space, grid: xr.Dataset) -> Places:
-        """Where the columns lie, given the ``grid`` of the ensemble as it is now."""
-        return space.vector_places(self.layout, grid)
+    def places(self, space: Space, grid: xr.Dataset, names: Collection[Hashable]) -> Places:
+        """Where the columns of ``names`` lie, given the ``grid`` of the ensemble as it is now."""
+        return space.vector_places(self.layout, grid, names)
 
     def stencil(self, observations: Observations) -> Stencil | None:
         """The weights of each entry of ``observations`` on the columns. They sum to one.
