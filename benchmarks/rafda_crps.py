@@ -32,7 +32,7 @@ def plain_regression(obs, seed):
 
     def advance(ds, dt):
         following = step(np.stack([ds[name].values for name in "xyz"], axis=-1))
-        return ds.copy(data=dict(zip("xyz", following.T, strict=True)))
+        return ds.copy(data=dict(zip("xyz", np.moveaxis(following, -1, 0), strict=True)))
 
     return xda.Model.from_function(advance, dt=0.02)
 
@@ -43,7 +43,8 @@ def scores(model, truth, obs, seed):
     def cycled(first, times, inflation):
         options = {"model": model, "inflation": inflation, "rotate": True, "progress": False}
         run = first.da.enkf(obs.isel(time=times), seed=seed, **options)
-        return matrix(run.mean("member") - truth, "time").std(), inflation, run
+        errors = matrix(run.mean("member") - truth, "time")
+        return np.sqrt(np.mean(errors**2)), inflation, run
 
     first = truth.isel(time=0).da.perturb(MEMBERS, std=ERROR, seed=seed)
     trials = [cycled(first, slice(BURN_IN), inflation) for inflation in INFLATIONS]
