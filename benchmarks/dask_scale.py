@@ -196,7 +196,7 @@ def cycling_case(levels, cycles):
     return first.assign_coords(time=0.0), obs
 
 
-def cycling(cycles=4):
+def cycling(cycles=5):
     for levels in (1, 20):
         first, obs = cycling_case(levels, cycles)
         options = {"model": drift, "radius": 1000, "keep": "summary", "progress": False}
@@ -213,8 +213,9 @@ def cycling(cycles=4):
                 wait(held := chunked.persist())
             processes = run(held)
         print(
-            f"{first.nbytes / 1e6:.0f} MB on {levels} levels, {cycles} cycles: in memory {plain:.1f} s, "
-            f"Dask threads {threads / plain:.2f} and processes {processes / plain:.2f} times as long"
+            f"{first.nbytes / 1e6:.0f} MB on {levels} levels: {plain / cycles:.2f} s a cycle; "
+            f"Dask threads take {threads / plain:.2f} times as long, "
+            f"and processes {processes / plain:.2f}"
         )
 
 

@@ -297,9 +297,8 @@ def test_many_small_variables_are_read_again_and_not_held(monkeypatch):
     prior, obs, _ = globe()
     names = [f"v{i}" for i in range(30)]
     draw = dask.array.random.default_rng(0).random
-    prior = prior.assign(
-        {n: (prior.t.dims, draw(prior.t.shape, chunks=(-1, 3, -1))) for n in names}
-    )
+    for name in names:
+        prior[name] = prior.t.dims, draw(prior.t.shape, chunks=(-1, 3, -1))
     obs, held = obs.assign(dict.fromkeys(names, obs.t - 280)).head(obs=3)[names], []
     for module, limit in [(_reread, "_HELD"), (_bundles, "_BUNDLE")]:
         monkeypatch.setattr(module, limit, 2 * prior.t.nbytes)
@@ -331,4 +330,14 @@ def test_a_large_state_is_cut_for_each_group_of_members(monkeypatch):
     model = xda.Lorenz96(size=12)
     _, obs, first = twin(model, steps=2, members=4)
     monkeypatch.setattr("xda.models._parallel._DIRECT", -1)
+    monkeypatch.setattr("xda.filters.cycling._engines._JOINED", 0)
     assert_same(first.chunk(site=5).da.enkf(obs, model=model), first.da.enkf(obs, model=model))
+
+
+def test_a_graph_does_not_grow_as_chunks_times_observations():
+    prior, obs, _ = globe(count=20_000)
+    prior = prior.expand_dims(depth=np.arange(10.0), axis=1)
+    prior = prior.assign({f"v{i}": prior.t + i for i in range(4)})
+    obs = scattered(obs).assign_coords(depth=("obs", np.linspace(0, 9, 20_000)))
+    whole, cut = (graph_bytes(prior.chunk(depth=n).da.enkf(obs, radius=2000)) for n in (10, 1))
+    assert cut < 1.1 * whole

@@ -64,7 +64,6 @@ def map_bundles(
     worker receives only what it needs.
     """
     import dask.array
-    from dask.highlevelgraph import HighLevelGraph
 
     arrays = [x if is_lazy(x) else dask.array.from_array(x, chunks=-1, name=False) for x in arrays]
     places: dict[tuple, list[_Piece]] = defaultdict(list)
@@ -91,7 +90,30 @@ def map_bundles(
                     operator.itemgetter(i),
                     (name, n, m),
                 )
-    graph = HighLevelGraph.from_collections(name, layer, [*arrays, about, shared])  # type: ignore[list-item]
+    return _arrays(name, layer, [about, shared], arrays, dict(zip(names, outputs, strict=True)))
+
+
+def map_whole(
+    arrays: Sequence[Array], work: Callable[..., list[Array]], shared: Deferred[Any]
+) -> list[Array]:
+    """``work(blocks, shared)`` as one task, for lazy arrays of one block each."""
+    name, firsts = task_name(work), [(0,) * x.ndim for x in arrays]
+    blocks = [(x.name, *first) for x, first in zip(arrays, firsts, strict=True)]
+    outputs = {
+        (own := task_name(work)): {(own, *first): (operator.itemgetter(i), name)}
+        for i, first in enumerate(firsts)
+    }
+    return _arrays(name, {name: (work, blocks, shared.key)}, [shared], arrays, outputs)
+
+
+def _arrays(
+    name: str, layer: dict, needs: list[Any], arrays: Sequence[Array], outputs: dict[str, dict]
+) -> list[Array]:
+    """Arrays like ``arrays``, whose ``outputs`` pick their blocks from the tasks of ``layer``."""
+    import dask.array
+    from dask.highlevelgraph import HighLevelGraph
+
+    graph = HighLevelGraph.from_collections(name, layer, [*arrays, *needs])
     return [
         dask.array.Array(
             HighLevelGraph({**graph.layers, own: output}, {**graph.dependencies, own: {name}}),
@@ -99,5 +121,5 @@ def map_bundles(
             array.chunks,
             meta=array._meta,
         )
-        for array, own, output in zip(arrays, names, outputs, strict=True)
+        for array, (own, output) in zip(arrays, outputs.items(), strict=True)
     ]

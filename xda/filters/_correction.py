@@ -14,8 +14,9 @@ from xda._checks import warn
 from xda.backend import _threads
 from xda.backend._arrays import Array, is_lazy, like, memory_budget, namespace, on_host, to_host
 from xda.backend._blocks import Block, Deferred, last, later, opaque
-from xda.backend._bundles import map_bundles
+from xda.backend._bundles import map_bundles, map_whole
 from xda.backend._reread import after
+from xda.backend._sending import cluster
 from xda.filters._inflation import Factor
 from xda.filters._treatment import Treatment
 from xda.filters.update._custom import UserEvidence
@@ -187,6 +188,9 @@ class _Group:
         self, priors: Sequence[Array], correction: Deferred[Correction], local: bool
     ) -> list[Array]:
         """The analyses as tasks. Each gets the blocks at some sites, and the observations there."""
+        whole = all(is_lazy(x) and x.npartitions == 1 for x in priors)
+        if whole and self.targets[0].name is None and cluster() is None:
+            return map_whole(priors, self.now, correction)  # with all threads, and its neighbours
         axes = [t.axes(x.ndim - 1) for t, x in zip(self.targets, priors, strict=True)]
         narrow = _near if local and self.targets[0].places is not None else None
         axes = [[axis + 1 for axis in own] for own in axes]

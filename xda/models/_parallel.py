@@ -64,15 +64,7 @@ def _task(
     run = replace(fixed.run, **vars(carried))
     run.memory, run.rng = dict(run.memory), copy.deepcopy(run.rng)
     run.parameters = run.parameters | dict(zip(fixed.varying, parameters, strict=True))
-    source = _of_rows(fixed.source, run, rows, fixed.rows) if source is None else source
-    if source is not None:
-        sizes = {**run.layout.template.sizes, run.member: x.shape[-2], **source.sizes}
-        blanks = {
-            name: (dims, np.broadcast_to(np.nan, [sizes[dim] for dim in dims]))
-            for name, dims in fixed.dims.items()
-            if set(dims) <= set(sizes)
-        }
-        run.source = source.assign(blanks)
+    run.source = fixed.source_of(rows) if source is None else fixed.blanked(source, rows)
     return work(fixed.model, x, run), _Changes.of(run)
 
 
@@ -87,6 +79,26 @@ class _Fixed:
         self.dims = {n: source.variables[n].dims for n in run.layout.names if n in source}
         constant = {k: v for k, v in run.parameters.items() if k not in self.varying}
         self.run = replace(run, memory={}, source=None, parameters=constant)
+        self._sources: dict[int, xr.Dataset] = {}
+
+    def blanked(self, source: xr.Dataset, rows: slice) -> xr.Dataset:
+        """The ``source`` of some rows, with blanks where the state was."""
+        run = self.run
+        sizes = {**run.layout.template.sizes, run.member: rows.stop - rows.start, **source.sizes}
+        blanks = {
+            name: (dims, np.broadcast_to(np.nan, [sizes[dim] for dim in dims]))
+            for name, dims in self.dims.items()
+            if set(dims) <= set(sizes)
+        }
+        return source.assign(blanks)
+
+    def source_of(self, rows: slice) -> xr.Dataset | None:
+        """The same for its own source, made once."""
+        if rows.start not in self._sources:
+            if (source := _of_rows(self.source, self.run, rows, self.rows)) is None:
+                return None
+            self._sources[rows.start] = self.blanked(source, rows)
+        return self._sources[rows.start]
 
 
 def _check_sendable(model: Model) -> None:
@@ -161,8 +173,11 @@ class Workers:
         ]
         return namespace(x).concat(parts).rechunk((-1, x.chunks[-1]))
 
-    def apply(self, work: Callable[..., Array], x: Array, run: Run) -> Array:
-        """``work(model, x, run)``, which gives ``(rows, size)``, computed on the workers."""
+    def apply(self, work: Callable[..., Array], x: Array, run: Run, joined: bool = False) -> Array:
+        """``work(model, x, run)``, which gives ``(rows, size)``, computed on the workers.
+
+        The result is cut into columns as ``x`` is, unless it may be ``joined`` into one block.
+        """
         import dask
 
         # Cutting every block for every group takes many small tasks. Where moving whole blocks
@@ -173,6 +188,7 @@ class Workers:
         # Run them before anything is built on them. Dask optimizes arrays and plain tasks apart,
         # and would give each of the two its own run of the model.
         tasks = list(dask.persist(*tasks, optimize_graph=False))
+        x = x.rechunk(-1) if joined else x
         result = (_in_columns(tasks, x) if direct else self._regrouped(tasks, x)).persist()
         parts = tasks if direct else [later(_without_states, task) for task in tasks]
         changes = later(_changes, *parts).compute(optimize_graph=False)

@@ -7,11 +7,14 @@ from typing import TypeAlias, TypeVar, cast
 
 from xda.backend._arrays import Array, is_lazy, namespace
 from xda.backend._blocks import Deferred
+from xda.backend._sending import cluster
 from xda.models._base import Model, Run
 from xda.models._parallel import Workers
 
 T = TypeVar("T")
 ModelWork: TypeAlias = Callable[[Model, Array, Run], Array]
+
+_JOINED = 2**30  # bytes of a state that may lie in one block
 
 
 class InMemory:
@@ -41,7 +44,11 @@ class OnDask(InMemory):
         self._workers.persist()
 
     def run_model(self, work: ModelWork, states: Array, run: Run, x: Array) -> Array:
-        return _in_front(self._workers.apply(work, states, run), x).rechunk(x.chunks)
+        # Without a cluster all blocks are held in this process anyway. As one, their levels and
+        # variables share their work, and the analysis still runs on every core.
+        joined = cluster() is None and x.nbytes <= _JOINED
+        chunks = tuple((size,) for size in x.shape) if joined else x.chunks
+        return _in_front(self._workers.apply(work, states, run, joined), x).rechunk(chunks)
 
     def hold(self, *values: T) -> tuple[T, ...]:
         import dask
