@@ -14,6 +14,7 @@ from collections import Counter
 from contextlib import contextmanager
 from pathlib import Path
 
+import dask.array
 import numpy as np
 from xarray.namedarray import pycompat
 
@@ -252,6 +253,7 @@ def _build():
 
 
 _build()
+dask.array.register_chunk_type(ndarray)  # as Dask does on import, if it finds CuPy
 
 
 @contextmanager

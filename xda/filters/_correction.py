@@ -136,8 +136,9 @@ class Corrector:
         """The analyses. A ``correction`` that is still a task will have this ``network``."""
         if not self._groups:
             self._groups = _grouped(self._targets, self._threads)
-        if isinstance(correction, Correction) and len(priors) == 1 and not is_lazy(priors[0]):
-            return self._groups[0].now(priors, correction)  # a small cycle comes here often
+        plain = len(priors) == 1 and self._targets[0].name is None and not is_lazy(priors[0])
+        if plain and isinstance(correction, Correction):
+            return [self._groups[0].matrix(priors[0], correction)]
         pairs = list(zip(self._targets, priors, strict=True))
         held = sum(x.nbytes for target, x in pairs if target.name is not None and is_lazy(x))
         sending = isinstance(correction, Correction) and any(map(is_lazy, priors))
@@ -196,6 +197,13 @@ class _Group:
         axes = [[axis + 1 for axis in own] for own in axes]
         return map_bundles(priors, axes, _bundle, narrow, self.sent, correction)
 
+    def matrix(self, x: Array, correction: Correction) -> Array:
+        """:meth:`now` for a single target without a name: all that a small cycle needs."""
+        treatment = self.targets[0].treatment
+        prior = treatment.before(x, correction.inflation)
+        x = self._updated(prior, [None], correction, prior is not x and not treatment.needs_prior)
+        return treatment.after(x, prior, correction.rotation)
+
     def now(self, priors: Sequence[Array], correction: Correction) -> list[Array]:
         """The analyses of arrays in memory."""
         if self.targets[0].name is None:
@@ -252,8 +260,7 @@ class _Group:
             wets.append(wet)
             partly.append(count)
         if len(priors) == 1:
-            fresh = target.name is not None or priors[0] is not block
-            ours = fresh and not target.treatment.needs_prior
+            ours = target.name is not None and not target.treatment.needs_prior
             parts = [self._updated(priors[0], wets, correction, ours)]
         else:
             x = self._updated(namespace(x).concat(priors, axis=1), wets, correction, True)
@@ -275,7 +282,7 @@ class _Group:
         if network is None or target.places is None:
             if isinstance(evidence, UserEvidence):
                 return _weighted(evidence.everywhere(), x)
-            return global_update(x, evidence)
+            return global_update(x, evidence, overwrite)
         tiling = self._tiling
         if tiling is None or tiling.network is not network:
             tiling = self._tiled(network, wets, on_host(x))
