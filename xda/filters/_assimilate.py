@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 
 import xarray as xr
 
 from xda._checks import Seed, choice, generator, integer
 from xda._files import PathLike
 from xda.filters._options import Options
+from xda.filters._starts import analysed_apart, several_starts
 from xda.filters.cycling._filter import Cycler
 from xda.filters.cycling._iteration import IterativeCycler
 from xda.filters.cycling._problem import Earlier, Problem
@@ -50,6 +52,9 @@ def assimilate(
             raise ValueError(
                 f"{needless[0]}= is for a cycling run. Pass model= too, or leave it out."
             )
+        if times is None and store is None and (dim := several_starts(ds, obs)) is not None:
+            rest |= {"lag": None if joint else 0, "keep": keep, "seed": rng, "progress": False}
+            return analysed_apart(ds, dim, partial(assimilate, obs=obs, **rest))  # type: ignore[arg-type]
         ds = without_diagnostics(ds)
         prior = Fields.of(ds, ensemble_dim(ds, options.member_dim))
         if times is None:

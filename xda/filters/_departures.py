@@ -12,6 +12,7 @@ import xarray as xr
 from xda.backend._arrays import to_host
 from xda.backend._blocks import is_deferred
 from xda.filters._options import Options
+from xda.filters._starts import compared_apart, several_starts
 from xda.filters._views import as_observed
 from xda.filters._weighing import fails_background
 from xda.obs._locate import ROW
@@ -50,6 +51,9 @@ def _spreads(seen: Fields, observations: Observations, ensemble: np.ndarray) -> 
         return ensemble.std(axis=0, ddof=1)
     names = observations.quantities
     stored = {n: seen.ds.variables[f"{n}_spread"] for n in names if f"{n}_spread" in seen.ds}
+    for observed in observations.table:  # a spread does not convert as a value does
+        if observed.converted:
+            stored.pop(observed.grid.name, None)
     if not stored:
         return np.full(ensemble.shape[1], np.nan)
     spreads = _predicted(replace(seen, ds=seen.ds.assign(stored)), observations)[0]
@@ -121,6 +125,8 @@ def departures(
     ds: xr.Dataset, obs: xr.Dataset, times: object = None, **given: object
 ) -> xr.Dataset:
     """One row for each observation of each variable."""
+    if times is None and (dim := several_starts(ds, obs)) is not None:
+        return compared_apart(ds, dim, lambda start: departures(start, obs, **given))
     options = Options.checked(**given)
     parts = [_rows(comparison) for comparison in compare(ds, obs, options, times)]
     known = {name: c for part in parts for name, c in part.coords.variables.items()}

@@ -68,7 +68,7 @@ def is_non_negative(grid: xr.DataArray) -> bool:
 def sign_checked(name: Hashable, analysis: Array, prior: Array) -> Array:
     """``analysis``, which warns when computed if it is negative and ``prior`` was not."""
     if not is_lazy(analysis):
-        if isinstance(analysis, np.ndarray) and (analysis < 0).any() and _was_positive(prior):
+        if isinstance(analysis, np.ndarray) and (analysis < 0).any() and _turned(analysis, prior):
             warn(
                 f"The analysis has turned {name!r} negative in places. Keep it at zero or above "
                 f"with bounds={{{name!r}: (0, None)}}, or use transform=."
@@ -80,6 +80,7 @@ def sign_checked(name: Hashable, analysis: Array, prior: Array) -> Array:
     return dask.array.map_blocks(partial(sign_checked, name), analysis, prior, meta=analysis._meta)
 
 
-def _was_positive(x: np.ndarray) -> bool:
-    """Models leave traces below zero, which do not make a quantity a signed one."""
-    return -np.nanmin(x) <= 1e-3 * np.nanmax(x)
+def _turned(analysis: np.ndarray, prior: np.ndarray) -> bool:
+    """Models leave traces below zero, which neither make a quantity signed nor count as a turn."""
+    trace = min(0.0, np.nanmin(prior))
+    return -trace <= 1e-3 * np.nanmax(prior) and np.nanmin(analysis) < trace
