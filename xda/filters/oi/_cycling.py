@@ -76,7 +76,11 @@ class SingleCycler(Cycler):
         return outcome._replace(residual=residual), members_together(namespace(x).concat(pair))
 
     def finished(self, run: xr.Dataset) -> xr.Dataset:
-        """``run`` without the spread of variables of which nothing is known."""
+        """``run`` with no spread on land, or for variables of which nothing is known."""
+        first = self.problem.first
+        for name in (name for name in self.names if name in first.names):
+            if (wet := first.wet(name)) is not None:
+                run[f"{name}_spread"] = run.variables[f"{name}_spread"].where(wet)
         others = [f"{n}_spread" for n in self.problem.vector.layout.names if n not in self.names]
         return described(run.drop_vars(others), self.names)
 

@@ -90,7 +90,7 @@ class Interpolator:
         length_scale: Scales,
         errors_known: bool = True,
     ) -> Interpolator:
-        """Check the settings. A variable that is not observed has an error only if it is given."""
+        """Check the settings. A variable that is not observed has an error if ``std`` names it."""
         stds, observed = _deviations(state, std), observations.quantities
         analysed, errors, wanted = options.analysed(state.names), {}, {}
         factors = factors_of(state, state.names, options)
@@ -99,7 +99,8 @@ class Interpolator:
                 "With std=, an observation changes only its own variable. Give variables= as a "
                 "list, or pass static=."
             )
-        for name in (n for n in state.names if n in observed or (n in stds and n in analysed)):
+        named = set(stds) & set(analysed) if isinstance(std, Mapping) else set()
+        for name in (name for name in state.names if name in observed or name in named):
             lengths = _lengths(length_scale, name, state.names)
             if len(axes := [key for key, value in lengths.items() if is_auto(value)]) > 1:
                 raise ValueError(

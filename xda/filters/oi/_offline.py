@@ -50,7 +50,9 @@ def with_static(
         if name in names:
             result = result.assign(_like_state(state, name, result, source, options))
         else:
-            result = result.drop_vars(f"{name}_spread", errors="ignore").assign({name: source})
+            earlier = {key: ds[key].variable for key in [f"{name}_spread"] if key in ds}
+            result = result.drop_vars(f"{name}_spread", errors="ignore")
+            result = result.assign({name: source} | earlier)
     if (factor := mean_factor(factors_of(state, names, options))) != 1:
         result.coords["inflation"] = result["inflation"].copy(
             data=factor * result["inflation"].data

@@ -34,7 +34,6 @@ def one_member(ds: xr.Dataset, options: Options) -> tuple[xr.Dataset, Options]:
         ds = ds.isel({member: 0})
     ds = ds.drop_vars([name for name in MEMBER_NAMES if name in ds.coords])
     names = Fields.of(without_diagnostics(ds), None).names
-    ds = ds.drop_vars([f"{name}_spread" for name in names], errors="ignore")  # of an earlier one
     variables = {}
     for name in names:
         variables[name] = ds[name].expand_dims(MEMBER).variable
