@@ -34,6 +34,7 @@ class InterpolationMethods(Accessor):
         bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
         operator: Callable[[xr.Dataset], xr.Dataset] | None = None,
         window: Any = None,
+        obs_time: Literal["analysis", "exact"] = "analysis",
         times: Any = None,
         background_check: float | None = None,
         store: PathLike | None = None,
@@ -57,7 +58,7 @@ class InterpolationMethods(Accessor):
             observation correct other variables too.
         std : float, dict, field or "auto"
             The standard deviation of the state's error, in each variable's units. What is not
-            given is estimated from the departures, by maximum likelihood.
+            given is estimated from the departures.
         length_scale : float, dict or "auto"
             Km on latitude and longitude, coordinate units otherwise. A dict adds axes, as in
             ``{"horizontal": "auto", "depth": 100}``, or goes by variable. Along other
@@ -76,8 +77,10 @@ class InterpolationMethods(Accessor):
             The member dimension of ``static``, if it has none of the usual names.
         operator : callable, optional
             As for :meth:`enkf`. It needs ``static``, as does a dict as ``variables``.
-        inputs, variables, bounds, window, times, background_check, store, seed, progress : optional
+        variables, bounds, window, obs_time, times, background_check : optional
             As for :meth:`enkf`.
+        inputs, store, seed, progress : optional
+            As for :meth:`enkf`. Only a model draws random numbers.
 
         Returns
         -------
@@ -112,6 +115,7 @@ class InterpolationMethods(Accessor):
         variables: Sequence[str] | Mapping[str, Sequence[str]] | None = None,
         operator: Callable[[xr.Dataset], xr.Dataset] | None = None,
         window: Any = None,
+        obs_time: Literal["analysis", "exact"] = "analysis",
         times: Any = None,
         background_check: float | None = None,
         member_dim: Hashable | None = None,
@@ -129,7 +133,7 @@ class InterpolationMethods(Accessor):
             As for :meth:`enkf`, or for :meth:`oi` if this is a single state.
         static_weight, obs_error, radius, inflation, variables, operator : optional
             As for :meth:`enkf`.
-        window, times, background_check, member_dim : optional
+        window, obs_time, times, background_check, member_dim : optional
             As for :meth:`enkf`.
 
         Returns

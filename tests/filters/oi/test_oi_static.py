@@ -103,6 +103,17 @@ def test_a_run_tracks_lorenz96_with_one_model_run_per_step(settings):
     assert shapes == [40] * 3
 
 
+def test_observations_are_compared_at_their_own_time(settings):
+    truth = MODEL.simulate(steps=9, seed=0)
+    obs = truth.isel(time=slice(2, 8)).assign(u_error=1.0)
+    options = {"model": MODEL, "window": 0.15, **settings}
+    run = truth.isel(time=0).da.oi(obs, obs_time="exact", **options)
+    assert run.obs_used.values.tolist() == [120, 120]
+    np.testing.assert_allclose(run.u, truth.u[[3, 6]], atol=1e-9)
+    np.testing.assert_allclose(run.error_ratio, 0, atol=1e-9)
+    assert truth.isel(time=0).da.oi(obs, **options).innovation_rms[0] > 0.3
+
+
 def test_an_operator_in_a_cycle(climate):
     _, obs, state = single(3)
     options = {"model": MODEL, "static": climate, "inflation": 0.2}
@@ -118,6 +129,8 @@ def test_a_run_on_dask_and_in_a_store_that_is_extended(settings, tmp_path):
     xr.testing.assert_allclose(state.chunk(site=20).da.oi(obs, **options).compute(), run)
     state.da.oi(obs.isel(time=slice(2)), store=store, **options)
     xr.testing.assert_allclose(state.da.oi(obs, store=store, **options).compute(), run)
+    stored = xr.open_zarr(store).isel(time=-1).compute()
+    assert stored.da.oi(obs, store=store, **options).sizes["time"] == 4
     other = {"std": 0.6} if "std" in options else {"static": 2 * options["static"]}
     with pytest.raises(ValueError, match=r"another (background std|static ensemble)"):
         state.da.oi(obs, store=store, **options | other)

@@ -67,10 +67,15 @@ class SingleCycler(Cycler):
         new, spread, outcome = self._analysed(x, predicted, analysis)
         self.x, spread, outcome = engine.hold(new, spread, outcome)
         outcome, span = engine.fetch(outcome), observations.span(analysis)
-        after = engine.fetch(problem.sample([self.x], analysis, span))[0, :]
-        residual = observations.value[span] - to_host(after)
-        if observations.timing is not None:  # one instant is not what those observed
-            residual = residual * math.nan
+
+        def seen(state: Array) -> np.ndarray:
+            moment = analysis if observations.timing is None else problem.schedule.moments[analysis]
+            return to_host(engine.fetch(problem.sample([state], moment, span)))[0]
+
+        if observations.timing is None:
+            residual = observations.value[span] - seen(self.x)
+        else:  # the increment holds throughout the window
+            residual = to_host(outcome.innovation) - (seen(self.x) - seen(x))
         # Runs keep the mean and the spread of an ensemble, which for this pair are those wanted.
         pair = [self.x + sign * spread / math.sqrt(2) for sign in (-1, 1)]
         return outcome._replace(residual=residual), members_together(namespace(x).concat(pair))

@@ -1,7 +1,10 @@
-"""The deviation, the length and the observation error that make the departures most likely.
+"""The deviation, the length and the observation error, from the departures.
 
-Departures are Gaussian with the covariance ``std**2 C(length) + scale**2 R`` (Dee 1995). In the
-eigenvectors of ``R^-1/2 C R^-1/2`` that is diagonal, so only the length needs a new matrix.
+Departures are Gaussian with the covariance ``std**2 C(length) + scale**2 R``. In the eigenvectors
+of ``R^-1/2 C R^-1/2`` that is diagonal, so only the length needs a new matrix. At each length the
+two variances are those of greatest likelihood (Dee 1995). The length is the one at which the other
+departures best predict each one (Rasmussen and Williams 2006, section 5.4.2): real errors have
+many scales, and the likelihood would favour a long one at the cost of the analysis.
 """
 
 from __future__ import annotations
@@ -20,7 +23,7 @@ from xda.filters.oi._solver import Departures
 _FEWEST = 20  # departures
 _GROUP, _GROUPS = 320, 8  # the most departures in a group, and the most groups
 _RANGE = 14.0  # of the logarithm of a variance, to either side of the departures' own
-_SIGNIFICANT = 4.0  # twice the gain in log-likelihood over no correlation at all
+_SIGNIFICANT = 4.0  # twice the gain in log-density over no correlation at all
 
 
 class Unknowns(NamedTuple):
@@ -103,7 +106,7 @@ def _best_length(name: Hashable, groups: list[Departures], unknowns: Unknowns) -
         tried[logarithm] = _at_length(groups, unknowns, math.exp(logarithm))
         return tried[logarithm][0]
 
-    # The likelihood may have a peak for each scale in the field, so look at all before refining.
+    # There may be a best length for each scale in the field, so look at all before refining.
     low, high = math.log(min(widths) / 500), math.log(2 * max(widths))
     steps = np.linspace(low, high, math.ceil(high - low) + 1).tolist()
     best = int(np.argmin([cost(step) for step in steps]))
@@ -121,17 +124,29 @@ def _best_length(name: Hashable, groups: list[Departures], unknowns: Unknowns) -
 def _at_length(
     groups: list[Departures], unknowns: Unknowns, length: float
 ) -> tuple[float, Factors]:
-    """Minus twice the greatest log-likelihood with this ``length``, and the factors for it."""
-    signals, squares = [], []
+    """Minus twice the log-density of each departure given the others, and the factors."""
+    spectra = []
     for footprints, departure, error, _ in groups:
         if unknowns.columns is not None:
             nodes = footprints.nodes / np.where(unknowns.columns, length, 1.0)
             footprints = replace(footprints, nodes=nodes)
         values, vectors = np.linalg.eigh(footprints.between() / np.outer(error, error))
-        signals.append(np.maximum(values, 0))
-        squares.append((departure / error @ vectors) ** 2)
-    signal, square = np.concatenate(signals), np.concatenate(squares)
-    parts = np.stack([signal, np.ones_like(signal)])
+        spectra.append((np.maximum(values, 0), departure / error @ vectors, vectors))
+    signal, amplitude = (np.concatenate([each[i] for each in spectra]) for i in (0, 1))
+    variances, cost = _most_likely(signal, amplitude**2, unknowns), 0.0
+    for signal, amplitude, vectors in spectra:
+        inverse = 1 / (variances[0] * signal + variances[1])
+        precision = vectors**2 @ inverse
+        cost += np.sum((vectors @ (inverse * amplitude)) ** 2 / precision - np.log(precision))
+    std, scale = np.sqrt(variances).tolist()
+    return float(cost), Factors(std, scale, length)
+
+
+def _most_likely(signal: np.ndarray, square: np.ndarray, unknowns: Unknowns) -> np.ndarray:
+    """``a`` and ``b`` for values with these ``square`` and the variances ``a * signal + b``."""
+    parts, free = np.stack([signal, np.ones_like(signal)]), np.array([unknowns.std, unknowns.error])
+    if not free.any():
+        return np.ones(2)
 
     def cost(logarithms: np.ndarray) -> tuple[float, np.ndarray]:
         shares = np.exp(logarithms)[:, None] * parts
@@ -139,12 +154,7 @@ def _at_length(
         slope = shares @ ((1 - square / variance) / variance)
         return float(np.sum(np.log(variance) + square / variance)), slope
 
-    free = np.array([unknowns.std, unknowns.error])
     whole = np.log(max(square.mean(), 1e-30) / np.maximum(parts.mean(axis=1), 1e-30))
     start = np.where(free, whole - math.log(2), 0.0)
-    if not free.any():
-        return cost(start)[0], Factors(length=length)
     bounds = np.column_stack([start - _RANGE * free, start + _RANGE * free])
-    best = minimize(cost, start, jac=True, method="L-BFGS-B", bounds=bounds)
-    std, error = np.exp(best.x / 2).tolist()
-    return float(best.fun), Factors(std, error, length)
+    return np.exp(minimize(cost, start, jac=True, method="L-BFGS-B", bounds=bounds).x)

@@ -58,8 +58,9 @@ def interpolate(
         if options.static is None
         else StaticCycler
     )
+    first = ds.drop_vars([f"{name}_spread" for name in ds], errors="ignore")  # the run has its own
     problem_of = partial(
-        Problem.of, ds, obs, model := as_model(model), options, None, given=inputs, member=MEMBER
+        Problem.of, first, obs, model := as_model(model), options, None, given=inputs, member=MEMBER
     )
     if store is None:
         cycler = kind(problem_of(rng := generator(seed), Earlier()), rng)

@@ -20,7 +20,8 @@ from xda.filters.update._tiles import Tile, Tiling
 from xda.obs._network import Network
 
 _FULL_WEIGHT = 19 / 1152  # the Gaspari-Cohn taper at three quarters of its radius
-_PANEL = 64
+_PANEL = 64  # rows of a triangular product
+_SHARED = 2000  # observations up to which patches may share one covariance
 _MOST = 10_000  # observations in one system, whose matrix then takes 0.8 GB
 
 
@@ -54,10 +55,13 @@ def _factor(covariance: np.ndarray, noise: np.ndarray) -> np.ndarray:
     return factor
 
 
-def _together(departures: Departures, points: np.ndarray, threads: int) -> np.ndarray:
-    """The result at ``points`` that all see all of ``departures``."""
+def _together(
+    departures: Departures, points: np.ndarray, threads: int, covariance: np.ndarray | None = None
+) -> np.ndarray:
+    """The result at ``points`` that see all ``departures``, whose ``covariance`` may be known."""
     footprints, result = departures.footprints, np.empty((2, len(points)))
-    factor = _factor(footprints.between(), departures.error**2)
+    covariance = footprints.between() if covariance is None else covariance
+    factor = _factor(covariance, departures.error**2)
     inverse = lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
     whitened = inverse @ departures.departure
 
@@ -76,11 +80,15 @@ def _together(departures: Departures, points: np.ndarray, threads: int) -> np.nd
 def by_patch(departures: Departures, points: np.ndarray, threads: int) -> np.ndarray:
     """The result at ``points``, each patch of them with the observations around it."""
     result, groups = np.zeros((2, len(points))), list(patches(departures.footprints, points))
+    # Patches overlap, so a small network's covariance is cheaper as a whole.
+    pairs = min(sum(rows.size**2 for _, rows in groups), _SHARED**2)
+    whole = departures.footprints.between() if departures.error.size**2 < pairs else None
 
     def solve(group: tuple[np.ndarray, np.ndarray]) -> None:
         held, rows = group
         inner = threads if len(groups) == 1 else 1
-        result[:, held] = _together(departures.subset(rows), points[held], inner)
+        own = None if whole is None else whole.take(rows, 0).take(rows, 1)
+        result[:, held] = _together(departures.subset(rows), points[held], inner, own)
 
     _threads.each(solve, groups, threads)
     return result
