@@ -96,7 +96,9 @@ def hybrid():
         return error_of(twin(L96, seed, 500, 5), model=wrong, **static, **options)
 
     report("5 members alone", score, radius=[4, 5, 6, 8], inflation=[1.12, 1.15, 1.2])
-    report("static alone", score, static_weight=[1], radius=[1, 2, 5], scale=[0.14, 0.17, 0.2, 0.24])
+    report(
+        "static alone", score, static_weight=[1], radius=[1, 2, 5], scale=[0.14, 0.17, 0.2, 0.24]
+    )
     grid = {"static_weight": [0.2, 0.3, 0.5], "radius": [5, 7], "inflation": [1.12, 1.16, 1.2]}
     report("hybrid", score, scale=[0.14, 0.17], **grid)
 

@@ -256,3 +256,12 @@ def test_arrays_without_names_and_a_rotation_of_some_variables():
     assert_allclose(result, prior.da.enkf(OBS, static=static).u)
     with pytest.warns(UserWarning, match="no longer match"):
         two_variables()[0].da.enkf(OBS, variables=["u"], rotate=True)
+
+
+def test_iterations_with_some_variables_kept_do_not_overshoot():
+    prior = ensemble(6, 0).assign(rate=lambda ds: 2 * ds.u)
+    result = prior.da.enkf(OBS, variables=["rate"], iterations=4)
+    assert_allclose(result.rate, prior.da.enkf(OBS).rate, atol=1e-7)
+    assert (result.u == prior.u).all()
+    with pytest.raises(ValueError, match="cannot be combined with variables="):
+        prior.da.enkf(OBS.assign_coords(time=0), model=same, variables=["rate"], iterations=4)

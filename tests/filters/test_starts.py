@@ -20,7 +20,9 @@ def test_each_start_meets_the_observations_of_its_valid_times(names, lazy):
     analysis, valid = ds.da.enkf(obs, obs_error=1), np.array([[0, 1, 0], [1, 0, 0]])
     assert_array_equal(analysis.obs_used, valid)
     mean, variance = values.mean(0), values.var(0, ddof=1)
-    assert_allclose(analysis.t.mean("member"), mean + valid * variance / (variance + 1) * (1 - mean))
+    assert_allclose(
+        analysis.t.mean("member"), mean + valid * variance / (variance + 1) * (1 - mean)
+    )
     rows = ds.da.departures(obs)
     assert_allclose(rows["mean"], mean[valid == 1])
     assert_array_equal(rows.init, coords["init"])

@@ -1,5 +1,7 @@
 """Observations at their own time, means and totals, against the exact Gaussian answer."""
 
+import warnings
+
 import dask
 import numpy as np
 import pandas as pd
@@ -227,3 +229,83 @@ def test_a_member_that_lacks_a_time_is_named_with_it():
     prior.u[5, 3] = np.nan
     with pytest.raises(ValueError, match=r"At time=2020-01-01T05.*Member '3'"):
         prior.da.enks(rows(*SCATTERED))
+
+
+def days(count, step="6h"):
+    """A prior whose mean counts its times from zero."""
+    times = pd.date_range(ORIGIN, periods=count, freq=step)
+    return xr.Dataset(
+        {"u": (("member", "time"), np.arange(count) + np.array([[-1.0], [1.0]]))}, {"time": times}
+    )
+
+
+def daily(count, method="mean", label="time_end"):
+    edges = pd.date_range(ORIGIN, periods=count + 1)
+    sides = {"time_start": ("time", edges[:-1]), "time_end": ("time", edges[1:])}
+    values = "time", np.arange(count, dtype=float), {"cell_methods": f"time: {method}"}
+    return xr.Dataset({"u": values, "u_error": 0.5}, sides | {"time": sides[label]})
+
+
+def predicted(prior, obs, **options):
+    return prior.da.departures(obs, **options)["mean"].values
+
+
+def test_amounts_belong_to_the_step_that_they_end_unless_they_are_daily():
+    assert_allclose(predicted(days(9), daily(2, "sum")), [1 + 2 + 3 + 4, 5 + 6 + 7 + 8])
+    running = days(9) ** 2
+    differences = {"operator": lambda ds: ds.diff("time")}
+    assert_allclose(predicted(running, daily(2, "sum"), **differences), [16, 64 - 16])
+    assert_allclose(predicted(days(3, "D"), daily(2, "sum")), [0, 1])
+
+
+def test_an_operator_that_drops_times_leaves_their_observations_out():
+    obs = days(5).mean("member")
+    found = predicted(days(5), obs, operator=lambda ds: ds.isel(time=slice(1, 3)))
+    assert_allclose(found, [np.nan, 1, 2, np.nan, np.nan])
+
+
+def test_resampled_periods_go_by_the_bounds_and_must_be_whole():
+    operator = lambda ds: ds.resample(time="1D").max()  # noqa: E731
+    with warnings.catch_warnings(action="error"):
+        assert_allclose(predicted(days(9), daily(3, "maximum"), operator=operator), [3, 7, np.nan])
+
+
+def test_one_time_between_two_gaps_covers_no_day():
+    prior = days(72, "h").drop_isel(time=[*range(24, 36), *range(37, 48)])
+    assert_allclose(predicted(prior, daily(3)), [11.5, np.nan, 59.5])
+
+
+def test_a_prior_of_one_day_stands_for_that_day_alone():
+    prior = days(1).assign(time_bnds=(("time", "nv"), [pd.date_range(ORIGIN, periods=2)]))
+    prior.time.attrs["bounds"], prior.u.attrs["cell_methods"] = "time_bnds", "time: mean"
+    with warnings.catch_warnings(action="ignore"):
+        assert_allclose(predicted(prior, daily(2)), [0, np.nan])
+
+
+def test_exact_times_in_a_monthly_prior():
+    obs = xr.Dataset({"u": 0.0}, {"time": pd.Timestamp("2020-02-20")})
+    assert_allclose(predicted(days(3, "MS"), obs, obs_time="exact"), 1 + 19 / 29)
+
+
+def test_means_keep_their_labels_where_those_are_the_times():
+    prior, obs = days(1).squeeze(drop=True), daily(3)
+    assert prior.da.enkf(obs, times=obs.time).obs_used.values.tolist() == [1, 1, 1]
+    noon = obs.assign_coords(time=obs.time_start.values + np.timedelta64(12, "h"))
+    model = xda.Model.from_function(lambda ds, dt: ds, dt="1D")
+    assert prior.da.enkf(noon, model=model).indexes["time"].equals(noon.indexes["time"])
+
+
+@pytest.mark.parametrize(
+    "options", [{"variables": {"a": ["a"], "u": ["u"]}}, {"transform": {"a": "log", "u": "log"}}]
+)
+def test_a_pending_sum_is_treated_as_its_variable(options):
+    values = np.random.default_rng(0).lognormal(size=8)
+    first = xr.Dataset({"a": ("member", values), "u": ("member", values**2)}, {"time": ORIGIN})
+    mean = daily(1).rename(time="day").assign(u=lambda ds: ds.u.copy(data=[2.0]))
+    mean.day.attrs["standard_name"] = "time"
+    often = xr.Dataset({"a": ("time", [0.1] * 3), "a_error": 0.01}, {"time": days(4).time[1:]})
+    model = xda.Model.from_function(lambda ds, dt: ds, dt="6h")
+    run = first.da.enkf(mean.merge(often), model=model, **options)
+    # Nothing moves, so the mean of the day is an observation of the state at its end.
+    instant = mean.assign(u=mean.u.drop_attrs(deep=False))
+    assert_allclose(run.u, first.da.enkf(instant.merge(often), model=model, **options).u, rtol=1e-6)

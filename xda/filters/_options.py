@@ -32,6 +32,8 @@ _APART = {
     ("static=", "iterations="): "only the members can be run again",
     ("iterations=", "inflation='adaptive'"): "the iterations use the innovations up. "
     "Give inflation a number",
+    ("iterations=", "a dict as variables="): "each pass must change all that the observations "
+    "depend on, or the next would use them again",
     ("iterations=", "relaxation="): "each iteration would give back what the last one learned",
 }
 
@@ -133,6 +135,7 @@ class Options:
             "static=": self.static is not None,
             "iterations=": self.iterations > 1,
             "transform=": bool(self.transform),
+            "a dict as variables=": isinstance(self.variables, Mapping),
             "relaxation=": self.rules.relaxation > 0,
             "inflation='adaptive'": self.rules.inflation is None,
             "a function as method=": isinstance(self.rules.method, UserUpdate),
@@ -197,7 +200,9 @@ class Options:
         """The keys of ``radius`` that are observed variables, and the radius of all others."""
         if not isinstance(self.radius, Mapping):
             return {}, self.radius
-        names = [key for key in self.radius if key in obs.data_vars and key not in grid.coords]
+        # A variable of the state may be observed on other days.
+        known = {*obs.data_vars, *grid.data_vars} - set(grid.coords)
+        names = [key for key in self.radius if key in known]
         # An observed depth is an axis, unless the state has such a variable too.
         own = {key: self.radius[key] for key in names if key in grid or meaning(key) is None}
         return own, {key: size for key, size in self.radius.items() if key not in own}  # type: ignore[return-value]

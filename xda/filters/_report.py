@@ -70,7 +70,7 @@ class Tally(NamedTuple):
             f"{variable}_{name}" for variable in several for name in BY_VARIABLE
         ]
 
-    def diagnostics(self, outcomes: Sequence[Outcome]) -> Diagnostics:
+    def diagnostics(self, outcomes: Sequence[Outcome], by_variable: bool = False) -> Diagnostics:
         """The report on these analyses. An average over no observations is NaN."""
         count, (inflations, *columns, residuals) = len(outcomes), zip(*outcomes, strict=True)
         innovation, variance, error = map(_joined, columns)
@@ -102,7 +102,7 @@ class Tally(NamedTuple):
             values["error_ratio"] = mean(d * _joined(residuals)[used] / error)
         if self.offset is not None:
             values["time_offset"] = np.sqrt(mean(self.offset[used] ** 2))
-        for i, name in enumerate(self.observed if len(self.observed) > 1 else []):
+        for i, name in enumerate(self.observed if by_variable or len(self.observed) > 1 else []):
             own = self.variable[used] == i
             values[f"{name}_obs_used"] = np.bincount(slots[own], minlength=count)
             values[f"{name}_chi_squared"] = mean(surprise, own)

@@ -51,7 +51,9 @@ def weigher_of(
 ) -> Weigher:
     """The weigher for so many ``members`` and ``static`` ones, inflated by ``already``."""
     if isinstance(options.variables, dict):
-        check_names(options.variables, observations.names, "variables")
+        check_names(
+            options.variables, list(dict.fromkeys([*observations.names, *names])), "variables"
+        )
     check_names(transforms, list(dict.fromkeys([*names, *observations.quantities])), "transform")
     weight = 0.5 if options.static_weight is None else options.static_weight
     return Weigher(

@@ -81,3 +81,23 @@ def test_another_function_of_the_same_name_is_noticed(tmp_path):
     run("c", model=scaled(0.9))
     with pytest.warns(UserWarning, match="model reads other values"):
         run("c", model=scaled(0.8))
+
+
+def test_a_day_may_lack_a_variable(tmp_path):
+    _, obs, first = twin(MODEL, steps=2, members=5)
+    first, obs = first.assign(v=2 * first.u), obs.assign(v=2 * obs.u, v_error=1.0)
+    options = {"model": MODEL, "radius": {"u": 2, "v": 3}, "variables": {"u": ["u"]}}
+    first.da.enkf(obs.head(time=1), store=tmp_path / "run", **options)
+    run = first.da.enkf(obs[["v", "v_error"]].tail(time=1), store=tmp_path / "run", **options)
+    whole = first.da.enkf(obs.assign(u=obs.u.where(obs.time < 0.07)), **options)
+    xr.testing.assert_allclose(run.compute(), whole)
+
+
+def test_values_in_a_dict_or_a_long_array_are_noticed(tmp_path):
+    _, obs, first = twin(MODEL, steps=1, members=5)
+    settings = {"rate": 0.9, "table": xr.DataArray(np.ones(5000))}
+    options = {"model": lambda ds, dt: ds * settings["rate"], "store": tmp_path / "run"}
+    first.da.enkf(obs, **options)
+    settings["table"][2500] = 2
+    with pytest.warns(UserWarning, match="reads other values"):
+        first.da.enkf(obs, **options)

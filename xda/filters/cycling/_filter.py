@@ -12,20 +12,17 @@ from xda.backend._arrays import Array, like, namespace, on_host, to_host
 from xda.backend._blocks import later
 from xda.backend._moments import moments
 from xda.filters._adaptive import Belief, spread_of
-from xda.filters._correction import Target
 from xda.filters._guards import is_non_negative, sign_checked
 from xda.filters._inflation import with_noise
 from xda.filters._report import Outcome
 from xda.filters._step import AnalysisStep, Part, weigher_of
-from xda.filters._treatment import Treatment
 from xda.filters._views import mean_factor
 from xda.filters._weighing import Carried
 from xda.filters.cycling._forecast import Checkpoint, Forecast
-from xda.filters.cycling._parts import Parts
+from xda.filters.cycling._parts import ColumnGroups, Parts
 from xda.filters.cycling._problem import Problem
 from xda.filters.cycling._window import Window
 from xda.obs._operator import Batch
-from xda.state._space import Places
 
 
 class Cycler:
@@ -118,7 +115,8 @@ class Cycler:
             None if self._parts.sites is None else (self._parts.sites, engine.fetch(spread_of(x)))
         )
         priors = columns.split(x) + (self._past_columns.split(self.past) if self.lag else [])
-        step, pending = self._with_pending(analysis)
+        (step, groups), sums = self._with_pending(analysis), self.window.pending
+        pending = groups.split(sums[: x.shape[0], :]) if groups and sums is not None else []
         arrays, report = step(
             [*priors, *self._memory(), *pending],
             predicted,
@@ -130,10 +128,9 @@ class Cycler:
         outcome, (drawn, self.belief, _) = engine.fetch(report)
         if drawn is not rng:  # a task drew from a copy
             rng.bit_generator.state = drawn.bit_generator.state
-        if (sums := self.window.pending) is not None:
-            self.window.pending = namespace(sums).concat(
-                [engine.fetch(arrays.pop()), sums[x.shape[0] :, :]]
-            )
+        if groups and sums is not None:
+            corrected = groups.merged([engine.fetch(arrays.pop()) for _ in pending][::-1], sums)
+            self.window.pending = namespace(sums).concat([corrected, sums[x.shape[0] :, :]])
         self._remember(arrays)
         final = self._keep(arrays, raw)
         if cells is not None:
@@ -145,16 +142,12 @@ class Cycler:
             outcome = outcome._replace(residual=batch.value - engine.fetch(mean))
         return outcome, final
 
-    def _with_pending(self, analysis: int) -> tuple[AnalysisStep, list[Array]]:
-        """The step, with one more part if there are sums that wait for a later analysis."""
-        if (sums := self.window.pending) is None:
-            return self._step, []
-        entries, places = self.window.waiting(analysis), self.problem.places
-        places = places and Places(
-            self.problem.observations.points[entries], np.arange(entries.size)
-        )
-        part = Part(Target(places, Treatment(present=False), "the means over time"))
-        return AnalysisStep(self._weigher, [*self._step.parts, part]), [sums[: self.x.shape[0], :]]
+    def _with_pending(self, analysis: int) -> tuple[AnalysisStep, ColumnGroups | None]:
+        """The step, with more parts if there are sums that wait for a later analysis."""
+        if self.window.pending is None:
+            return self._step, None
+        parts, columns = self._parts.of_sums(self.window.waiting(analysis))
+        return AnalysisStep(self._weigher, [*self._step.parts, *parts]), columns
 
     def _memory(self) -> list[Array]:
         return [_flat(self.forecast.run.memory[name]) for name in self._remembered]

@@ -32,6 +32,11 @@ class IterativeCycler(Cycler):
                 "noise_per= nor means whose intervals hold other analyses. Use noise=, or a window "
                 "as long as the means."
             )
+        if len(problem.names) < len(problem.vector.layout.names):
+            raise ValueError(
+                "With a model, iterations= cannot be combined with variables=: each pass must "
+                "change all that the forecast depends on, or the next would overshoot."
+            )
         self.anchor, self._depth, self._elapsed = self.x, max(lag, 1), 0
         weighers = replace(self._weigher, residuals=False).passes(problem.options.iterations)
         self._steps = [AnalysisStep(weigher, self._step_parts(lag=0)) for weigher in weighers]

@@ -13,6 +13,7 @@ from xda.backend._arrays import Array, is_lazy, namespace, take
 from xda.filters._adaptive import Adaptive
 from xda.filters._correction import Target
 from xda.filters._step import Part
+from xda.filters._transforms import Logit, Ranks
 from xda.filters._treatment import Treatment
 from xda.filters._views import Inflator
 from xda.filters.cycling._problem import Problem
@@ -116,6 +117,34 @@ class Parts:
                 )
             )
         return parts
+
+    def of_sums(self, entries: np.ndarray) -> tuple[list[Part], ColumnGroups]:
+        """The parts of the pending sums of ``entries``: each is treated as its variable is."""
+        problem, observations, parts = self._problem, self._problem.observations, []
+        variables = np.unique(observations.variable[entries]).tolist()
+        groups = [np.flatnonzero(observations.variable[entries] == i) for i in variables]
+        for i, group in zip(variables, groups, strict=True):
+            name, places = observations.quantities[i], None
+            if problem.places is not None:
+                places = Places(observations.points[entries[group]], np.arange(group.size))
+            held = name in problem.vector.layout.names
+            target = Target(
+                places,
+                Treatment(present=False),
+                f"sums of {name}",
+                name in problem.names or not held,
+            )
+            transform = problem.transforms.get(name)
+            if isinstance(transform, Logit):  # a part of a sum has other bounds
+                transform = Ranks(name, (-math.inf, math.inf))
+            parts.append(
+                Part(
+                    target,
+                    problem.options.sees(name, observations.names) if held else None,
+                    transform,
+                )
+            )
+        return parts, ColumnGroups(groups)
 
     def of_memory(self, name: str, array: Array, places: Places | None) -> Part:
         """The part of one entry of the model's memory."""

@@ -96,9 +96,17 @@ class Problem:
         rules = options.time_rules._replace(means=earlier.means)
         timeline = partial(to_steps, start=start, step=model._step, rules=rules)
         space, direct = options.space(first.grid, obs), options.operator is None
+        try:
+            seen = as_observed(first, options)
+        except Exception as error:
+            error.add_note(
+                "In a cycling run the operator gets the ensemble at one time. Means and totals are "
+                "declared by the cell_methods and time bounds of the observations."
+            )
+            raise
         observations = Observations.prepare(
             obs,
-            as_observed(first, options).grid,
+            seen.grid,
             timeline,
             options.obs_error,
             space=space,

@@ -67,7 +67,11 @@ class Offline:
     ) -> Offline:
         """Check the inputs against each other. ``timeline`` is given what the operator returns."""
         names, space = options.analysed(prior.names), options.space(prior.grid, obs)
-        if options.rules.rotate and len(names) < len(prior.names):
+        if (
+            options.iterations > 1
+        ):  # the passes must move all that is observed, though it is not kept
+            names = prior.names
+        elif options.rules.rotate and len(names) < len(prior.names):
             warn(
                 "rotate=True mixes the members of the analysed variables only, so they no longer "
                 "match those that variables= leaves out. A single analysis needs no rotation."

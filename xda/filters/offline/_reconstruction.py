@@ -64,7 +64,7 @@ def reconstruct(
     if _shares(prior, options):
         offline = Offline.of(prior, obs, options, lambda _: timeline, rng)
         return _shared(prior, offline, summary, dim).assign_coords({dim: (dim, labels, attrs)})
-    names = options.analysed(prior.names)
+    names = prior.names if options.iterations > 1 else options.analysed(prior.names)
     repeated = {n: _as_lazy(prior.ds[n]).expand_dims({dim: labels}).chunk({dim: 1}) for n in names}
     source = Fields.of(
         prior.ds.assign(repeated).assign_coords({dim: (dim, labels, attrs)}), prior.member

@@ -112,7 +112,7 @@ def _iterated(
         offline = replace(offline, prior=prior, views=[as_observed(prior, options)])
     misfits = [sum(report[0].misfit() for report in each) for each in (passes[0], passes[-1])]
     check_progress(misfits[0], misfits[1], observations.value.size)
-    return arrays, list(passes[0])
+    return {name: arrays[name] for name in options.analysed(offline.names)}, list(passes[0])
 
 
 def summarized(ds: xr.Dataset, source: Fields, names: list[Hashable]) -> xr.Dataset:

@@ -108,10 +108,20 @@ def _read(function: object, code: list[object], values: list[object], seen: set[
     ):
         if isinstance(value, FunctionType) and value.__globals__ is function.__globals__:
             _read(value, code, values, seen)
-        elif isinstance(value, int | float | str | np.generic | np.ndarray):
-            values.append(value)
-        elif isinstance(value, xr.DataArray) and value.chunks is None:
-            values.append(repr(value.variable))
+        else:
+            values += _numbers(value)
+
+
+def _numbers(value: object, depth: int = 3) -> list[object]:
+    """The numbers, text and arrays in ``value``. Lists are passed over: most are logs of calls."""
+    if isinstance(value, int | float | str | np.generic | np.ndarray):
+        return [value]
+    if isinstance(value, xr.DataArray):
+        return _numbers(value.data) if value.chunks is None else []
+    if isinstance(value, dict | tuple | xr.Dataset) and depth:
+        items = value if isinstance(value, tuple) else value.values()
+        return [number for item in items for number in _numbers(item, depth - 1)]
+    return []
 
 
 def _spelled(value: object) -> str:

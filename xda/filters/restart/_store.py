@@ -131,7 +131,7 @@ class Store:
             if analysis >= cycler.lag:
                 self._write(analysis - cycler.lag, final)
             tally = Tally.of(observations, analysis, analysis + 1)
-            self._commit(analysis + 1, tally.diagnostics([outcome]))
+            self._commit(analysis + 1, tally.diagnostics([outcome], by_variable=True))
         for analysis, x in cycler.provisional(observations.count):
             self._write(analysis, x)
         result = self._result()

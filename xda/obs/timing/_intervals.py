@@ -94,6 +94,13 @@ class Intervals(NamedTuple):
         known = end > start
         return cls(np.where(known, start, np.nan), np.where(known, end, np.nan), total)
 
+    @classmethod
+    def of_rows(cls, observed: Observed, origin: Array, total: bool) -> Intervals:
+        """Those of each row."""
+        start, end, _ = cls.of(observed.rows, origin, total)
+        shape = observed.value.shape
+        return cls(np.broadcast_to(start, shape), np.broadcast_to(end, shape), total)
+
 
 def intervals_of(observed: Observed, source: xr.DataArray, origin: Array) -> Intervals | None:
     """The intervals of the rows of ``source``. Warns of a statistic that cannot be formed."""
@@ -101,9 +108,7 @@ def intervals_of(observed: Observed, source: xr.DataArray, origin: Array) -> Int
     if method is None or observed.value.size == 0:
         return None
     if method in ("mean", "sum") and START in observed.rows.coords:
-        start, end, total = Intervals.of(observed.rows, origin, method == "sum")
-        shape = observed.value.shape
-        return Intervals(np.broadcast_to(start, shape), np.broadcast_to(end, shape), total)
+        return Intervals.of_rows(observed, origin, method == "sum")
     if statistic(observed.grid) != method:
         remedy = "Compute that statistic in an operator"
         if method in ("mean", "sum"):
@@ -161,9 +166,12 @@ def _with_absent(times: np.ndarray, origin: Array) -> tuple[np.ndarray, np.ndarr
     gaps = np.diff(at)
     around = np.pad(gaps, 1, mode="reflect")
     usual = np.maximum(around[:-2], around[2:])
+    if np.isclose(gaps, median := np.median(gaps), rtol=0.01).mean() > 0.5:  # a regular series
+        usual = np.full(gaps.size, median)
     holes = np.flatnonzero(gaps > 1.5 * usual)
     inner = at[holes] + usual[holes], at[holes + 1] - usual[holes]
-    axis = np.unique(np.concatenate([[at[0] - gaps[0], at[-1] + gaps[-1]], at, *inner]))
+    ends = np.minimum(gaps, usual)
+    axis = np.unique(np.concatenate([[at[0] - ends[0], at[-1] + ends[-1]], at, *inner]))
     return axis, np.isin(axis, at)
 
 

@@ -100,10 +100,20 @@ class TimeAxis:
         """``intervals`` on the increasing times. A ``stated`` statistic fills its time's bounds."""
         if self.bounds is not None and stated:
             return over_cells(intervals, *(elapsed(side, origin) for side in self.bounds))
-        if self.times.size > 1:
-            return over_instants(intervals, self.times[self.order], origin, late=False)
-        none = np.zeros(intervals.start.size, int)
-        return Sums(ranges(none, none, 1), np.isnan(intervals.start) | stated)
+        if self.times.size == 1:
+            none = np.zeros(intervals.start.size, int)
+            return Sums(ranges(none, none, 1), np.isnan(intervals.start) | stated)
+        # Models stamp an amount at the end of its step, and a daily total bears its day's date.
+        daily = kind(self.times) == "dates" and self.spacing >= _DAY
+        return over_instants(
+            intervals, self.times[self.order], origin, intervals.total and not daily
+        )
+
+    @property
+    def spacing(self) -> float:
+        """The usual time from one to the next; infinite if there is only one."""
+        gaps = np.diff(self.seconds(self.times[0]))
+        return float(np.median(gaps)) if gaps.size else np.inf
 
     def windows(self, window: Step | None) -> tuple[Step, np.ndarray, np.ndarray]:
         """A unit, where in it each time lies after the first, and how far each reaches."""
@@ -168,43 +178,53 @@ def _placed(
 ) -> tuple[np.ndarray, sparse.csr_array | None, sparse.csr_array | None]:
     """Assign rows to ``axis``. Returns their offsets, weights on ``read``, and analyses served."""
     origin, (unit, at, reach) = axis.times[0], axis.windows(rules.window)
-    offsets = offsets_of(observed, origin, unit)
-    many, resampled = axis.times.size > 1, not np.array_equal(read.times, axis.times)
-    # An operator that resamples forms the statistic itself, and needs no bounds for that.
-    honoured = many and rules.means and (START in observed.rows.coords or not resampled)
-    intervals = intervals_of(observed, source, origin) if honoured else None
-    ours, formed = axis.seconds(origin), np.zeros(offsets.size, bool)
+    offsets, own = (offsets_of(observed, origin, each) for each in (unit, plain_unit(origin)))
+    many, same = axis.times.size > 1, np.array_equal(read.times, axis.times)
+    resampled = not same and read.spacing > 1.01 * axis.spacing
+    ours, formed, intervals = axis.seconds(origin), np.zeros(offsets.size, bool), None
+    if resampled and START in observed.rows.coords:  # the operator forms whichever statistic it is
+        intervals = Intervals.of_rows(observed, origin, total=False)
+        own = np.where(np.isnan(intervals.start), own, (intervals.start + intervals.end) / 2)
+        observed.leave_out(
+            ~axis.sums(intervals, origin, statistic(observed.grid) is not None).covered, UNCOVERED
+        )
+        intervals = intervals._replace(total=statistic(source) == "sum")
+    elif many and rules.means and not resampled:
+        intervals = intervals_of(observed, source, origin)
     if intervals is not None:
         stated = statistic(observed.grid) is not None or resampled or intervals.total
         sums = read.sums(intervals, origin, stated)
         observed.leave_out(~sums.covered, UNCOVERED)
-        formed = sums.formed
-        span = _within(ours, intervals) if resampled else sums.weights
-        formed &= np.diff(span.indptr) > 0
+        span = _within(ours, intervals) if resampled else _onto(sums.weights, read, ours, origin)
+        formed = sums.formed & (np.diff(span.indptr) > 0)
         middle = span.indices[(span.indptr[:-1] + span.indptr[1:] - 1)[formed] // 2]
         offsets[formed] = at[axis.order[middle]]
     distance = assign(observed, offsets, at, reach)
     distance = distance / (2 * reach[observed.slot] if rules.window is None else 1)
-    timing = serves = None
-    if resampled or (rules.exact and many and unit.unit != "month"):
-        own = offsets_of(observed, origin, plain_unit(origin))
-        if resampled:
-            timing, serves = _by_period(own, ours, read.seconds(origin))
-        else:
-            timing = between(ours, own)
-            observed.leave_out((np.diff(timing.indptr) == 0) & ~formed, "outside the prior's times")
-            half = (0.5 + SLACK) * (rules.window is not None)
-            first, end = np.searchsorted(at[axis.order], [offsets - half, offsets + half])
-            serves = ranges(first, end, at.size)
-        distance = np.zeros(offsets.size)
-    if formed.any():
-        rank = np.argsort(axis.order)[observed.slot]
-        nearest = ranges(rank, rank + 1, at.size)
-        timing = either(formed, sums.weights, nearest if timing is None else timing)
-        serves = either(formed, span, nearest if serves is None else serves)
-    if timing is None or serves is None:
+    exact = rules.exact and many
+    if same and not exact and not formed.any():
         return distance, None, None
-    return distance, read.unsorted(timing), axis.unsorted(serves)
+    rank = np.argsort(axis.order)[observed.slot]
+    serves = ranges(rank, rank + 1, at.size)
+    if resampled:
+        timing, serves = _by_period(own, ours, read.seconds(origin))
+    else:
+        timing = between(read.seconds(origin), own if exact else ours[rank])
+    if exact and rules.window is not None and not resampled:
+        half = 0.5 + SLACK
+        serves = ranges(*np.searchsorted(at[axis.order], [offsets - half, offsets + half]), at.size)  # type: ignore[call-arg]
+    whose = "prior" if same else "operator"
+    observed.leave_out((np.diff(timing.indptr) == 0) & ~formed, f"outside the {whose}'s times")
+    if formed.any():
+        timing, serves = either(formed, sums.weights, timing), either(formed, span, serves)
+    return distance * (not (exact or resampled)), read.unsorted(timing), axis.unsorted(serves)
+
+
+def _onto(
+    weights: sparse.csr_array, read: TimeAxis, at: np.ndarray, origin: np.ndarray
+) -> sparse.csr_array:
+    """``weights`` on the increasing times of ``read`` as weights on the increasing ``at``."""
+    return (weights @ between(at, read.seconds(origin))).sorted_indices()
 
 
 def _within(at: np.ndarray, intervals: Intervals) -> sparse.csr_array:
@@ -224,7 +244,10 @@ def _by_period(
         borders = (coarse[:-1] + coarse[1:]) / 2
     theirs, ours = (np.searchsorted(borders, np.nan_to_num(t), "right") for t in (rows, fine))
     serves = ranges(np.searchsorted(ours, theirs), np.searchsorted(ours, theirs + 1), fine.size)
-    return ranges(theirs, theirs + 1, coarse.size), serves
+    longest = 1.11 * np.diff(coarse).max(initial=0) if coarse.size > 1 else np.inf  # months differ
+    starts = coarse[0] <= fine[0]
+    known = (rows < coarse[-1] + longest) & (rows >= coarse[0] - (0 if starts else longest))
+    return ranges(theirs, theirs + known, coarse.size), serves
 
 
 def _series_step(table: list[Observed], origin: np.ndarray, unit: Step) -> tuple[float, float]:
@@ -271,8 +294,7 @@ def _against_one_time(
     comparable = _countable([*dated, np.array([time])])
     for observed in table if comparable and rules.means else []:
         if (intervals := intervals_of(observed, obs[observed.name], time)) is not None:
-            stated = statistic(observed.grid) == statistic(obs[observed.name])
-            observed.leave_out(~np.isnan(intervals.start) & (not stated), UNCOVERED)
+            observed.leave_out(~_held(intervals, observed, obs, TimeAxis.of(prior)), UNCOVERED)
     far = comparable and kind(time) == "dates"
     far = far and any((np.abs(elapsed(times, time)) > 31 * _DAY).any() for times in dated)
     if rules.window is None and (series or far):
@@ -280,6 +302,15 @@ def _against_one_time(
             "The observations are of other times than the prior, and all are used at once. Select "
             "some, pass window= to choose them, times= for an analysis at each, or model= to cycle."
         )
+
+
+def _held(intervals: Intervals, observed: Observed, obs: xr.Dataset, axis: TimeAxis) -> np.ndarray:
+    """Which rows a prior of one time stands for: instants, and the statistic that it is itself."""
+    if statistic(observed.grid) != statistic(obs[observed.name]):
+        return np.isnan(intervals.start)
+    sums = axis.sums(intervals, axis.times[0], stated=True)
+    whole = np.isclose(sums.weights.sum(axis=1), 1, rtol=0.01)  # a part of a total is not the total
+    return sums.covered & (whole | ~sums.formed)
 
 
 def _repeats_places(table: list[Observed], dated: list[np.ndarray]) -> bool:
@@ -308,11 +339,17 @@ def to_times(
     for observed in table:
         offsets, source = offsets_of(observed, origin, unit), obs[observed.name]
         bounded = START in observed.rows.coords and statistic(source) in ("mean", "sum")
+        labelled = np.isin(offsets[~np.isnan(offsets)], at).all()  # as in times=obs.time
         if bounded and (intervals := intervals_of(observed, source, origin)) is not None:
             span = _within(axis.seconds(origin), intervals)
             counts = np.diff(span.indptr)
             observed.leave_out(counts > 1, "its interval holds several of the times")
-            offsets[counts > 0] = at[axis.order[span.indices[span.indptr[:-1][counts > 0]]]]
+            if not labelled:
+                offsets[counts > 0] = at[axis.order[span.indices[span.indptr[:-1][counts > 0]]]]
+                taken = np.isin(np.arange(at.size), span.indices)[np.argsort(axis.order)]
+                assign(observed, offsets, at, reach)
+                beside = (counts == 0) & ~np.isnan(intervals.start) & taken[observed.slot]
+                observed.leave_out(beside, "outside the time window")  # that time has its own mean
         assign(observed, offsets, at, reach)
     return Schedule(axis.times)
 

@@ -74,9 +74,14 @@ def to_steps(
             "to average over. Give it one with xda.Model.from_function(function, dt=...)."
         )
         means = [False] * len(table)
-    if start.origin is None and any(means):
-        starts = [f[START].values for f, mean in zip(fields, means, strict=True) if mean]
-        origin = _distinct([times, *starts])[0]
+    if start.origin is None and step is not None:  # begin where the first mean of many steps does
+        for field in (f for f, mean in zip(fields, means, strict=True) if mean):
+            begins, ends = (step.count(field[side].values.ravel(), origin) for side in (START, END))
+            origin = _distinct(
+                [np.array([origin]), field[START].values.ravel()[ends - begins > 1.5]]
+            )[0]
+    if rules.exact and step is not None and step.unit == "month":
+        warn("obs_time='exact' is ignored: a monthly model takes the observations of each month.")
     start = start._replace(origin=origin)
     if step is None and rules.window is None:
         return _free(table, times, start)
