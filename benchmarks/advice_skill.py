@@ -7,7 +7,7 @@ from collections import Counter
 
 import xda
 
-SEEDS, CYCLES = range(105, 110), 400
+SEEDS, CYCLES = range(115, 120), 400
 
 #: The model, steps between observations, observation error, and settings that work.
 SYSTEMS = {
@@ -22,6 +22,7 @@ FAULTS = {
     "obs_error doubled": ({"obs_error": 2.0}, {"obs_error too large"}),
     "inflation 1.5": ({"inflation": 1.5}, {"spread too large"}),
     "inflation 0.9": ({"inflation": 0.9}, {"diverged", "spread too small"}),
+    "passive variable": ({}, {"unbounded growth"}),
 }
 
 
@@ -34,7 +35,10 @@ def main() -> None:
             first = truth.isel(time=0).da.perturb(members=12, std=error, seed=seed + 200)
             for fault, (change, _) in FAULTS.items():
                 options = sound | change | {"keep": "summary", "seed": seed, "progress": False}
-                verdicts[fault][first.da.enkf(obs, model=model, **options).da.advice().verdict] += 1
+                start = first
+                if fault == "passive variable":  # inflated in each cycle, and never corrected
+                    start = first.assign(leaf=next(iter(first.values())) / 10)
+                verdicts[fault][start.da.enkf(obs, model=model, **options).da.advice().verdict] += 1
         for fault, (_, right) in FAULTS.items():
             hits = sum(verdicts[fault][verdict] for verdict in right)
             print(f"{name:10} {fault:18} {hits} of {len(SEEDS)}  {dict(verdicts[fault])}")
