@@ -185,6 +185,6 @@ def test_messages_name_options_and_pass_on_no_control_codes(run):
 def test_help_lists_every_argument_of_the_library(prior):
     command = [sys.executable, "-m", "xda", "analyse", "--help"]
     said = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    for function in (prior.da.enkf, xda.open_obs):
+    for function in (prior.da.enkf, prior.da.oi, xda.open_obs):
         for name in set(inspect.signature(function).parameters) - {"obs", "path", "operator"}:
             assert f"--{name.replace('_', '-')}" in said

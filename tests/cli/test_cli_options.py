@@ -86,6 +86,7 @@ def test_adaptive_inflation_is_carried_between_calls_on_member_files():
     [
         ("prior.nc obs.nc --std 1", "--std does not apply to an ensemble filter. Add --method"),
         ("state.nc obs.nc", "--method oi"),
+        ("state.nc obs.nc --method oi --rotate", "does not apply to optimal interpolation"),
         ("prior.nc obs.nc --inflation much", "a number, 'adaptive' or a file"),
         ("prior.nc dated.nc --times soon", "--times takes"),
         ("prior.nc obs.nc --static none.nc", "static ensemble none.nc does not exist"),
@@ -94,3 +95,26 @@ def test_adaptive_inflation_is_carried_between_calls_on_member_files():
 def test_mistakes(capsys, line, words):
     assert main(f"analyse {line} -o out.nc --obs-error 0.5".split()) == 1
     assert words in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("line", "options"),
+    [
+        ("--std t=1,s=0.5 --length-scale 200", {"std": {"t": 1, "s": 0.5}, "length_scale": 200}),
+        ("--static static.nc --radius 300", {"static": STATIC, "radius": 300}),
+    ],
+)
+def test_optimal_interpolation(line, options):
+    expected = STATE.da.oi(OBS, obs_error=0.5, **options)
+    xr.testing.assert_allclose(analysed(f"state.nc obs.nc --method oi {line}"), expected)
+
+
+def test_estimated_settings_are_printed(capsys):
+    surface = (
+        STATE[["t"]].isel(depth=0, drop=True).interp(lat=np.arange(13) / 4, lon=np.arange(17) / 4)
+    )
+    surface.to_netcdf("state.nc")
+    truth = surface.da.perturb(5, 1.0, length_scale=80, seed=0).isel(member=0, drop=True)
+    truth.da.observe(error=0.5, seed=1).to_netcdf("obs.nc")
+    std = analysed("state.nc obs.nc --method oi").t_spread.estimated_std
+    assert f"Estimated for t: std {std:.3g}, length_scale" in capsys.readouterr().out

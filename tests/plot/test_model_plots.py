@@ -86,6 +86,13 @@ def test_a_staggered_variable_is_drawn_at_its_own_points():
     state.isel(south_north=0).da.plot.spacetime("U")
 
 
+def test_a_series_keeps_its_place_while_a_nest_moves():
+    state, shift = storm(), xr.Variable("Time", [0.0, 1.0, 9.0])
+    moving = state.assign(T2=state.T2 + shift).assign_coords(XLONG=state.XLONG.variable + shift)
+    (line,) = moving.da.plot.series("T2", at={"lat": 41, "lon": 2}).lines
+    np.testing.assert_array_equal(line.get_ydata(), [282, 282, np.nan])
+
+
 def test_a_cubed_sphere_in_radians_fills_the_map():
     _, lat, values = painted(cube().da.plot.map())
     assert values.size == 720 * 360
@@ -133,3 +140,13 @@ def test_coastlines_come_from_the_disk_or_from_cartopy_itself(cartopy, tmp_path)
         file.line([[(0, 0), (3, 4)]])
         file.record("coast")
     assert coast().length == 5
+
+
+def test_impact_is_drawn_for_each_observed_variable():
+    prior = shelf().da.perturb(4, {"temp": 0.5, "zeta": 0.1}, seed=0)
+    result = prior.da.impact(PROFILE.assign(zeta=0.1), obs_error=0.2, radius=30)
+    axes = result.da.plot.impact().axes
+    for ax, name in zip(axes, ["temp_count", "temp_dfs", "zeta_count", "zeta_dfs"], strict=False):
+        np.testing.assert_allclose(ax.collections[0].get_array().filled(np.nan), result[name])
+    with pytest.raises(ValueError, match="result of impact"):
+        prior.da.plot.impact()

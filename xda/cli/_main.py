@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import os
 import re
 import signal
 import sys
@@ -43,7 +44,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         _complain("error", "interrupted")
         return 130
-    print(_printable("\n".join(lines)))
+    try:
+        print(_printable("\n".join(lines)), flush=True)
+    except BrokenPipeError:  # as after `| head`; Python would try again on leaving
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return 0
 
 
@@ -69,6 +73,7 @@ def _complain(kind: str, message: object) -> None:
             return f"--{name}" if value == "True" else f"--no-{name}"
         if value.startswith("{"):
             value = re.sub(r"[{}' ]", "", value).replace(":", "=")
+            value = re.sub(r"\(([^,]*),([^,]*)\)", r"\1:\2", value).replace("None", "")  # bounds
         return f"--{name} {value}".rstrip()
 
     names = "|".join((*READING, *FILES, *FILTER, *INTERPOLATION))

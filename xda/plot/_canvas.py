@@ -93,6 +93,11 @@ class Canvas:
         x, y = (c.variable.set_dims(self.field.sizes).values for c in (self.x, self.y))
         return x.astype(float), y.astype(float)
 
+    @property
+    def _is_global(self) -> bool:
+        lon, lat = (float(c.max() - c.min()) for c in (self.x, self.y))
+        return lon > 300 and lat > 160
+
     def _on_page(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self.projection is None:
             return x, y
@@ -148,7 +153,7 @@ class Canvas:
             if self.west is not None:
                 ax.set_ylim(*np.clip(ax.get_ylim(), -90, 90))
             return image
-        if np.ptp(lon[np.isfinite(lon)]) > 300 and np.nanmax(lat) - np.nanmin(lat) > 160:
+        if self._is_global:
             ax.set_global()  # type: ignore[attr-defined]
         # Where the model shows its own coast, a coarser one would only contradict it.
         own = self.land is not None or np.isnan(data).mean() > _LAND
@@ -169,9 +174,10 @@ class Canvas:
         """The value of the nearest cell in each pixel of the page, and NaN beyond the cells."""
         lon, lat = self._positions
         known = np.isfinite(lon + lat)
-        axes = [
-            np.linspace(np.nanmin(c), np.nanmax(c), n) for c, n in zip((x, y), _PIXELS, strict=True)
-        ]
+        limits = [(np.nanmin(c), np.nanmax(c)) for c in (x, y)]
+        if self.projection is not None and self._is_global:
+            limits = [self.projection.x_limits, self.projection.y_limits]
+        axes = [np.linspace(*ends, count) for ends, count in zip(limits, _PIXELS, strict=True)]
         east, north = np.meshgrid(*axes)
         if self.projection is not None:
             points = globe.true_positions().transform_points(self.projection, east, north)

@@ -126,10 +126,14 @@ def colour_bar(ax: Axes, image: ScalarMappable, text: str, *drawn: xr.DataArray 
     values = np.concatenate([np.ravel(array) for array in drawn if array is not None])
     low, high = image.get_clim()
     ends = ("neither", "min", "max", "both")[(values < low).any() + 2 * (values > high).any()]
-    if hasattr(ax, "projection"):  # such axes are smaller than their place, and the bar must fit
-        place: dict[str, Any] = {"cax": ax.inset_axes((1.03, 0, 0.035, 1))}
-    else:
+    place: dict[str, Any]
+    if not hasattr(ax, "projection"):
         place = {"ax": ax, "pad": 0.015, "aspect": 14}
+    elif (aspect := ax.get_data_ratio()) > 0.2:  # a projected map is smaller than its place
+        place = {"cax": ax.inset_axes((1.03, 0, 0.035, 1))}
+    else:  # a strip, beside which a bar could not be read
+        below = ax.inset_axes((0.25, -0.07 / aspect, 0.5, 0.02 / aspect))
+        place = {"cax": below, "orientation": "horizontal"}
     ax.figure.colorbar(image, label=text, extend=ends, **place)
 
 

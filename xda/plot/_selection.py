@@ -11,7 +11,7 @@ import xarray as xr
 
 from xda._checks import listed
 from xda.plot._drawing import chosen
-from xda.state._coords import VERTICAL, find, find_member_dim, meaning
+from xda.state._coords import VERTICAL, find, find_member_dim, meaning, time_dim
 from xda.state._diagnostics import without_diagnostics
 from xda.state._fields import Fields
 from xda.state._levels import Levels, bare, varying
@@ -128,15 +128,24 @@ class Selection:
                 f"dimensions {listed(self.mean.dims)}."
             )
         north, east = xr.broadcast(self.mean[lat], self.mean[lon])
-        cells = unit_vectors(north.values, east.values).reshape(-1, 3)
+        time = time_dim(north)  # the positions of a nest that moves have one
+        dims = [dim for dim in north.dims if dim != time]
+        north, east = (c.transpose(..., *dims) for c in (north, east))
+        cells = unit_vectors(north.values, east.values).reshape(north.sizes.get(time, 1), -1, 3)
         target = unit_vectors(*(np.asarray(place[key], float) for key in ("lat", "lon")))
-        flat = np.nanargmin(np.linalg.norm(cells - target, axis=1))
-        gaps = np.linalg.norm(cells - cells[flat], axis=1)
-        half = np.degrees(gaps[gaps > 0].min(initial=0.1)) / 2
-        reach = {lat: half, lon: half / max(np.cos(np.radians(north.values.flat[flat])), 1e-3)}
-        index = dict(zip(north.dims, np.unravel_index(flat, north.shape), strict=True))
-        spread = None if self.spread is None else self.spread.isel(index)
-        return replace(self, mean=self.mean.isel(index), spread=spread, reach=self.reach | reach)
+        distances = np.linalg.norm(cells - target, axis=-1)
+        flat = np.nanargmin(distances, axis=1)
+        gaps = np.linalg.norm(cells[0] - cells[0, flat[0]], axis=1)
+        size = gaps[gaps > 0].min(initial=0.1)
+        half = np.degrees(size) / 2
+        reach = {lat: half, lon: half / max(np.cos(np.radians(north.values.flat[flat[0]])), 1e-3)}
+        along, flat = ([], flat[0]) if time is None else ([time], flat)
+        found = np.unravel_index(flat, [north.sizes[dim] for dim in dims])
+        index = {dim: xr.Variable(along, i) for dim, i in zip(dims, found, strict=True)}
+        covered = time is None or xr.Variable(along, np.nanmin(distances, axis=1) < 2 * size)
+        mean = self.mean.isel(index).where(covered)
+        spread = None if self.spread is None else self.spread.isel(index).where(covered)
+        return replace(self, mean=mean, spread=spread, reach=self.reach | reach)
 
 
 def _asked(ds: xr.Dataset, key: Hashable, units: str | None) -> xr.DataArray:

@@ -12,12 +12,16 @@ from xda.state._coords import find, meaning, time_dim
 from xda.state._devices import to_device
 from xda.state._fields import Fields
 from xda.state._matching import degrees, unit_vectors
+from xda.state.conventions._draft import WET
 
 _DEGREES = {"lat": "degrees_north", "lon": "degrees_east"}
 
 
 def located(cf: xr.Dataset, name: Hashable, member: Hashable | None) -> xr.DataArray:
     """The variable ``name`` of a translated Dataset, in double precision and on the CPU."""
+    mask = cf.variables[name].encoding.get(WET)
+    fetched = to_device(cf[[key for key in (name, mask) if key is not None]], "cpu")
+    cf = cf.assign({key: fetched.variables[key] for key in fetched.data_vars})
     source = cf[name]
     own = {meant: find(source, meant) for meant in _DEGREES}
     others = [
@@ -26,7 +30,7 @@ def located(cf: xr.Dataset, name: Hashable, member: Hashable | None) -> xr.DataA
         if member in coord.dims
         or (own.get(str(meaning(key, coord.attrs)), key) != key and key not in source.dims)
     ]
-    field = to_device(source.drop_vars(others).to_dataset(), "cpu")[name].astype(float)
+    field = source.drop_vars(others).astype(float)
     for meant, key in own.items():
         if key in field.coords and str(field[key].attrs.get("units")).startswith("rad"):
             attrs = field[key].attrs | {"units": _DEGREES[meant]}

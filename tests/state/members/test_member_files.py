@@ -321,6 +321,11 @@ def test_the_command_goes_from_members_to_members(capsys, prior):
     assert "Pass --overwrite" in capsys.readouterr().err
     assert main([*line[:1], "mem8/restart.nc", "mem9/restart.nc", "obs.nc", "-o", "x"]) == 1
     assert "pattern in quotes" in capsys.readouterr().err
+    (OBS + 45).to_netcdf("obs.nc")  # takes the packed variable out of its range
+    line += ["--inflation", "3"]
+    assert main([*line, "--overwrite"]) == 1
+    assert "--bounds s=2.233:67.766" in capsys.readouterr().err
+    assert main([*line, "--overwrite", "--bounds", "s=2.233:67.766"]) == 0
 
 
 def test_the_command_keeps_the_form_of_an_ensemble_in_one_file():

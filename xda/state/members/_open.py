@@ -167,6 +167,7 @@ def _chunk_sizes(variable: xr.Variable, members: int, given: Mapping[str, int]) 
     if given:
         own = [dim for dim in given if dim in variable.dims]
         return {dim: integer(given[dim], f"chunks[{dim!r}]") for dim in own}
+    # Whole rows are contiguous in the file, but a mesh has its levels before or after its cells.
     dim = max(variable.dims[-2:], key=lambda d: (variable.sizes[d] > 200, d != variable.dims[-1]))
     pieces = math.ceil(members * variable.nbytes / _CHUNK) or 1
     return {dim: math.ceil(variable.sizes[dim] / pieces)}
