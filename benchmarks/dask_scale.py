@@ -168,9 +168,8 @@ def variables(count=30):
     grid = {"depth": np.arange(77.0), "lat": np.arange(-89.0, 90, 2), "lon": np.arange(0.0, 360, 2)}
     at = {name: ("obs", rng.uniform(min(v), max(v), 300)) for name, v in grid.items()}
     names, dims = [f"v{i}" for i in range(count)], ("member", *grid)
-    draw = partial(
-        dask.array.random.default_rng(0).random, (40, 77, 90, 180), "f4", (-1, -1, 45, 45)
-    )
+    random = dask.array.random.default_rng(0).random
+    draw = partial(random, (40, 77, 90, 180), "f4", chunks=(-1, -1, 45, 45))
     prior = xr.Dataset({name: (dims, draw()) for name in names}, grid)
     obs = xr.Dataset({name: ("obs", rng.random(300)) for name in names}, at)
     with workers(2, "2GB") as client:

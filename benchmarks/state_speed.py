@@ -19,6 +19,16 @@ from _release import environment, release
 import xda
 
 METHODS = ["etkf", "denkf", "stochastic"]
+#: Places, observations within reach of each (on average), members, and values at each place.
+SIZES = {
+    "deep": (4050, 61, 40, 100),
+    "variables": (4050, 307, 40, 20),
+    "on Dask": (4050, 307, 40, 20),
+    "5,000 in reach": (1800, 5000, 40, 1),
+    "200 members": (1800, 307, 200, 1),
+    "vertical radius": (36000, 71, 40, 5),
+    "thin": (16200, 61, 40, 1),
+}
 
 
 def case(step, count, members=40, levels=0, variables=1, deep_obs=False):
@@ -138,21 +148,31 @@ def machine():
     return 2 / product, 2e-9 * x.nbytes / copy
 
 
+def report(name, own, base, theirs, two, rates):
+    """One line. Shares count only Gram matrices, applying weights, and a copy of the state."""
+    line = f"{name:22}{own:7.3f} s {theirs / own:5.2f} x {base:8} two cores x{own / two:.2f}"
+    if (kind := name.split(":")[0]) in SIZES:
+        sites, p, k, values = SIZES[kind]
+        work, moved = sites * k * k * (p + 2 * values) / 1e9, 16 * sites * k * values / 1e9
+        line += f"  {work / own / rates[0]:4.0%} of dgemm, {moved / own / rates[1]:3.0%} of copy"
+    print(line, flush=True)
+
+
 def main(parts):
-    print("dgemm {:.0f} GFLOP/s, copy {:.0f} GB/s".format(*in_process(__file__, "--machine")))
-    line = "{:24}{:7.3f} s  {:5.2f} times as fast as {:10} two cores x{:.2f}"
+    rates = in_process(__file__, "--machine")
+    print("dgemm {:.0f} GFLOP/s, copy {:.0f} GB/s".format(*rates))
     if "numpy" in parts:
         one, two = (in_process(__file__, "--one", "numpy", n, threads=n) for n in (1, 2))
         for name, own in one.items():
             base = next(n for n in one if n.split(":")[0] == name.split(":")[0])
-            print(line.format(name, own, one[base] / own, base.split(": ")[1], own / two[name]))
+            report(name, own, base.split(": ")[1], one[base], two[name], rates)
     if "release" in parts:
         with release() as folder, tempfile.TemporaryDirectory() as cache:
             with environment(PYTHONPATH=folder, NUMBA_CACHE_DIR=f"{cache}/old"):
                 compiling, old = (in_process(__file__, "--one", n, 1) for n in ("first", "release"))
             one, two = (in_process(__file__, "--one", "release", n, threads=n) for n in (1, 2))
             for name, own in one.items():
-                print(line.format(name, own, old[name] / own, "release", own / two[name]))
+                report(name, own, "release", old[name], two[name], rates)
             for name in ("first", "first deep"):
                 with environment(NUMBA_CACHE_DIR=f"{cache}/{name}"):
                     own = in_process(__file__, "--one", name, 1)
