@@ -114,7 +114,7 @@ def skill(ds, scale):
         print(name, "upper, lower, neighbours' difference, largest:", np.round(sizes, 2))
 
 
-def cycled(ds, scale, members=16, cycles=20, every=3, points=250, error=0.2):
+def cycled(ds, scale, members=16, cycles=24, every=2, points=1000, error=0.2):
     """Random points of both layers are observed, and the first members are unrelated states."""
     rng = np.random.default_rng(0)
     truth = ds.isel(time=TRAINED + 100 + every * np.arange(cycles))
@@ -122,7 +122,7 @@ def cycled(ds, scale, members=16, cycles=20, every=3, points=250, error=0.2):
     obs = truth.da.observe(at, error=error, seed=1)
     first = ds.isel(time=np.linspace(0, TRAINED - 1, members).astype(int))
     first = first.rename(time="member").drop_vars("member")
-    options = {"radius": 6, "inflation": 1.05, "keep": "summary", "seed": 2, "progress": False}
+    options = {"radius": 3, "inflation": 1.05, "keep": "summary", "seed": 2, "progress": False}
     with physical(scale) as (pyqg, _):
         persistence = xda.Model.from_function(lambda ds, dt: ds, dt=1.0)
         for name, model in {
