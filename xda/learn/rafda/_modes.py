@@ -39,7 +39,8 @@ class Modes:
         if lost > 0.05:
             warn(
                 f"The model keeps {count} of the {found} patterns that stand above the noise, and "
-                f"leaves out {lost:.0%} of their variance. Fit a smaller region or a longer record."
+                f"leaves out {lost:.0%} of their variance. Fit a smaller region or a longer "
+                "record, or on a grid pass local=."
             )
         # Features should see each variable at its natural size, whatever its error.
         standard = sigma[:count, None] * vt[:count] * record.error / record.scale
