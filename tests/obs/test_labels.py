@@ -106,3 +106,10 @@ def test_standard_names_match_only_one_to_one():
     assert ds.da.departures(obs.assign(so=obs.PSAL)).sizes["obs"] == 1
     with pytest.warns(UserWarning, match="'PSAL' has the standard name .* is not used"):
         ds.da.enkf(obs.assign(t=("obs", [1.0])), obs_error={"t": 1})
+
+
+def test_what_tells_two_reports_apart_keeps_both():
+    obs = observed("t", [1, 1, 1], lat=0.0, lon=0.0, depth=0.0).assign(number=("obs", [1, 2, 3]))
+    assert prior().da.departures(obs).used.values.tolist() == [True, False, False]
+    obs["wavelength"] = "obs", [440.0, 550, 550]
+    assert prior().da.departures(obs).used.values.tolist() == [True, True, False]

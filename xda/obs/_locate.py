@@ -299,6 +299,10 @@ class Locator:
                 f"The state's {first.name!r} and {second.name!r} are all NaN. Fill them."
             )
         order = order[np.append(True, np.diff(nodes[order], axis=0).any(axis=1))]
+        if order.size == 1 < len(nodes) and len(dims) > 1:
+            warn(
+                f"The state's {first.name!r} and {second.name!r} are the same in every cell. Fill them."
+            )
         cells, weights = on_mesh(nodes[order], points, spacing[order])
         index = np.unravel_index(order[cells], tuple(sizes.values()))
         return Stencil(sum(i * self._strides[d] for i, d in zip(index, dims, strict=True)), weights)  # type: ignore[arg-type]

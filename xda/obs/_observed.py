@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeAlias
@@ -222,7 +222,7 @@ def _observed(
         observed.error = to_state(picked(given).astype(float), units, difference=True)
     if need_error:
         _check_error(name, observed.error[observed.reason == 0], given is not None)
-    observed.leave_out(_repeats(observed), "duplicate")
+    observed.leave_out(_repeats(observed, map(picked, _particulars(obs, name, state))), "duplicate")
     return observed
 
 
@@ -296,8 +296,20 @@ def _check_error(name: Hashable, error: np.ndarray, given: bool) -> None:
         )
 
 
-def _repeats(observed: Observed) -> np.ndarray:
-    """Reports from the field that repeat an earlier one in every coordinate and in value."""
+def _particulars(obs: xr.Dataset, name: Hashable, state: xr.Dataset) -> Iterator[xr.Variable]:
+    """What else is said of each value of ``name``, such as a wavelength, but no running number."""
+    for other in obs.data_vars:
+        variable = obs.variables[other]
+        described = str(other).endswith(("_error", "_status")) or "standard_name" in variable.attrs
+        if other == name or other in state.data_vars or described:
+            continue
+        counts = variable.dtype.kind in "iu" and (np.diff(variable.values.ravel()) > 0).all()
+        if variable.ndim and set(variable.dims) <= set(obs[name].dims) and not counts:
+            yield variable
+
+
+def _repeats(observed: Observed, particulars: Iterable[np.ndarray]) -> np.ndarray:
+    """Reports from the field that repeat an earlier one in every particular and in value."""
     rows, repeated = observed.rows, np.zeros(observed.value.size, dtype=bool)
     if find(rows, "lat") is None or find(rows, "lon") is None:
         return repeated
@@ -314,5 +326,6 @@ def _repeats(observed: Observed) -> np.ndarray:
         telling = coord.dtype.kind in "OUSM" or name in ("time_start", "time_end")
         if coord.ndim and (telling or meaning(name, coord.attrs)):
             columns.append(coord.values[suspects])
+    columns += [values[suspects] for values in particulars] if suspects.size else []
     repeated[suspects] = pd.DataFrame(dict(enumerate(columns))).duplicated().to_numpy()
     return repeated

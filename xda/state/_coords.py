@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable, Mapping
+from functools import lru_cache
 
 import xarray as xr
 
@@ -24,14 +25,19 @@ _NAMES = {
     r"(_?(deg(rees)?|dd|e|rho|psi|[tuvcm0]|cell))?|glam[tuvf]",
     "time": r"(valid_|obs_|ocean_|date_?|x)?time(_counter|_centered|_obs|_utc|stamp)?|date|juld",
 }
+_TELLING = ("standard_name", "units", "positive", "axis")
 _STANDARD_NAMES = {"latitude": "lat", "longitude": "lon", "time": "time", **STANDARD_KINDS}
 
 
 def meaning(name: Hashable, attrs: Attrs | None = None) -> str | None:
     """What a coordinate is: ``lat``, ``lon``, ``time``, one of ``VERTICAL``, or None."""
-    attrs = attrs or {}
-    standard_name = str(attrs.get("standard_name", ""))
-    units = str(attrs.get("units", "")).lower()
+    return _meaning(name, *(str((attrs or {}).get(key, "")) for key in _TELLING))
+
+
+@lru_cache(maxsize=4096)  # a small analysis asks over a hundred times
+def _meaning(name: Hashable, *values: str) -> str | None:
+    attrs = dict(zip(_TELLING, values, strict=True))
+    standard_name, units = attrs["standard_name"], attrs["units"].lower()
     if standard_name in _STANDARD_NAMES:
         return _STANDARD_NAMES[standard_name]
     if standard_name in ("grid_latitude", "grid_longitude"):  # of a rotated pole

@@ -47,13 +47,17 @@ def by_size(
     sizes: Mapping[Hashable, int],
     extrapolate: bool = False,
 ) -> xr.Variable | None:
-    """``variable`` with ``dims`` moved to their partners in ``sizes``, if each is one off."""
-    for dim in dims:
-        to = partner(dim, sizes)
-        if to is None or abs(sizes[to] - variable.sizes[dim]) != 1:
-            return None
-        variable = shifted(variable, dim, to, sizes[to], extrapolate)
-    return variable
+    """``variable`` with ``dims`` moved to their partners in ``sizes``, if the sizes tell how."""
+    partners = {dim: partner(dim, sizes) for dim in dims}
+    if None in partners.values():
+        return None
+    gaps = {dim: abs(sizes[to] - variable.sizes[dim]) for dim, to in partners.items()}
+    if max(gaps.values(), default=1) != 1:
+        return None
+    for dim, to in partners.items():
+        if gaps[dim]:
+            variable = shifted(variable, dim, to, sizes[to], extrapolate)
+    return xr.Variable([partners.get(dim, dim) for dim in variable.dims], variable.data)
 
 
 def _vectors(ds: xr.Dataset, dims: Collection[Hashable]) -> xr.Variable | None:

@@ -69,6 +69,17 @@ def test_currents_are_turned_to_east_and_north(dropped):
     assert_allclose(means(roms().drop_vars(dropped), obs), [0.5, 0], atol=1e-4)
 
 
+@pytest.mark.parametrize("columns", [10, 9])
+def test_staggered_positions_that_are_all_zero_are_rebuilt(columns):
+    ds = roms().isel(xi_rho=slice(columns), xi_v=slice(columns))  # a subset has as many of each
+    zeros = {name: ds[name].variable * 0 for name in ("lat_u", "lon_u", "lat_v", "lon_v")}
+    obs = observed("u", [0.0], named("eastward_sea_water_velocity"), depth=(50.0, "m"), **AT)
+    assert_allclose(means(ds.assign_coords(zeros), obs), 0.5)
+    ds["u"] = ds.u * 0 + ds.lon_u
+    obs.u.attrs = {}
+    assert_allclose(means(ds.assign_coords(zeros), obs), AT["lon"])
+
+
 def test_croco_keeps_its_settings_in_attributes():
     ds = roms(transform=2)
     attrs = {"VertCoordType": "NEW", "hc": 20.0, "Cs_r": ds.Cs_r.values}

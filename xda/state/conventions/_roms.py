@@ -7,6 +7,9 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
+from xda.state._matching import unit_vectors
+from xda.state._positions import from_vectors
+from xda.state._staggering import partner, shifted
 from xda.state.conventions._draft import ANGLE, WET, Draft
 
 _DIMS = {"s_rho", "s_w", "xi_rho", "eta_rho", "xi_u", "eta_v"}
@@ -40,6 +43,8 @@ def translate(draft: Draft) -> None:
     draft.settings("xi_", "eta_")
     draft.constants(_GRID)
     draft.constants("h|hraw", "terrain")
+    for point in ("u", "v", "psi"):
+        _positions(draft, point)
     masks = [n for n in ("mask_rho", "mask_u", "mask_v", "mask_psi") if n in draft]
     for name in draft.fields():
         fitting = [mask for mask in masks if draft.dims(mask) <= draft.dims(name)]
@@ -48,6 +53,28 @@ def translate(draft: Draft) -> None:
     for dim, point in (("s_rho", "r"), ("s_w", "w")):
         if dim in draft.sizes:
             _levels(draft, dim, point)
+
+
+def _positions(draft: Draft, point: str) -> None:
+    """Some files hold only zeros for a staggered grid. Its point i lies after rho point i."""
+    names = [f"{axis}_{grid}" for grid in (point, "rho") for axis in ("lat", "lon")]
+    if not all(name in draft and len(draft.dims(name)) == 2 for name in names):
+        return
+    own = draft.once(names[0])
+    if any(np.ptp(draft.once(name).values) != 0 for name in names[:2]):
+        return
+    lat, lon = (draft.once(name) for name in names[2:])
+    vectors = xr.Variable([*lat.dims, "_xyz"], unit_vectors(lat.values, lon.values))
+    for dim in lat.dims:
+        if (to := partner(dim, own.dims)) is None or not 0 <= lat.sizes[dim] - own.sizes[to] <= 1:
+            return
+        if point in ("psi", "u" if str(dim).startswith("xi") else "v"):
+            vectors = shifted(vectors, dim, dim, lat.sizes[dim] + 1, extrapolate=True)
+            vectors = vectors.isel({dim: slice(1, 1 + own.sizes[to])})
+    dims = [partner(dim, own.dims) for dim in lat.dims]
+    if vectors.shape[:2] == tuple(own.sizes[dim] for dim in dims):
+        for name, values in zip(names, from_vectors(vectors.values), strict=False):
+            draft.put(name, xr.Variable(dims, values, draft[name].attrs), coord=True)
 
 
 def _setting(draft: Draft, *names: str) -> Hashable:
