@@ -300,9 +300,7 @@ class Locator:
             )
         order = order[np.append(True, np.diff(nodes[order], axis=0).any(axis=1))]
         if order.size == 1 < len(nodes) and len(dims) > 1:
-            warn(
-                f"The state's {first.name!r} and {second.name!r} are the same in every cell. Fill them."
-            )
+            warn(f"The state's {first.name!r} and {second.name!r} never change. Fill them in.")
         cells, weights = on_mesh(nodes[order], points, spacing[order])
         index = np.unravel_index(order[cells], tuple(sizes.values()))
         return Stencil(sum(i * self._strides[d] for i, d in zip(index, dims, strict=True)), weights)  # type: ignore[arg-type]

@@ -57,7 +57,7 @@ def apply_operator(operator: UserOperator, state: Fields) -> Fields:
     seen = Fields.of(_beside(fields, state), member, field_names(promote(fields), member))
     for name in seen.names:
         variable, own = seen.grid.variables[name], state.ds.variables.get(name)
-        if own is None or own._data is not fields.variables[name]._data:
+        if own is None or own.data is not fields.variables[name].data:
             variable.encoding[PREDICTED] = True
             variable.encoding[NEW_DIMS] = set(variable.dims) - set(state.ds.dims)
             surface = at_the_surface(name, variable) or (

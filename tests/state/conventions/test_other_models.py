@@ -354,6 +354,12 @@ def test_a_forecast_is_analysed_at_its_valid_times(layout):
         xr.testing.assert_equal(ds.da.enkf(obs, obs_error=1), analysis)
 
 
+def test_leads_in_months_follow_the_calendar():
+    coords = {"init": START, "lead": ("lead", [0, 1, 2], {"units": "months"})}
+    ds = xr.Dataset({"t": ("lead", [1.0, 2, 3])}, coords)
+    assert_allclose(means(ds, observed("t", [0.0], time=np.datetime64("2020-02-29", "ns"))), 2)
+
+
 def test_tidy_data_is_not_touched_and_no_field_is_read():
     tidy = xr.Dataset({"q": (list(GRID), WET)}, GRID)
     assert to_cf(tidy) is tidy

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Collection, Hashable
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xda.state._time import Step
 from xda.state.conventions._draft import Draft
 
 _STARTS = ("init", "init_time", "forecast_reference_time", "reftime", "time")
 _LEADS = ("lead", "step", "lead_time", "leadtime", "forecast_period", "prediction_timedelta")
 _LEAD_UNITS = {"seconds": "s", "minutes": "min", "hours": "h", "days": "D", "weeks": "W"}
+_MONTHS = {"months": 1.0, "seasons": 3.0, "years": 12.0}
 
 
 def translate(draft: Draft) -> None:
@@ -23,10 +26,11 @@ def translate(draft: Draft) -> None:
         return
     if "valid_time" not in draft:
         # Beside a lead, a plain "time" may well be the valid one already.
-        is_start = draft[start].attrs.get("standard_name") == "forecast_reference_time"
-        if (start == "time" and not is_start and lead not in draft.sizes) or (
-            valid := _valid(draft[start].to_base_variable(), draft[lead].to_base_variable())
-        ) is None:
+        stated = draft[start].attrs.get("standard_name")
+        grib = lead in ("step", "prediction_timedelta") and lead in draft.sizes and stated != "time"
+        if start == "time" and stated != "forecast_reference_time" and not grib:
+            return
+        if (valid := _valid(*(draft[n].to_base_variable() for n in (start, lead)))) is None:
             return
         draft.put("valid_time", valid, coord=True)
     draft.put("valid_time", draft.own("valid_time"), coord=True)
@@ -36,6 +40,11 @@ def translate(draft: Draft) -> None:
 
 def _valid(start: xr.Variable, lead: xr.Variable) -> xr.Variable | None:
     units = str(lead.attrs.get("units"))
+    if lead.dtype.kind in "iuf" and units in _MONTHS and set(start.dims).isdisjoint(lead.dims):
+        dates = [
+            Step(_MONTHS[units], "month").times(each, lead.values) for each in start.values.flat
+        ]
+        return xr.Variable(start.dims + lead.dims, np.reshape(dates, start.shape + lead.shape))
     if lead.dtype.kind in "iuf" and units in _LEAD_UNITS:
         spans = pd.to_timedelta(lead.values.ravel(), _LEAD_UNITS[units])  # type: ignore[call-overload]
         lead = xr.Variable(lead.dims, spans.values.reshape(lead.shape))
