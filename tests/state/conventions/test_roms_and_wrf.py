@@ -4,6 +4,7 @@ import gsw
 import numpy as np
 import pytest
 import xarray as xr
+from cupy_stand_in import installed
 from model_output import START, TURN, air_temperature, observed, roms, roms_heights, wrf
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -283,3 +284,13 @@ def test_cycling_with_a_moving_surface_equals_one_analysis_after_another(model, 
         last = run[name].isel({time: -1}).variable
         assert abs(last - state[name].variable).max() < 1e-8
     assert run.da.departures(obs).used.all()
+
+
+@pytest.mark.parametrize("model", ["roms", "wrf"])
+def test_a_device_gives_the_same(model):
+    prior, truth, profile, vertical = twin(model)
+    profile, options = measured(truth, profile), {"obs_error": 0.1, "radius": vertical}
+    expected = prior.da.enkf(profile, **options)
+    with installed():
+        analysis = prior.da.to_device("gpu").da.enkf(profile, **options).da.to_device("cpu")
+    xr.testing.assert_allclose(analysis, expected, atol=1e-6)
