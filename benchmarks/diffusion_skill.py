@@ -1,5 +1,7 @@
 """The diffusion basis and forecast against exact solutions."""
 
+import warnings
+
 import numpy as np
 import xarray as xr
 from _common import summary
@@ -7,6 +9,8 @@ from scipy.signal import lfilter
 from scipy.stats import norm
 
 import xda  # noqa: F401
+
+warnings.filterwarnings("ignore", "The fitted model forecasts")  # sorted quantiles are no series
 
 SEEDS, DT, STEPS = range(5), 0.1, 30
 

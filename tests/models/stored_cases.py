@@ -45,6 +45,10 @@ FITS = {
     "linear": lambda ds: ds.da.fit_linear(eofs=2, inputs="rain", seed=0),
     "diffusion": lambda ds: ds[["u"]].da.fit_diffusion(modes=6, seed=0),
     "hybrid": _hybrid,
+    "rafda": lambda ds: ds.rfm.rafda(obs_error=0.1, width=6, inputs="rain", seed=0),
+    "closure": lambda ds: ds.head(time=100).rfm.fit_closure(
+        leaky, obs_error=0.1, width=3, inputs="rain", seed=0
+    ),
 }
 
 

@@ -15,7 +15,7 @@ BASELINES = {
     "persistence": "damped persistence",
     "autoregression": "an autoregression",
 }
-EXACT = 1e-5  # relative variance of a step's error, below which a record is smooth and noise-free
+_SMOOTH = 0.01  # error of the autoregression in one step, below which a record is a simulation
 _VALID_ERROR = 0.5  # standard deviations
 _SKILFUL = 0.9  # of climatology's error, below which a forecast has skill
 _MARGIN = 1.15  # of a baseline's error, beyond which a model has lost to it
@@ -109,9 +109,10 @@ def _winner(squares: np.ndarray, errors: np.ndarray) -> str:
     """The simplest baseline that is better over the contested leads, in most blocks of starts."""
     if squares.shape[2] < _BLOCKS or not errors.size:
         return ""
+    smooth = errors[-1, 0] < _SMOOTH**2
     leads, errors = _contested(errors), errors + _SLIGHT**2
     for row, name in enumerate(BASELINES, start=1):
-        if name == "autoregression" and errors[row, 0] < EXACT:
+        if name == "autoregression" and smooth:
             continue  # it extrapolates digits that only a simulation has
         ratio = np.exp(np.mean(np.log(errors[0, :leads] / errors[row, :leads])) / 2)
         excess = ((squares[0] - squares[row]) / (errors[0] + errors[row])[:, None])[:leads]

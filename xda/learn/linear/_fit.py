@@ -15,7 +15,7 @@ from xda.backend._arrays import to_host
 from xda.learn._noise import Noise
 from xda.learn._study import Study
 from xda.learn._training_record import TrainingRecord
-from xda.learn._verdict import EXACT, Verdict
+from xda.learn._verdict import Verdict
 from xda.learn.linear._components import Components
 from xda.learn.linear._iteration import Learner, Stage
 from xda.learn.linear._model import LinearModel, check_single, spread_out
@@ -27,6 +27,7 @@ _FIELD, _EOFS = 30, 20  # values from which a state counts as a field, and its d
 _NOISY = 1e-5  # relative error variance from which independent draws bias the fit
 _FEWEST_STEPS = 30  # for a regression on lags
 _CLEARLY = 0.02  # share of a step's squared error that latent variables must save over lags
+_EXACT = 1e-5  # relative variance of a step's error, below which a record is smooth and noise-free
 _HELD_OUT = 0.2
 _VALUES = 2**24  # from which the noise outside the EOFs is learned
 
@@ -72,7 +73,7 @@ class _Fit:
             return latent
         plain = lagged(steps, best_lags(steps, np.ones(self.basis.size) * self.basis.amplitude**2))
         ours, theirs = (np.mean(c.residuals**2, axis=0) + 1e-12 for c in (plain, latent))
-        if ours.max() < EXACT and not steps.drivers.inputs.size:
+        if ours.max() < _EXACT and not steps.drivers.inputs.size:
             return latent  # lags would live on digits that an observation is not trusted with
         return plain if stage is first or np.log(ours / theirs).mean() < _CLEARLY else latent
 
