@@ -14,7 +14,7 @@ import xda
 MODEL = xda.Lorenz96()
 
 
-def twin(seed, cycles=2000, spinup=200, **settings):
+def twin(seed, cycles=600, spinup=100, **settings):
     """The mean over time of the analysis RMSE."""
     rng = np.random.default_rng(seed)
     truth = MODEL.simulate(cycles, seed=rng)
