@@ -389,3 +389,10 @@ def test_a_saved_result_reads_back_the_same(tmp_path, writer):
     obs = xda.open_obs(argo(tmp_path / "a.nc"))
     getattr(obs, writer)(tmp_path / "saved")
     xr.testing.assert_equal(xda.open_obs(tmp_path / "saved"), obs)
+
+
+def test_dates_before_the_calendar_reform_keep_their_names(tmp_path):
+    time = [0.5, 14.0, 365.0, 366.0], {"units": "days since 0049-12-18", "calendar": "standard"}
+    found = xda.open_obs(points(tmp_path / "a.nc", t=([1.0, 2, 3, 4],), time=time)).time.values
+    expected = ["0049-12-18T12", "0050-01-01T00", "0050-12-18T00", "0050-12-19T00"]
+    assert np.datetime_as_string(found, "h").tolist() == expected

@@ -16,6 +16,7 @@ from xda.state._units import convert
 
 Place = Callable[[int], str]  # says where in the file an entry is
 
+_REFORM = np.datetime64("1582-10-15")  # before it, the standard calendar is the Julian
 _REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 _NO_TIME = np.iinfo(np.int64).min  # NaT
 _NANOSECOND_YEARS = (np.datetime64("1678", "us"), np.datetime64("2262", "us"))
@@ -135,7 +136,21 @@ def _decode(values: np.ndarray, seconds: float, origin: str, calendar: str) -> n
         return dates[codes].reshape(values.shape)
     epoch = int(cftime.date2num(datetime.datetime(1970, 1, 1), f"micro{origin}", calendar))
     micro = _microseconds(values.ravel(), seconds, epoch)
-    return in_nanoseconds(micro.view("datetime64[us]")).reshape(values.shape)
+    dates = micro.view("datetime64[us]")
+    if calendar != "proleptic_gregorian" and (early := dates < _REFORM).any():
+        dates[early] = _as_written(micro[early] + epoch, f"micro{origin}", calendar)
+    return in_nanoseconds(dates).reshape(values.shape)
+
+
+def _as_written(counts: np.ndarray, units: str, calendar: str) -> np.ndarray:
+    """Julian dates as NumPy's of the same name, which is how they are matched with a state's."""
+    distinct, codes = np.unique(counts, return_inverse=True)
+    dates = [
+        np.datetime64(f"{date.year:04d}-{date.month:02d}-01", "us")
+        + np.timedelta64(date - date.replace(day=1, hour=0, minute=0, second=0, microsecond=0))
+        for date in cftime.num2date(distinct, units, calendar)
+    ]
+    return np.array(dates)[codes]
 
 
 def _microseconds(values: np.ndarray, seconds: float, zero: int) -> np.ndarray:
