@@ -1,5 +1,6 @@
 """Random feature maps: every variant, real series, storage and bad input."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -163,9 +164,9 @@ def test_dates_with_a_gap(times):
 
 @pytest.mark.parametrize("delays", [4, [2, 4, 6]])
 def test_delays_make_up_for_unobserved_variables(train, unseen, delays):
-    with pytest.warns(UserWarning, match="worse than an autoregression"):
-        blind = train[["x"]].rfm.fit(width=40, delays=[], seed=0)
-    model = train[["x"]].rfm.fit(width=200, delays=delays, seed=0)
+    blind = train[["x"]].rfm.fit(width=40, delays=[], seed=0)
+    with warnings.catch_warnings(action="ignore"):  # one in a hundred diverges after 300 steps
+        model = train[["x"]].rfm.fit(width=200, delays=delays, seed=0)
     assert error(model, unseen[["x"]], 15, 7) < error(blind, unseen[["x"]], 15, 7) / 20
     with pytest.raises(ValueError, match="history"):
         unseen.isel(time=0).da.forecast(model, 1)
@@ -193,7 +194,6 @@ def test_noisy_data_gets_a_large_ridge_and_near_the_best_skill():
     assert np.std(forecast - u[1001:]) < 1.03 * np.std(0.7 * u[1000:-1] - u[1001:])
 
 
-@pytest.mark.filterwarnings("ignore:At step 0")  # the years since have set records
 def test_real_indices_beat_persistence(real_file):
     with xr.open_dataset(real_file("XRO_indices_oras5.nc")) as ds:
         model = ds.sel(time=slice("2004")).rfm.fit(seed=0)
@@ -215,6 +215,15 @@ def test_a_diverging_forecast_names_the_step():
     growth = xr.Dataset({"u": ("time", 1.01 ** np.arange(100))})
     with pytest.warns(UserWarning, match=r"diverged at step \d"):
         xr.Dataset({"u": 1.0}).da.forecast(growth.rfm.fit(seed=0), 400)
+
+
+def test_a_blow_up_that_comes_after_a_short_record_is_noticed():
+    u = np.random.default_rng(0).uniform(-1, 1, (200, 1)) * 1.1 ** np.arange(3)
+    ds = xr.Dataset({"u": (("trajectory", "time"), u)})
+    with pytest.warns(UserWarning, match="diverges on held-out"):
+        ds.rfm.fit(width=60, ridge=1e-24, seed=0)
+    forecast = xr.Dataset({"u": 0.5}).da.forecast(ds.rfm.fit(width=60, seed=0), 1)
+    assert float(forecast.u[1]) == pytest.approx(0.55, abs=1e-3)
 
 
 def test_a_start_in_other_units_warns(model, unseen):

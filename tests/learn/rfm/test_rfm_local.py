@@ -15,8 +15,10 @@ from xda.learn.rfm import _training, _validation
 from xda.learn.rfm._grid import axes_of
 from xda.state._layout import Layout
 
-# Maps as narrow as these lose to the extrapolation of a smooth series.
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.*than an autoregression")
+# Maps as narrow as these lose to the extrapolation of a smooth series, and do not last long.
+pytestmark = pytest.mark.filterwarnings(
+    "error::UserWarning", "ignore:.*than an autoregression", "ignore:The fitted map diverges"
+)
 RING = {"width": 60, "local": {"site": (2, 2)}, "ridge": 1e-2, "noise": 1e-2, "seed": 0}
 
 

@@ -191,7 +191,6 @@ def test_a_filter_with_lags_matches_the_kalman_filter(oscillation):
     assert float((run.u - truth.u).std()) == pytest.approx(covariance[0, 0] ** 0.5, rel=0.12)
 
 
-@pytest.mark.filterwarnings("ignore:The fitted model")
 @pytest.mark.parametrize("times", [11, 14, 30, 60])
 def test_short_records_with_a_constant(times):
     ds = series(u=autoregression([0.5], times), c=np.full(times, 0.1))

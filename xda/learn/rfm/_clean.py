@@ -63,7 +63,8 @@ class CleanSearch:
         trial = layer.trial(best.ridge)
         score = best.score if depth == 1 else self._trial.score(trial)
         final, horizon = layer.final(best.ridge), int(score.leads[-1])
-        return Fitted(final, trial, best.ridge, layer.noise, horizon, score.bounded)
+        bounded = score.bounded and self._trial.survives(final)
+        return Fitted(final, trial, best.ridge, layer.noise, horizon, bounded)
 
     def _search(self) -> _Choice:
         """The best first unit. Noise is raised only while stability costs accuracy."""

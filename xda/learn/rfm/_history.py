@@ -12,6 +12,9 @@ from xda.learn.linear._regression import Steps, best_lags
 from xda.learn.rfm._damped import sample
 from xda.learn.rfm._layers import Training
 
+#: In standard deviations. Lags that are trusted beyond it extrapolate a smooth series with weights
+#: so large that an estimated or analysed history would upset them.
+PRECISION = 1e-3
 _LARGEST = 64  # values in a state that may have lags
 _STEPS = 10_000  # that choose them
 
@@ -48,7 +51,7 @@ def completed(window: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     patterns, which = np.unique(missing, axis=0, return_inverse=True)
     for index, gaps in enumerate(patterns):
         rows, known = which.ravel() == index, ~gaps
-        among = covariance[np.ix_(known, known)] + 1e-9 * np.eye(known.sum())
+        among = covariance[np.ix_(known, known)] + PRECISION**2 * np.eye(known.sum())
         weights = np.linalg.solve(among, covariance[np.ix_(known, gaps)])
         window[np.ix_(rows, gaps)] = window[np.ix_(rows, known)] @ weights
     return window

@@ -96,7 +96,9 @@ class RandomFeatureMap(LearnedModel):
         words += [f"{patches} patches"] * (patches > 1)
         words += [f"ridge={self.ridge:g}"] * bool(units) + [f"noise={self.noise:g}"]
         if self._score or self._verdict:
-            words.append(f"valid for {float(self.validation.valid_steps):.0f} steps")
+            scores = self.validation
+            over = "over " * bool(scores.error.max() < _VALID_ERROR)
+            words.append(f"valid for {over}{float(scores.valid_steps):.0f} steps")
         names = listed(self._layout.names)
         return f"<random feature map of {names}: {', '.join(words)}{self._choices}>"
 

@@ -13,6 +13,7 @@ import numpy as np
 from xda._progress import bar
 from xda.learn.features._map import FeatureMap
 from xda.learn.rfm._damped import Damped, fit_damped, is_seasonal, sample
+from xda.learn.rfm._history import PRECISION
 from xda.learn.rfm._layers import Fitted, Layer, Training
 from xda.learn.rfm._validation import Score, Trial, affordable_steps
 
@@ -56,6 +57,8 @@ class ShrinkingSearch:
 
     def _linear(self, lags: tuple[int, ...], starts: np.ndarray, noise: float) -> Damped:
         work, base = self.training, replace(self._structure, lags=lags)
+        if self.open and len(lags) > 1:
+            noise = max(noise, PRECISION)
         return fit_damped(base, sample(work, base, starts, noise), work)
 
     @cached_property
@@ -76,7 +79,8 @@ class ShrinkingSearch:
 
     def fit(self, depth: int) -> Fitted:
         """The best map, of so many units or none."""
-        work, best = self.training, min(self._choices(), key=lambda choice: choice.loss)
+        work, ranked = self.training, sorted(self._choices(), key=lambda choice: choice.loss)
+        best = next(filter(self._is_steady, ranked), ranked[0])
         linear, ridge, first = best.linear, best.ridge, best.layer
         noise = first.noise if first else self.noise or 0.0
         trial = final = linear.map
@@ -91,6 +95,12 @@ class ShrinkingSearch:
                 final = work.deepen(again, ridge, depth).final(ridge)
         horizon = max(self._trial.leads[-1], min(affordable_steps(trial, work.width) // 32, 3000))
         return Fitted(final, trial, ridge, noise, int(horizon), optimism=linear.optimism)
+
+    def _is_steady(self, choice: _Candidate) -> bool:
+        """Lags of a smooth series have large weights, which may magnify the features' errors."""
+        if choice.layer is None or len(choice.linear.map.lags) == 1:
+            return True
+        return self._trial.stays_within_limits(choice.layer.trial(choice.ridge))
 
     def _choices(self) -> Iterator[_Candidate]:
         work, plain = self.training, self._plain

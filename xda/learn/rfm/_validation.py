@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections import deque
 from collections.abc import Iterator
@@ -17,6 +18,7 @@ from xda.learn.rfm._training import Driving
 
 _HORIZON = 3000  # steps, at most
 _PROBATION = 200  # steps for which a winner must at least stay bounded
+_BLOWN = 20.0  # widths of the limits, by which a forecast that has blown up is beyond them
 _WORST = 25.0  # the most that one forecast's error counts
 _WORK = 100_000  # steps of all forecasts together, for a map of one patch
 _VALUES = 2**22  # of the record, kept for comparison
@@ -116,16 +118,37 @@ class Trial:
                 break
         return score
 
+    def survives(self, feature_map: FeatureMap) -> bool:
+        """Whether forecasts that outlast a short record still do not blow up.
+
+        They may leave the limits, as the truth might.
+        """
+        if self.leads[-1] >= _PROBATION:
+            return True
+        x = next(itertools.islice(self._states(feature_map), _PROBATION - 1, None))
+        xp, lower, upper = namespace(x), self.limits[0, :], self.limits[1, :]
+        return bool(xp.all(xp.maximum(lower - x, x - upper) <= _BLOWN * (upper - lower)))
+
+    def stays_within_limits(self, feature_map: FeatureMap) -> bool:
+        """Whether every forecast does, for longer than the record may last."""
+        xp, lower, upper = namespace(self.truth), self.limits[0, :], self.limits[1, :]
+        states = itertools.islice(self._states(feature_map), _PROBATION)
+        return all(bool(xp.all((x >= lower) & (x <= upper))) for x in states)
+
+    def _states(self, feature_map: FeatureMap) -> Iterator[Array]:
+        """The forecasts after each step. Beyond the record, the drivers stay as they were."""
+        feature_map, length = feature_map.on(self.truth), self.history.shape[0]
+        states = deque((self.history[i, ...] for i in range(length)), length)  # CuPy 13: no unstack
+        for step in itertools.count():
+            drivers = self.drivers[min(step, self.drivers.shape[0] - 1), ...]
+            states.append(feature_map.step([states[-1 - lag] for lag in feature_map.lags], drivers))
+            yield states[-1]
+
     def _compare(self, feature_map: FeatureMap) -> Iterator[tuple[float, bool]]:
         """At each lead, the error and whether every forecast is within limits."""
-        xp, feature_map = namespace(self.truth), feature_map.on(self.truth)
-        length = self.history.shape[0]  # CuPy 13 has no unstack
-        states = deque((self.history[i, ...] for i in range(length)), maxlen=length)
-        for i, lead in enumerate(self.leads):
-            for step in range(self.leads[i - 1] if i else 0, lead):
-                past = [states[-1 - lag] for lag in feature_map.lags]
-                states.append(feature_map.step(past, self.drivers[step, ...]))
-            x = states[-1]
+        xp, states = namespace(self.truth), self._states(feature_map)
+        for i, steps in enumerate(np.diff(self.leads, prepend=0)):
+            x = next(itertools.islice(states, steps - 1, None))
             errors = xp.clip((x - self.truth[i, ...]) ** 2 @ self.weights, None, _WORST)
             inside = (x >= self.limits[0, :]) & (x <= self.limits[1, :])
             yield float(xp.mean(errors)), bool(xp.all(inside))
