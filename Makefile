@@ -16,8 +16,9 @@ lint: .venv/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy xda
 
+# This runs the tutorials and checks their claims. -E does so even if only the library has changed.
 docs: .venv/installed
-	$(BIN)/sphinx-build -q -W --keep-going docs docs/_build
+	OMP_NUM_THREADS=1 $(BIN)/sphinx-build -q -E -W --keep-going docs docs/_build
 
 test-install: .venv/installed
 	PYTHON=$(abspath $(BIN))/python bash .ci/install-check

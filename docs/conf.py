@@ -1,19 +1,32 @@
 """Sphinx settings."""
 
+import sys
+from pathlib import Path
+
 import xda
+
+sys.path.insert(0, str(Path(__file__).parent / "_ext"))
 
 project = "xda"
 release = xda.__version__
 copyright = "The xda developers"
 extensions = [
-    "myst_parser",
+    "myst_nb",
+    "notebooks",
     "sphinx.ext.autodoc",
     "sphinx.ext.napoleon",
     "sphinx_autosummary_accessors",
 ]
 exclude_patterns = ["_build"]
 html_theme = "furo"
+html_static_path = ["_static"]
+html_css_files = ["manual.css"]
 myst_heading_anchors = 3
+nb_execution_mode = "force"
+nb_execution_in_temp = True
+nb_execution_raise_on_error = True
+nb_execution_show_tb = True
+nb_execution_timeout = 600
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 napoleon_use_ivar = True

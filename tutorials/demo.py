@@ -30,5 +30,5 @@ for label, ensemble in [("before", prior), ("after", analysis)]:
     print(f"RMSE {label:6} {float(np.sqrt((error**2).mean())):.2f} K")
 
 analysis.to_netcdf(folder / "analysis.nc")
-analysis.da.plot.increment(prior, obs=obs).savefig(folder / "analysis.png", dpi=150)
+analysis.da.plot.increment(prior, obs=obs).savefig(folder / "analysis.png", dpi=110)
 print(f"Wrote {folder / 'analysis.nc'} and {folder / 'analysis.png'}")

@@ -34,6 +34,10 @@ _SOURCES = {
         "ostia_monthly.nc",
         "Met Office OSTIA, from the package iris-sample-data (Open Government Licence)",
     ),
+    "north_america": _Source(
+        "E1_north_america.nc",
+        "Met Office, from the package iris-sample-data (Open Government Licence)",
+    ),
     "climate_indices": _Source(
         "XRO_indices_oras5.nc",
         "Zhao et al. (XRO), from ORAS5 (CC-BY-4.0)",
@@ -131,6 +135,8 @@ def open_dataset(name: str, **options: Any) -> xr.Dataset:
     name : str
         - ``"ostia"``: monthly satellite sea surface temperature along the equator, 2006-2010.
           It comes with the package ``iris-sample-data``, and needs no download.
+        - ``"north_america"``: annual mean air temperature from a climate model, 1860-2099. It
+          comes with the same package.
         - ``"climate_indices"``: ten monthly indices such as Nino 3.4, from 1979 to 2024.
         - ``"argo"``: observations, 215 profiles of one float in the South Pacific.
         - ``"stations"``: observations, surface weather reports of 18 March 1995.
