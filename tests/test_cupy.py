@@ -225,4 +225,4 @@ def test_the_work_of_a_small_cycle(card):
         counts.append(np.array([card.operations.total(), card.uploads, card.reads]))
     operations, uploads, reads = (counts[2] - counts[1]) / 10
     assert (uploads, reads) == (0, 2)  # the trace, and after the run whether a member failed
-    assert operations <= 95  # of which the model's Runge-Kutta step has 33
+    assert operations <= 90  # of which the model's Runge-Kutta step has 33
