@@ -128,7 +128,7 @@ class ShrinkingSearch:
     def _once(self, layer: Layer) -> Iterator[_Candidate]:
         """The choices of a regression too large to repeat, with noise in it from the start."""
         if self.noise is None and (levels := self._steadying(layer, layer.least_error() or 0.0)):
-            return self._noisy(layer, levels[0])
+            return self._noisy(layer, levels[-1])
         return self._rising(self._plain, layer)
 
     def _steadying(self, layer: Layer, squared_error: float) -> list[float]:
