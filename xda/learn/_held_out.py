@@ -102,7 +102,8 @@ class HeldOut:
         if self.run is not None:
             origins = self.run.step.times(self.run.origin, self.counts[starts])
             run = replace(self.run, memory={}, origin=origins, rng=run.rng)
-        x = trial._begin(like(history + self.offsets(found), states), run)
+        history = history + self.offsets(found)
+        x = trial._begin(like(history, states) if trial._portable else history, run)
         while True:
             now = self._rows_at(starts, np.array([run.elapsed]))[0][0]
             x = trial._evolve(x, run, self.drivers(now).on(x))
