@@ -225,10 +225,7 @@ def test_the_work_of_a_small_cycle(card):
         counts.append(np.array([card.operations.total(), card.uploads, card.reads]))
     operations, uploads, reads = (counts[2] - counts[1]) / 10
     assert (uploads, reads) == (0, 2)  # the trace, and after the run whether a member failed
-<<<<<<< ours
     assert operations <= 90  # of which the model's Runge-Kutta step has 33
-=======
-    assert operations <= 95  # of which the model's Runge-Kutta step has 33
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
@@ -238,4 +235,3 @@ def test_a_model_for_the_cpu_is_fitted_from_a_device_and_refuses_to_run_there(on
     assert_same(start.da.forecast(model, 1, seed=0), start.da.forecast(expected, 1, seed=0), 1e-4)
     with pytest.raises((TypeError, ValueError), match="CPU"):
         on(start).da.forecast(model, 1)
->>>>>>> theirs
