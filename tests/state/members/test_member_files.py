@@ -343,3 +343,29 @@ def test_the_command_keeps_the_form_of_an_ensemble_in_one_file():
             assert (a[name].dtype, a[name].dimensions) == (b[name].dtype, b[name].dimensions)
             assert set(a[name].ncattrs()) == set(b[name].ncattrs())
     assert xr.load_dataset("d.nc").obs_used == 1
+
+
+@pytest.mark.parametrize("chunks", [None, {}])
+def test_cells_that_were_never_written_are_missing_and_stay_so(tmp_path, chunks):
+    for n in (1, 2, 3):
+        with netCDF4.Dataset(tmp_path / f"m{n}.nc", "w") as file:
+            file.createDimension("x", 3)
+            file.createVariable("x", "f8", ("x",))[:] = [0, 1, 2]
+            file.createVariable("t", "f4", ("x",))[:2] = n
+    with xda.open_ensemble(tmp_path / "m?.nc", chunks=chunks) as prior:
+        assert np.isnan(prior.t[:, 2]).all()
+        analysis = prior.da.enkf(xr.Dataset({"t": 4.0}, {"x": 1.2}), obs_error=1)
+        paths = analysis.da.write_members(tmp_path / "out")
+    with netCDF4.Dataset(paths[1]) as file:
+        assert file["t"][:].tolist() == [pytest.approx(3), pytest.approx(3), None]
+        assert not file["t"].ncattrs()
+
+
+@pytest.mark.parametrize("target", ["out", "analysis.nc"])
+def test_a_single_state_is_written_without_its_spread(tmp_path, target):
+    state = xr.Dataset({"t": ("x", [1.0, 1.0])}, {"x": [0.0, 1e3]})
+    state.to_netcdf(tmp_path / "s.nc")
+    analysis = state.da.oi(xr.Dataset({"t": 3.0}, {"x": 0.0}), std=1, length_scale=1, obs_error=1)
+    (path,) = analysis.da.write_members(tmp_path / target, like=tmp_path / "s.nc")
+    assert path == tmp_path / ("out/s.nc" if target == "out" else target)
+    xr.testing.assert_allclose(xr.load_dataset(path), state.assign(t=("x", [2.0, 1.0])))

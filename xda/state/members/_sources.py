@@ -8,6 +8,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import NamedTuple
 
+import netCDF4
 import xarray as xr
 
 from xda._integrity import check_classic, check_hdf5
@@ -34,14 +35,35 @@ def opened(path: Path, stack: ExitStack) -> xr.Dataset:
             raise ValueError("it is not NetCDF." if start else "it is empty.")
         with warnings.catch_warnings():  # that early dates become cftime's is as it should be
             warnings.filterwarnings("ignore", "Unable to decode time axis into full numpy")
-            ds = xr.open_dataset(path, engine="netcdf4", decode_timedelta=False, cache=False)
+            raw = xr.open_dataset(path, engine="netcdf4", decode_cf=False, cache=False)
+            ds = _decoded(stack.enter_context(raw))
             for variable in ds.variables.values():
                 if "units" in variable.encoding:
                     variable.load()
     except ValueError as error:
         cause = str(error).removesuffix(" Download it again.")
         raise ValueError(f"Cannot read {path}: {cause}") from error
-    return stack.enter_context(ds)
+    return ds
+
+
+def _decoded(raw: xr.Dataset) -> xr.Dataset:
+    """``raw`` as CF has it. Cells that were never written hold NetCDF's default, and are NaN."""
+    unstated = [
+        name
+        for name, variable in raw.variables.items()
+        if variable.dtype.kind == "f" and "_FillValue" not in variable.attrs
+        if name not in raw.dims and " since " not in str(variable.attrs.get("units"))
+    ]
+    for name in unstated:
+        dtype = raw.variables[name].dtype
+        default = netCDF4.default_fillvals[f"f{dtype.itemsize}"]
+        raw.variables[name].attrs["_FillValue"] = dtype.type(default)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "variable .* has multiple fill values")
+        ds = xr.decode_cf(raw, decode_timedelta=False)
+    for name in unstated:
+        ds.variables[name].encoding.pop("_FillValue", None)
+    return ds
 
 
 class Sources(NamedTuple):

@@ -13,7 +13,7 @@ import xarray as xr
 from xda._checks import listed, warn
 from xda._files import PathLike, all_or_none
 from xda.backend._arrays import is_lazy
-from xda.state._coords import find_member_dim
+from xda.state._coords import MEMBER, MEMBER_NAMES, field_names, find_member_dim
 from xda.state._devices import to_device
 from xda.state._diagnostics import without_diagnostics
 from xda.state.members._joining import renamed, role, separated
@@ -33,11 +33,16 @@ def write_members(
 ) -> list[Path]:
     """Write each member as a copy of its input with the new values, and return the paths."""
     if (member := find_member_dim(ds, member_dim)) is None:
-        raise ValueError(
-            f"The Dataset has no member dimension (its dimensions: {listed(ds.dims)}). Name it "
-            "with member_dim=, or analyse with keep='members'."
-        )
+        if like is None:
+            raise ValueError(
+                f"The Dataset has no member dimension (its dimensions: {listed(ds.dims)}). For a "
+                "single state, name its file with like=. For an ensemble, name the dimension "
+                "with member_dim=, or analyse with keep='members'."
+            )
+        ds, member = _as_one_member(ds), MEMBER
     sources = source_files(ds, member, like)
+    if len(sources) == 1 and _names_a_file(paths):
+        paths = as_list(paths, "paths")
     targets = destinations(paths, sources, ds[member].values.tolist())
     written = [target for own in targets for target in own]
     extra = [] if diagnostics is None else as_list(diagnostics, "diagnostics")
@@ -64,6 +69,18 @@ def write_members(
     for message in patcher.warnings():
         warn(message)
     return written
+
+
+def _as_one_member(state: xr.Dataset) -> xr.Dataset:
+    """A single state as an ensemble of one, without the spreads of its variables."""
+    spreads = [f"{name}_spread" for name in state.data_vars]
+    state = state.drop_vars([*spreads, *MEMBER_NAMES], errors="ignore")
+    names = [name for name in field_names(state) if role(name, state.variables[name]) is None]
+    return state.assign({name: state[name].expand_dims(MEMBER).variable for name in names})
+
+
+def _names_a_file(path: object) -> bool:
+    return str(path).endswith((".nc", ".nc4")) and "{" not in str(path)
 
 
 def source_files(ds: xr.Dataset, member: Hashable, like: Paths | None = None) -> list[list[Path]]:
