@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xda._checks import Seed, generator, integer, listed, number
+from xda._checks import Seed, generator, integer, listed, number, warn
 from xda.backend._arrays import Array, host_dtype, is_lazy, like, namespace
 from xda.backend._blocks import Block, cell_numbers, cut, map_blocks, members_together
 from xda.backend._random import smooth_noise, white_noise
@@ -31,7 +31,7 @@ from xda.state._diagnostics import without_diagnostics
 from xda.state._fields import Fields, state_names
 from xda.state._layout import arranged, relabelled
 from xda.state._space import GridPlaces, Lengths, Space
-from xda.state.conventions._translate import to_cf
+from xda.state.conventions._translate import guessed_constants, to_cf
 
 Sizes = float | Mapping[str, float | xr.DataArray] | xr.Dataset | xr.DataArray
 
@@ -143,6 +143,12 @@ def perturb(
     # Without a length scale the grid may move from one time to the next.
     first = ds.isel({time: slice(1)}) if time and length_scale is None else ds
     fields, variables = Fields.of(first, None, list(sizes)), {}
+    spared = [n for n in guessed_constants(fields.cf) if n in field_names(ds, time)]
+    if (spared := [n for n in spared if n not in sizes]) and not isinstance(std, Mapping):
+        warn(
+            f"{listed(spared)} seems to be a constant of the model, and is not perturbed. Name "
+            f"the variables to perturb, as in std={{{next(iter(sizes))!r}: ...}}."
+        )
     space = None if length_scale is None else Space.of(fields.grid, length_scale, "length_scale")
     for name, size in sizes.items():
         if (wet := fields.wet(name)) is not None:

@@ -17,10 +17,10 @@ from xda.backend._arrays import Array, like, namespace, take, to_host
 from xda.obs._stencil import LEAST_WET, Stencil
 from xda.state._levels import Levels
 from xda.state._staggering import partner
-from xda.state._vertical import LAYER, Vertical
+from xda.state._vertical import AIR_LAYER, LAYER, Vertical
 
 #: After those of the members, the sums have these rows of weights.
-USED, BELOW, ABOVE = -3, -2, -1
+USED, BURIED, BELOW, ABOVE = -4, -3, -2, -1
 _VACUUM = 1e-9  # stands for the zero pressure at the top of some models
 
 
@@ -60,7 +60,7 @@ def column_sums(
     at: np.ndarray,
     axis: LevelAxis,
 ) -> Array:
-    """The sums ``(members + 3, points)`` of ``x (members, *grid)`` at the levels ``at``.
+    """The sums ``(members + 4, points)`` of ``x (members, *grid)`` at the levels ``at``.
 
     ``levels`` has the shape of ``x`` or one member. ``ground`` has the shape of one member and one
     level, and is NaN where it is unknown. The cells of ``stencil`` are on the first level.
@@ -81,10 +81,10 @@ def column_sums(
             levels, floors, at = np.log(levels), np.log(floors), np.log(np.fmax(at, _VACUUM))
         np.maximum(levels, math.log(_VACUUM), out=levels)
     order = np.argsort(cells.max(axis=1))  # neighbours in turn, which share what is in the cache
-    sums, weights, upper = np.zeros((len(values) + 3, len(at))), weights[order], cells[order]
+    sums, weights, upper = np.zeros((len(values) + 4, len(at))), weights[order], cells[order]
     cells, at, steps = upper.copy(), at[order], np.zeros_like(upper)
     mean = levels[0] if len(levels) == 1 else levels.mean(axis=0)
-    shape = count, stride, axis.down, axis.sea
+    shape = count, stride, axis.down, axis.sea, LAYER if axis.sea else AIR_LAYER * axis.log
     _brackets(values[0], mean, floors[order], cells, weights, at, *shape, upper, steps, sums)
     for _ in range(2):  # again without the cells that some member turns out to lack
         if _sum(values, levels, cells, weights, at, count * stride, upper, steps, sums):
@@ -105,11 +105,15 @@ def _brackets(
     stride: int,
     down: float,
     sea: bool,
+    lone: float,
     upper: np.ndarray,
     steps: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """Find the cell above each point and the step down, or take the column's weight away."""
+    """Find the cell above each point and the step down, or take the column's weight away.
+
+    A single level reaches ``lone`` up and down.
+    """
     for p in range(cells.shape[0]):
         for c in range(cells.shape[1]):
             weight, top, bottom = weights[p, c], cells[p, c], cells[p, c] + (count - 1) * stride
@@ -125,11 +129,15 @@ def _brackets(
                 top, bottom, step = bottom, top, -stride
             step = step if top != bottom else 0
             depth, floor = down * at[p], down * floors[p, c]
+            lowest, layer = down * z[bottom], abs(z[bottom] - z[bottom - step])
             if math.isnan(floor) or not whole:  # half a layer under the last level
-                floor = down * (1.5 * z[bottom] - 0.5 * z[bottom - step])
-            reach = max(abs(z[top + step] - z[top]), LAYER) if sea else 0.0
+                floor = lowest + 0.5 * layer
+            least = lone if sea or not step else 0.0
+            reach = max(abs(z[top + step] - z[top]) * sea, least)
             rounding = 1e-6 * abs(depth)
-            if depth > max(floor, down * z[bottom]) + rounding:
+            if depth > max(floor, lowest) + rounding:
+                sums[BURIED, p] += weight
+            elif depth > lowest + max(layer, least) + rounding:  # the levels are a selection
                 sums[BELOW, p] += weight
             elif depth < down * z[top] - reach - rounding:
                 sums[ABOVE, p] += weight
@@ -183,6 +191,6 @@ def _sum(
 
 def column_values(sums: Array) -> Array:
     """The ensemble from :func:`column_sums`; NaN unless most of the wet columns reach a point."""
-    used, missed = sums[USED, :], sums[BELOW, :] + sums[ABOVE, :]
+    used, missed = sums[USED, :], sums[BURIED, :] + sums[BELOW, :] + sums[ABOVE, :]
     reached = (used >= LEAST_WET) & (used >= missed)
     return sums[:USED, :] / namespace(sums).where(reached, used, np.nan)

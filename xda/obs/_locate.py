@@ -29,7 +29,7 @@ from xda.state._matching import (
 from xda.state._media import in_the_ground
 from xda.state._positions import PROJECTION
 from xda.state._staggering import partner
-from xda.state._vertical import LAYER, Vertical, convert_vertical
+from xda.state._vertical import AIR_LAYER, LAYER, Vertical, convert_vertical
 
 ROW = "_row"
 _NEARBY = 2.0  # degrees
@@ -64,6 +64,8 @@ class Locator:
         The size of each dimension of the observations, and the index of each row along it.
     unplaced : numpy.ndarray
         After :meth:`probe`, the rows whose position is missing or impossible.
+    off_level : numpy.ndarray
+        After :meth:`probe`, the rows far from the one parametric level that was selected.
     """
 
     grid: xr.DataArray
@@ -72,7 +74,7 @@ class Locator:
     origins: Mapping[Hashable, tuple[int, np.ndarray]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self.unplaced = np.zeros(self.count, dtype=bool)
+        self.unplaced, self.off_level = np.zeros((2, self.count), dtype=bool)
         shape = self.grid.shape
         self._strides = {dim: math.prod(shape[i + 1 :]) for i, dim in enumerate(self.grid.dims)}
 
@@ -97,20 +99,19 @@ class Locator:
             covered.add(partner(found[1].dim, self.grid.dims))
         for dim in sorted(set(self.grid.dims) - covered, key=str):
             if (coord := self._coordinate_of(dim)) is not None:
-                part = self._on_axis(coord, self._values(coord))
+                part = self._on_axis(coord, points := self._values(coord))
+                self._check_the_terms(coord, points)
                 stencil = stencil.across(part.compact())
         if found is not None:
             return Probe(self.grid.name, stencil, found[1].coord, self._level(*found))
         at_the_level = (
-            True if labelled and self.grid.encoding.get(NEW_DIMS) else self._at_the_level()
+            True if labelled and self.grid.encoding.get(NEW_DIMS) else self._at_the_level(stencil)
         )
         weights = stencil.weights * np.reshape(at_the_level, (-1, 1))
         return Probe(self.grid.name, Stencil(stencil.cells, weights))
 
-    def _varying(self, covered: set[Hashable]) -> tuple[xr.DataArray, Levels] | None:
-        """The rows' vertical coordinate and the levels that it needs, unless those are fixed."""
-        if COLUMNS not in self.grid.encoding:
-            return None
+    def _physical(self) -> list[xr.DataArray]:
+        """The rows' depths, heights and pressures, the most telling first."""
         physical = [
             c for c in self.rows.coords.values() if meaning(c.name, c.attrs) in VERTICAL[:3]
         ]
@@ -119,6 +120,13 @@ class Locator:
         physical.sort(
             key=lambda c: (-int(c.count()), "elev" in str(c.name), Vertical(c).kind == "height")
         )
+        return physical
+
+    def _varying(self, covered: set[Hashable]) -> tuple[xr.DataArray, Levels] | None:
+        """The rows' vertical coordinate and the levels that it needs, unless those are fixed."""
+        if COLUMNS not in self.grid.encoding:
+            return None
+        physical = self._physical()
         pairs = [(c, levels) for c in physical if (levels := varying(self.grid, c)) is not None]
         if not pairs:
             return None
@@ -305,8 +313,42 @@ class Locator:
         index = np.unravel_index(order[cells], tuple(sizes.values()))
         return Stencil(sum(i * self._strides[d] for i, d in zip(index, dims, strict=True)), weights)  # type: ignore[arg-type]
 
-    def _at_the_level(self) -> np.ndarray:
+    def _near_the_selected(self, stencil: Stencil) -> np.ndarray | None:
+        """If one parametric level was selected, which rows lie near it or state no level."""
+        if (columns := self.grid.encoding.get(COLUMNS)) is None:
+            return None
+        for asked in self._physical():
+            if (found := columns.selected(asked, self.grid)) is None:
+                continue
+            levels, values = found
+            at = np.broadcast_to(convert_vertical(asked, asked, levels.coord, None), self.count)
+            own = values.set_dims(self.grid.sizes).values.flat[stencil.cells]
+            weights = np.where(np.isnan(own), 0.0, stencil.weights)
+            with np.errstate(invalid="ignore"):
+                own = np.nansum(own * weights, axis=1) / weights.sum(axis=1)
+            in_pascals = Vertical(levels.coord).quantity == "pressure"
+            reach = AIR_LAYER * own if in_pascals else LAYER + 0.05 * abs(own)
+            self.off_level = abs(at - own) > reach
+            return ~self.off_level
+        return None
+
+    def _check_the_terms(self, coord: xr.DataArray, points: np.ndarray) -> None:
+        """Warn of a level without units that cannot be the parametric one it was matched to."""
+        if not is_parametric(coord) or (name := counterpart(self.rows, coord)) == coord.name:
+            return
+        low, high = float(coord.min()), float(coord.max())
+        span = max(high - low, 1.0)
+        if ((points < low - span) | (points > high + span)).any():
+            warn(
+                f"The observations' {name!r} has no units of length or pressure, so it is taken "
+                f"for the state's {coord.name!r}, which runs only from {low:g} to {high:g}. Set "
+                f"them, as in obs[{name!r}].attrs.update(units='m', positive='up')."
+            )
+
+    def _at_the_level(self, stencil: Stencil) -> np.ndarray:
         """For a state with no levels or a scalar one, which rows it stands for."""
+        if (near := self._near_the_selected(stencil)) is not None:
+            return near
         everywhere = np.ones(self.count, dtype=bool)
         level, theirs = find(self.grid, *VERTICAL), find(self.rows, "pressure", "depth", "level")
         if theirs is None or not is_numeric(self.rows[theirs]) or (level and self.grid[level].ndim):

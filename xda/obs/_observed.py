@@ -215,6 +215,7 @@ def _observed(
     error, slot = np.full(value.size, np.nan), np.zeros(value.size, dtype=np.intp)
     observed = Observed(name, rows, grid, value, error, stencil, reason, reasons, slot, how)
     observed.leave_out(locator.unplaced, "missing or impossible position")
+    observed.leave_out(locator.off_level, "away from the state's only level")
     outside = [probe.stencil.weights.sum(axis=1) == 0 for probe in how.probes]
     observed.leave_out(np.any(outside, axis=0), "outside the domain")
     if (given := _error_of(obs, name, obs_error)) is not None:

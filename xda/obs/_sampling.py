@@ -22,7 +22,7 @@ from xda.backend._blocks import (
     scattered,
 )
 from xda.backend._shares import Share, shares
-from xda.obs._columns import ABOVE, BELOW, USED, LevelAxis, column_sums, column_values
+from xda.obs._columns import ABOVE, BELOW, BURIED, USED, LevelAxis, column_sums, column_values
 from xda.obs._labels import NEW_DIMS
 from xda.obs._land import land_like, warn_of_land
 from xda.obs._locate import Probe
@@ -245,7 +245,7 @@ class FieldSampler:
 
 def leave_out_missing(fields: Fields, observed: Observed, missing: np.ndarray) -> None:
     """Give their reasons to the rows for which ``fields`` turned out to be ``missing``."""
-    below, above = np.zeros((2, missing.size), dtype=bool)
+    buried, below, above = np.zeros((3, missing.size), dtype=bool)
     probe, asked = observed.reading.probes[0], missing & (observed.reason == 0)
     dim, last = level_dim(observed.grid), fields.ds.sizes.get(fields.time, 1) - 1
     moments = np.minimum(observed.slot, last)
@@ -253,18 +253,21 @@ def leave_out_missing(fields: Fields, observed: Observed, missing: np.ndarray) -
         rows = np.flatnonzero(asked & (moments == moment))
         if probe.level is not None:
             sums = computed(_in_columns(fields, probe, rows, moment))
-            beyond = sums[BELOW] + sums[ABOVE] > np.maximum(sums[USED], LEAST_WET)
-            below[rows], above[rows] = beyond & (sums[BELOW] >= sums[ABOVE]), beyond
+            missed = sums[[BURIED, BELOW, ABOVE]]
+            beyond = missed.sum(axis=0) > np.maximum(sums[USED], LEAST_WET)
+            for i, reason in enumerate((buried, below, above)):
+                reason[rows] = beyond & (missed.argmax(axis=0) == i)
         else:  # the column has values, though not at this level
             x = fields.array(probe.name, moment)[:1, ...]
             xp = namespace(x)
             some = xp.any(xp.isfinite(x), axis=1 + observed.grid.dims.index(dim), keepdims=True)
             some = xp.broadcast_to(xp.astype(some, xp.float64), x.shape)
             members = Members(probe.name, np.zeros(1))
-            below[rows] = (
+            buried[rows] = (
                 computed(interpolate(some, probe.stencil.rows(rows), members))[0] >= LEAST_WET
             )
-    observed.leave_out(below, UNDERGROUND)
+    observed.leave_out(buried, UNDERGROUND)
+    observed.leave_out(below, "below the lowest level")
     observed.leave_out(above, "above the highest level")
     observed.leave_out(missing, LAND)
 

@@ -15,8 +15,8 @@ from xda._checks import listed
 from xda.backend._arrays import is_lazy, on_host, to_host
 from xda.state._coords import bounds_names, is_vertical, meaning
 from xda.state._matching import plane_axis
-from xda.state._media import in_the_ground, in_the_ocean
-from xda.state._parametric import FORMULAS, Parametric, Terms
+from xda.state._media import at_the_surface, fills_the_column, in_the_ground, in_the_ocean
+from xda.state._parametric import FORMULAS, Parametric, Terms, with_pressure_units
 from xda.state._staggering import by_size, onto, partner
 from xda.state._units import convert, measures
 from xda.state._vertical import Vertical, vertical_kind
@@ -44,7 +44,7 @@ class Column(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Levels:
-    """One physical quantity along the dimension ``dim``.
+    """One physical quantity along the dimension ``dim``, or with None on one selected level.
 
     Attributes
     ----------
@@ -133,7 +133,8 @@ class Columns:
         """Coordinates of the user's first, then formulas, then fields such as a pressure."""
         stored = list(self._stored())
         given = [levels for levels in stored if levels.coord.name in self.ds.coords]
-        found = [*given, *self._formulas(), *(levels for levels in stored if levels not in given)]
+        formulas = (levels for levels in self._formulas if levels.dim is not None)
+        found = [*given, *formulas, *(levels for levels in stored if levels not in given)]
         for levels in list(found):
             ground = {"ground", "orog", "zsurf1"} & levels.terms.keys()
             if ground and not levels.sea and Vertical(levels.coord).quantity == "length":
@@ -203,18 +204,23 @@ class Columns:
                 return {"ground": variable * float(convert(1.0, *units, name=str(name)))}
         return {}
 
-    def _formulas(self) -> Iterator[Levels]:
+    @cached_property
+    def _formulas(self) -> list[Levels]:
+        return list(self._parametric())
+
+    def _parametric(self) -> Iterator[Levels]:
         variables = self.ds.variables
         for name, variable in variables.items():
             if not is_parametric(variable) or name in bounds_names(self.ds) - set(self.ds.dims):
                 continue
             dims = self._space(variable) - self._flat
             text = variable.attrs.get("formula_terms", variable.encoding.get("formula_terms", ""))
-            if len(dims) != 1:
+            if len(dims) > 1:
                 continue
             names = {term.lower(): n for term, n in re.findall(r"(\w+)\s*:\s*(\S+)", str(text))}
             terms = {term: variables[n] for term, n in names.items() if n in variables}
-            (dim,), standard_name = dims, variable.attrs["standard_name"]
+            terms = with_pressure_units(terms, (self.member, self.time))
+            (dim,), standard_name = dims or [None], variable.attrs["standard_name"]
             problem = ""
             if missing := [n for n in names.values() if n not in variables]:
                 problem = f"its formula needs {listed(missing)}. Keep or add them in the Dataset"
@@ -230,6 +236,28 @@ class Columns:
 
     def matching(self, asked: xr.DataArray, grid: xr.DataArray | None = None) -> Levels | None:
         """The levels, of the variable ``grid`` if given, on which a coordinate can be placed."""
+        known = [k for k in self.known if grid is None or partner(k.dim, grid.dims) is not None]
+        return self._best(known, asked, grid)
+
+    def selected(
+        self, asked: xr.DataArray, grid: xr.DataArray
+    ) -> tuple[Levels, xr.Variable] | None:
+        """The one parametric level that is left of ``grid``, and its mean at the first time."""
+        variable = self.ds.variables[grid.name]
+        flat = at_the_surface(grid.name, variable) or fills_the_column(grid.name, variable)
+        if flat or level_dim(grid) is not None:
+            return None
+        single = [k for k in self._formulas if k.dim is None and not k.problem]
+        if (levels := self._best(single, asked, grid)) is None:
+            return None
+        if any(levels.terms.get(term) is variable for term in ("eta", "ps")):
+            return None
+        placed = self._onto(self._mean(self._computed(levels, 0).levels), grid.name)
+        return None if placed is None else (levels, placed)
+
+    def _best(
+        self, known: list[Levels], asked: xr.DataArray, grid: xr.DataArray | None
+    ) -> Levels | None:
         wanted = Vertical(asked)
 
         def misfit(levels: Levels) -> int | None:
@@ -248,11 +276,10 @@ class Columns:
 
         ranked = [
             (bool(levels.problem), rank, foreign(levels), i)
-            for i, levels in enumerate(self.known)
+            for i, levels in enumerate(known)
             if (rank := misfit(levels)) is not None
-            and (grid is None or partner(levels.dim, grid.dims) is not None)
         ]
-        return self.known[min(ranked)[-1]] if ranked else None
+        return known[min(ranked)[-1]] if ranked else None
 
     def _computed(self, levels: Levels, moment: int) -> Column:
         terms = {}

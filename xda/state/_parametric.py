@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import xarray as xr
+
+from xda.state._units import convert, measures
 
 GRAVITY = 9.81  # m s-2, as WRF has it
 
@@ -20,6 +22,23 @@ class Parametric(NamedTuple):
     gives: Literal["air_pressure", "altitude"]
     levels: Callable[[Terms], Term]
     ground: Callable[[Terms], Term | None]
+
+
+def with_pressure_units(terms: Terms, batch: Collection[Hashable]) -> dict[str, Term]:
+    """``terms``, in which a pressure without units is in hPa if its size shows that."""
+    settled, in_hpa = dict(terms), False
+    for name in ("ps", "p0", "ap", "ptop") if "base" not in terms else ():
+        if (term := terms.get(name)) is None:
+            continue
+        if measures(units := term.attrs.get("units"), "Pa"):
+            in_hpa |= name == "ps" and float(convert(1.0, units, "Pa", name=name)) == 100
+            continue
+        largest = float(term.isel(dict.fromkeys(batch, 0), missing_dims="ignore").max())
+        # The parts of a pressure can be small in Pa too, so they follow the surface pressure.
+        if 400 < largest < 1200 if name in ("ps", "p0") else in_hpa and largest < 700:
+            settled[name] = xr.Variable(term.dims, term.data, {"units": "hPa"})
+            in_hpa |= name == "ps"
+    return settled
 
 
 def _where(condition: Term, first: Term, second: Term) -> Term:

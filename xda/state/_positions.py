@@ -11,12 +11,14 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xda._checks import listed
+from xda._checks import listed, warn
 from xda.state._coords import MEMBER_NAMES, meaning
 from xda.state._matching import degrees, plane_axis, unit_vectors
 from xda.state._staggering import by_size
 from xda.state._units import convert
-from xda.state.conventions._draft import DOUBT, Draft
+from xda.state.conventions._draft import ANGLE, DOUBT, Draft
+
+_ROUGHLY = 0.7  # the cosine of the angle within which an axis runs east, or west
 
 if TYPE_CHECKING:
     from pyproj import Transformer
@@ -230,7 +232,27 @@ def x_direction(lat: xr.DataArray, lon: xr.DataArray) -> xr.Variable | None:
     north, east = degrees(lat), degrees(lon)
     order = min(2, lat.sizes[dim] - 1)
     step = np.gradient(unit_vectors(north, east), axis=lat.dims.index(dim), edge_order=order)  # type: ignore[call-overload]
-    if dim in lat.coords and lat[dim].dtype.kind in "iuf" and lat[dim][1] < lat[dim][0]:
+    labelled = dim in lat.coords and lat[dim].dtype.kind in "iuf"
+    if labelled and lat[dim][1] < lat[dim][0]:
         step = -step
     eastward, northward = unit_vectors(0 * north, east + 90), unit_vectors(north + 90, east)
-    return xr.Variable(lat.dims, np.arctan2((step * northward).sum(-1), (step * eastward).sum(-1)))
+    angle = np.arctan2((step * northward).sum(-1), (step * eastward).sum(-1))
+    # Models' grids are right-handed, and most run east. Reversing or transposing one undoes both.
+    if not (along and labelled) and (easting := np.nanmean(np.cos(angle))) < _ROUGHLY:
+        mirrored = _is_mirrored(unit_vectors(north, east), lat.dims.index(dim))
+        if not along or mirrored or easting < -_ROUGHLY:
+            warn(
+                f"Vectors are turned as if the grid's x axis ran along {dim!r} in the order "
+                "stored, but the grid looks reversed or transposed. Give the x dimension a "
+                "coordinate that grows along x, with the attribute axis='X', or add the angle "
+                f"with the standard name {ANGLE!r}."
+            )
+    return xr.Variable(lat.dims, angle)
+
+
+def _is_mirrored(places: np.ndarray, x: int) -> bool:
+    """Whether the other axis of ``places (rows, columns, 3)`` points to the right of axis ``x``."""
+    if places.ndim != 3 or min(places.shape) < 2:
+        return False
+    up = np.cross(np.gradient(places, axis=x), np.gradient(places, axis=1 - x))
+    return bool(np.nanmean(np.sign((up * places).sum(-1))) < 0)

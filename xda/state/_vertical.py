@@ -20,6 +20,7 @@ Kind: TypeAlias = Literal["depth", "height", "pressure", "level"]
 VERTICAL: tuple[Kind, ...] = ("depth", "height", "pressure", "level")
 
 LAYER = 10.0  # metres from its depth for which a single layer of the sea stands
+AIR_LAYER = 0.02  # the same for the air, as a share of its pressure
 
 _NAMES: dict[Kind, str] = {
     "depth": r"depth[tuvw]?(_m)?|deph|z_[tl]|st_ocean|olevel",

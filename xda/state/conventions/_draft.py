@@ -10,10 +10,11 @@ import xarray as xr
 
 # CF has no words for these, so they stand in a variable's encoding.
 WET = "wet_mask"  # the name of the variable that is 0 on its land
-CONSTANT = "constant"  # "grid" or "terrain", for what is no part of the state; see is_constant
+CONSTANT = "constant"  # KNOWN or GUESSED, for what is no part of the state; see is_constant
 OFFSET = "offset"  # what must be added to give the quantity of its standard name
 DOUBT = "doubt"  # a warning for whoever observes it
 
+KNOWN, GUESSED = "known", "guessed"
 ANGLE = "angle_of_rotation_from_east_to_x"
 
 
@@ -79,17 +80,20 @@ class Draft:
         """Put a note in the encoding of a variable."""
         self.own(name).encoding[key] = value
 
-    def constants(self, pattern: str, kind: str = "grid") -> None:
+    def constants(self, pattern: str) -> None:
         """Mark the variables that match ``pattern`` as no part of the state."""
         for name in self.fields(pattern):
-            self.note(name, CONSTANT, kind)
+            self.note(name, CONSTANT, KNOWN)
 
-    def settings(self, *flat: str) -> None:
-        """Mark as constant what lies on no dimension that begins like one of ``flat``."""
+    def settings(self, *flat: str, stamp: str | None = None) -> None:
+        """Take for constant what lies on no dimension that begins like one of ``flat``.
+
+        That is a guess, unless it has the attribute ``stamp``, which shows that the model wrote it.
+        """
         placed = {dim for dim in self.sizes if str(dim).startswith(flat)}
         for name in self.fields() if placed else ():
             if placed.isdisjoint(self.dims(name)) and self[name].dtype.kind == "f":
-                self.note(name, CONSTANT, "terrain")
+                self.note(name, CONSTANT, KNOWN if stamp in self[name].attrs else GUESSED)
 
     def once(self, name: Hashable) -> xr.Variable:
         """A variable at its first time and member."""
@@ -98,11 +102,15 @@ class Draft:
     def formula(
         self, dim: Hashable, standard_name: str, terms: Mapping[str, Hashable], grid: str = ""
     ) -> None:
-        """Say that the levels along ``dim`` follow a parametric formula, on one ``grid``."""
-        if dim in self.sizes:
+        """Say that the levels along ``dim`` follow a parametric formula, on one ``grid``.
+
+        If one level was selected, the formula is a scalar too.
+        """
+        if dim in self.sizes or all(name in self for name in terms.values()):
             text = " ".join(f"{term}: {name}" for term, name in terms.items())
             attrs = {"standard_name": standard_name, "formula_terms": text}
-            numbers = xr.Variable([dim], np.arange(self.sizes[dim]), attrs)
+            numbers = xr.Variable([dim], np.arange(self.sizes.get(dim, 1)), attrs)
+            numbers = numbers if dim in self.sizes else numbers[0]
             self.put(f"{dim}_{standard_name}{grid}", numbers)
 
     def dataset(self) -> xr.Dataset:

@@ -14,7 +14,7 @@ def translate(draft: Draft) -> None:
     if "node" not in draft.sizes or draft.first("siglay", "siglev") is None:
         return
     draft.constants(r"sig(lay|lev)(_center)?|[xy]c?|a[12]u|aw[0xy]|art[12]")
-    draft.constants("h(_center)?", "terrain")
+    draft.constants("h(_center)?")
     for dim in ("siglay", "siglev"):
         terms = {"sigma": dim, "eta": "zeta", "depth": "h"}
         draft.formula(dim, _SIGMA, terms)

@@ -36,17 +36,17 @@ def translate(draft: Draft) -> None:
 
 def _levels(draft: Draft, a: str, b: str, dim: str) -> None:
     draft.constants(f"{a}|{b}|P0|gw")
-    draft.constants("PHIS|LANDFRAC", "terrain")
+    draft.constants("PHIS|LANDFRAC")
     if "PS" in draft:
         for name, standard_name in _STANDARD_NAMES.items():
             draft.describe(name, standard_name=standard_name)
-    if len(draft.dims(a)) != 1:
+    if len(draft.dims(a)) > 1:
         return
-    (own,) = draft.dims(a)
+    (own,) = draft.dims(a) or [dim]
     if own in ("nhym", "nhyi"):  # CDO keeps all coefficients, and numbers the levels from 1
         if dim not in draft or own == "nhyi":
             return
-        index = xr.Variable(dim, draft[dim].values.astype(int) - 1)
+        index = xr.Variable(draft[dim].dims, draft[dim].values.astype(int) - 1)
         for name in (a, b):
             draft.put(name, draft[name].isel({own: index}))
         own = dim

@@ -8,7 +8,9 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
-from xda.state._coords import meaning
+from xda.state._coords import VERTICAL, meaning
+from xda.state._media import at_the_surface
+from xda.state._vertical import LAYER
 from xda.state.conventions._draft import DOUBT, WET, Draft
 
 _MARKS = r"nav_(lat|lev)\w*|depth[tuvw]|gphi[tuv]|[tuv]mask(util)?"
@@ -32,7 +34,7 @@ def translate(draft: Draft) -> None:
     """Give each variable the positions and the mask of its own grid."""
     if not any(re.fullmatch(_MARKS, str(name)) for name in draft.variables):
         return
-    draft.constants(_GRID)
+    draft.constants(f"{_GRID}|e3[tuvw]|thkcello")
     _levels(draft)
     for pattern, standard_name in _STANDARD_NAMES.items():
         for name in draft.fields(pattern):
@@ -109,13 +111,44 @@ def _mask(draft: Draft, name: Hashable, point: str) -> Hashable | None:
     levels = [dim for dim in draft.dims(name) if dim not in mask.dims]
     if not foreign:
         return source
-    if len(foreign) == 1 and not levels:  # a field at the surface
-        mask = mask.isel({foreign[0]: 0})
-    elif len(foreign) == len(levels) == 1 and mask.sizes[foreign[0]] == draft.sizes[levels[0]]:
-        mask = xr.Variable([levels[0] if d == foreign[0] else d for d in mask.dims], mask.data)
-    elif len(foreign) == 1:  # such as the categories of sea ice
-        mask = mask.isel({foreign[0]: 0})
-    else:
+    if len(foreign) > 1:
         return None
-    draft.put(key := f"{source}_{'_'.join(map(str, mask.dims))}", mask > 0.5)
+    index: xr.Variable | None = xr.Variable((), 0)  # the surface, or categories of sea ice
+    along = levels[0] if len(levels) == 1 else None
+    if not levels and not at_the_surface(name, draft[name]):
+        along = draft.first(f"depth{point}")  # one level may have been selected
+        along = None if along in draft.sizes else along
+    if along is not None:
+        index = _mask_levels(draft, mask, foreign[0], along)
+    if index is None:
+        draft.note(
+            name,
+            DOUBT,
+            f"The levels of {name!r} along {along!r} cannot be matched to those of {source!r} "
+            f"along {foreign[0]!r}, so the sea floor may be taken for water. Select the same "
+            "levels of both, or add 'nav_lev' or 'gdept_1d' from the mesh file.",
+        )
+    mask = mask.isel({foreign[0]: 0 if index is None else index})
+    draft.put(key := f"{source}_{along}_{'_'.join(map(str, mask.dims))}", mask > 0.5)
     return key
+
+
+def _mask_levels(
+    draft: Draft, mask: xr.Variable, dim: Hashable, along: Hashable
+) -> xr.Variable | None:
+    """The index along the mask's ``dim`` of each level of ``along``; None if nothing tells."""
+    own = draft[along] if along in draft else xr.Variable([along], np.arange(draft.sizes[along]))
+    vertical = meaning(along, own.attrs) in VERTICAL or along == "nav_lev"
+    labelled = vertical and along in draft
+    for key in (dim, "nav_lev", "gdept_1d", "gdepw_1d") if labelled else ():
+        if key in draft and draft.dims(key) >= {dim} and draft.once(key).size == mask.sizes[dim]:
+            same = np.isclose(own.values[..., None], draft.once(key).values.ravel(), rtol=1e-4)
+            if same.any(axis=-1).all():
+                return xr.Variable(own.dims, same.argmax(axis=-1))
+    if own.ndim and own.size == mask.sizes[dim]:
+        index = xr.Variable(own.dims, np.arange(own.size))
+        if labelled and abs(own.values[0]) > abs(own.values[-1]):  # the mask may not be turned too
+            return index[::-1] if mask.isel({dim: 0}).sum() > mask.isel({dim: -1}).sum() else index
+        return index
+    at_top = own.size == 1 and abs(own.values.item()) <= LAYER
+    return xr.Variable((), 0) if at_top or not vertical else None

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xda.state._media import in_the_ocean
-from xda.state.conventions._draft import ANGLE, WET, Draft
+from xda.state.conventions._draft import ANGLE, DOUBT, WET, Draft
 
 # Their dimensions tell which variables these belong to.
 _MASKS = r"wet(_[uvc])?|mask[CWS]|hFac[CWS]"
@@ -17,6 +17,7 @@ _GRID = (
     r"d[xy][CGFVU]|dr[CF]|rA[swz]?|PHref[CF]|maskIn[CWS]|Angle[CS][SN]|areacello(_\w+)?|Coriolis"
     r"|d[xy](t|C[uv])|(sin|cos)_rot|KM[TU]|[TU]AREA|D[XY][TU]|H[TU][NESW]|ANGLET?|dzw?"
 )
+_POP_LAYERED = ("TEMP", "SALT", "UVEL", "VVEL")
 
 
 def translate(draft: Draft) -> None:
@@ -25,8 +26,7 @@ def translate(draft: Draft) -> None:
         _pop(draft)
     masks = [name for name in draft.variables if _is_model_mask(draft, name)]
     if masks or "TLAT" in draft:
-        draft.constants(f"{_MASKS}|{_GRID}")
-        draft.constants("Depth|deptho|depth_ocean|H[TU]", "terrain")
+        draft.constants(f"{_MASKS}|{_GRID}|Depth|deptho|depth_ocean|H[TU]")
     described = [name for name in draft.variables if _is_water_flag(draft[name])]
     # What falls dry with the tide is still sea, and holds real values.
     described = [name for name in described if not re.match("wet_?(nodes|cells|dry)", str(name))]
@@ -71,8 +71,43 @@ def _pop(draft: Draft) -> None:
         if f"{point}LAT" in draft and not {"TLAT", "ULAT"} & set(draft.named(name)):
             draft.note(name, "coordinates", f"{point}LAT {point}LONG")
         if (count := f"KM{point}") in draft and draft.dims(count) <= draft.dims(name):
-            level = xr.Variable((), 0)
-            if "z_t" in draft.dims(name):
-                level = xr.Variable("z_t", np.arange(draft.sizes["z_t"]))
-            draft.put(mask := f"{count}_{level.ndim}", draft.once(count) > level)
+            layered = "z_t" in draft.dims(name) or ("z_t" in draft and name in _POP_LAYERED)
+            level, sure = _pop_levels(draft) if layered else (xr.Variable((), 0), True)
+            draft.put(mask := f"{count}_{layered:d}", draft.once(count) > level)
             draft.note(name, WET, mask)
+            if not sure:
+                draft.note(
+                    name,
+                    DOUBT,
+                    f"{count} counts levels from the surface, but 'z_t' is a selection of them, "
+                    f"so the sea floor may be taken for water in {name!r}. Keep all of 'z_w' in "
+                    "the Dataset, or select the levels after the analysis.",
+                )
+
+
+def _pop_levels(draft: Draft) -> tuple[xr.Variable, bool]:
+    """The model's own number of each level of ``z_t``, and whether that is sure."""
+    if "z_t" not in draft:
+        return xr.Variable("z_t", np.arange(draft.sizes["z_t"])), True
+    own = draft["z_t"]
+    depths = np.abs(np.atleast_1d(own.values).astype(float))
+    numbers, faces = depths.argsort().argsort(), draft.first("z_w", "z_w_top")
+    if (
+        faces
+        and draft[faces].size > 1
+        and draft[faces].attrs.get("units") == own.attrs.get("units")
+    ):
+        tops = np.sort(np.abs(draft[faces].values))
+        found = np.searchsorted(tops, depths) - 1
+        bottoms = np.append(tops[1:], 2 * depths.max() - tops[-1])
+        if tops[0] == 0 and np.allclose((tops + bottoms)[found] / 2, depths, rtol=1e-3):
+            return xr.Variable(own.dims, found.reshape(own.shape)), True
+    # Levels that start at the surface are the middles of layers that do not thin downwards.
+    thickness, bottom = [], 0.0
+    for depth in np.sort(depths):
+        thickness.append(2 * (depth - bottom))
+        bottom += thickness[-1]
+    shallow = depths.min() <= (10 if str(own.attrs.get("units")).startswith("m") else 1000)
+    growing = (np.diff(thickness) >= -0.1 * np.array(thickness[:-1])).all()
+    sure = bool(growing and (shallow or depths.size > 2))
+    return xr.Variable(own.dims, numbers.reshape(own.shape)), sure

@@ -17,6 +17,12 @@ _GRID = (
     r"(wetdry_)?mask_(rho|u|v|psi)|angle|f|p[mn]|dndx|dmde|[xy]_(rho|u|v|psi)|Cs_(r|rho|w)|sc_[rw]"
     r"|hc|theta_[sb]|Tcline|Vtransform|Vstretching|[xe]l|rho0|dt|dtfast"
 )
+_SETTINGS = (
+    r"dstart|(nl_|ad_|tl_)?(tnu|visc)[24]|Ak[tvkp]_bak|rdrg2?|Zo[bs]|(Z|M[23]|T)nudg(_SSS)?"
+    r"|(FS|M[23]|T)obc_(in|out)|[RTS]0|[TS]coef|gamma2|gls_\w+|Charnok_alpha|Zos_hsig_alpha"
+    r"|sz_alpha|CrgBan_cw|wec_alpha|Dcrit|\w+nudass|F(alpha|beta|gamma)"
+)
+_MARKS = ("s_rho", "mask_rho", "lat_rho", "x_rho", "pm", "zeta")
 _STANDARD_NAMES = {
     "temp": "sea_water_potential_temperature",
     "salt": "sea_water_practical_salinity",
@@ -40,9 +46,10 @@ def translate(draft: Draft) -> None:
         draft.describe(known, standard_name=standard_name)
     if "angle" in draft:
         draft.own("angle").attrs["standard_name"] = ANGLE
-    draft.settings("xi_", "eta_")
-    draft.constants(_GRID)
-    draft.constants("h|hraw", "terrain")
+    # Other models borrow the dimensions' names, and may mean anything by "f" or "h".
+    if "s_rho" in draft.sizes or draft.first(*_MARKS):
+        draft.settings("xi_", "eta_")
+        draft.constants(f"{_GRID}|{_SETTINGS}|h|hraw")
     for point in ("u", "v", "psi"):
         _positions(draft, point)
     masks = [n for n in ("mask_rho", "mask_u", "mask_v", "mask_psi") if n in draft]
@@ -51,7 +58,7 @@ def translate(draft: Draft) -> None:
         if masks and any(str(dim).startswith(("xi_", "eta_")) for dim in draft.dims(name)):
             draft.note(name, WET, (fitting or masks)[0])
     for dim, point in (("s_rho", "r"), ("s_w", "w")):
-        if dim in draft.sizes:
+        if dim in draft.sizes or dim in draft:
             _levels(draft, dim, point)
 
 

@@ -7,17 +7,20 @@ from collections.abc import Hashable
 
 import xarray as xr
 
+from xda.backend._arrays import is_lazy
 from xda.state._coords import MEMBER_NAMES, promote, time_dim
 from xda.state._positions import locate
 from xda.state.conventions import _forecasts, _fvcom, _hybrid, _mpas, _nemo, _oceans, _roms, _wrf
-from xda.state.conventions._draft import CONSTANT, Draft
+from xda.state.conventions._draft import CONSTANT, GUESSED, KNOWN, WET, Draft
 
 _FAMILIES = (_wrf, _roms, _nemo, _fvcom, _oceans, _hybrid, _mpas, _forecasts)
-_GRID = (
-    r"\w+_binary_mask|area_type|cell_area|(land|sea)_area_fraction|coriolis_parameter|angle_of_\w+"
+_GRID = r"(land|sea)_binary_mask|area_type|cell_area|coriolis_parameter|angle_of_\w+"
+# Most models hold these fixed, but some predict them.
+_LIKELY = (
+    r"\w+_binary_mask|(land|sea)_area_fraction|sea_floor_depth\w*|surface_(altitude|geopotential)"
 )
-_TERRAIN = r"sea_floor_depth\w*|surface_(altitude|geopotential)|cell_thickness"
-_GRID_NAMES = r"(land_?|sea_?|land_?sea_?)?mask|lsm|sftlf|areacell[ao]"
+_LIKELY_NAMES = r"(land_?|sea_?|land_?sea_?)?mask|lsm|sftlf|areacell[ao]|orog|PHIS"
+_TERRAIN_TERMS = ("depth", "orog", "zsurf1", "zsurf2")
 
 
 def to_cf(ds: xr.Dataset, member: Hashable | None = None) -> xr.Dataset:
@@ -35,24 +38,39 @@ def to_cf(ds: xr.Dataset, member: Hashable | None = None) -> xr.Dataset:
 
 
 def _constants(draft: Draft) -> None:
-    for name in draft.fields():
-        standard_name = str(draft[name].attrs.get("standard_name"))
-        if re.fullmatch(_GRID, standard_name) or re.fullmatch(_GRID_NAMES, str(name)):
-            draft.note(name, CONSTANT, "grid")
-        elif re.fullmatch(_TERRAIN, standard_name) or name in ("orog", "PHIS"):
-            draft.note(name, CONSTANT, "terrain")
+    stated = {name: str(draft[name].attrs.get("standard_name")) for name in draft.fields()}
+    ice_sheet = "land_ice_thickness" in stated.values() or draft.first("thk", "lithk")
+    masks = {variable.encoding.get(WET) for variable in draft.variables.values()}
+    for name, standard_name in stated.items():
+        if name in masks or re.fullmatch(_GRID, standard_name):
+            draft.note(name, CONSTANT, KNOWN)
+        elif CONSTANT in draft[name].encoding or (
+            ice_sheet and standard_name == "surface_altitude"
+        ):
+            continue
+        elif re.fullmatch(_LIKELY, standard_name) or re.fullmatch(_LIKELY_NAMES, str(name)):
+            draft.note(name, CONSTANT, GUESSED)
     for variable in list(draft.variables.values()):
-        for name in str(variable.attrs.get("formula_terms", "")).split()[1::2]:
+        text = str(variable.attrs.get("formula_terms", ""))
+        for term, name in re.findall(r"(\w+)\s*:\s*(\S+)", text):
             if name not in draft or name in draft.coords:
                 continue
             # Coefficients, but not the surface of a single column, which has times or members.
-            if draft.dims(name) <= {*variable.dims} and (draft.dims(name) or not draft[name].ndim):
-                draft.note(name, CONSTANT, "grid")
+            along = draft.dims(name) <= {*variable.dims}
+            if term in _TERRAIN_TERMS or (along and (draft.dims(name) or not draft[name].ndim)):
+                draft.note(name, CONSTANT, KNOWN)
 
 
 def is_constant(variable: xr.Variable, member: Hashable | None) -> bool:
-    """Whether a translated variable describes the grid. Terrain with a spread is estimated."""
-    kind = variable.encoding.get(CONSTANT)
-    if kind != "terrain" or member not in variable.dims:
-        return kind is not None
-    return variable.isel({member: 0}).equals(variable.isel({member: -1}))
+    """Whether a translated variable describes the grid. Whatever has a spread is estimated."""
+    if CONSTANT not in variable.encoding or member not in variable.dims:
+        return CONSTANT in variable.encoding
+    first = variable.isel({member: 0})
+    if not first.equals(variable.isel({member: -1})):
+        return False
+    return is_lazy(variable.data) or variable.broadcast_equals(first)
+
+
+def guessed_constants(cf: xr.Dataset) -> list[Hashable]:
+    """The variables of a translated Dataset that only seem to be constants."""
+    return [name for name, v in cf.variables.items() if v.encoding.get(CONSTANT) == GUESSED]

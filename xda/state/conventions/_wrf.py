@@ -9,6 +9,7 @@ import xarray as xr
 from xda.state.conventions._draft import ANGLE, OFFSET, Draft
 
 _DIMS = {"west_east", "south_north", "bottom_top", "west_east_stag", "south_north_stag"}
+_MARKS = ("XLAT", "XLAT_M", "Times", "PB", "PHB", "ZNU", "MAPFAC_M", "LANDMASK")
 _GRID = (
     r"MAPFAC_\w+|MF_VX_INV|[EF]|(SIN|COS)ALPHA\w*|LANDMASK|LAKEMASK|XLAND|LU_INDEX|NEST_POS"
     r"|VAR|VAR_SSO|AREA2D|DX2D|CLAT|CLONG|ZN[UW]|ZS|DZS|R?DNW?|FN[MP]|CFN1?|CF[123]|C[1-4][HF]"
@@ -38,14 +39,16 @@ def translate(draft: Draft) -> None:
         draft.describe(name, standard_name=standard_name)
     for name in ("PRES", "P_HYD"):
         draft.describe(name, standard_name="air_pressure", units="Pa")
-    draft.settings("west_east", "south_north")
-    draft.constants(_GRID)
-    draft.constants("HGT(_[MUV])?|PH?B|MUB|ALB|T_INIT", "terrain")
+    # Other models borrow the dimensions' names, and may mean anything by "E" or "F".
+    if draft.first(*_MARKS) or any("FieldType" in v.attrs for v in draft.variables.values()):
+        draft.settings("west_east", "south_north", stamp="FieldType")
+        draft.constants(f"{_GRID}|HGT(_[MUV])?|PH?B|MUB|ALB|T_INIT")
     pressure = {"base": "PB", "departure": "P"} | ({"ps": "PSFC"} if "PSFC" in draft else {})
     height = {"base": "PHB", "departure": "PH"} | ({"orog": "HGT"} if "HGT" in draft else {})
     draft.formula("bottom_top", "split_pressure", pressure)
     staggered = "bottom_top_stag" if "bottom_top_stag" in draft.sizes else "bottom_top"
-    draft.formula(staggered, "split_geopotential", height)
+    if staggered in draft.sizes:  # one level of PH lies on a face, and not where the others do
+        draft.formula(staggered, "split_geopotential", height)
     if "SINALPHA" in draft and "COSALPHA" in draft:
         sine = draft.once("SINALPHA")
         angle = np.arctan2(sine.data, draft.once("COSALPHA").transpose(*sine.dims).data)
