@@ -232,3 +232,41 @@ def test_an_ensemble_and_singular_equations_are_refused():
         state.da.perturb(3, 1.0, seed=0).da.oi(obs, **SETTINGS)
     with pytest.raises(ValueError, match="too exact"):
         state.da.oi(obs, **SETTINGS | {"obs_error": 1e-12})
+
+
+def scattered(count, length, error):
+    """A state on a plane, observations of a draw from its covariance, and the exact analysis."""
+    rng, x = np.random.default_rng(0), np.arange(30.0)
+    state = xr.Dataset({"t": (("y", "x"), np.zeros((30, 30)))}, {"y": x, "x": x})
+    along = np.exp(-((x[:, None] - x) ** 2) / (2 * length**2))
+    b, cells = np.kron(along, along), rng.integers(0, 900, count)
+    total = b[np.ix_(cells, cells)] + error**2 * np.eye(count)
+    values = np.linalg.cholesky(total) @ rng.normal(size=count)
+    obs = xr.Dataset(
+        {"t": ("obs", values)}, {"y": ("obs", x[cells // 30]), "x": ("obs", x[cells % 30])}
+    )
+    gain = np.linalg.solve(total, b[cells])
+    return state, obs, values @ gain, np.sqrt(1 - (gain * b[cells]).sum(0))
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(("length", "error"), [(6, 0.05), (15, 1), (2, 0.5), (1.5, 0.05)])
+def test_dense_observations_give_nearly_the_exact_answer(length, error):
+    state, obs, mean, spread = scattered(1500, length, error)
+    analysis = state.da.oi(obs, std=1, length_scale=length, obs_error=error)
+    misfit = (analysis.t.values.ravel() - mean) / spread
+    assert np.sqrt(np.mean(misfit**2)) < (1e-4 if length > 5 else 0.05)
+
+
+def test_too_many_observations_within_reach_warn():
+    state, obs, _ = region(2600, (4, 4))
+    with pytest.warns(UserWarning, match="too many to solve together"):
+        state.da.oi(obs, **SETTINGS | {"length_scale": 3000})
+
+
+@pytest.mark.parametrize(("units", "size"), [("mK", 2000), ("degC", 2), ("degF", 3.6)])
+def test_a_field_of_deviations_is_converted_as_a_difference(units, size):
+    state, obs, h = region()
+    std = xr.full_like(state.t, size).assign_attrs(units=units)
+    analysis = state.da.oi(obs, **SETTINGS | {"std": std})
+    assert_exact(analysis, state, 4 * correlations(state, 300), h, obs, 0.5)

@@ -21,6 +21,7 @@ from xda.state._space import GridPlaces, Space
 REACH = 8.0
 _LEAST_EXPONENT = -60.0  # products of smaller correlations would be subnormal, which is slow
 _BATCH = 2**18  # correlations at once, which stay in the cache
+_HELD = 2**23  # covariances of observations with cells that are held at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,9 +99,17 @@ class Footprints:
 
     def between(self) -> np.ndarray:
         """``H B H^T``."""
-        starts = range(0, len(self.nodes), self.batch)
-        parts = [self.towards(self.nodes[start : start + self.batch]).T for start in starts]
-        return self.weights @ np.concatenate(parts)
+        count = self.weights.shape[0]
+        if (groups := math.ceil(count * len(self.nodes) / _HELD)) <= 1:
+            return self._with(self)
+        parts = np.array_split(np.arange(count), min(groups, count))
+        return np.concatenate([self._with(self.subset(rows)) for rows in parts])
+
+    def _with(self, other: Footprints) -> np.ndarray:
+        """The covariance of each of ``other`` with each of these."""
+        starts = range(0, len(other.nodes), self.batch)
+        parts = [self.towards(other.nodes[start : start + self.batch]).T for start in starts]
+        return other.weights @ np.concatenate(parts)
 
     def variances(self) -> np.ndarray:
         """The diagonal of ``H B H^T``."""

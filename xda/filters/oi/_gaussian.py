@@ -23,6 +23,7 @@ from xda.filters.oi._state import bounded
 from xda.obs._operator import Observations
 from xda.state._fields import Fields
 from xda.state._space import Space
+from xda.state._units import convert
 
 Scales: TypeAlias = float | str | Mapping[str, "float | str | Mapping[str, float | str]"]
 Samples: TypeAlias = dict[Hashable, Deferred[Sample]]
@@ -47,7 +48,17 @@ def _deviations(state: Fields, std: Sizes | str) -> dict[Hashable, xr.Variable]:
         return {}
     if isinstance(std, str):
         raise ValueError(f"std must be a number, a dict, a field or 'auto', not {std!r}.")
-    return deviations(state.ds.isel({state.member: 0}, drop=True), std, "std")
+    stds = deviations(state.ds.isel({state.member: 0}, drop=True), std, "std")
+    return {name: _in_units_of(state.ds[name], own) for name, own in stds.items()}
+
+
+def _in_units_of(field: xr.DataArray, std: xr.Variable) -> xr.Variable:
+    """``std``, which may state units of its own, in those of ``field``."""
+    units, about = (std.attrs.get("units"), field.attrs.get("units")), (field.attrs, field.attrs)
+    values = convert(
+        std.values, *units, name=f"std of {field.name}", difference=True, described=about
+    )
+    return xr.Variable(std.dims, values)
 
 
 def _lengths(given: Scales, name: Hashable, names: Sequence[Hashable]) -> dict[str, float | str]:

@@ -15,7 +15,7 @@ from scipy.linalg import lapack
 
 from xda.backend import _threads
 from xda.filters.oi._covariance import Footprints
-from xda.filters.oi._patches import patches
+from xda.filters.oi._patches import Patch, patches
 from xda.filters.update._tiles import Tile, Tiling
 from xda.obs._network import Network
 
@@ -79,13 +79,14 @@ def _together(
 
 def by_patch(departures: Departures, points: np.ndarray, threads: int) -> np.ndarray:
     """The result at ``points``, each patch of them with the observations around it."""
-    result, groups = np.zeros((2, len(points))), list(patches(departures.footprints, points))
+    result = np.zeros((2, len(points)))
+    groups = patches(departures.footprints, departures.error, points)
     # Patches overlap, so a small network's covariance is cheaper as a whole.
-    pairs = min(sum(rows.size**2 for _, rows in groups), _SHARED**2)
+    pairs = min(sum(group.rows.size**2 for group in groups), _SHARED**2)
     whole = departures.footprints.between() if departures.error.size**2 < pairs else None
 
-    def solve(group: tuple[np.ndarray, np.ndarray]) -> None:
-        held, rows = group
+    def solve(group: Patch) -> None:
+        held, rows, _ = group
         inner = threads if len(groups) == 1 else 1
         own = None if whole is None else whole.take(rows, 0).take(rows, 1)
         result[:, held] = _together(departures.subset(rows), points[held], inner, own)
