@@ -240,3 +240,44 @@ def test_a_station_s_corrected_report_repeats_its_other_values(tmp_path):
     rows += ["C,3,2,5,1,1,1", "C,3,2,5,1,1,2"]
     obs = opened(tmp_path, "\n".join(["station,lat,lon,t,u,v,w", *rows]))
     assert (obs.t.count(), obs.u.count()) == (3, 4)
+
+
+@pytest.mark.parametrize(
+    ("own", "name", "units", "long_name", "expected"),
+    [
+        ("K", "t_error", "K2", "error variance", [2, 2]),
+        ("degC", "t_error", "K2", "", [2, 2]),
+        ("m", "t_error_variance", "cm2", "", [0.02, 0.02]),
+        ("psu", "u", "", "error variance", [2, 2]),
+        ("K", "t_error", "K", "square root of the error variance", [4, 4]),
+        ("mg m-3", "u", "percent", "relative uncertainty", [0.4, 0.8]),
+        ("%", "u", "%", "relative uncertainty", [0.4, 0.8]),
+        ("%", "u", "%", "relative humidity uncertainty", [4, 4]),
+        ("m", "u", "1", "fractional error", [40, 80]),
+    ],
+)
+def test_variances_and_relative_errors(tmp_path, own, name, units, long_name, expected):
+    values = "o", [10.0, 20], {"units": own, "ancillary_variables": name}
+    errors = "o", [4.0, 4], {"units": units, "long_name": long_name}
+    obs = opened(tmp_path, PLACE | {"t": values, name: errors})
+    assert set(obs) == {"t", "t_error", "t_status"}
+    assert_allclose(obs.t_error, expected)
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        "lat,lon,t\n5030.00N,00215.00W,5",
+        "lat,NS,lon,EW,t\n5030.00,N,00215.00,W,5",
+        "lat,NS,lon,EW,t\n5030.00,N,215,W,5",
+        "lat,lon,t\n50.5N,002.25W,5",
+    ],
+)
+def test_nmea_positions(tmp_path, table):
+    obs = opened(tmp_path, table)
+    assert_allclose([obs.lat[0], obs.lon[0], obs.t[0]], [50.5, -2.25, 5])
+
+
+def test_positions_that_are_not_degrees_warn(tmp_path):
+    with pytest.warns(UserWarning, match="Convert them to decimal degrees"):
+        assert opened(tmp_path, "lat,lon,t\n5030.00,-215.00,5").t.isnull()

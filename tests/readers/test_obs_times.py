@@ -175,3 +175,52 @@ def test_files_that_differ_in_method_or_lack_bounds(tmp_path):
 def test_intervals_in_a_table(tmp_path, text):
     obs = opened(tmp_path, text)
     assert [obs[n].dt.hour.item() for n in ("time", "time_start", "time_end")] == [12, 12, 13]
+
+
+@pytest.mark.parametrize(
+    ("heading", "row"),
+    [
+        ("date,time,am_pm", "2024-01-05,{}:00,{}"),
+        ("date,hour,AM/PM", "2024-01-05,{},{}"),
+        ("time,", "2024-01-05 {}:00,{}"),
+    ],
+)
+def test_am_and_pm_in_a_column_of_their_own(tmp_path, heading, row):
+    clocks = [("12", "AM"), ("01", "AM"), ("12", "PM"), ("01", "p.m.")]
+    obs = opened(tmp_path, f"{heading},t\n" + "".join(f"{row.format(*c)},5\n" for c in clocks))
+    assert_array_equal(obs.time.dt.hour, [0, 1, 12, 13])
+
+
+def test_am_and_pm_under_another_name_are_doubted(tmp_path):
+    text = "date,time,shift,t\n2024-01-05,01:00,AM,5\n2024-01-05,01:00,PM,6"
+    with pytest.warns(UserWarning, match="rename it to 'am_pm'"):
+        opened(tmp_path, text)
+    assert_array_equal(opened(tmp_path, text, rename={"shift": "am_pm"}).time.dt.hour, [1, 13])
+    assert opened(tmp_path, "time,species,t\n2024-01-05 01:00,PM,5").time.dt.hour == 1
+
+
+@pytest.mark.parametrize(
+    ("heading", "clock", "values"),
+    [
+        ("HR", "", [15, 85]),
+        ("HR", "", [45, 100]),
+        ("HR (%)", "", [15, 22]),
+        ("HR", " 06:00", [15, 22]),
+    ],
+)
+def test_a_humidity_called_hr_is_no_hour(tmp_path, heading, clock, values):
+    rows = [f"2024-01-0{day}{clock},5,{value}" for day, value in enumerate(values, 1)]
+    obs = opened(tmp_path, "\n".join([f"date,t,{heading}", *rows]))
+    assert_array_equal(obs.HR, values)
+    assert (obs.time.dt.hour == (6 if clock else 0)).all()
+
+
+def test_hr_as_the_hour_is_doubted_unless_it_runs_like_one(tmp_path):
+    text = "date,t,HR\n2024-01-05,5,15\n2024-01-06,6,22"
+    with pytest.warns(UserWarning, match="could be a measurement"):
+        opened(tmp_path, text)
+    assert_array_equal(opened(tmp_path, text, rename={"HR": "humidity"}).humidity, [15, 22])
+    assert_array_equal(opened(tmp_path, text, rename={"HR": "hour"}).time.dt.hour, [15, 22])
+    assert_array_equal(opened(tmp_path, text.replace("-06", "-05")).time.dt.hour, [15, 22])
+    with pytest.raises(ValueError, match=r"85 is no time of day.*rename="):
+        opened(tmp_path, "date,t,hour\n2024-01-05,5,85")

@@ -15,6 +15,7 @@ import pandas as pd
 
 from xda._checks import listed, warn
 from xda.readers import _intervals
+from xda.readers._errors import set_stated_error
 from xda.readers._flags import Code, holds
 from xda.readers._geometry import Dims, Geometry, with_places_attached
 from xda.readers._options import ReadOptions
@@ -22,7 +23,7 @@ from xda.readers._raw import RawFile, checked_vertical
 from xda.readers._table import DIM, INTERVAL, PLACE, Field, Status, Table, concatenate, spans_time
 from xda.readers.roles._assign import LEVEL, Roles
 from xda.readers.roles._clock import with_whole_time
-from xda.readers.roles._companions import is_variance, links
+from xda.readers.roles._companions import links
 from xda.readers.roles._declarations import Declarations
 from xda.readers.roles._levels import is_sea_pressure
 from xda.readers.roles._names import PLANE
@@ -216,14 +217,7 @@ class _Block:
             observed.reject(refused, Status.quality_flag)
         if (source := companions.errors.get(name)) is not None:
             error = self._rows(stored.numbers(source), source, part)
-            if is_variance(source):
-                observed.set_error(np.sqrt(np.maximum(error, 0)), name=source)
-            elif (units := stored.described(source).get("units")) in ("%", "percent") and (
-                observed.attrs.get("units") not in (None, "%", "percent", "1")
-            ):
-                observed.set_error(np.abs(observed.values) * error / 100, name=source)
-            else:
-                observed.set_error(error, units, name=source)
+            set_stated_error(observed, error, source, stored.described(source))
         return observed
 
     def _refusals(

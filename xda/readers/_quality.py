@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from xda._checks import warn
 from xda.readers._table import INTERVAL, PLACE, Status, Table, row_blocks
 from xda.readers.roles._names import names_an_identifier
 
@@ -23,6 +24,15 @@ def check_places(table: Table) -> None:
             impossible = (values > limit) | (values < -limit)
             table.reject(np.isnan(values), Status.no_position)
             table.reject(impossible, Status.impossible_position)
+            if (
+                2 * impossible.sum() > (~np.isnan(values)).sum()
+                and np.isfinite(values[impossible]).any()
+            ):
+                warn(
+                    f"Most values of {name!r}, such as {values[impossible][0]:g}, lie beyond "
+                    f"±{limit:g} degrees, and their rows are rejected. Convert them to decimal "
+                    "degrees: 5030.00 may mean 50°30', which is 50.5. Name fill values in missing=."
+                )
             values[impossible] = np.nan
     if "time" in table.coords:
         table.reject(pd.isna(table.coords["time"].values), Status.no_time)

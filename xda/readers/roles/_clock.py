@@ -14,7 +14,7 @@ from xda.readers import _dates, _times, _zones
 from xda.readers._options import ReadOptions
 from xda.readers._raw import RawFile
 from xda.readers._table import INTERVAL
-from xda.readers.roles import _places
+from xda.readers.roles import _hours, _places
 from xda.readers.roles._declarations import Declarations
 from xda.readers.roles._names import says, words
 from xda.state._units import convert, measures
@@ -100,7 +100,11 @@ def _parts(file: Declarations) -> dict[str, str]:
     found: dict[str, str] = {}
     for part, pattern, needs in _PARTS:
         if needs is None or needs in found:
-            fitting = (n for n, said in spoken.items() if re.fullmatch(pattern, said))
+            fitting = (
+                n
+                for n, said in spoken.items()
+                if re.fullmatch(pattern, said) and _hours.could_be_hour(file, n)
+            )
             if name := next((n for n in fitting if n not in found.values()), None):
                 found[part] = name
     return found
@@ -166,15 +170,24 @@ class _Clock:
         if times.dtype.kind == "M":
             if not _has_clock(times):
                 times = self._with_time_of_day(times)
-            times = times - self._zone(times)
             if stored.is_table:
-                self.spent |= set(self.parts.values())
+                times, halves = _hours.with_half_of_day(file, times, clocked=_has_clock(times))
+                self.used += halves
+                self.spent |= {n for n in self.parts.values() if not self._is_other(n, times)}
+            times = times - self._zone(times)
         self.spent |= set(self.used) | {
             name
             for name in self.others
             if file.role(name) == "time" and not _places.is_offset(file, name)
         }
         return times
+
+    def _is_other(self, name: str, times: np.ndarray) -> bool:
+        """Whether a part is only named like the hour, as it differs from that of ``times``."""
+        if name in self.used or not _hours.is_ambiguous(self.file, name):
+            return False
+        hours = (times - times.astype("datetime64[D]")) / np.timedelta64(1, "h")
+        return bool((np.abs(self._numbers(name) - hours) >= 1).any())
 
     def _beside(self, name: str) -> bool:
         """Whether ``name`` has one value for each date, or is one for all."""
@@ -258,6 +271,9 @@ class _Clock:
         seconds = sum(
             self._seconds(name, part, alone=len(parts) == 1) for part, name in parts.items()
         )
+        times = dates + np.rint(np.nan_to_num(seconds) * 1e6).astype("timedelta64[us]")
+        if len(parts) == 1 and "hour" in parts:
+            _hours.warn_if_doubtful(self.file, parts["hour"], self.used, dates, times)
         self.used += parts.values()
         lacking = np.isnan(seconds) & ~np.isnat(dates)
         if lacking.any() and not np.isnan(seconds).all():
@@ -265,7 +281,7 @@ class _Clock:
                 f"{lacking.sum():,} rows have a date but no time of day, and are put at 00:00. "
                 f"The first is {stored.place(parts['hour'])(int(lacking.argmax()))}."
             )
-        return dates + np.rint(np.nan_to_num(seconds) * 1e6).astype("timedelta64[us]")
+        return times
 
     def _seconds(self, name: str, part: str, *, alone: bool) -> np.ndarray:
         file, stored = self.file, self.file.stored
@@ -283,7 +299,10 @@ class _Clock:
         ).any():
             row = int(wrong.argmax())
             what = "time of day" if alone else part
-            raise ValueError(f"{stored.place(name)(row)}: {values[row]:g} is no {what}.")
+            raise ValueError(
+                f"{stored.place(name)(row)}: {values[row]:g} is no {what}. Correct it, or name it "
+                "in missing=. If the column is a measurement, give it another name with rename=."
+            )
         return seconds
 
     def _same_day(self, dates: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
 from xda._checks import listed, warn
+from xda.readers._errors import could_be_error
 from xda.readers._table import STATUS_MEANINGS
 from xda.readers.roles._declarations import Declarations
 from xda.readers.roles._names import says, words
@@ -23,6 +24,7 @@ _ERROR = r"[_ ](error|err|uncertainty|unc|sigma|std_?err(or)?|standard[_ ]error)
 _VARIANCE = r"[_ ](error|err)[_ ]?var(iance)?"
 _ERROR_SUFFIX = re.compile(rf"{_ERROR}|{_VARIANCE}|(?-i:Uncertainty)", re.IGNORECASE)
 _GENERAL_ERROR = r"(obs_?)?err(or)?|uncertainty"
+_NO_ERROR = r"bias|systematic|correct\w*|correlation|covariance|count|number|codes?|status|9\d"
 #: Satellite sea surface temperatures name their errors without linking them.
 _GHRSST = {"sea_surface_temperature": "sses_standard_deviation", "analysed_sst": "analysis_error"}
 
@@ -56,6 +58,7 @@ class Companions:
         for name in file.attrs:
             made._follow_name(file, name, by_name)
         made._follow_standard_names(file)
+        made._follow_descriptions(file)
         return made
 
     @property
@@ -110,10 +113,30 @@ class Companions:
             if len(errors) == 1 and file.is_numeric(errors[0]):
                 self.errors |= dict.fromkeys(owners, errors[0])
             elif errors:
-                warn(
-                    f"The file does not say which of {listed(errors)} is the error of "
-                    f"{listed(owners)}, so none is. Rename the right one to '{owners[0]}_error'."
-                )
+                _warn_of_rivals(errors, owners)
+
+    def _follow_descriptions(self, file: Declarations) -> None:
+        """Where no name shows an error, take the linked variable that is described as one."""
+        taken = self.names
+        for name, attrs in file.attrs.items():
+            if name in self.errors or name in taken:
+                continue
+            errors = [
+                other
+                for other in links(attrs)
+                if other in file.attrs
+                and other != name
+                and other not in taken
+                and file.is_numeric(other)
+                and says(file.title(other), "uncertainty|error")
+                and not says(file.title(other), _NO_ERROR)
+                and could_be_error(file.units(other), file.units(name))
+            ]
+            errors = [other for other in errors if says(file.title(other), "total")] or errors
+            if len(errors) == 1:
+                self.errors[name] = errors[0]
+            elif errors:
+                _warn_of_rivals(errors, [name])
 
     def adopt(
         self,
@@ -156,9 +179,11 @@ def is_position_flag(name: str) -> bool:
     return name.lower().startswith("position") and bool(_FLAG_SUFFIX.fullmatch(name[8:]))
 
 
-def is_variance(name: str) -> bool:
-    """Whether the error variable ``name`` holds variances."""
-    return re.search(f"{_VARIANCE}$", name, re.IGNORECASE) is not None
+def _warn_of_rivals(errors: list[str], owners: list[str]) -> None:
+    warn(
+        f"The file does not say which of {listed(errors)} is the error of {listed(owners)}, so "
+        f"none is. Rename the right one to '{owners[0]}_error'."
+    )
 
 
 def _is_status(attrs: Attrs) -> bool:

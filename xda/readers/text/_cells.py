@@ -21,6 +21,8 @@ MISSING_WORDS = (
 _MISSING = {word.lower() for word in MISSING_WORDS}
 NUMBER = re.compile(r"[-+\N{MINUS SIGN}]?(\d[\d.,]*|[.,]\d+)([eEdD][-+]?\d+)?")
 _NUMBER_AND_UNIT = re.compile(r"[(<>~]?[-+]?\d[\d., ]*[^\d]*")
+#: Degrees and minutes run together, as in 5030.00 for 50°30'. A letter for the side must follow.
+NMEA = re.compile(r"\d{2,3}[0-5]\d\.\d+")
 _PART = r"(\d+\.?\d*)"
 _DEGREES = re.compile(
     rf"(-?){_PART}(?:[°º ] *(?:{_PART}(?:['\u2032 ] *(?:{_PART}[\"\u2033']*)?)?)?)? *([NSEWnsew]?)"
@@ -137,7 +139,7 @@ def _number(word: str, mark: str) -> float:
 
 
 def signed_degrees(cell: object) -> object:
-    """``54,2°S`` or ``54°12'S`` as ``-54.2``. Either mark is the decimal one: no thousands."""
+    """``54,2°S``, ``54°12'S`` or ``5412.0S`` as ``-54.2``. Either mark is the decimal one."""
     if not isinstance(cell, str):
         return cell
     cell = cell.replace(",", ".").strip()
@@ -145,6 +147,8 @@ def signed_degrees(cell: object) -> object:
         return cell
     sign, *parts, side = match.groups("")
     degrees, minutes, seconds = (float(part or 0) for part in parts)
+    if side and not parts[1] and NMEA.fullmatch(parts[0]):
+        degrees, minutes = divmod(degrees, 100)
     if max(minutes, seconds) > 60:
         return cell
     return "-" * bool(sign or side in tuple("SWsw")) + str(degrees + minutes / 60 + seconds / 3600)

@@ -181,6 +181,12 @@ class _Text:
         if _SIDE_COLUMN.search(after) and self._looks(after, _SIDES[role]):
             letters = np.char.upper(np.char.strip(self.columns[after].cells.astype(str)))
             values = np.asarray(self._numbers(name))
+            # One position shows NMEA for both, since a spreadsheet drops the other's leading zeros.
+            if any(
+                c.encoding.get("nmea") and self._meaning(n) in _SIDES
+                for n, c in self.columns.items()
+            ):
+                values = np.where(values % 100 < 60, values // 100 + values % 100 / 60, np.inf)
             column.cells = np.where(np.isin(letters, ["S", "W"]) & (values > 0), -values, values)
             column.attrs.pop("units", None)
         elif part and says(after, part) and says(after, rf"{role}\w*") and says(name, r"deg\w*"):
@@ -204,6 +210,8 @@ def _column(series: pd.Series, header: Header, index: int, body: list[list[str]]
     width = max((len(cell) - len(cell.lstrip(digits)) for cell in written), default=0)
     encoding = {"digits": width, "zoned": zoned, "heading": f"{heading} {header.below[index]}"}
     encoding["colon"] = any(":" in cell for cell in written[:20])
+    numbers = [cell for cell in written[:20] if _cells.is_number(cell)]
+    encoding["nmea"] = 2 * sum(bool(_cells.NMEA.fullmatch(c)) for c in numbers) > len(numbers)
     return TextColumn(cells, heading, attrs, encoding)
 
 

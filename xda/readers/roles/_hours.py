@@ -1,0 +1,88 @@
+"""Columns that may or may not tell the hour: ``HR``, and one of AM and PM."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection
+
+import numpy as np
+
+from xda._checks import warn
+from xda.readers import _times
+from xda.readers.roles._declarations import Declarations
+from xda.readers.roles._names import says, words
+from xda.state._units import is_unit, measures
+
+_HALF = re.compile(r"[ap]\.? ?(m\.?)?", re.IGNORECASE)
+_HALF_NAME = r"a ?m (or )?p ?m|meridi[ae][mn]|half( of)? day"
+_HOUR = np.timedelta64(1, "h")
+
+
+def is_ambiguous(file: Declarations, name: str) -> bool:
+    """Whether it is called HR, which is also a relative humidity or a heart rate."""
+    return words(file.name(name)) == ("hr",) and file.is_numeric(name)
+
+
+def could_be_hour(file: Declarations, name: str) -> bool:
+    """Whether a variable named like the hour is no measurement, by its units and values."""
+    if not is_ambiguous(file, name):
+        return True
+    if is_unit(units := file.units(name)) and (measures(units, "1") or measures(units, "Hz")):
+        return False
+    values = file.stored.numbers(name).astype(float).ravel()
+    if not (values := values[np.isfinite(values)]).size:
+        return True
+    digits = file.stored.variables[name].encoding.get("digits", 0)
+    hhmm = digits > 3 or values.max() > 100
+    seconds = _times.clock_seconds(values, digits) if hhmm else 3600 * values
+    return bool(((seconds >= 0) & (seconds <= 86400)).mean() >= 0.9)  # the rest are mistakes
+
+
+def warn_if_doubtful(
+    file: Declarations, name: str, date: Collection[str], dates: np.ndarray, times: np.ndarray
+) -> None:
+    """Tell if only its range shows ``name`` as the hour that makes ``times`` of ``dates``."""
+    if not is_ambiguous(file, name) or measures(file.units(name), "s"):
+        return
+    order = list(file.stored.variables)
+    beside = any(abs(order.index(name) - order.index(other)) == 1 for other in date)
+    same_day = dates[1:] == dates[:-1]
+    runs = same_day.any() and (times[1:] > times[:-1])[same_day].all()
+    if not (runs or (beside and (len(date) > 1 or name != "HR"))):
+        warn(
+            f"{name!r} is taken as the hour, but could be a measurement such as relative humidity. "
+            f"Say which with rename={{{name!r}: 'hour'}} or rename={{{name!r}: 'humidity'}}."
+        )
+
+
+def with_half_of_day(
+    file: Declarations, times: np.ndarray, *, clocked: bool
+) -> tuple[np.ndarray, list[str]]:
+    """``times`` on the 24-hour clock, and the column of AM and PM that went into them, if any."""
+    stored = file.stored
+    for name in (name for name in file.attrs if stored.dims(name) and stored.looks(name, _HALF)):
+        cells = np.char.lower(stored.text(name).ravel().astype(str))
+        am, pm = (np.char.startswith(cells, letter) for letter in "ap")
+        spelled = all("m" in cell for cell in set(cells) - {""})
+        named = says(file.name(name), _HALF_NAME) or (spelled and name.startswith("column_"))
+        if not (named or (spelled and am.any() and pm.any() and clocked)):
+            continue  # AM is also a country, and PM a pollutant
+        hours = np.floor((times - times.astype("datetime64[D]")) / _HOUR)
+        shift = 12 * (pm & (hours < 12)) - 12 * (am & (hours == 12))
+        fits = (
+            clocked and not (am & (hours > 12)).any() and not (shift.any() and (hours > 12).any())
+        )
+        if named and fits:
+            if (unsaid := ~am & ~pm & (hours <= 12)).any() and (am | pm).any():
+                warn(
+                    f"{unsaid.sum():,} rows say neither AM nor PM, and keep their time as written. "
+                    f"The first is {stored.place(name)(int(unsaid.argmax()))}."
+                )
+            return times + shift * _HOUR, [name]
+        if shift.any() or (named and am.any()):
+            remedy = "If it belongs to the clock, rename it to 'am_pm'."
+            warn(
+                f"{name!r} holds AM and PM, but is not used for the time. "
+                + (remedy if fits else "That needs a clock with hours from 1 to 12.")
+            )
+    return times, []
