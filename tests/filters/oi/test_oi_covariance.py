@@ -268,5 +268,6 @@ def test_too_many_observations_within_reach_warn():
 def test_a_field_of_deviations_is_converted_as_a_difference(units, size):
     state, obs, h = region()
     std = xr.full_like(state.t, size).assign_attrs(units=units)
+    state["ssh"] = state.t.assign_attrs(units="m")  # not observed, so its units do not matter
     analysis = state.da.oi(obs, **SETTINGS | {"std": std})
     assert_exact(analysis, state, 4 * correlations(state, 300), h, obs, 0.5)

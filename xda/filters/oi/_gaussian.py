@@ -48,8 +48,7 @@ def _deviations(state: Fields, std: Sizes | str) -> dict[Hashable, xr.Variable]:
         return {}
     if isinstance(std, str):
         raise ValueError(f"std must be a number, a dict, a field or 'auto', not {std!r}.")
-    stds = deviations(state.ds.isel({state.member: 0}, drop=True), std, "std")
-    return {name: _in_units_of(state.ds[name], own) for name, own in stds.items()}
+    return deviations(state.ds.isel({state.member: 0}, drop=True), std, "std")
 
 
 def _in_units_of(field: xr.DataArray, std: xr.Variable) -> xr.Variable:
@@ -118,7 +117,8 @@ class Interpolator:
                     f"One length of {name!r} can be estimated, not those of {listed(axes)}. "
                     "Give the others in length_scale."
                 )
-            own, lengths = stds.get(name, xr.Variable((), 1.0)), lengths | dict.fromkeys(axes, 1.0)
+            own = _in_units_of(state.ds[name], stds.get(name, xr.Variable((), 1.0)))
+            lengths = lengths | dict.fromkeys(axes, 1.0)
             errors[name] = BackgroundError(state.grid[name], own, factors[name], lengths)
             unknown = Wanted(name not in stds, not errors_known, axes[0] if axes else None)
             if name in observed and any(unknown):
