@@ -93,9 +93,9 @@ def test_a_run_killed_twenty_times_ends_as_the_unbroken_one(tmp_path):
     context.set_forkserver_preload(
         ["xda.filters.restart._store", "xda.filters._assimilate", "pytest"]
     )
-    for attempt, writes in enumerate(np.random.default_rng(0).integers(0, 50, 20)):
+    for attempt, writes in enumerate(np.random.default_rng(0).integers(0, 110, 20)):
         child = context.Process(
-            target=_run_until_killed, args=(first, obs, path, writes + 60 * (attempt == 1))
+            target=_run_until_killed, args=(first, obs, path, writes + 80 * (attempt == 1))
         )
         child.start()
         child.join()
