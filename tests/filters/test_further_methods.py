@@ -265,3 +265,12 @@ def test_iterations_with_some_variables_kept_do_not_overshoot():
     assert (result.u == prior.u).all()
     with pytest.raises(ValueError, match="cannot be combined with variables="):
         prior.da.enkf(OBS.assign_coords(time=0), model=same, variables=["rate"], iterations=4)
+
+
+def test_a_variable_that_looks_like_a_constant_can_be_observed_and_named():
+    prior = ensemble(4, 0).assign(lsm=lambda ds: 0 * ds.u + 1)
+    obs = OBS.rename(u="lsm", u_error="lsm_error")
+    assert prior.da.departures(obs).used.all()
+    with pytest.warns(UserWarning, match="no spread"):
+        assert prior.da.enkf(obs).obs_used == 3
+    assert (prior.da.enkf(OBS, variables=["lsm"]).u == prior.u).all()

@@ -11,6 +11,7 @@ from xda._checks import Seed, choice, generator, integer
 from xda._files import PathLike
 from xda.filters._options import Options
 from xda.filters._starts import analysed_apart, several_starts
+from xda.filters._views import observed_constants
 from xda.filters.cycling._filter import Cycler
 from xda.filters.cycling._iteration import IterativeCycler
 from xda.filters.cycling._problem import Earlier, Problem
@@ -57,6 +58,7 @@ def assimilate(
             return analysed_apart(ds, dim, partial(assimilate, obs=obs, **rest))  # type: ignore[arg-type]
         ds = without_diagnostics(ds)
         prior = Fields.of(ds, ensemble_dim(ds, options.member_dim))
+        prior = prior.including([*options.named, *observed_constants(prior, obs)])
         if times is None:
             return analyse_offline(
                 prior,

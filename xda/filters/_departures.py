@@ -13,7 +13,7 @@ from xda.backend._arrays import to_host
 from xda.backend._blocks import is_deferred
 from xda.filters._options import Options
 from xda.filters._starts import compared_apart, several_starts
-from xda.filters._views import as_observed
+from xda.filters._views import as_observed, observed_constants
 from xda.filters._weighing import fails_background
 from xda.obs._locate import ROW
 from xda.obs._observed import Observed, as_dataset
@@ -71,7 +71,7 @@ def compare(
         Fields.of(ds, find_member_dim(ds, options.member_dim)),
         options.rules.background_check,
     )
-    seen = as_observed(state, options)
+    seen = as_observed(state.including(observed_constants(state, as_dataset(obs))), options)
     timeline = partial(to_states, prior=state, seen=seen, rules=options.time_rules)
     if times is not None:
         obs = timed_by(as_dataset(obs), times)

@@ -157,6 +157,13 @@ class Options:
         clips = self.operator is not None and bool(self.bounds) and bool(self.noise)
         return scaled or self.factors is not None or (clips and self.rules.inflation is not None)
 
+    @property
+    def named(self) -> list[Hashable]:
+        """The variables that ``variables`` asks to have analysed."""
+        if isinstance(self.variables, Mapping):
+            return [name for allowed in self.variables.values() for name in allowed]
+        return list(self.variables or ())
+
     def analysed(self, names: Sequence[Hashable]) -> list[Hashable]:
         """Those of the state's variables ``names`` that a list of ``variables`` lets change."""
         if isinstance(self.variables, Mapping):

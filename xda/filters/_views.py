@@ -94,6 +94,11 @@ def mean_factor(factors: Mapping[Hashable, xr.Variable]) -> float:
     return means[0] if len(set(means)) == 1 else float(np.mean(means))
 
 
+def observed_constants(state: Fields, obs: xr.Dataset) -> list[Hashable]:
+    """The variables of ``obs`` if none is a field: else they are such as a station's terrain."""
+    return [] if set(obs.data_vars) & set(state.names) else list(obs.data_vars)
+
+
 def as_observed(state: Fields, options: Options) -> Fields:
     """What is compared with observations: ``state``, or what an operator makes of it."""
     if (operator := options.operator) is None:

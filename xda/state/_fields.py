@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -58,6 +58,12 @@ class Fields:
         fields = cls(ds, member, time, grid)
         vars(fields)["columns"] = columns  # the cache of the property
         return fields
+
+    def including(self, wanted: Iterable[Hashable]) -> Fields:
+        """These fields and those of ``wanted`` that were taken for constants."""
+        others = set(field_names(self.cf, self.member)) & set(self.ds.data_vars) - set(self.names)
+        more = [name for name in dict.fromkeys(wanted) if name in others]
+        return Fields.of(self.ds, self.member, [*self.names, *more]) if more else self
 
     @cached_property
     def columns(self) -> Columns:
