@@ -86,6 +86,14 @@ def test_increment_maps_carry_the_observations_of_their_level(sea):
     np.testing.assert_allclose(dots.get_array(), departures)
 
 
+def test_dots_follow_new_limits_of_the_map():
+    ds = xr.Dataset({"t": (("lat", "lon"), np.eye(2))}, {"lat": [0.0, 1], "lon": [0.0, 1]})
+    obs = xr.Dataset({"t": ("obs", [0.5])}, {"lat": ("obs", [0.5]), "lon": ("obs", [0.5])})
+    field, dots = ds.da.plot.map(obs=obs).collections
+    field.set_clim(-5, 5)
+    assert dots.get_clim() == (-5, 5)
+
+
 def test_maps_of_other_grids(sea):
     surface = sea[0].isel(depth=0)
     ax = surface.da.plot.map(obs=sea[1])

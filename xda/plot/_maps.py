@@ -35,7 +35,9 @@ def _panel(
     """One map with its title and colour bar. Dots that are not ``coloured`` only show places."""
     image = canvas.draw(ax, values, colours)
     if dots is not None:
-        canvas.mark(ax, dots if coloured else dots * 0, colours if coloured else _WHITE)
+        # With one norm, the dots follow when a user changes the map's limits.
+        shared = {"cmap": image.cmap, "norm": image.norm}
+        canvas.mark(ax, dots if coloured else dots * 0, shared if coloured else _WHITE)
     ax.set_title(labels[0], loc="left", fontsize="medium")
     draw.colour_bar(ax, image, labels[1], values, dots if coloured else None)
 
