@@ -30,5 +30,6 @@ nb_execution_timeout = 600
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 napoleon_use_ivar = True
+napoleon_use_param = False  # keeps parameters that share a description on one line
 napoleon_use_rtype = False
 add_module_names = False

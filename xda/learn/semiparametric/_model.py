@@ -85,13 +85,13 @@ class SemiparametricModel(Model):
 
     @property
     def recovered(self) -> xr.Dataset:
-        """The training series: each parameter at the times of the analyses."""
+        """The training series, with each parameter at the times of the analyses."""
         series = self.diffusion._layout.unpack(self._recovered.copy(), ["time"])
         return series.assign_coords(time=self._times)
 
     @property
     def validation(self) -> xr.Dataset:
-        """That of ``diffusion``: how well the recovered parameters were forecast when held out."""
+        """How well the recovered parameters were forecast when held out."""
         return self.diffusion.validation
 
     def _augmented(self, ds: xr.Dataset) -> xr.Dataset:

@@ -93,7 +93,7 @@ class DrivenLorenz96(System):
 
     @property
     def parametric(self) -> Model:
-        """What a modeller knows: the ring alone, each ``theta`` a named parameter equal to 1."""
+        """The ring alone, as a modeller knows it, with each ``theta`` a parameter equal to 1."""
         return ParametricLorenz96(self.driver, self._step.size, math.ceil(self._step.size / 0.034))
 
     def _initial(self, rng: np.random.Generator) -> np.ndarray:
