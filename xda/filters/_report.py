@@ -129,7 +129,8 @@ def check_health(diagnostics: Diagnostics) -> None:
     elif (misfit := np.nanmedian(diagnostics["chi_squared"]) ** 0.5) > _ABSURD:
         warn(
             f"The observations differ from the prior by {misfit:.3g} times what spread and error "
-            "explain. Check units and fill values with ds.da.departures(obs)."
+            "explain. Check units and fill values with ds.da.departures(obs). If the first "
+            "analyses of a run were sound, the model has blown up."
         )
 
 
