@@ -2,6 +2,7 @@
 
 import builtins
 import os
+import pickle
 import signal
 import threading
 import time
@@ -20,6 +21,10 @@ from textbook import globe, scattered, twin
 import xda
 from xda.backend import _bundles, _reread, _sending
 from xda.filters import _correction
+from xda.models import _parallel
+from xda.models._run import Run
+from xda.state._layout import Layout
+from xda.state._time import Step
 
 METHODS = ["etkf", "denkf", "stochastic"]
 
@@ -341,3 +346,16 @@ def test_a_graph_does_not_grow_as_chunks_times_observations():
     obs = scattered(obs).assign_coords(depth=("obs", np.linspace(0, 9, 20_000)))
     whole, cut = (graph_bytes(prior.chunk(depth=n).da.enkf(obs, radius=2000)) for n in (10, 1))
     assert cut < 1.1 * whole
+
+
+def test_a_worker_passes_a_model_on_as_it_received_it():
+    """Or else a cache that a task fills meanwhile breaks the transfer, and the run hangs."""
+    _, _, first = twin(xda.Lorenz96(size=12), steps=1, members=4)
+    run = Run(Layout.of(first, ["member"]), Step(1.0), np.random.default_rng(0), source=first)
+    fixed = _parallel._Fixed(xda.Model.from_function(lambda ds, dt: ds), run, 4)
+    fixed.source = first.drop_vars("u")
+    received = pickle.loads(pickle.dumps(fixed))
+    before = pickle.dumps(received)
+    assert received.source_of(slice(0, 2)).u.shape == (2, 12)
+    assert received.run.layout.positions
+    assert pickle.dumps(received) == before

@@ -6,6 +6,7 @@ import copy
 import itertools
 import math
 import operator
+import pickle
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -80,6 +81,16 @@ class _Fixed:
         constant = {k: v for k, v in run.parameters.items() if k not in self.varying}
         self.run = replace(run, memory={}, source=None, parameters=constant)
         self._sources: dict[int, xr.Dataset] = {}
+        self._received: bytes | None = None
+
+    def __getstate__(self) -> bytes:
+        """A worker passes on what it received: its tasks fill caches while it is being sent."""
+        import cloudpickle
+
+        return self._received or cloudpickle.dumps(vars(self) | {"_sources": {}})
+
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(pickle.loads(state), _received=state)
 
     def blanked(self, source: xr.Dataset, rows: slice) -> xr.Dataset:
         """The ``source`` of some rows, with blanks where the state was."""

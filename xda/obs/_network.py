@@ -24,6 +24,10 @@ class Network:
     variable: np.ndarray | None = None
     metrics: Sequence[Metric] = ()
 
+    def __reduce__(self) -> tuple[type[Network], tuple[object, ...]]:
+        """Without the indexes, which a worker may be building while it sends this on."""
+        return Network, (self.points, self.space, self.variable, self.metrics)
+
     @cached_property
     def _kinds(self) -> list[tuple[np.ndarray, Metric]]:
         if self.variable is None or self.variable.size == 0:
