@@ -146,3 +146,11 @@ def test_noise_per_unit_of_time_ignores_how_a_gap_is_written():
     assert_allclose([bare.mean(), free.mean()], 10 * 6 / (6 + 9), rtol=0.06)
     with pytest.raises(ValueError, match=r"noise_per=.* does not fit a time step"):
         first.da.enkf(obs, model=model, **options | {"noise_per": "1D"})
+
+
+def test_a_large_state_learns_the_same_without_keeping_its_neighbours(monkeypatch):
+    first, obs = drifting(6)
+    expected = first.da.enkf(obs, model=lambda ds, dt: ds, **ADAPTIVE)
+    monkeypatch.setattr("xda.filters._adaptive._KEPT_PAIRS", 5)
+    monkeypatch.setattr("xda.filters._adaptive._TILE", 4)
+    xr.testing.assert_equal(first.da.enkf(obs, model=lambda ds, dt: ds, **ADAPTIVE), expected)

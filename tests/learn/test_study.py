@@ -11,7 +11,7 @@ from scipy.signal import lfilter
 
 import xda
 from xda.learn._baselines import Baselines
-from xda.learn._evidence import evidence_regression
+from xda.learn._evidence import labelled_regression
 from xda.learn._learned import LearnedModel
 from xda.learn._noise import Noise
 from xda.learn._study import Study
@@ -268,7 +268,8 @@ def test_the_evidence_switches_useless_groups_off():
     rng = np.random.default_rng(0)
     useful, useless = rng.standard_normal((200, 3)), rng.standard_normal((200, 60))
     target = useful @ [[1.0], [-1.0], [0.5]] + rng.standard_normal((200, 1))
-    fitted = evidence_regression([useful, useless], target)
+    labels = np.tile(np.repeat([0, 1], [useful.shape[1], useless.shape[1]]), (target.shape[1], 1))
+    fitted = labelled_regression(np.hstack([useful, useless]), target, labels, 2)
     assert np.sum(fitted.weights[3:] ** 2) < 0.02  # 0.45 by least squares
     np.testing.assert_allclose(fitted.weights[:3, 0], [1, -1, 0.5], atol=0.2)
     assert fitted.residuals.std() == pytest.approx(1, abs=0.1)

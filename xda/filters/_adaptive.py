@@ -11,8 +11,9 @@ first spread sets.
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -70,8 +71,15 @@ def _scores(factor: Array, squares: Array, variance: Array, error: Array) -> tup
 class _Reach(NamedTuple):
     """The observations that sites learn from, in padded tiles, and the site nearest to each."""
 
-    tiles: list[tuple[slice, np.ndarray, np.ndarray]]
+    tiles: Iterable[tuple[slice, np.ndarray, np.ndarray]]
     nearest: np.ndarray
+
+
+def _tile(
+    part: slice, nearby: np.ndarray, taper: np.ndarray, own: np.ndarray
+) -> tuple[slice, np.ndarray, np.ndarray]:
+    """A variable learns from its ``own`` observations where it has any, and else from all."""
+    return part, nearby, taper * (own | ~own.any(axis=1, keepdims=True))
 
 
 class Adaptive:
@@ -149,18 +157,19 @@ class Adaptive:
     def _reach(self, network: Network, variable: np.ndarray) -> _Reach:
         if self._cached and self._cached[0] is network and self._cached[1] == variable.tobytes():
             return self._cached[2]
-        tiles, nearest, best = [], np.zeros(variable.size, int), np.zeros(variable.size)
+        kept, pairs = [], 0
+        nearest, best = np.zeros(variable.size, int), np.zeros(variable.size)
         for part, nearby, taper, own in self._neighbours(network, variable):
             rank = taper + own
             np.maximum.at(best, nearby, rank)
             sites, places = np.nonzero((rank == best[nearby]) & (rank > 0))
             nearest[nearby[sites, places]] = part.start + sites
-            # A variable learns from its own observations where it has any.
-            tiles.append((part, nearby, taper * (own | ~own.any(axis=1, keepdims=True))))
-        reach = _Reach(tiles, nearest)
-        if sum(tile[1].size for tile in tiles) <= _KEPT_PAIRS:
-            self._cached = network, variable.tobytes(), reach
-        return reach
+            if (pairs := pairs + nearby.size) <= _KEPT_PAIRS:
+                kept.append(_tile(part, nearby, taper, own))
+        if pairs > _KEPT_PAIRS:  # search again, and never hold all pairs at once
+            return _Reach(itertools.starmap(_tile, self._neighbours(network, variable)), nearest)
+        self._cached = network, variable.tobytes(), _Reach(kept, nearest)
+        return self._cached[2]
 
     def _neighbours(
         self, network: Network, variable: np.ndarray
@@ -168,10 +177,7 @@ class Adaptive:
         """Tiles of sites with their observations and tapers, and which are of their variable."""
         for start in range(0, len(self._points), _TILE):
             part = slice(start, min(start + _TILE, len(self._points)))
-            starts, nearby, taper = network.query(self._points[part])
-            real = np.arange(max(1, np.diff(starts).max())) < np.diff(starts)[:, None]
-            rows, tapers = np.zeros(real.shape, int), np.zeros(real.shape)
-            rows[real], tapers[real] = nearby, taper
+            rows, tapers = network.query(self._points[part]).padded()
             own = variable[rows] == self._own[self._variable[part], None]
             yield part, rows, tapers, own & (tapers > 0)
 

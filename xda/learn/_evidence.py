@@ -6,7 +6,6 @@ MacKay (1992). A group that does not help is shrunk to nothing, so offering one 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,13 +39,6 @@ class Regression:
 def seasonal_terms(x: np.ndarray, waves: np.ndarray) -> np.ndarray:
     """Each column of ``x (n, k)`` times each of ``waves (1 or n, w)``, as ``(n, w k)``."""
     return (waves[:, :, None] * x[:, None, :]).reshape(len(x), -1)
-
-
-def evidence_regression(groups: Sequence[np.ndarray], targets: np.ndarray) -> Regression:
-    """Regress ``targets (n, outputs)`` on ``groups`` of centred columns ``(n, k)``."""
-    labels = np.repeat(np.arange(len(groups)), [group.shape[1] for group in groups])
-    labels = np.tile(labels, (targets.shape[1], 1))
-    return labelled_regression(np.hstack(groups), targets, labels, len(groups))
 
 
 def labelled_regression(

@@ -73,6 +73,14 @@ class Neighbours(NamedTuple):
         """One site that sees ``count`` observations in full."""
         return cls(np.array([0, count]), np.arange(count), np.ones(count))
 
+    def padded(self) -> tuple[np.ndarray, np.ndarray]:
+        """The observations and the tapers as ``(sites, most)``, filled up with tapers of zero."""
+        counts = np.diff(self.starts)
+        real = np.arange(counts.max(initial=1)) < counts[:, None]
+        nearby, taper = np.zeros(real.shape, int), np.zeros(real.shape)
+        nearby[real], taper[real] = self.nearby, self.taper
+        return nearby, taper
+
 
 class Index:
     """Points sorted into cells, as wide as the reach, along up to three columns of axis 0."""

@@ -38,15 +38,11 @@ def mean_increments(
     size = max(1, _VALUES // (len(x) * network.most_candidates))
     for columns in (order[i : i + size] for i in range(0, order.size, size)):
         sites, own = np.unique(places.sites[columns], return_inverse=True)
-        starts, nearby, taper = network.query(places.points[sites])
-        if nearby.size == 0:
-            continue
-        real = np.arange(np.diff(starts).max()) < np.diff(starts)[:, None]
-        rows, root = np.zeros(real.shape, int), np.zeros(real.shape)
-        rows[real], root[real] = nearby, np.sqrt(taper)
+        rows, taper = network.query(places.points[sites]).padded()
+        root = np.sqrt(taper)
         s = root[..., None] * evidence.anomalies[rows]
         weights = (root[..., None] * _gains(s, np.eye(len(x))))[own] @ anomalies.T[columns, :, None]
-        pointers = np.arange(columns.size + 1) * real.shape[1]
+        pointers = np.arange(columns.size + 1) * rows.shape[1]
         shape = columns.size, len(innovations)
         gain = sparse.csr_array((weights.ravel(), rows[own].ravel(), pointers), shape)
         result[:, columns] = (gain @ innovations).T
