@@ -2,6 +2,7 @@ import os
 from pathlib import Path
 
 import pytest
+from textbook import two_workers
 
 DATA = Path(os.environ.get("XDA_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
@@ -21,11 +22,5 @@ def real_file():
 @pytest.fixture(scope="module")
 def cluster():
     """A client of two worker processes on this machine, which is not the default scheduler."""
-    from distributed import Client, LocalCluster
-
-    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **options) as workers,
-        Client(workers, set_as_default=False) as client,
-    ):
+    with two_workers() as client:
         yield client

@@ -1,5 +1,7 @@
 """Reference formulas, written the slow and obvious way, and small problems to apply them to."""
 
+from contextlib import contextmanager
+
 import numpy as np
 import xarray as xr
 from scipy.linalg import sqrtm
@@ -89,3 +91,16 @@ def rmse(run, truth, skip=0):
     mean = run.mean("member") if "member" in run.dims else run
     squares = ((mean[list(truth)] - truth) ** 2).to_dataarray()
     return float(np.sqrt(squares.mean(set(squares.dims) - {"time"}))[skip:].mean())
+
+
+@contextmanager
+def two_workers():
+    """A client of two new worker processes."""
+    from distributed import Client, LocalCluster
+
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as workers,
+        Client(workers, set_as_default=False) as client,
+    ):
+        yield client

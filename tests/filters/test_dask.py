@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from dask.callbacks import Callback
-from textbook import globe, scattered, twin
+from textbook import globe, scattered, twin, two_workers
 
 import xda
 from xda.backend import _bundles, _reread, _sending
@@ -203,7 +203,7 @@ def test_a_model_that_cannot_be_sent(cluster):
         first.chunk().da.enkf(obs, model=lambda ds, dt: lock and ds)
 
 
-def test_a_killed_worker_changes_nothing(cluster, tmp_path):
+def test_a_killed_worker_changes_nothing(tmp_path):
     prior, obs = ocean(0)
 
     def dies_once(block):
@@ -216,7 +216,9 @@ def test_a_killed_worker_changes_nothing(cluster, tmp_path):
     options = {"method": "stochastic", "radius": 4000, "seed": 0}
     lazy = prior.chunk(lat=3, lon=8).da.enkf(obs, **options)
     lazy["t"] = lazy.t.copy(data=lazy.t.data.map_blocks(dies_once, meta=lazy.t.data._meta))
-    assert_same(lazy.compute(scheduler=cluster), prior.da.enkf(obs, **options))
+    # Workers of its own, so that the kill meets nothing of other tests and leaves them nothing.
+    with two_workers() as client:
+        assert_same(client.compute(lazy).result(timeout=180), prior.da.enkf(obs, **options))
     assert (tmp_path / "died").exists()
 
 

@@ -12,6 +12,7 @@ from xda._files import PathLike
 from xda.filters._options import Options
 from xda.filters._starts import analysed_apart, several_starts
 from xda.filters._views import observed_constants
+from xda.filters.cycling._engines import unfused
 from xda.filters.cycling._filter import Cycler
 from xda.filters.cycling._iteration import IterativeCycler
 from xda.filters.cycling._problem import Earlier, Problem
@@ -79,15 +80,23 @@ def assimilate(
         return reconstruct(prior, obs, times, options, rng, summary, progress)
     assert model is not None
     kind, model = IterativeCycler if options.iterations > 1 else Cycler, as_model(model)
-    if store is None:
-        problem = Problem.of(ds, obs, model, options, estimate, rng, Earlier(), inputs)
-        return run_in_memory(
-            kind(problem, min(lag, problem.observations.count), rng), summary, progress
-        )
-    from xda.filters.restart._store import Store
+    with unfused(any(variable.chunks for variable in ds.variables.values())):
+        if store is None:
+            problem = Problem.of(ds, obs, model, options, estimate, rng, Earlier(), inputs)
+            return run_in_memory(
+                kind(problem, min(lag, problem.observations.count), rng), summary, progress
+            )
+        from xda.filters.restart._store import Store
 
-    with Store(store, seed) as opened:
-        problem = Problem.of(
-            ds, obs, model, options, estimate, opened.rng, opened.earlier(ds, obs, model), inputs
-        )
-        return opened.run(kind(problem, lag, opened.rng), summary, progress)
+        with Store(store, seed) as opened:
+            problem = Problem.of(
+                ds,
+                obs,
+                model,
+                options,
+                estimate,
+                opened.rng,
+                opened.earlier(ds, obs, model),
+                inputs,
+            )
+            return opened.run(kind(problem, lag, opened.rng), summary, progress)
