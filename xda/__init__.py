@@ -13,6 +13,11 @@ from xda.accessors import _register  # noqa: F401
 if _typing.TYPE_CHECKING:
     from xda import tutorial as tutorial
     from xda._loading import load_model as load_model
+    from xda._warnings import AssumptionWarning as AssumptionWarning
+    from xda._warnings import DataWarning as DataWarning
+    from xda._warnings import FilterWarning as FilterWarning
+    from xda._warnings import SkillWarning as SkillWarning
+    from xda._warnings import XdaWarning as XdaWarning
     from xda.learn.closure._model import ClosureModel as ClosureModel
     from xda.learn.diffusion._model import DiffusionModel as DiffusionModel
     from xda.learn.hybrid._model import HybridModel as HybridModel
@@ -33,9 +38,12 @@ __version__ = "0.2.0"
 
 # Imported on first use, so that `import xda` does not wait for numba and SciPy.
 _HOMES = {
+    "AssumptionWarning": "xda._warnings",
     "ClosureModel": "xda.learn.closure._model",
+    "DataWarning": "xda._warnings",
     "DiffusionModel": "xda.learn.diffusion._model",
     "DrivenLorenz96": "xda.models.systems._driven",
+    "FilterWarning": "xda._warnings",
     "HybridModel": "xda.learn.hybrid._model",
     "KuramotoSivashinsky": "xda.models.systems._kuramoto_sivashinsky",
     "LinearModel": "xda.learn.linear._model",
@@ -45,7 +53,9 @@ _HOMES = {
     "RafdaModel": "xda.learn.rafda._model",
     "RandomFeatureMap": "xda.learn.rfm._model",
     "SemiparametricModel": "xda.learn.semiparametric._model",
+    "SkillWarning": "xda._warnings",
     "TwoScaleLorenz96": "xda.models.systems._two_scale",
+    "XdaWarning": "xda._warnings",
     "load_model": "xda._loading",
     "open_ensemble": "xda.state.members._open",
     "open_obs": "xda.readers._open",

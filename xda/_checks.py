@@ -1,30 +1,17 @@
-"""Checks of arguments, warnings and optional imports, shared by every layer."""
+"""Checks of arguments and optional imports, shared by every layer."""
 
 from __future__ import annotations
 
 import importlib
-import inspect
 import math
 import numbers
-import warnings
 from collections.abc import Collection, Iterable
-from pathlib import Path
 from types import ModuleType
 from typing import Any, TypeAlias
 
 import numpy as np
 
 Seed: TypeAlias = int | np.random.Generator | None
-
-_PACKAGE = str(Path(__file__).parent / "_")[:-1]
-
-
-def warn(message: str) -> None:
-    """Issue a ``UserWarning`` that points at the user's line, not at ours."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)
 
 
 def listed(names: Iterable[Any]) -> str:

@@ -7,6 +7,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from functools import cache
 from typing import Any, TypeVar
 
@@ -51,5 +52,6 @@ def each(work: Callable[[Any], T], items: Sequence[Any], threads: int) -> list[T
     """``work`` of every item. The threads are plain ones, so any Dask thread may call this."""
     if threads == 1 or len(items) < 2:
         return [work(item) for item in items]
+    context = copy_context()  # so that a caller who collects warnings gets those of the threads
     with serial_blas(), ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(work, items))
+        return list(pool.map(lambda item: context.copy().run(work, item), items))

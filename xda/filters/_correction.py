@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xda._checks import warn
+from xda._warnings import warn
 from xda.backend import _threads
 from xda.backend._arrays import Array, is_lazy, like, memory_budget, namespace, on_host, to_host
 from xda.backend._blocks import Block, Deferred, last, later, opaque

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from xda._checks import warn
+from xda._warnings import warn
 from xda.backend._arrays import Array, is_lazy, on_host
 from xda.filters._options import Options
 from xda.obs._operator import Observations

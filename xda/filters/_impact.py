@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from xda._checks import warn
+from xda._warnings import warn
 from xda.backend._arrays import Array, like, memory_budget, namespace, take, to_host
 from xda.backend._blocks import Block, Deferred, is_deferred, later, map_blocks
 from xda.filters._options import Options

@@ -10,7 +10,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import xarray as xr
 
-from xda._checks import choice, integer, listed, number, positive, warn
+from xda._checks import choice, integer, listed, number, positive
+from xda._warnings import warn
 from xda.filters.update._custom import UserUpdate
 from xda.filters.update._formulas import METHODS
 from xda.obs._observed import ObsError

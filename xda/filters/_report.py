@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from xda._checks import warn
+from xda._warnings import warn
 from xda.backend._arrays import Array, namespace, to_host
 from xda.filters._inflation import Factor
 from xda.obs._operator import Observations

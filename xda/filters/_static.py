@@ -10,7 +10,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import xarray as xr
 
-from xda._checks import listed, warn
+from xda._checks import listed
+from xda._warnings import warn
 from xda.backend._arrays import Array, is_lazy, namespace, on_host, take, to_host
 from xda.backend._blocks import members_together
 from xda.backend._moments import anomalies_of

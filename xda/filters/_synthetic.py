@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xda._checks import Seed, generator, integer, listed, number, warn
+from xda._checks import Seed, generator, integer, listed, number
+from xda._warnings import warn
 from xda.backend._arrays import Array, host_dtype, is_lazy, like, namespace, to_host
 from xda.backend._blocks import Block, cell_numbers, cut, map_blocks, members_together
 from xda.backend._random import smooth_noise, white_noise

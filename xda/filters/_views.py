@@ -9,7 +9,8 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from xda._checks import listed, positive, warn
+from xda._checks import listed, positive
+from xda._warnings import warn
 from xda.backend._arrays import Array, is_lazy, like, namespace, to_host
 from xda.backend._blocks import Block, Deferred, cut, later, map_blocks, opaque
 from xda.backend._moments import inflated

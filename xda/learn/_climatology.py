@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import fdtrc
 
-from xda._checks import warn
+from xda._warnings import warn
 from xda.backend._arrays import is_lazy, like, namespace, to_host
 from xda.learn._calendar import ANNUAL, DAILY, Calendar, Cycle, trend_axis
 from xda.learn._coverage import Coverage

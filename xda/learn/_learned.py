@@ -10,7 +10,8 @@ from typing import NamedTuple, Self
 import numpy as np
 import xarray as xr
 
-from xda._checks import listed, warn
+from xda._checks import listed
+from xda._warnings import warn
 from xda.backend._arrays import Array, like, namespace, to_host
 from xda.learn._calendar import Calendar
 from xda.learn._noise import Noise

@@ -8,7 +8,8 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from xda._checks import listed, warn
+from xda._checks import listed
+from xda._warnings import warn
 from xda.backend._arrays import to_host
 from xda.learn._learned import Drivers
 from xda.learn._study import Study

@@ -12,7 +12,8 @@ import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
 
-from xda._checks import listed, warn
+from xda._checks import listed
+from xda._warnings import warn
 from xda.backend._arrays import Array, like, namespace, on_host, take, to_host
 from xda.learn._tasks import compute, tree
 from xda.state._coords import clock, field_names, find_member_dim, time_dim

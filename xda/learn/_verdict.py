@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from xda._checks import warn
+from xda._warnings import warn
 from xda.state._time import Step
 
 BASELINES = {

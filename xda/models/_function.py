@@ -10,7 +10,8 @@ from typing import TypeAlias
 import numpy as np
 import xarray as xr
 
-from xda._checks import listed, warn
+from xda._checks import listed
+from xda._warnings import warn
 from xda.backend._arrays import Array, device_name, like, namespace, on_host
 from xda.models._run import Run
 from xda.state._coords import find

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from xda._checks import warn
 from xda._progress import bar
+from xda._warnings import warn
 from xda.backend._arrays import Array, namespace, to_host
 from xda.models._base import Model
 from xda.models._run import Run

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda._checks import listed, warn
+from xda._checks import listed
+from xda._warnings import warn
 from xda.state._coords import find, meaning
 from xda.state._matching import degrees, is_identifier, names_things, unit_vectors
 

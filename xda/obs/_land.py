@@ -7,7 +7,7 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from xda._checks import warn
+from xda._warnings import warn
 from xda.backend._arrays import Array, namespace, to_host
 from xda.obs._stencil import LEAST_WET
 from xda.state._fields import Fields

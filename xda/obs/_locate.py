@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda._checks import listed, warn
+from xda._checks import listed
+from xda._warnings import warn
 from xda.obs._labels import NEW_DIMS, entries, labels
 from xda.obs._on_levels import (
     check_the_origin,

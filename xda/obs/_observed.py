@@ -12,7 +12,8 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from xda._checks import listed, positive, warn
+from xda._checks import listed, positive
+from xda._warnings import warn
 from xda.backend._arrays import to_host
 from xda.obs._locate import ROW, Locator
 from xda.obs._points import points

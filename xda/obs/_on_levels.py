@@ -7,7 +7,7 @@ from collections.abc import Collection, Hashable
 import numpy as np
 import xarray as xr
 
-from xda._checks import warn
+from xda._warnings import warn
 from xda.obs._stencil import Stencil
 from xda.state._coords import VERTICAL, find, meaning
 from xda.state._levels import COLUMNS, Levels, is_parametric, unplaced, varying

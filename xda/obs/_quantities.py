@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from xda._checks import listed, warn
+from xda._checks import listed
+from xda._warnings import warn
 from xda.backend._arrays import Array, like, to_host
 from xda.obs._locate import Locator, Probe
 from xda.state._coords import find

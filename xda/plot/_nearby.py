@@ -10,7 +10,8 @@ import pandas as pd
 import xarray as xr
 from pandas.api.typing import SeriesGroupBy
 
-from xda._checks import listed, warn
+from xda._checks import listed
+from xda._warnings import warn
 from xda.obs._observed import with_coordinates
 from xda.obs._quantities import candidates, quantity
 from xda.state._coords import VERTICAL, find, is_vertical, time_dim

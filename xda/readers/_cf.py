@@ -13,7 +13,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from xda._checks import listed, warn
+from xda._checks import listed
+from xda._warnings import warn
 from xda.readers import _intervals
 from xda.readers._errors import set_stated_error
 from xda.readers._flags import Code, flag_attrs, holds

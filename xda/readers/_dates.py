@@ -14,7 +14,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from xda._checks import warn
+from xda._warnings import warn
 from xda.readers._times import Place, in_nanoseconds
 
 MONTHS = "january february march april may june july august september october november december"

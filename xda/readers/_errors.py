@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from xda._checks import warn
+from xda._warnings import warn
 from xda.readers._table import Field
 from xda.readers.roles._names import says
 from xda.state._units import Attrs, convert, is_unit, measures, standard_spelling

@@ -6,7 +6,8 @@ import re
 
 import numpy as np
 
-from xda._checks import listed, warn
+from xda._checks import listed
+from xda._warnings import warn
 from xda.readers._table import Field, Status, Table
 from xda.state._coords import meaning
 

@@ -12,8 +12,9 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from xda._checks import listed, warn
+from xda._checks import listed
 from xda._files import PathLike
+from xda._warnings import warn
 from xda.readers import _thin
 from xda.readers._detect import enough_memory, read
 from xda.readers._errors import set_stated_error

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from xda._checks import warn
+from xda._warnings import warn
 from xda.readers._raw import RawFile
 from xda.state._coords import meaning
 from xda.state._units import Attrs, convert, measures

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from xda._checks import warn
+from xda._warnings import warn
 from xda.readers._table import INTERVAL, PLACE, Status, Table, row_blocks
 from xda.readers.roles._names import names_an_identifier
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda._checks import warn
+from xda._warnings import warn
 from xda.readers import _dates, _packing, _times
 from xda.readers._fills import undeclared
 from xda.state._coords import meaning

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xda._checks import listed, warn
+from xda._checks import listed
+from xda._warnings import warn
 from xda.state._coords import VERTICAL, meaning
 from xda.state._units import Attrs, convert, is_difference
 from xda.state._vertical import convert_vertical

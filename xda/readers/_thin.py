@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda._checks import choice, listed, positive, warn
+from xda._checks import choice, listed, positive
+from xda._warnings import warn
 from xda.readers import _cf
 from xda.readers._options import ReadOptions
 from xda.readers._quality import check_places

@@ -8,7 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from xda._checks import listed, warn
+from xda._checks import listed
+from xda._warnings import warn
 from xda.readers._raw import RawFile
 
 _HOURS = {

@@ -10,7 +10,8 @@ from typing import TypeAlias
 import numpy as np
 import xarray as xr
 
-from xda._checks import listed, positive, warn
+from xda._checks import listed, positive
+from xda._warnings import warn
 from xda.state._coords import VERTICAL, find, meaning
 from xda.state._levels import COLUMNS, Columns, bare, is_parametric, varying
 from xda.state._matching import counterpart, is_numeric, plane_axis

@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xda._checks import listed, warn
+from xda._checks import listed
+from xda._warnings import warn
 from xda.state._coords import MEMBER_NAMES, meaning
 from xda.state._matching import degrees, plane_axis, unit_vectors
 from xda.state._staggering import by_size

@@ -8,7 +8,8 @@ from collections.abc import Collection, Hashable, Mapping
 import numpy as np
 import xarray as xr
 
-from xda._checks import listed, warn
+from xda._checks import listed
+from xda._warnings import warn
 from xda.state._coords import find
 from xda.state._matching import degrees, unit_vectors
 

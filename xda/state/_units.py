@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from xda._checks import warn
+from xda._warnings import warn
 
 Attrs: TypeAlias = Mapping[Any, Any]  # as xarray types them
 

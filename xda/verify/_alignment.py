@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda._checks import listed, warn
+from xda._checks import listed
+from xda._warnings import warn
 from xda.state._coords import VERTICAL, find, is_vertical, meaning, time_dim
 from xda.state._levels import level_dim
 from xda.state._time import Step, elapsed, kind

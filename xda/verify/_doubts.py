@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from xda._checks import warn
+from xda._warnings import warn
 from xda.state._time import Step, kind, month_number
 from xda.verify._alignment import time_of
 from xda.verify._gridded import FieldEstimate, beside

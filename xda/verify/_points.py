@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda._checks import warn
+from xda._warnings import warn
 from xda.filters._departures import Comparison, compare
 from xda.filters._options import Options
 from xda.obs._observed import LAND

@@ -7,7 +7,8 @@ from functools import partial
 
 import xarray as xr
 
-from xda._checks import listed, positive, warn
+from xda._checks import listed, positive
+from xda._warnings import warn
 from xda.state._coords import find_member_dim
 from xda.state._diagnostics import without_diagnostics
 from xda.state.conventions._translate import to_cf

@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda._checks import Seed, generator, positive, warn
+from xda._checks import Seed, generator, positive
 from xda._progress import bar
+from xda._warnings import warn
 from xda.state._coords import field_names, find, time_dim
 from xda.verify._gridded import checked_dataset
 from xda.verify._points import compared

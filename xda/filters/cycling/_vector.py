@@ -11,7 +11,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xda._checks import listed, positive, warn
+from xda._checks import listed, positive
+from xda._warnings import warn
 from xda.backend._arrays import Array, is_lazy, like, namespace, to_host
 from xda.backend._random import white_noise
 from xda.filters._report import Diagnostics, as_coordinates, spread_attrs

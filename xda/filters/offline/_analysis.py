@@ -10,8 +10,9 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from xda._checks import listed, warn
+from xda._checks import listed
 from xda._progress import bar
+from xda._warnings import warn
 from xda.backend._arrays import Array, is_lazy, namespace, take, to_host
 from xda.backend._blocks import Deferred, later
 from xda.filters._adaptive import Adaptive

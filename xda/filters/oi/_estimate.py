@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize, minimize_scalar
 
-from xda._checks import warn
+from xda._warnings import warn
 from xda.filters.oi._solver import Departures
 
 _FEWEST = 20  # departures

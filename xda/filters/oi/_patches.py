@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xda._checks import warn
+from xda._warnings import warn
 from xda.filters.oi._covariance import REACH, Footprints
 
 _AT_ONCE = 500  # observations that are always solved as one system, which is exact

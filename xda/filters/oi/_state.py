@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from xda._checks import warn
+from xda._warnings import warn
 from xda.backend._arrays import Array, like, namespace
 from xda.backend._blocks import Deferred
 from xda.filters._guards import is_non_negative, sign_checked

@@ -12,7 +12,7 @@ from typing import TypeAlias
 import numpy as np
 import xarray as xr
 
-from xda._checks import warn
+from xda._warnings import warn
 from xda.backend._digest import digest
 from xda.filters.cycling._problem import Problem
 from xda.filters.update._custom import UserUpdate

@@ -18,8 +18,9 @@ import dask.array
 import numpy as np
 import xarray as xr
 
-from xda._checks import Seed, generator, listed, optional, warn
+from xda._checks import Seed, generator, listed, optional
 from xda._files import PathLike, atomic
+from xda._warnings import warn
 from xda.backend._arrays import Array, host_dtype, is_lazy, like, to_host
 from xda.backend._digest import digest
 from xda.filters._report import Diagnostics, Tally, check_health

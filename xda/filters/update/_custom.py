@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xda._checks import warn
+from xda._warnings import warn
 from xda.backend._arrays import Array, like, to_host
 from xda.filters.update._tiles import Tiling
 

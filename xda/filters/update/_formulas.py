@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xda._checks import warn
+from xda._warnings import warn
 from xda.backend._arrays import Array, namespace, take
 
 #: Above this trace of C, rounding may show in the analysis, however it is solved.

@@ -11,8 +11,8 @@ from itertools import pairwise
 import numpy as np
 import xarray as xr
 
-from xda._checks import warn
 from xda._progress import bar
+from xda._warnings import warn
 from xda.learn._held_out import HELD_OUT
 from xda.learn._ridge import RidgeFactor
 from xda.learn.hybrid._model import HybridModel

@@ -9,8 +9,9 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from xda._checks import Seed, choice, generator, integer, listed, warn
+from xda._checks import Seed, choice, generator, integer, listed
 from xda._progress import bar
+from xda._warnings import warn
 from xda.backend._arrays import to_host
 from xda.learn._held_out import HELD_OUT
 from xda.learn._noise import Noise

@@ -7,7 +7,8 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 import xarray as xr
 
-from xda._checks import Seed, choice, generator, integer, listed, positive, warn
+from xda._checks import Seed, choice, generator, integer, listed, positive
+from xda._warnings import warn
 from xda.learn._noisy_record import NoisyRecord
 from xda.learn._study import Names, Season, Study, Switch, input_names_in
 from xda.learn.rafda._ensemble import EnsembleFilter

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from xda._checks import warn
+from xda._warnings import warn
 from xda.learn._noisy_record import NoisyRecord
 
 _MOST = 40  # the smoother's memory grows with the square of the count

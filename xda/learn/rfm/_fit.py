@@ -10,7 +10,8 @@ from functools import partial
 
 import numpy as np
 
-from xda._checks import Seed, generator, integer, number, warn
+from xda._checks import Seed, generator, integer, number
+from xda._warnings import warn
 from xda.backend._arrays import like, to_host
 from xda.backend._threads import available, serial_blas
 from xda.learn._noise import Noise

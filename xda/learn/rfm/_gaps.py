@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse.linalg import svds
 
-from xda._checks import warn
+from xda._warnings import warn
 from xda.backend._arrays import like
 from xda.learn._training_record import TrainingRecord
 

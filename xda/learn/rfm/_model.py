@@ -9,7 +9,8 @@ from typing import Self
 import numpy as np
 import xarray as xr
 
-from xda._checks import listed, warn
+from xda._checks import listed
+from xda._warnings import warn
 from xda.backend._arrays import Array, device_name, like, namespace, to_host
 from xda.learn._learned import Drivers, LearnedModel
 from xda.learn.features._linear import Linear

@@ -12,8 +12,9 @@ from typing import TypeAlias
 import numpy as np
 import xarray as xr
 
-from xda._checks import Seed, generator, integer, listed, number, positive, warn
+from xda._checks import Seed, generator, integer, listed, number, positive
 from xda._progress import bar
+from xda._warnings import warn
 from xda.filters._assimilate import assimilate
 from xda.learn._filtering import FilterOptions, check_options, first_ensemble, with_inputs
 from xda.learn._study import Study

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from xda._checks import warn
+from xda._warnings import warn
 from xda.backend._arrays import Array
 from xda.obs._observed import ObsError, Observed, errors_of
 from xda.obs._quantities import candidates

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda._checks import warn
+from xda._warnings import warn
 from xda.obs._observed import Observed
 from xda.obs.timing._axis import TimeAxis
 from xda.obs.timing._intervals import (

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from xda._checks import warn
+from xda._warnings import warn
 from xda.backend._arrays import Array
 from xda.obs._observed import Observed
 from xda.obs.timing._intervals import (

@@ -9,7 +9,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import xarray as xr
 
-from xda._checks import listed, warn
+from xda._checks import listed
+from xda._warnings import warn
 from xda.readers import _dates, _times, _zones
 from xda.readers._options import ReadOptions
 from xda.readers._raw import RawFile

@@ -7,7 +7,8 @@ from collections import defaultdict
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
-from xda._checks import listed, warn
+from xda._checks import listed
+from xda._warnings import warn
 from xda.readers._errors import could_be_error
 from xda.readers._table import STATUS_MEANINGS
 from xda.readers.roles._declarations import Declarations

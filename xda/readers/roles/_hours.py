@@ -7,7 +7,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from xda._checks import warn
+from xda._warnings import warn
 from xda.readers import _times
 from xda.readers.roles._declarations import Declarations
 from xda.readers.roles._names import says, words

@@ -13,7 +13,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from xda._checks import listed, warn
+from xda._checks import listed
+from xda._warnings import warn
 from xda.readers.roles._declarations import Declarations
 from xda.readers.roles._names import says, words
 from xda.readers.roles._places import Choice

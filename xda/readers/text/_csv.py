@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda._checks import listed, warn
+from xda._checks import listed
+from xda._warnings import warn
 from xda.readers import _cf, _times, _zones
 from xda.readers._fills import without_sentinels
 from xda.readers._options import ReadOptions

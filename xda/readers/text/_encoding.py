@@ -5,7 +5,7 @@ from __future__ import annotations
 import codecs
 import re
 
-from xda._checks import warn
+from xda._warnings import warn
 
 _MARKS = {  # UTF-32 first: its little-endian mark begins like that of UTF-16
     codecs.BOM_UTF32_LE: "utf-32",

@@ -7,7 +7,7 @@ import unicodedata
 from collections import Counter
 from dataclasses import dataclass
 
-from xda._checks import warn
+from xda._warnings import warn
 from xda.readers._options import ReadOptions
 from xda.readers.roles._names import says
 from xda.readers.text import _cells

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from xda._checks import warn
+from xda._warnings import warn
 from xda.readers import _times
 from xda.readers._dates import MONTHS
 from xda.readers._fills import without_sentinels

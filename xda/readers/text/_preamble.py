@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 
-from xda._checks import warn
+from xda._warnings import warn
 from xda.readers import _times
 from xda.readers.roles._names import says, words
 from xda.readers.text import _cells

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from xda._checks import warn
+from xda._warnings import warn
 from xda.readers.text._cells import is_number
 from xda.readers.text._header import split_units
 

@@ -11,7 +11,8 @@ from uuid import uuid4
 import numpy as np
 import xarray as xr
 
-from xda._checks import integer, listed, warn
+from xda._checks import integer, listed
+from xda._warnings import warn
 from xda.state._coords import MEMBER, MEMBER_NAMES, bounds_names, is_float, time_dim
 from xda.state.members._joining import agree, renamed, role, separated, suffixes, with_grid
 from xda.state.members._paths import Paths, expanded

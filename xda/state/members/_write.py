@@ -10,8 +10,9 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from xda._checks import listed, warn
+from xda._checks import listed
 from xda._files import PathLike, all_or_none
+from xda._warnings import warn
 from xda.backend._arrays import is_lazy
 from xda.state._coords import MEMBER, MEMBER_NAMES, field_names, find_member_dim
 from xda.state._devices import to_device
