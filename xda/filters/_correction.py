@@ -19,8 +19,8 @@ from xda.backend._reread import after
 from xda.backend._sending import cluster
 from xda.filters._inflation import Factor
 from xda.filters._treatment import Treatment
-from xda.filters.update._custom import UserEvidence
-from xda.filters.update._formulas import Evidence
+from xda.filters.update._custom import UserInnovations
+from xda.filters.update._formulas import WhitenedInnovations
 from xda.filters.update._kalman import global_update, global_weights, local_update, transformed
 from xda.filters.update._slabs import cuts, same_sites, site_axes, site_numbers, site_points, slab
 from xda.filters.update._tiles import Tiling
@@ -39,7 +39,7 @@ class Correction(NamedTuple):
     ``transform`` of the members that it gives. With neither, nothing was observed.
     """
 
-    evidence: Evidence | UserEvidence | None = None
+    evidence: WhitenedInnovations | UserInnovations | None = None
     network: Network | None = None
     inflation: Factor = 1.0
     rotation: Array | None = None
@@ -49,7 +49,7 @@ class Correction(NamedTuple):
         """The same for many blocks: a global one has its weights computed, once."""
         if self.evidence is None or self.network is not None:
             return self
-        if isinstance(self.evidence, UserEvidence):
+        if isinstance(self.evidence, UserInnovations):
             transform = partial(_weighted, self.evidence.everywhere())
         else:
             transform = partial(transformed, weights=global_weights(self.evidence))
@@ -228,7 +228,7 @@ class _Group:
         axes = [t.axes(len(shape)) for t, shape in zip(self.targets, shapes, strict=True)]
         parts = cuts([shapes[0][axis] for axis in axes[0]], pieces)
         results = [xp.empty_like(x) for x in priors]
-        serial = isinstance(correction.evidence, UserEvidence) or not on_host(priors[0])
+        serial = isinstance(correction.evidence, UserInnovations) or not on_host(priors[0])
         threads = 1 if serial else self.threads
         if correction.network is None or self.targets[0].places is None:
             correction = correction._replace(network=None).shared()
@@ -278,13 +278,13 @@ class _Group:
         if not target.updated or evidence is None or evidence.size == 0:
             return x if overwrite else namespace(x).asarray(x, copy=True)
         if network is None or target.places is None:
-            if isinstance(evidence, UserEvidence):
+            if isinstance(evidence, UserInnovations):
                 return _weighted(evidence.everywhere(), x)
             return global_update(x, evidence, overwrite)
         tiling = self._tiling
         if tiling is None or tiling.network is not network:
             tiling = self._tiled(network, wets, on_host(x))
-        if isinstance(evidence, UserEvidence):
+        if isinstance(evidence, UserInnovations):
             return evidence.locally(x, tiling)
         return local_update(x, tiling, evidence, self.threads, overwrite)
 

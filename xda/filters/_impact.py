@@ -22,7 +22,7 @@ from xda.filters._options import Options
 from xda.filters._weighing import Carried, Weigher
 from xda.filters.offline._analysis import Offline
 from xda.filters.oi._state import as_ensemble, one_member, predictions, prepared
-from xda.filters.update._formulas import Evidence
+from xda.filters.update._formulas import WhitenedInnovations
 from xda.filters.update._tiles import Tiling
 from xda.obs._network import Network
 from xda.obs._observed import as_dataset
@@ -155,7 +155,7 @@ def _maps(
 def _signal(weigher: Weigher, batch: Batch, predicted: Array) -> Signal:
     """What the analysis step would use of ``batch``."""
     (correction,), (outcome, _) = weigher(batch, Carried(np.random.default_rng(0)), predicted)
-    if not isinstance(correction.evidence, Evidence):
+    if not isinstance(correction.evidence, WhitenedInnovations):
         return Signal(np.empty((0, 1)), batch.variable, None)
     (sees,), used = weigher.groups, ~np.isnan(to_host(outcome.innovation))
     rows = np.flatnonzero(used if sees is None else used & np.isin(batch.variable, list(sees)))

@@ -19,8 +19,8 @@ from xda.filters._options import Rules
 from xda.filters._report import Outcome
 from xda.filters._static import Blend
 from xda.filters._transforms import Transform
-from xda.filters.update._custom import UserEvidence, UserUpdate
-from xda.filters.update._formulas import METHODS, Evidence
+from xda.filters.update._custom import UserInnovations, UserUpdate
+from xda.filters.update._formulas import METHODS, WhitenedInnovations
 from xda.obs._operator import Batch
 from xda.state._space import Places
 
@@ -176,11 +176,13 @@ class Weigher:
         error: Array,
         scale: float,
         extra: Array,
-    ) -> Evidence | UserEvidence:
+    ) -> WhitenedInnovations | UserInnovations:
         if not isinstance(method := self.rules.method, UserUpdate):
-            return Evidence(method, *whitened(predicted, mean, innovation, error, scale), extra)
+            return WhitenedInnovations(
+                method, *whitened(predicted, mean, innovation, error, scale), extra
+            )
         members, observed = to_host(inflated(predicted, scale)), to_host(value + 0 * innovation)
-        return UserEvidence(method, members, observed, to_host(error), extra)
+        return UserInnovations(method, members, observed, to_host(error), extra)
 
 
 def _analysed_mean(predicted: Array, correction: Correction) -> Array:

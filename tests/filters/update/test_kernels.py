@@ -10,7 +10,7 @@ from textbook import gaspari_cohn
 
 from xda.backend import _moments, _random
 from xda.filters.update import _kalman, _lanczos
-from xda.filters.update._formulas import METHODS, Evidence, increments
+from xda.filters.update._formulas import METHODS, WhitenedInnovations, increments
 from xda.state._neighbours import Index, Metric
 
 
@@ -59,7 +59,7 @@ def one_site(k, p, values, trace, method):
     s *= (trace / (s * s).sum()) ** 0.5
     d = s @ rng.normal(size=k) + rng.normal(size=p) / k**0.5
     e = rng.normal(size=(p, k)) / k**0.5 if method == "stochastic" else None
-    return rng.normal(size=(k, values)), Evidence(method, s, d, e)
+    return rng.normal(size=(k, values)), WhitenedInnovations(method, s, d, e)
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from xda.backend._moments import anomalies_of
 from xda.filters._correction import Correction
-from xda.filters.update._formulas import Evidence
+from xda.filters.update._formulas import WhitenedInnovations
 from xda.state._space import GridPlaces, Places
 
 _VALUES = 2**22  # in the temporaries of one batch of columns
@@ -30,7 +30,7 @@ def mean_increments(
     They are scaled as ``d`` is in :mod:`xda.filters.update._formulas`. Returns ``(sets, columns)``.
     """
     evidence, network, anomalies = correction.evidence, correction.network, anomalies_of(x)
-    assert isinstance(evidence, Evidence)
+    assert isinstance(evidence, WhitenedInnovations)
     if network is None or places is None:
         return innovations.T @ _gains(evidence.anomalies, np.eye(len(x))) @ anomalies
     places, result = places.resolve(), np.zeros((innovations.shape[1], x.shape[1]))

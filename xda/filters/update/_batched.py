@@ -12,7 +12,7 @@ import numpy as np
 
 from xda.backend._arrays import Array, device_name, like, memory_budget, namespace, on_host, take
 from xda.backend._moments import anomalies_of
-from xda.filters.update._formulas import METHODS, Evidence, increments
+from xda.filters.update._formulas import METHODS, WhitenedInnovations, increments
 from xda.filters.update._roots import whitening
 from xda.filters.update._tiles import Tile
 
@@ -46,7 +46,7 @@ def _batches(tile: Tile, sites: np.ndarray, x: Array) -> Iterator[_Batch]:
         yield _Batch(*uploads, np.where(held, columns, -1))  # type: ignore[call-arg]
 
 
-def _added(x: Array, batch: _Batch, evidence: Evidence) -> Array:
+def _added(x: Array, batch: _Batch, evidence: WhitenedInnovations) -> Array:
     """The increments ``(members, slots)`` of a batch."""
     xp, k, (sites, p, _) = namespace(x), x.shape[0], batch.roots.shape
 
@@ -75,14 +75,16 @@ def _by_products(method: str, s: Array, d: Array, a: Array) -> Array:
     return share * (transposed(z) @ half - a) + transposed(pull) @ half
 
 
-def update_sites(x: np.ndarray, tile: Tile, sites: np.ndarray, evidence: Evidence) -> None:
+def update_sites(
+    x: np.ndarray, tile: Tile, sites: np.ndarray, evidence: WhitenedInnovations
+) -> None:
     """Update some ``sites`` of ``x`` in place."""
     for batch in _batches(tile, sites, x):
         columns = batch.columns.ravel()
         x[:, columns[columns >= 0]] += _added(x, batch, evidence)[:, columns >= 0]
 
 
-def updated(x: Array, tiles: Iterable[Tile], evidence: Evidence) -> Array:
+def updated(x: Array, tiles: Iterable[Tile], evidence: WhitenedInnovations) -> Array:
     """The analysis of ``x``, with no assignment by index, which the standard does not offer."""
     xp, key, parts, count = namespace(x), (device_name(x), x.shape[0]), [], 0
     source = np.full(x.shape[1] + 1, -1)  # where each column's increment is; the padding goes last

@@ -39,7 +39,7 @@ class UserUpdate:
 
 
 @dataclass(frozen=True)
-class UserEvidence:
+class UserInnovations:
     """The observations as a user's update gets them. ``observed`` is NaN where one is not used."""
 
     update: UserUpdate
@@ -53,7 +53,7 @@ class UserEvidence:
         """The number of observations."""
         return self.observed.size
 
-    def subset(self, rows: np.ndarray) -> UserEvidence:
+    def subset(self, rows: np.ndarray) -> UserInnovations:
         """The evidence of some observations."""
         parts = self.predicted[:, rows], self.observed[rows], self.error[rows]
         return replace(self, predicted=parts[0], observed=parts[1], error=parts[2])

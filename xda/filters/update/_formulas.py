@@ -37,7 +37,7 @@ METHODS = {
 }
 
 
-class Evidence(NamedTuple):
+class WhitenedInnovations(NamedTuple):
     """``S``, ``d`` and ``E`` before the taper. An unused observation has zeros in ``S``."""
 
     method: str
@@ -50,9 +50,11 @@ class Evidence(NamedTuple):
         """The number of observations."""
         return self.innovations.shape[0]
 
-    def subset(self, rows: np.ndarray) -> Evidence:
+    def subset(self, rows: np.ndarray) -> WhitenedInnovations:
         """The evidence of some observations."""
-        return Evidence(self.method, *(a if a is None else take(a, rows, 0) for a in self[1:]))
+        return WhitenedInnovations(
+            self.method, *(a if a is None else take(a, rows, 0) for a in self[1:])
+        )
 
 
 def increments(method: str, s: Array, d: Array, a: Array) -> Array:

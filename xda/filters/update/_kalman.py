@@ -12,7 +12,7 @@ from xda.backend import _threads
 from xda.backend._arrays import Array, constant, on_host
 from xda.backend._moments import anomalies_of
 from xda.filters.update import _batched, _lanczos, _sites, _transform
-from xda.filters.update._formulas import Evidence
+from xda.filters.update._formulas import WhitenedInnovations
 from xda.filters.update._tiles import Tile, Tiling
 
 _COMPILED = {"etkf": _sites.ETKF, "denkf": _sites.DENKF, "stochastic": _sites.STOCHASTIC}
@@ -36,7 +36,7 @@ def _kept(_thread: int, method: str, *sizes: int) -> tuple[Callable[..., int], t
     return _prepared(method, *sizes)
 
 
-def _update_on_host(x: np.ndarray, tile: Tile, evidence: Evidence) -> None:
+def _update_on_host(x: np.ndarray, tile: Tile, evidence: WhitenedInnovations) -> None:
     (method, s, d, e), sizes = evidence, (len(x), len(tile.starts), *tile.most)
     small = x.size + s.size <= _SMALL
     update, room = _kept(get_ident(), method, *sizes) if small else _prepared(method, *sizes)
@@ -47,16 +47,22 @@ def _update_on_host(x: np.ndarray, tile: Tile, evidence: Evidence) -> None:
         _batched.update_sites(x, tile, room[0][:count], evidence)
 
 
-def _contiguous(evidence: Evidence) -> Evidence:
+def _contiguous(evidence: WhitenedInnovations) -> WhitenedInnovations:
     """``evidence`` as the kernels read it."""
     method, s, d, e = evidence
     if s.flags.c_contiguous and d.flags.c_contiguous and (e is None or e.flags.c_contiguous):
         return evidence
-    return Evidence(method, *(a if a is None else np.ascontiguousarray(a) for a in (s, d, e)))
+    return WhitenedInnovations(
+        method, *(a if a is None else np.ascontiguousarray(a) for a in (s, d, e))
+    )
 
 
 def local_update(
-    x: Array, tiling: Tiling, evidence: Evidence, threads: int = 1, overwrite: bool = False
+    x: Array,
+    tiling: Tiling,
+    evidence: WhitenedInnovations,
+    threads: int = 1,
+    overwrite: bool = False,
 ) -> Array:
     """The analysis of the finite ensemble ``x (k, columns)``, each site with its neighbours."""
     if not on_host(x):
@@ -72,7 +78,7 @@ def local_update(
     return x
 
 
-def global_update(x: Array, evidence: Evidence, overwrite: bool = False) -> Array:
+def global_update(x: Array, evidence: WhitenedInnovations, overwrite: bool = False) -> Array:
     """The analysis of the finite ensemble ``x (k, columns)`` with every observation."""
     if x.shape[1] > max(2 * x.shape[0], 64):
         return transformed(x, global_weights(evidence))
@@ -84,7 +90,7 @@ def global_update(x: Array, evidence: Evidence, overwrite: bool = False) -> Arra
     return x
 
 
-def global_weights(evidence: Evidence) -> Array:
+def global_weights(evidence: WhitenedInnovations) -> Array:
     """The matrix that turns prior anomalies into increments; the update is linear in them."""
     identity = constant(np.eye(evidence.anomalies.shape[1]), evidence.anomalies)
     return global_update(identity, evidence) - identity
