@@ -1,52 +1,42 @@
-"""A vector of eight doubles for numba kernels.
+"""A SIMD vector of eight doubles for numba kernels, and products of small matrices made with it.
 
 Loops as short as an ensemble are where the compiler's own vectorizer does worst, so the
-analysis spells its vectors out. LLVM maps them onto whichever registers the processor has.
-Indices are flat positions in a C-contiguous array, and are not checked.
+analysis spells its vectors out. Each of the eight entries is a *lane*. LLVM maps them onto
+whichever registers the processor has. This adds two rows ``a`` and ``b`` of ``n`` values::
 
-Kernels take their room from Python and pass addresses to each other. Arrays, slices and
-allocations inside them would take numba several times as long to compile.
+    for c in range(0, n, WIDTH):
+        store(out, c, load(a, c) + load(b, c))
+
+Indices are flat positions in a C-contiguous array, and are not checked, so rows are
+:func:`padded` to whole vectors. Kernels take a :func:`workspace` from Python and pass addresses to
+each other. Arrays, slices and allocations inside them would take numba several times as long to
+compile.
+
+The instructions are written with llvmlite and numba's low-level extension interface
+(``numba.core.cgutils`` and the target context). There is no fallback, should that change.
 """
 
 from __future__ import annotations
 
-import logging
 import operator
 from typing import Any, TypeAlias
 
 import numpy as np
 from llvmlite import ir
-from numba import extending, njit, types
-from numba.core import cgutils, event
+from numba import extending, types
+from numba.core import cgutils
 from numba.extending import models, register_model
 
-WIDTH = 8
+from xda.backend._compile import inner
 
+WIDTH = 8  # doubles in a line of the cache, and in an AVX-512 register
+_PANEL = 64  # rows of a tall factor that are to stay in the first-level cache; a judgement
 
-def _if_accepted(**options: bool) -> dict[str, bool]:
-    """``options`` if numba knows them, else none. It would say so only when it compiles."""
-    try:
-        from numba.core.compiler import Flags
-
-        probe = njit(**options)(lambda: None)  # type: ignore[call-overload]
-        probe.targetdescr.options.parse_as_flags(Flags(), probe.targetoptions)
-    except Exception:  # whatever changed in numba, its defaults are right, only slower
-        return {}
-    return options
-
-
-# A kernel allocates nothing, so it need not count references. The option is private to numba.
-_OPTIONS = {"error_model": "numpy", **_if_accepted(_nrt=False)}
-#: Compiles a function that Python calls, and keeps it on disk.
-kernel: Any = njit(cache=True, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)  # type: ignore[call-overload]
-#: Compiles a function that only kernels call.
-inner: Any = extending.register_jitable(**_OPTIONS)
 intrinsic: Any = extending.intrinsic
-VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 
-#: In a kernel: an address from :func:`at`, and the result of :func:`load` or :func:`splat`.
+#: In a kernel, an address from :func:`at` or :func:`part`.
 Pointer: TypeAlias = Any
-Lanes: TypeAlias = Any
 
 
 class _Lanes(types.Type):
@@ -60,7 +50,7 @@ _lanes = _Lanes()
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, VECTOR)
+        super().__init__(manager, kind, _VECTOR)
 
 
 def workspace(parts: int, size: int) -> np.ndarray:
@@ -90,9 +80,9 @@ def _shuffle(builder: Any, vector: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(vector, vector, mask)
 
 
-def broadcast(builder: Any, value: Any) -> Any:
+def _broadcast(builder: Any, value: Any) -> Any:
     """The instructions that put ``value`` in every lane."""
-    first = builder.insert_element(ir.Constant(VECTOR, None), value, ir.IntType(32)(0))
+    first = builder.insert_element(ir.Constant(_VECTOR, None), value, ir.IntType(32)(0))
     return _shuffle(builder, first, [0] * WIDTH)
 
 
@@ -124,7 +114,7 @@ def load(_typing: Any, array: Any, index: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         address = _address(context, builder, signature, args)
-        return builder.load(builder.bitcast(address, VECTOR.as_pointer()), align=8)
+        return builder.load(builder.bitcast(address, _VECTOR.as_pointer()), align=8)
 
     return _lanes(array, types.intp), emit
 
@@ -135,7 +125,7 @@ def store(_typing: Any, array: Any, index: Any, lanes: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         address = _address(context, builder, signature, args)
-        builder.store(args[2], builder.bitcast(address, VECTOR.as_pointer()), align=8)
+        builder.store(args[2], builder.bitcast(address, _VECTOR.as_pointer()), align=8)
         return context.get_dummy_value()
 
     return types.void(array, types.intp, _lanes), emit
@@ -144,7 +134,7 @@ def store(_typing: Any, array: Any, index: Any, lanes: Any) -> Any:
 @intrinsic
 def splat(_typing: Any, value: Any) -> Any:
     """``value`` in every lane."""
-    return _lanes(types.float64), lambda _, builder, __, args: broadcast(builder, args[0])
+    return _lanes(types.float64), lambda _, builder, __, args: _broadcast(builder, args[0])
 
 
 @intrinsic
@@ -166,7 +156,7 @@ def if_below(_typing: Any, lanes: Any, limit: Any, then: Any, otherwise: Any) ->
     """By lane, ``then`` where ``lanes < limit``, and ``otherwise`` elsewhere and at NaN."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        below = builder.fcmp_ordered("<", args[0], broadcast(builder, args[1]))
+        below = builder.fcmp_ordered("<", args[0], _broadcast(builder, args[1]))
         return builder.select(below, args[2], args[3])
 
     return _lanes(_lanes, types.float64, _lanes, _lanes), emit
@@ -174,7 +164,7 @@ def if_below(_typing: Any, lanes: Any, limit: Any, then: Any, otherwise: Any) ->
 
 def _by_lane(name: str) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind, symbol = ir.FunctionType(VECTOR, [VECTOR]), f"llvm.{name}.v{WIDTH}f64"
+        kind, symbol = ir.FunctionType(_VECTOR, [_VECTOR]), f"llvm.{name}.v{WIDTH}f64"
         return builder.call(cgutils.get_or_insert_function(builder.module, kind, symbol), args)
 
     return intrinsic(lambda _typing, lanes: (_lanes(_lanes), emit))
@@ -193,7 +183,7 @@ def _define(symbol: Any, instruction: str) -> None:
         both = [
             x
             if kind == _lanes
-            else broadcast(builder, context.cast(builder, x, kind, types.double))
+            else _broadcast(builder, context.cast(builder, x, kind, types.double))
             for kind, x in zip(signature.args, args, strict=True)
         ]
         return getattr(builder, instruction)(*both, flags=["contract"])  # allows FMA
@@ -210,20 +200,88 @@ _define(operator.mul, "fmul")
 _define(operator.truediv, "fdiv")
 
 
-class _Notice(event.Listener):
-    """Says, once, why a first call is slow. The logger ``xda`` can silence it."""
+# Products of small matrices, for which a call to BLAS costs as much as the work. Matrices lie by
+# rows, and both sizes of the result are whole vectors.
 
-    said = False
 
-    def on_start(self, event: Any) -> None:
-        if not self.said and str(event.data["dispatcher"].py_func.__module__).startswith("xda."):
-            _Notice.said = True
-            logging.getLogger("xda").warning(
-                "xda is compiling for this processor. It takes a few seconds, and is kept on disk."
+@intrinsic
+def _tile(
+    _typing: Any, a: Any, a_step: Any, b: Any, step: Any, depth: Any, out: Any, add: Any
+) -> Any:
+    """Eight by eight entries of ``a.T @ b``, summed in registers and stored or added to ``out``."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        a, a_step, b, step, depth, out, add = args
+
+        def vector(matrix: Any, row: Any) -> Any:
+            return builder.bitcast(
+                builder.gep(matrix, [builder.mul(row, step)]), _VECTOR.as_pointer()
             )
 
-    def on_end(self, event: Any) -> None:
-        pass
+        # Narrower processors have registers for only half of the rows at once.
+        height = WIDTH if "+avx512f" in context.codegen().magic_tuple()[2] else WIDTH // 2
+        for first in range(0, WIDTH, height):
+            rows = [step.type(row) for row in range(first, first + height)]
+            sums = [cgutils.alloca_once_value(builder, _VECTOR(None)) for _ in rows]
+            with builder.if_then(add):
+                for row, entry in zip(rows, sums, strict=True):
+                    builder.store(builder.load(vector(out, row), align=8), entry)
+            with cgutils.for_range(builder, depth) as loop:
+                right = builder.load(vector(b, loop.index), align=8)
+                left = builder.gep(a, [builder.mul(loop.index, a_step)])
+                for row, entry in zip(rows, sums, strict=True):
+                    factor = _broadcast(builder, builder.load(builder.gep(left, [row])))
+                    term = builder.fmul(factor, right, flags=["contract"])
+                    builder.store(
+                        builder.fadd(builder.load(entry), term, flags=["contract"]), entry
+                    )
+            for row, entry in zip(rows, sums, strict=True):
+                builder.store(builder.load(entry), vector(out, row), align=8)
+        return context.get_dummy_value()
+
+    return types.void(a, types.intp, b, types.intp, types.intp, out, types.boolean), emit
 
 
-event.register("numba:compile", _Notice())
+@inner
+def product(
+    a: Pointer, b: Pointer, depth: int, rows: int, columns: int, step: int, out: Pointer
+) -> None:
+    """``out = a.T @ b`` for ``a (depth, rows)``. Rows of ``b`` and ``out`` lie ``step`` apart."""
+    for c in range(0, columns, WIDTH):
+        for r in range(0, rows, WIDTH):
+            _tile(at(a, r), rows, at(b, c), step, depth, at(out, r * step + c), False)
+
+
+@inner
+def symmetric_product(a: Pointer, b: Pointer, depth: int, n: int, out: Pointer) -> None:
+    """``out = a.T @ b`` for ``(depth, n)`` factors, from the tiles on and above the diagonal."""
+    for j in range(0, depth, _PANEL):
+        height = _PANEL if j + _PANEL < depth else depth - j
+        for r in range(0, n, WIDTH):
+            for c in range(r, n, WIDTH):
+                _tile(at(a, j * n + r), n, at(b, j * n + c), n, height, at(out, r * n + c), j > 0)
+    for r in range(0, n, WIDTH):
+        for c in range(r + WIDTH, n, WIDTH):
+            _mirror(at(out, r * n + c), at(out, c * n + r), n)
+
+
+@intrinsic
+def _mirror(_typing: Any, source: Any, target: Any, step: Any) -> Any:
+    """Copy eight by eight entries, transposed."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def vector(matrix: Any, row: int) -> Any:
+            start = builder.gep(matrix, [builder.mul(args[2].type(row), args[2])])
+            return builder.bitcast(start, _VECTOR.as_pointer())
+
+        half, mask = WIDTH // 2, ir.VectorType(ir.IntType(32), WIDTH)
+        zips = [[i + side for i in range(s, s + half) for side in (0, WIDTH)] for s in (0, half)]
+        rows = [builder.load(vector(args[0], row), align=8) for row in range(WIDTH)]
+        for _ in range(3):  # three perfect shuffles of the rows are a transposition
+            pairs = zip(rows[:half], rows[half:], strict=True)
+            rows = [builder.shuffle_vector(*pair, mask(lanes)) for pair in pairs for lanes in zips]
+        for row, lanes in enumerate(rows):
+            builder.store(lanes, vector(args[1], row), align=8)
+        return context.get_dummy_value()
+
+    return types.void(source, target, types.intp), emit

@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 
 from xda.backend._arrays import Array, is_lazy, namespace
-from xda.backend._lanes import WIDTH, at, kernel, load, splat, store
+from xda.backend._compile import kernel
+from xda.backend._lanes import WIDTH, at, load, splat, store
 
 _SMALL = 2048  # values, up to which a loop beats a call to BLAS
 

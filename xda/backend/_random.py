@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from numba import njit
 
-from xda.backend._lanes import WIDTH, Pointer, at, inner, kernel, load, padded, splat, store
+from xda.backend._compile import compiled, inner, kernel
+from xda.backend._lanes import WIDTH, Pointer, at, load, padded, splat, store
 
 _MODES = 1024
 _BATCH = 512  # points whose modes stay in the cache
@@ -60,7 +60,7 @@ def _reflect(q: Pointer, k: int, n: int, v: Pointer, first: int) -> None:
             store(q, i * n + c, load(q, i * n + c) - v[i] * along)
 
 
-@njit(nogil=True, inline="always")
+@compiled(inline="always")
 def _scramble(z: np.uint64) -> np.uint64:
     """The output function of SplitMix64."""
     z = (z + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
@@ -69,7 +69,7 @@ def _scramble(z: np.uint64) -> np.uint64:
     return z ^ (z >> np.uint64(31))
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def white_noise(key: int, members: int, cells: np.ndarray) -> np.ndarray:
     """Unit normal noise ``(members, cells)``, a function of ``key`` and each cell's number alone.
 

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
-from numba import njit
 
 from xda.backend._arrays import Array, like, namespace, take, to_host
+from xda.backend._compile import compiled
 from xda.obs._stencil import LEAST_WET, Stencil
 from xda.state._levels import Levels
 from xda.state._staggering import partner
@@ -97,7 +97,7 @@ def column_sums(
     return like(sums.take(np.argsort(order), axis=1), x)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def _brackets(
     x: np.ndarray,
     z: np.ndarray,
@@ -151,7 +151,7 @@ def _brackets(
                 weights[p, c], upper[p, c], steps[p, c] = weight, top, step
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def _sum(
     x: np.ndarray,
     z: np.ndarray,

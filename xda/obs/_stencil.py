@@ -5,10 +5,10 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy.spatial import Delaunay, KDTree, QhullError
 
 from xda.backend._arrays import Array, like, namespace, take
+from xda.backend._compile import compiled
 
 #: A point whose cells with values carry less of its weight than this is on land.
 LEAST_WET = 0.01
@@ -177,7 +177,7 @@ def weighted_sums(x: Array, stencil: Stencil) -> Array:
     return sums
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _weighted_sums(x: np.ndarray, cells: np.ndarray, weights: np.ndarray, sums: np.ndarray) -> None:
     """The same compiled: with a fast update, this is what keeps a second core waiting."""
     (count, corners), k = cells.shape, x.shape[0]

@@ -7,13 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xda.backend._compile import inner, kernel
 from xda.backend._lanes import (
     WIDTH,
     Pointer,
     at,
     if_below,
-    inner,
-    kernel,
     load,
     part,
     rint,

@@ -13,21 +13,20 @@ import math
 import numpy as np
 from scipy.special import ellipj, ellipkm1
 
+from xda.backend._compile import inner, kernel
 from xda.backend._lanes import (
     WIDTH,
     Pointer,
     at,
-    inner,
-    kernel,
     load,
     padded,
     part,
     splat,
     store,
+    symmetric_product,
     total,
     workspace,
 )
-from xda.backend._products import symmetric_product
 from xda.filters.update._sites import DENKF, SHARP, STOCHASTIC, add_row, gather
 
 TOLERANCE = 1e-9  # of the residual, relative to the anomalies

@@ -12,7 +12,7 @@ from functools import lru_cache
 import numpy as np
 
 from xda.backend._arrays import Array, constant, namespace
-from xda.backend._lanes import inner
+from xda.backend._compile import inner
 from xda.filters.update._formulas import EXTREME, check_digits
 from xda.filters.update._sites import SHARP
 

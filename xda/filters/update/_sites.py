@@ -7,7 +7,8 @@ from __future__ import annotations
 
 import math
 
-from xda.backend._lanes import WIDTH, Pointer, at, inner, load, splat, store, total
+from xda.backend._compile import inner
+from xda.backend._lanes import WIDTH, Pointer, at, load, splat, store, total
 
 ETKF, DENKF, STOCHASTIC = range(3)
 

@@ -10,21 +10,21 @@ import math
 
 import numpy as np
 
+from xda.backend._compile import inner, kernel
 from xda.backend._lanes import (
     WIDTH,
     Pointer,
     at,
-    inner,
-    kernel,
     load,
     padded,
     part,
+    product,
     splat,
     store,
+    symmetric_product,
     total,
     workspace,
 )
-from xda.backend._products import product, symmetric_product
 from xda.filters.update._roots import TOLERANCE, newton_schulz
 from xda.filters.update._sites import DENKF, ETKF, SHARP, STOCHASTIC, add_row, gather
 

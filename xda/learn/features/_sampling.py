@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 from array_api_compat import array_namespace
-from numba import njit
 
 from xda.backend._arrays import Array
+from xda.backend._compile import compiled
 
 # Between these arguments tanh is neither linear nor saturated (Mandal and Gottwald 2025).
 LINEAR, SATURATED = 0.4, 3.5
@@ -43,7 +43,7 @@ def tanh_features(inputs: Array, weights: Array, bias: Array) -> Array:
     return features.T
 
 
-@njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+@compiled(error_model="numpy", fastmath={"contract"})
 def _shifted_tanh(values: np.ndarray, bias: np.ndarray) -> None:
     """Replace ``values`` (width, rows) by ``tanh(values + bias)``, exact to rounding.
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
 from xda.backend._arrays import Array, like, namespace, on_host
+from xda.backend._compile import compiled
 from xda.learn.features._sampling import _shifted_tanh
 
 _DEGREE = 3
@@ -68,7 +68,7 @@ class Reservoir:
         return _drive(self.sources, self.weights, self.bias, nodes, series).mT
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _drive(
     sources: np.ndarray, weights: np.ndarray, bias: np.ndarray, nodes: np.ndarray, u: np.ndarray
 ) -> np.ndarray:

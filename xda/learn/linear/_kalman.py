@@ -12,7 +12,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
+
+from xda.backend._compile import compiled
 
 _SETTLED = 1e-13  # relative change below which a covariance has reached its steady state
 
@@ -99,7 +100,7 @@ def _dense(array: np.ndarray) -> np.ndarray:
     return np.require(array, np.float64, ["C", "W"])
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _forward(
     m: np.ndarray, q: np.ndarray, prior: np.ndarray, y: np.ndarray, r: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
@@ -129,7 +130,7 @@ def _forward(
     return mean, distinct[: k + 1], slot, log_likelihood
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _smooth_mean(
     start: np.ndarray, following: np.ndarray, gain: np.ndarray, slot: np.ndarray
 ) -> np.ndarray:
@@ -142,7 +143,7 @@ def _smooth_mean(
     return out
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _smooth_covariance(
     filtered: np.ndarray, filtered_slot: np.ndarray, predicted: np.ndarray, gain: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -166,7 +167,7 @@ def _smooth_covariance(
     return distinct[: k + 1], slot, lagged
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _condition(
     prior: np.ndarray, r: np.ndarray, out: np.ndarray, gain: np.ndarray, spread: np.ndarray
 ) -> None:
@@ -184,7 +185,7 @@ def _condition(
                 out[a, j] = out[j, a] = gain[j, a] * r[j]
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _sandwich(a: np.ndarray, b: np.ndarray, c: np.ndarray, work: np.ndarray) -> np.ndarray:
     """a b a' + c, exactly symmetric."""
     out = np.dot(np.dot(a, b, work), a.T)
@@ -194,7 +195,7 @@ def _sandwich(a: np.ndarray, b: np.ndarray, c: np.ndarray, work: np.ndarray) -> 
     return out
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _same(a: np.ndarray, b: np.ndarray) -> bool:
     for i in range(len(a)):
         for j in range(i + 1):
@@ -203,7 +204,7 @@ def _same(a: np.ndarray, b: np.ndarray) -> bool:
     return True
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _assign(out: np.ndarray, source: np.ndarray) -> None:
     # Slice assignment takes seconds to compile.
     for i in range(len(out)):
@@ -211,7 +212,7 @@ def _assign(out: np.ndarray, source: np.ndarray) -> None:
             out[i, j] = source[i, j]
 
 
-@njit(cache=True, nogil=True, inline="always")
+@compiled(inline="always")
 def _add_product(matrix: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
     for i in range(len(out)):
         total = 0.0
@@ -220,7 +221,7 @@ def _add_product(matrix: np.ndarray, vector: np.ndarray, out: np.ndarray) -> Non
         out[i] += total
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _multiply_each(matrices: np.ndarray, slot: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     out = np.zeros(vectors.shape)
     for t in range(len(out)):

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from numba import njit
 
 from xda._checks import choice, positive
+from xda.backend._compile import compiled
 from xda.models._base import Model
 from xda.models._run import Run
 from xda.models.systems._lorenz import LORENZ63, lorenz
@@ -121,7 +121,7 @@ class DrivenLorenz96(System):
         return np.concatenate([u, theta[-1], path[-1]], axis=1)
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _driven_ring(x: np.ndarray, theta: np.ndarray, forcing: float, dt: float) -> np.ndarray:
     """RK4 steps of ``du_i/dt = theta u_(i-1) u_(i+1) - u_(i-1) u_(i-2) - u_i + forcing``.
 

@@ -6,10 +6,10 @@ from typing import ClassVar
 
 import numpy as np
 import xarray as xr
-from numba import njit
 
 from xda._checks import integer, number
 from xda.backend._arrays import Array, namespace, on_host
+from xda.backend._compile import compiled
 from xda.models._run import Run
 from xda.models.systems._system import System, ring, runge_kutta
 
@@ -126,7 +126,7 @@ class Lorenz96(_Lorenz):
         return (ring[:, 3:] - ring[:, :-3]) * ring[:, 1:-2] - x + parameters[0]
 
 
-@njit(cache=True, nogil=True, inline="always")
+@compiled(inline="always")
 def _tendency(system: int, u: np.ndarray, p: np.ndarray, out: np.ndarray) -> None:
     if system == LORENZ63:
         out[0] = p[0] * (u[1] - u[0])
@@ -141,7 +141,7 @@ def _tendency(system: int, u: np.ndarray, p: np.ndarray, out: np.ndarray) -> Non
     out[n - 1] = (u[0] - u[n - 3]) * u[n - 2] - u[n - 1] + forcing
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def lorenz(system: int, x: np.ndarray, parameters: np.ndarray, dt: float, steps: int) -> np.ndarray:
     """:func:`runge_kutta` compiled for a Lorenz system, with ``parameters (batch or 1, count)``."""
     result, n = x.copy(), x.shape[1]

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
-from numba import njit
 
 from xda._checks import integer, number, positive
 from xda.backend._arrays import Array, namespace, on_host
+from xda.backend._compile import compiled
 from xda.models._run import Run
 from xda.models.systems._system import System, ring, runge_kutta
 
@@ -101,7 +101,7 @@ def _tendency(x: Array, size: int, forcing: Array, h: Array, b: float, c: float)
     )
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _compiled_tendency(
     x: np.ndarray, size: int, forcing: float, h: float, b: float, c: float, out: np.ndarray
 ) -> None:
@@ -120,7 +120,7 @@ def _compiled_tendency(
         out[k] = (u[(k + 1) % size] - u[k - 2]) * u[k - 1] - u[k] + forcing - coupling * total
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _compiled_flow(
     x: np.ndarray, size: int, parameters: np.ndarray, b: float, c: float, dt: float, steps: int
 ) -> np.ndarray:
