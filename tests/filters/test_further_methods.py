@@ -82,8 +82,11 @@ def test_a_hybrid_with_land_an_operator_and_a_radius():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"static": ensemble(5, 1).head(x=6)}, "static is on another grid.*sizes"),
-        ({"static": ensemble(5, 1).assign_coords(x=np.arange(8) + 0.5)}, "other values of 'x'"),
+        ({"static": ensemble(5, 1).head(x=6)}, "static is on another grid.*lacks 2 of the 8"),
+        (
+            {"static": ensemble(5, 1).assign_coords(x=np.arange(8) + 0.5)},
+            "its 'x' lacks 8 of the 8",
+        ),
         ({"static": ensemble(5, 1).where(lambda ds: ds.x > 1)}, "missing in 2 cells"),
         ({"static": ensemble(5, 1).rename(u="v")}, "static lacks 'u'"),
         ({"static": ensemble(5, 1), "static_weight": 1.5}, "between 0 and 1"),

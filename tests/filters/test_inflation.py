@@ -43,8 +43,8 @@ def test_a_dict_or_a_field_is_an_inflation_by_hand(radius):
     [
         ({"s": 1.1}, "inflation names 's'"),
         ({"t": -1}, "must be positive"),
-        (xr.DataArray([1.1, 1.2], dims="depth"), "do not fit 't'"),
-        (xr.DataArray([1.1], {"lat": [0.0]}), "positive wherever the state has a value"),
+        (xr.DataArray([1.1, 1.2], dims="depth"), "another grid than 't'.*'depth'"),
+        (xr.DataArray([1.1], {"lat": [0.0]}), "its 'lat' lacks"),
     ],
 )
 def test_bad_inflations(inflation, message):

@@ -17,6 +17,7 @@ from xda.backend._blocks import members_together
 from xda.backend._moments import anomalies_of
 from xda.state._coords import find_member_dim, time_dim
 from xda.state._fields import Fields
+from xda.state._grids import other_grid
 from xda.state._layout import arranged, relabelled
 from xda.state._units import convert
 
@@ -97,31 +98,15 @@ class StaticEnsemble:
 def _on_grid(field: xr.DataArray, dim: Hashable, state: Fields, name: Hashable) -> Array:
     """``field`` as ``(samples, *grid)``, in the units and with the land of the state."""
     grid = state.grid[name]
-
-    def refused(difference: str) -> ValueError:
-        return ValueError(
-            f"static is on another grid than the state: its {name!r} {difference}. Bring it to "
-            "the state's grid, for example with interp_like."
-        )
-
-    if dict(field.sizes) != {dim: field.sizes.get(dim), **grid.sizes}:
-        raise refused(f"has the sizes {dict(field.sizes)}, not {dim!r} and {dict(grid.sizes)}")
-    for key in (d for d in grid.dims if d in grid.indexes and d in field.indexes):
-        if (order := field.indexes[key].get_indexer_for(grid.indexes[key])).min() >= 0:
-            field = field if (np.diff(order) == 1).all() else field.isel({key: order})
-    for key in (key for key in grid.coords if key in field.coords and grid[key].ndim):
-        ours, theirs = grid[key].variable, field[key].variable.isel({dim: 0}, missing_dims="ignore")
-        close = ours.dtype.kind == "f" and ours.sizes == theirs.sizes
-        if not ours.equals(theirs) and not (
-            close and abs(ours - theirs).max() <= 1e-6 * abs(ours).max()
-        ):
-            raise refused(f"has other values of {key!r}")
-    x = members_together(arranged(field.variable, [dim, *grid.dims]))
+    values = state.aligned(field, name, "static", dim if dim in field.dims else None)
+    if lacking := [d for d in (dim, *grid.dims) if d not in values.dims]:
+        raise other_grid("static", name, f"it lacks the dimension {lacking[0]!r}")
+    x = members_together(arranged(values, [dim, *grid.dims]))
     xp, prior = namespace(x), state.array(name, 0)
     if not (is_lazy(x) or is_lazy(prior)):
         wet = xp.all(xp.isfinite(prior), axis=0)
         if count := int(to_host(xp.count_nonzero(wet & ~xp.all(xp.isfinite(x), axis=0)))):
-            raise refused(f"is missing in {count} cells where the state is not")
+            raise other_grid("static", name, f"it is missing in {count} cells where that is not")
     units = field.attrs.get("units"), grid.attrs.get("units")
     return xp.astype(x, xp.float64) * float(convert(1.0, *units, name=str(name), difference=True))
 

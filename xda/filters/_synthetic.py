@@ -30,6 +30,7 @@ from xda.state._coords import (
 )
 from xda.state._diagnostics import without_diagnostics
 from xda.state._fields import Fields, state_names
+from xda.state._grids import onto_grid
 from xda.state._layout import arranged, relabelled
 from xda.state._space import GridPlaces, Lengths, Space
 from xda.state.conventions._translate import guessed_constants, to_cf
@@ -53,20 +54,19 @@ def deviations(ds: xr.Dataset, given: Sizes, argument: str) -> dict[Hashable, xr
         if not isinstance(std, xr.DataArray):
             sizes[name] = xr.Variable((), number(std, argument, minimum=0))
             continue
-        std = xr.align(ds[name], std, join="left")[1]
         std = std.copy(data=to_host(std.data))
-        if not set(std.dims) <= set(ds[name].dims) or _lacking(std, ds[name]):
+        has_value = partial(_has_value, ds[name])
+        sizes[name] = onto_grid(std, ds[name], argument, needed=has_value)
+        if (bad := ~(sizes[name] >= 0)).any() and (bad & has_value()).any():
             raise ValueError(
                 f"{argument} must give {name!r} a value of 0 or more wherever it has one."
             )
-        sizes[name] = std.variable
     return sizes
 
 
-def _lacking(std: xr.DataArray, field: xr.DataArray) -> bool:
-    """Whether ``std`` is NaN or negative where ``field``, on whichever device, has a value."""
-    bad = ~(std >= 0)
-    return bool(bad.any() and (bad & field.copy(data=to_host(field.notnull().data))).any())
+def _has_value(field: xr.DataArray) -> xr.Variable:
+    """Where ``field``, on whichever device, is not NaN."""
+    return xr.Variable(field.dims, to_host(field.notnull().data))
 
 
 def scaled_points(places: GridPlaces) -> np.ndarray:

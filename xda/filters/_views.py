@@ -69,21 +69,12 @@ def _factor(given: float | xr.DataArray, state: Fields, name: Hashable) -> xr.Va
     grid, label = state.grid[name], f"inflation[{name!r}]"
     if not isinstance(given, xr.DataArray):
         return xr.Variable((), positive(given, label))
-    try:
-        if not set(given.dims) <= set(grid.dims):
-            raise ValueError
-        field = xr.align(grid, given, join="left")[1].variable.astype(float).compute()
-    except ValueError:
-        raise ValueError(
-            f"The inflation has the sizes {dict(given.sizes)}, which do not fit {name!r} with "
-            f"{dict(grid.sizes)}. Give each variable its own, in a dict."
-        ) from None
+    field = state.aligned(given, name, "inflation").astype(float).compute()
     if (bad := ~((field > 0) & np.isfinite(field))).any():
         first = state.array(name, 0)[0, ...]
         if (bad & xr.Variable(grid.dims, to_host(first == first))).any():
             raise ValueError(
-                f"{label} must be positive wherever the state has a value, and its labels must be "
-                "the state's. Fill the rest with 1."
+                f"{label} must be positive wherever the state has a value. Fill the rest with 1."
             )
     return field.where(~bad, 1.0)
 

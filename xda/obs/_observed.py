@@ -21,6 +21,7 @@ from xda.obs._quantities import Pairing, Reading, by_standard_name, reading
 from xda.obs._stencil import LEAST_WET, Stencil
 from xda.state._coords import MEMBER_NAMES, VERTICAL, find, meaning
 from xda.state._diagnostics import without_diagnostics
+from xda.state._grids import onto_grid
 from xda.state._levels import COLUMNS
 from xda.state._matching import counterpart
 from xda.state._space import Space
@@ -257,17 +258,16 @@ def _error_of(obs: xr.Dataset, name: Hashable, obs_error: ObsError) -> xr.Variab
     if given is None:
         if (given := obs.get(f"{name}_error")) is None:
             return None
+        if set(given.dims) <= set(obs[name].dims):  # of the same Dataset, so its labels agree
+            return given.variable
     elif not isinstance(given, xr.DataArray):
         return xr.Variable((), positive(given, f"obs_error (the standard deviation of {name!r})"))
-    try:
-        if not set(given.dims) <= set(obs[name].dims):
-            raise ValueError
-        return xr.align(obs[name], given, join="left")[1].variable
-    except ValueError:
-        raise ValueError(
-            f"The errors of {name!r} have the sizes {dict(given.sizes)}, which do not fit the "
-            f"observations' {dict(obs[name].sizes)}. Give them the same coordinates."
-        ) from None
+    source = obs[name]
+
+    def observed() -> xr.Variable:
+        return xr.Variable(source.dims, ~np.isnan(to_host(source.data)))
+
+    return onto_grid(given, source, "The observation error", needed=observed)
 
 
 def errors_of(obs: xr.Dataset, names: Iterable[Hashable], obs_error: ObsError) -> xr.Dataset:

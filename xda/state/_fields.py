@@ -11,7 +11,8 @@ import xarray as xr
 
 from xda.backend._arrays import Array, is_lazy, like, namespace, to_host
 from xda.backend._blocks import members_together
-from xda.state._coords import field_names, time_dim
+from xda.state._coords import field_names, meaning, time_dim
+from xda.state._grids import onto_grid
 from xda.state._layout import arranged, chunked_like, relabelled
 from xda.state._levels import COLUMNS, Columns, Levels, bare, varying
 from xda.state._matching import values_as
@@ -125,6 +126,25 @@ class Fields:
         Land is NaN, whatever the model stores there.
         """
         return self._at_sea(name, self._stored(name, moment), float("nan"))
+
+    def aligned(
+        self, field: xr.DataArray, name: Hashable, subject: str, samples: Hashable | None = None
+    ) -> xr.Variable:
+        """A user's ``field`` at the cells of the variable ``name``, as by ``onto_grid``."""
+        # The user's own coordinates, and not their translation, since the field has those too.
+        own, batch = self.ds[name], {self.member, self.time}
+        moving = [
+            key
+            for key, coord in own.coords.items()
+            if batch & set(coord.dims) and meaning(key, coord.attrs) not in ("lat", "lon")
+        ]
+        grid = own.drop_vars(moving).isel(dict.fromkeys(batch & set(own.dims), 0))
+
+        def has_value() -> xr.Variable:
+            first = self.array(name, 0)[0, ...]
+            return xr.Variable(self.grid[name].dims, to_host(first == first))
+
+        return onto_grid(field, grid, subject, samples=samples, needed=has_value)
 
     def levels(self, levels: Levels, name: Hashable, moment: int) -> tuple[Array, Array]:
         """The ``levels`` of a variable's cells and the mean ground, laid out as :meth:`array` is.

@@ -13,6 +13,7 @@ import xarray as xr
 from xda._checks import listed
 from xda.backend._arrays import Array, host_dtype, is_lazy, like, namespace, take, to_host
 from xda.state._coords import field_names
+from xda.state._grids import label_positions
 from xda.state._units import convert, standard_spelling
 
 # How values were packed into a file says nothing of the range of new ones.
@@ -259,12 +260,9 @@ def _matching(template: xr.Dataset, ds: xr.Dataset, dim: Hashable) -> np.ndarray
         raise _other_grid(f"{dim!r} must have {size} points, not {ds.sizes.get(dim, 'none')}")
     if dim not in template.coords or dim not in ds.coords:
         return np.arange(size)
-    ours, theirs = template.variables[dim].values, ds.variables[dim].values
-    order = np.argsort(theirs, kind="stable")[np.argsort(np.argsort(ours, kind="stable"))]
-    if ours.dtype.kind in "iuf" and theirs.dtype.kind in "iuf":
-        same = np.allclose(theirs[order], ours, rtol=1e-6, atol=1e-6 * np.ptp(ours))
-    else:
-        same = np.array_equal(theirs[order], ours)
-    if not same:
-        raise _other_grid(f"{dim!r} must have the labels {ours[0]} to {ours[-1]}")
+    order = label_positions(ds[dim], template[dim])
+    if not np.array_equal(np.sort(order), np.arange(size)):
+        labels = template[dim].values
+        lacking = f", and lacks {labels[order < 0][0]}" if (order < 0).any() else ""
+        raise _other_grid(f"{dim!r} must have the labels {labels[0]} to {labels[-1]}{lacking}")
     return order

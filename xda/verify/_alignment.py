@@ -6,16 +6,23 @@ from collections.abc import Hashable
 from contextlib import suppress
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from xda._checks import listed
 from xda._warnings import warn
-from xda.state._coords import VERTICAL, find, is_vertical, meaning, time_dim
+from xda.state._coords import VERTICAL, find, meaning, time_dim
+from xda.state._grids import (
+    GridMatch,
+    GridMismatchError,
+    label_positions,
+    label_tolerance,
+    nearest_positions,
+    take_along,
+)
 from xda.state._levels import level_dim
 from xda.state._time import Step, elapsed, kind
 from xda.state._units import convert
-from xda.state._vertical import Vertical, convert_vertical
+from xda.state._vertical import Vertical
 from xda.state.conventions._forecasts import valid_dim
 
 
@@ -34,18 +41,6 @@ def _times_dim(field: xr.DataArray) -> Hashable | None:
     return valid_dim(field.coords.to_dataset(), None) or time_dim(field)
 
 
-def _nearest(have: np.ndarray, wanted: np.ndarray, tolerance: float) -> np.ndarray:
-    distinct, first = np.unique(have, return_index=True)
-    found = pd.Index(distinct).get_indexer(wanted.ravel(), method="nearest", tolerance=tolerance)
-    return np.where(found < 0, -1, first[found]).reshape(wanted.shape)
-
-
-def _tolerance(labels: np.ndarray) -> float:
-    """How far rounding may have moved a label: a sliver of the spacing."""
-    gaps = np.diff(np.unique(labels))
-    return 1e-2 * float(gaps.min()) if gaps.size else 1e-6 * float(np.abs(labels).max())
-
-
 def time_positions(have: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """The index in ``have`` of each wanted time, or -1. Monthly series match by month."""
     offsets, targets = elapsed(have, have[0]), elapsed(wanted, have[0])
@@ -56,58 +51,10 @@ def time_positions(have: np.ndarray, wanted: np.ndarray) -> np.ndarray:
             spaced = np.diff(np.atleast_1d(counts), axis=-1).all()
             if step.unit == "month" and spaced:
                 offsets, targets = step.count(have, have[0]), counts
-    tolerance = min(_tolerance(offsets) if offsets.size > 1 else np.inf, _tolerance(targets))
-    return _nearest(offsets, np.asarray(targets), max(tolerance, 1e-9))
-
-
-def _positions(have: xr.DataArray, wanted: xr.DataArray) -> np.ndarray:
-    """The index in the coordinate ``have`` of each wanted label, or -1."""
-    if not {have.dtype.kind, wanted.dtype.kind} <= set("iuf"):
-        index = {label: position for position, label in enumerate(have.values)}
-        return np.array([index.get(label, -1) for label in wanted.values])
-    ours, theirs = wanted.values.astype(float), have.values.astype(float)
-    if is_vertical(have) and is_vertical(wanted):
-        with suppress(ValueError):  # levels of unlike kinds are matched as they are labelled
-            theirs = convert_vertical(theirs, have, wanted, None)
-    tolerance = _tolerance(ours)
-    if meaning(wanted.name, wanted.attrs) == "lon":
-        ours, theirs = (ours + tolerance) % 360, (theirs + tolerance) % 360
-    return _nearest(theirs, ours, tolerance)
-
-
-def _taken(source: xr.Variable, dim: Hashable, index: xr.Variable) -> xr.Variable:
-    """``source`` at ``index`` along ``dim``, and NaN where that is -1."""
-    # Indexed flat and then reshaped, since Dask indexes quickly along one axis only.
-    source = source.isel({dim: np.maximum(index.values.ravel(), 0)}).transpose(..., dim)
-    data = source.data.reshape((*source.shape[:-1], *index.shape))
-    taken = xr.Variable((*source.dims[:-1], *index.dims), data)
-    return taken.where(index >= 0) if (index < 0).any() else taken
-
-
-def _counterparts(source: xr.DataArray, field: xr.DataArray) -> dict[Hashable, Hashable] | None:
-    """The dimension of ``field`` that each of ``source``, other than time, stands for."""
-    meant = {meaning(dim, field[dim].attrs): dim for dim in field.dims}
-    meant.pop(None, None)
-    pairs = {
-        dim: dim if dim in field.dims else meant.get(meaning(dim, source[dim].attrs))
-        for dim in source.dims
-        if dim != _times_dim(source)
-    }
-    return None if None in pairs.values() else pairs
-
-
-def _same_places(source: xr.DataArray, field: xr.DataArray) -> bool:
-    """Whether latitudes and longitudes that are no dimension's own agree, where both have them."""
-    for axis in ("lat", "lon"):
-        ours, theirs = find(field, axis), find(source, axis)
-        if ours is None or theirs is None or theirs in source.dims:
-            continue
-        if set(source[theirs].dims) != set(field[ours].dims):
-            return False
-        a, b = field[ours].variable, source[theirs].variable
-        if a.sizes == b.sizes and (abs((a - b + 180) % 360 - 180) > 1e-3).any():
-            return False
-    return True
+    tolerance = min(
+        label_tolerance(offsets) if offsets.size > 1 else np.inf, label_tolerance(targets)
+    )
+    return nearest_positions(offsets, np.asarray(targets), max(tolerance, 1e-9))
 
 
 def check_time(truth: xr.DataArray, field: xr.DataArray) -> None:
@@ -147,17 +94,17 @@ def _check_level(source: xr.DataArray, field: xr.DataArray) -> None:
         return
     if ours.name != theirs.name and Vertical(ours).quantity != Vertical(theirs).quantity:
         return  # such as a model's level number and a pressure
-    if _positions(theirs.expand_dims("one"), ours.expand_dims("one")) < 0:
+    if label_positions(theirs.expand_dims("one"), ours.expand_dims("one")) < 0:
         warn(
             f"{field.name!r} at {ours.name}={ours.item()} is compared with values at "
             f"{theirs.name}={theirs.item()}."
         )
 
 
-def overlaid(source: xr.DataArray, field: xr.DataArray) -> xr.Variable | None:
+def overlaid(source: xr.DataArray, field: xr.DataArray) -> xr.Variable:
     """``source`` at the labels and times of ``field``, NaN where it has none.
 
-    Returns None if ``source`` is not on that grid, a part of it, or a grid that contains it.
+    Raises ``GridMismatchError`` unless it is on that grid, a part of it, or one that contains it.
     """
     lone = [name for name in field.dims if name in source.coords and source[name].ndim == 0]
     level = _lone_level(source)
@@ -168,25 +115,15 @@ def overlaid(source: xr.DataArray, field: xr.DataArray) -> xr.Variable | None:
     source = source.expand_dims([name for name in lone if name != time_dim(field)])
     for dim in source.dims:  # a level or a place that was selected from the field alone
         if dim != _times_dim(source) and dim in field.coords and field[dim].ndim == 0:
-            if (position := _positions(source[dim], field[dim].expand_dims("one"))[0]) < 0:
-                return None
+            if (position := label_positions(source[dim], field[dim].expand_dims("one"))[0]) < 0:
+                raise GridMismatchError(f"its {dim!r} lacks the label {field[dim].values}")
             source = source.isel({dim: position})
     _check_level(source, field)
-    pairs = _counterparts(source, field)
-    if pairs is None or not _same_places(source, field):
-        return None
-    result = source.variable.to_base_variable()
-    for theirs, ours in pairs.items():
-        index = np.arange(field.sizes[ours])
-        if theirs in source.coords and ours in field.coords:
-            index = _positions(source[theirs], field[ours])
-        elif source.sizes[theirs] != index.size:
-            return None
-        if (index >= 0).sum() < min(index.size, source.sizes[theirs]):
-            return None
-        if theirs != ours or not np.array_equal(index, np.arange(source.sizes[theirs])):
-            result = _taken(result, theirs, xr.Variable(ours, index))
-    return _at_times(result, source, field)
+    match = GridMatch.of(source, field, [_times_dim(source)])
+    if not match.nested:
+        match.check_labels()
+    match.check_places()
+    return _at_times(match.take(source.variable), source, field)
 
 
 def _at_times(values: xr.Variable, source: xr.DataArray, field: xr.DataArray) -> xr.Variable:
@@ -211,7 +148,7 @@ def _at_times(values: xr.Variable, source: xr.DataArray, field: xr.DataArray) ->
             f"No time of the Dataset ({spans[0]}) is a time of the truth ({spans[1]}). "
             "Pass a truth that covers these times."
         )
-    return _taken(values, dim, xr.Variable(wanted.dims, index))
+    return take_along(values, dim, xr.Variable(wanted.dims, index))
 
 
 def in_units_of(

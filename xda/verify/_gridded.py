@@ -8,10 +8,11 @@ from typing import Any
 
 import xarray as xr
 
-from xda._checks import listed, positive
+from xda._checks import positive
 from xda.obs._quantities import candidates, quantity
 from xda.state._coords import promote, time_dim
 from xda.state._devices import to_device
+from xda.state._grids import GridMismatchError, other_grid
 from xda.state._units import is_difference
 from xda.verify._alignment import in_units_of, overlaid, time_of
 from xda.verify._located import cell_areas, decoded, located
@@ -69,9 +70,14 @@ def beside(
     source: xr.DataArray, field: xr.DataArray, *, difference: bool = False
 ) -> xr.DataArray | None:
     """``source`` on the grid and in the units of ``field``, or None if it is on another grid."""
-    values = overlaid(source, field)
-    if values is None:
+    try:
+        return _converted(source, field, difference)
+    except GridMismatchError:
         return None
+
+
+def _converted(source: xr.DataArray, field: xr.DataArray, difference: bool) -> xr.DataArray:
+    values = overlaid(source, field)
     units = source.attrs.get("units")
     difference = difference or is_difference(source.attrs, field.attrs)
     values = in_units_of(field, values.astype(float), units, difference=difference)
@@ -79,13 +85,10 @@ def beside(
 
 
 def _required(source: xr.DataArray, field: xr.DataArray, role: str) -> xr.DataArray:
-    values = beside(source, field, difference=role == "scale")
-    if values is None:
-        raise ValueError(
-            f"The {role} of {field.name!r} is on another grid (dimensions {listed(source.dims)}). "
-            "Interpolate it to the Dataset's grid first."
-        )
-    return values
+    try:
+        return _converted(source, field, difference=role == "scale")
+    except GridMismatchError as error:
+        raise other_grid(f"The {role}", field.name, str(error)) from None
 
 
 def over_time(record: xr.DataArray, how: str) -> xr.DataArray | None:
