@@ -19,7 +19,7 @@ from dask.callbacks import Callback
 from textbook import globe, scattered, twin, two_workers
 
 import xda
-from xda.backend import _bundles, _reread, _sending
+from xda.backend import _blocks, _cluster, _reread
 from xda.filters import _correction
 from xda.models import _parallel
 from xda.models._run import Run
@@ -296,7 +296,7 @@ def test_variables_and_levels_share_their_tasks(monkeypatch):
     lazy = prior.chunk(lat=3, depth=1).da.enkf(obs, radius=4000).compute()
     assert len(calls) == 3
     assert_same(lazy, prior.da.enkf(obs, radius=4000))
-    monkeypatch.setattr(_bundles, "_BUNDLE", 10_000)  # two blocks
+    monkeypatch.setattr(_blocks, "_BUNDLE", 10_000)  # two blocks
     assert_same(prior.chunk(lat=3, depth=1).da.enkf(obs, radius=4000), lazy)
 
 
@@ -307,7 +307,7 @@ def test_many_small_variables_are_read_again_and_not_held(monkeypatch):
     for name in names:
         prior[name] = prior.t.dims, draw(prior.t.shape, chunks=(-1, 3, -1))
     obs, held = obs.assign(dict.fromkeys(names, obs.t - 280)).head(obs=3)[names], []
-    for module, limit in [(_reread, "_HELD"), (_bundles, "_BUNDLE")]:
+    for module, limit in [(_reread, "_HELD"), (_blocks, "_BUNDLE")]:
         monkeypatch.setattr(module, limit, 2 * prior.t.nbytes)
 
     def note(key, result, graph, state, worker):
@@ -325,8 +325,8 @@ def graph_bytes(ds):
 def test_large_arguments_reach_a_cluster_apart_from_the_graph(cluster, monkeypatch):
     prior, obs, _ = globe(count=20_000)
     obs = scattered(obs)
-    monkeypatch.setattr(_sending, "_INLINE", 50_000)
-    monkeypatch.setattr(_sending, "_PIECE", 100_000)
+    monkeypatch.setattr(_cluster, "_INLINE", 50_000)
+    monkeypatch.setattr(_cluster, "_PIECE", 100_000)
     with dask.config.set(scheduler=cluster):
         lazy = prior.chunk(lat=3).da.enkf(obs, radius=2000)
         assert graph_bytes(lazy) < 200_000

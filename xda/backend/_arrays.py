@@ -12,8 +12,8 @@ import numpy as np
 Array: TypeAlias = Any
 
 _HOST = (np.ndarray, np.generic)
-_DEFAULT_BUDGET = 2**28  # bytes
-_CONSTANT = 2**18  # bytes of an array that a device may keep
+_DEFAULT_BUDGET = 2**28  # bytes of temporaries where the free memory is not known; a judgement
+_CONSTANT = 2**18  # bytes of an array that a device may keep, so 16 MB for 64 of them
 
 
 def namespace(array: Array) -> Any:
@@ -76,6 +76,7 @@ def constant(values: Any, array: Array) -> Array:
 
 @lru_cache(maxsize=64)
 def _uploaded(*_key: object) -> list[Array]:
+    """An empty list at first, in which :func:`constant` keeps the array of this key."""
     return []
 
 

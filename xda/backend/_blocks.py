@@ -1,4 +1,9 @@
-"""Work on the blocks of an array: one block if it is in memory, a task each if it is lazy."""
+"""Work on the blocks of arrays: one block if an array is in memory, a task each if it is lazy.
+
+A *bundle* is the blocks of several lazy arrays that cover the same places, such as the chunks of
+temperature and salinity at every depth of one region. One task takes them together, since they
+share their search for observations and their update.
+"""
 
 from __future__ import annotations
 
@@ -6,14 +11,15 @@ import itertools
 import math
 import operator
 import uuid
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, Union
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar, Union
 
 import numpy as np
 
 from xda.backend._arrays import Array, is_lazy, like, namespace, take
-from xda.backend._sending import call_sent, sent
+from xda.backend._cluster import call_sent, cluster, sent
 
 if TYPE_CHECKING:
     from dask.delayed import Delayed
@@ -25,7 +31,9 @@ Block: TypeAlias = tuple[slice, ...]
 #: Given where a block lies, the function to call on it. Only that function goes to a worker.
 Work: TypeAlias = Callable[[Block], Callable[..., Any]]
 
-_LARGEST_BLOCK = 2**28  # bytes
+# Bytes. The second is Dask's default size of a chunk, and the first is twice that.
+_LARGEST_BLOCK = 2**28  # of all members, before it is cut smaller
+_BUNDLE = 2**27  # that one task takes, unless a single block is larger
 
 
 def is_deferred(value: Any) -> bool:
@@ -130,6 +138,126 @@ def map_blocks(array: Array, work: Work, shared: Any = None) -> Array:
     }
     graph = HighLevelGraph.from_collections(name, layer, [array, *needs])
     return dask.array.Array(graph, name, array.chunks, meta=array._meta)
+
+
+class _Piece(NamedTuple):
+    """One block of one of the arrays."""
+
+    array: int  # its number
+    key: tuple[int, ...]  # the index of the block
+    block: Block
+    size: int  # bytes
+
+
+def _where(pieces: list[_Piece]) -> list[tuple[int, Block]]:
+    return [(piece.array, piece.block) for piece in pieces]
+
+
+def _bundles(pieces: list[_Piece]) -> Iterator[list[_Piece]]:
+    start, size = 0, 0
+    for i, piece in enumerate(pieces):
+        if i > start and size + piece.size > _BUNDLE:
+            yield pieces[start:i]
+            start, size = i, 0
+        size += piece.size
+    yield pieces[start:]
+
+
+def _narrowed(
+    work: Callable[..., list[Array]],
+    narrow: Callable[..., Any] | None,
+    where: list[tuple[int, Block]],
+    about: object,
+    shared: object,
+    *blocks: Array,
+) -> list[Array]:
+    return work(where, about, shared if narrow is None else narrow(where, about, shared), *blocks)
+
+
+def map_bundles(
+    arrays: Sequence[Array],
+    axes: Sequence[Sequence[int]],
+    work: Callable[..., list[Array]],
+    narrow: Callable[..., Any] | None,
+    about: Deferred[Any],
+    shared: Deferred[Any],
+) -> list[Array]:
+    """``work(where, about, shared, *blocks)`` on bundles of blocks, which keep shape and dtype.
+
+    Parameters
+    ----------
+    arrays : arrays
+        The results are lazy arrays like these.
+    axes : lists of int
+        For each array, the axes along which the blocks of a bundle lie at the same place.
+    work : callable
+        Returns the new blocks. ``where`` lists the number of each block's array, and its slices.
+    narrow : callable or None
+        ``shared`` first becomes ``narrow(where, about, shared)``. On a cluster that is a task of
+        its own for each place, so that a worker receives only what it needs.
+    about, shared : Delayed
+        What describes the arrays, and what is applied to them.
+    """
+    import dask.array
+
+    arrays = [x if is_lazy(x) else dask.array.from_array(x, chunks=-1, name=False) for x in arrays]
+    places: dict[tuple, list[_Piece]] = defaultdict(list)
+    for i, (array, own) in enumerate(zip(arrays, axes, strict=True)):
+        for key, block in blocks_of(array):
+            size = array.dtype.itemsize * math.prod(part.stop - part.start for part in block)
+            place = tuple((block[axis].start, block[axis].stop) for axis in own)
+            places[place].append(_Piece(i, key, block, size))
+    name, narrowed, names = task_name(work), task_name(narrow), [task_name(work) for _ in arrays]
+    apart = cluster() is not None  # Dask's own threads would read every block before those tasks
+    layer: dict[Any, Any] = {}
+    outputs: list[dict[Any, Any]] = [{} for _ in arrays]
+    for n, pieces in enumerate(places.values()):
+        given = shared.key
+        if narrow is not None and apart:
+            given = (narrowed, n)
+            layer[given] = (partial(narrow, _where(pieces)), about.key, shared.key)
+        for m, bundle in enumerate(_bundles(pieces)):
+            function = partial(_narrowed, work, None if apart else narrow, _where(bundle))
+            blocks = [(arrays[piece.array].name, *piece.key) for piece in bundle]
+            layer[name, n, m] = (function, about.key, given, *blocks)
+            for i, piece in enumerate(bundle):
+                outputs[piece.array][names[piece.array], *piece.key] = (
+                    operator.itemgetter(i),
+                    (name, n, m),
+                )
+    return _arrays(name, layer, [about, shared], arrays, dict(zip(names, outputs, strict=True)))
+
+
+def map_whole(
+    arrays: Sequence[Array], work: Callable[..., list[Array]], shared: Deferred[Any]
+) -> list[Array]:
+    """``work(blocks, shared)`` as one task, for lazy arrays of one block each."""
+    name, firsts = task_name(work), [(0,) * x.ndim for x in arrays]
+    blocks = [(x.name, *first) for x, first in zip(arrays, firsts, strict=True)]
+    outputs = {
+        (own := task_name(work)): {(own, *first): (operator.itemgetter(i), name)}
+        for i, first in enumerate(firsts)
+    }
+    return _arrays(name, {name: (work, blocks, shared.key)}, [shared], arrays, outputs)
+
+
+def _arrays(
+    name: str, layer: dict, needs: list[Any], arrays: Sequence[Array], outputs: dict[str, dict]
+) -> list[Array]:
+    """Arrays like ``arrays``, whose ``outputs`` pick their blocks from the tasks of ``layer``."""
+    import dask.array
+    from dask.highlevelgraph import HighLevelGraph
+
+    graph = HighLevelGraph.from_collections(name, layer, [*arrays, *needs])
+    return [
+        dask.array.Array(
+            HighLevelGraph({**graph.layers, own: output}, {**graph.dependencies, own: {name}}),
+            own,
+            array.chunks,
+            meta=array._meta,
+        )
+        for array, (own, output) in zip(arrays, outputs.items(), strict=True)
+    ]
 
 
 def cell_numbers(shape: tuple[int, ...], block: Block) -> np.ndarray:

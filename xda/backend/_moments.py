@@ -16,7 +16,7 @@ from xda.backend._arrays import Array, is_lazy, namespace
 from xda.backend._compile import kernel
 from xda.backend._lanes import WIDTH, at, load, splat, store
 
-_SMALL = 2048  # values, up to which a loop beats a call to BLAS
+_SMALL = 2048  # values, up to which a loop beats a call to BLAS; a rough figure
 
 
 def _compiled(x: Array) -> bool:
@@ -51,20 +51,30 @@ def inflated(x: Array, factor: Any) -> Array:
     return x + (factor - 1) * anomalies_of(x)
 
 
-def mixed(x: Array, turn: Array) -> Array:
-    """``turn @ x`` for rows of ``turn`` that sum to one. Members that agree stay as they are."""
+def mixed(x: Array, rotation: Array) -> Array:
+    """``rotation @ x``, where its rows sum to one. Members that agree stay as they are."""
     if _compiled(x) and x.size <= _SMALL:
-        _mix(x, turn, result := np.empty(x.shape))
+        _mix(x, rotation, result := np.empty(x.shape))
         return result
-    return x[0, :] + turn @ (x - x[0, :])
+    return x[0, :] + rotation @ (x - x[0, :])
 
 
 def whitened(
     x: Array, mean: Array, innovation: Array, error: Array, factor: Array
 ) -> tuple[Array, Array]:
-    """The anomalies of ``x`` times ``factor``, a row for each column, and ``innovation``.
+    """``S (p, k)`` and ``d (p,)`` of an update: anomalies and innovations over their errors.
 
-    Both are divided by ``error * sqrt(members - 1)``, and are zero where ``innovation`` is NaN.
+    ``S = factor (x - mean)^T / (error sqrt(k - 1))`` and ``d = innovation / (error sqrt(k - 1))``.
+
+    Parameters
+    ----------
+    x : (k, p) array
+        The members' predictions of the observations.
+    mean, innovation, error : (p,) arrays
+        Their mean, the observations minus it, and standard deviations. Where ``innovation`` is
+        NaN, both results are zero.
+    factor : number
+        The inflation of the anomalies.
     """
     if _compiled(x):
         rows, scaled = np.zeros(x.shape[::-1]), np.zeros(x.shape[1])
@@ -122,18 +132,18 @@ def _inflate(x: np.ndarray, growth: float, result: np.ndarray) -> None:
 
 
 @kernel
-def _mix(x: np.ndarray, turn: np.ndarray, result: np.ndarray) -> None:
+def _mix(x: np.ndarray, rotation: np.ndarray, result: np.ndarray) -> None:
     k, n = x.shape
     for i in range(k):
         for j in range(0, n - WIDTH + 1, WIDTH):
             first, sums = load(x, j), splat(0.0)
             for m in range(1, k):
-                sums += turn[i, m] * (load(x, m * n + j) - first)
+                sums += rotation[i, m] * (load(x, m * n + j) - first)
             store(result, i * n + j, first + sums)
         for j in range(n - n % WIDTH, n):
             column, shift = at(x, j), 0.0
             for m in range(1, k):
-                shift += turn[i, m] * (column[m * n] - column[0])
+                shift += rotation[i, m] * (column[m * n] - column[0])
             result[i, j] = column[0] + shift
 
 

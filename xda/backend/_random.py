@@ -9,22 +9,22 @@ import numpy as np
 from xda.backend._compile import compiled, inner, kernel
 from xda.backend._lanes import WIDTH, Pointer, at, load, padded, splat, store
 
-_MODES = 1024
+_MODES = 1024  # a correlation is then off by about 1 / sqrt(2 * _MODES), or 0.02
 _BATCH = 512  # points whose modes stay in the cache
 
 
 def rotation(rng: np.random.Generator, members: int) -> np.ndarray:
     """A uniformly random orthogonal matrix that keeps the ensemble mean."""
-    room = np.zeros((members + 1, padded(members)))
-    _rotation(rng.standard_normal(members * (members - 1) // 2), room)
-    return room[:members, :members]
+    work = np.zeros((members + 1, padded(members)))
+    _rotation(rng.standard_normal(members * (members - 1) // 2), work)
+    return work[:members, :members]
 
 
 @kernel
-def _rotation(normals: np.ndarray, room: np.ndarray) -> None:
+def _rotation(normals: np.ndarray, work: np.ndarray) -> None:
     """Stewart's (1980) product of reflections on axes 1 to k - 1, axis 0 then made the mean."""
-    k, n, used = room.shape[0] - 1, room.shape[1], 0
-    q, v = at(room, 0), at(room, k * n)
+    k, n, used = work.shape[0] - 1, work.shape[1], 0
+    q, v = at(work, 0), at(work, k * n)
     q[0] = 1.0
     for first in range(k - 1, 0, -1):
         length = 0.0
@@ -73,6 +73,7 @@ def _scramble(z: np.uint64) -> np.uint64:
 def white_noise(key: int, members: int, cells: np.ndarray) -> np.ndarray:
     """Unit normal noise ``(members, cells)``, a function of ``key`` and each cell's number alone.
 
+    Hashes of them become normal by the Box-Muller transform.
     With more than one member, its mean over them is zero.
     """
     noise = np.empty((members, cells.size))
@@ -95,7 +96,9 @@ def white_noise(key: int, members: int, cells: np.ndarray) -> np.ndarray:
 def smooth_noise(key: int, members: int, points: np.ndarray, layers: np.ndarray) -> np.ndarray:
     """Noise ``(members, layers, points)`` with the correlation ``exp(-distance^2 / 2)``.
 
-    It is a sum of random Fourier modes, so it needs no grid. Layers are independent.
+    It is a sum of random Fourier modes, so it needs no grid: ``sum(a cos(w x) + b sin(w x))``
+    over ``sqrt(_MODES)``, where ``a``, ``b`` and the wave vectors ``w`` are standard normal.
+    ``points (points, axes)`` is in length scales. ``layers`` numbers the independent fields.
     """
     waves = np.random.default_rng(key).standard_normal((points.shape[1], _MODES)) / (2 * np.pi)
     numbers = (layers[:, None] * 2 * _MODES + np.arange(2 * _MODES)).ravel()

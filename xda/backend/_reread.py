@@ -7,7 +7,7 @@ from typing import Any
 
 from xda.backend._arrays import Array, is_lazy
 from xda.backend._blocks import Deferred, blocks_of, is_deferred, last, task_name
-from xda.backend._holding import renamed, suffixed
+from xda.backend._cluster import renamed, suffixed
 
 _HELD = 2**28  # bytes of all arrays that may wait in memory between two passes over them
 

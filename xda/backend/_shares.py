@@ -1,4 +1,8 @@
-"""Weighted sums over the cells of a lazy array, dealt out to its blocks in one sort."""
+"""Weighted sums over the cells of a lazy array, dealt out to its blocks in one sort.
+
+An interpolated value is a weighted sum of cells, which may lie in several blocks. A block's *share*
+is the terms that it holds. Each task adds up its own, and the shares then add up to the sums.
+"""
 
 from __future__ import annotations
 
@@ -14,9 +18,9 @@ class Share(NamedTuple):
     """The terms of the sums ``rows`` that lie in one block, packed for a graph."""
 
     rows: np.ndarray
-    counts: np.ndarray
-    cells: np.ndarray
-    weights: np.ndarray
+    counts: np.ndarray  # of the terms of each row
+    cells: np.ndarray  # (terms,), flat within the block
+    weights: np.ndarray  # (terms,)
 
     def unpacked(self) -> tuple[np.ndarray, np.ndarray]:
         """Flat cells of the block and their weights, with a row for each of ``rows``."""
@@ -37,6 +41,7 @@ def shares(
     used = weights != 0
     rows, rest = np.repeat(np.arange(len(used)), used.sum(axis=1)), cells[used]
     shape = tuple(map(sum, chunks))
+    # For each term: the flat number of its block, and its flat index within that block.
     number, local, owners = np.zeros_like(rest), np.zeros_like(rest), []
     for along, sizes in zip(np.unravel_index(rest, shape) if shape else (), chunks, strict=True):
         owners.append(owner := np.repeat(np.arange(len(sizes)), sizes))

@@ -7,6 +7,8 @@ import re
 from collections.abc import Callable
 from typing import Any
 
+from xda.filters.update._formulas import METHODS
+
 
 def _number_or_text(text: str) -> float | str:
     try:
@@ -131,7 +133,7 @@ FILES = {
 #: The keyword arguments of ``enkf``, except ``operator``, which is a Python function.
 FILTER = {
     "method": {
-        "choices": ("etkf", "denkf", "stochastic", "oi"),
+        "choices": (*METHODS, "oi"),
         "help": "the filter (default: etkf), or optimal interpolation of a single state",
     },
     "obs_error": _by_name(

@@ -13,10 +13,9 @@ import numpy as np
 from xda._warnings import warn
 from xda.backend import _threads
 from xda.backend._arrays import Array, is_lazy, like, memory_budget, namespace, on_host, to_host
-from xda.backend._blocks import Block, Deferred, last, later, opaque
-from xda.backend._bundles import map_bundles, map_whole
+from xda.backend._blocks import Block, Deferred, last, later, map_bundles, map_whole, opaque
+from xda.backend._cluster import cluster
 from xda.backend._reread import after
-from xda.backend._sending import cluster
 from xda.filters._inflation import Factor
 from xda.filters._treatment import Treatment
 from xda.filters.update._custom import UserInnovations

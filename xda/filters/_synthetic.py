@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xda._checks import Seed, generator, integer, listed, number
-from xda._warnings import warn
+from xda._warnings import AssumptionWarning, warn
 from xda.backend._arrays import Array, host_dtype, is_lazy, like, namespace, to_host
 from xda.backend._blocks import Block, cell_numbers, cut, map_blocks, members_together
 from xda.backend._random import smooth_noise, white_noise
@@ -133,16 +133,17 @@ def _perturbed(
     return relabelled(map_blocks(data, perturb), [MEMBER, *dims], field.variable)
 
 
-def _warn_of_spared(
+def _warn_of_constants(
     ds: xr.Dataset, cf: xr.Dataset, chosen: list[Hashable], verb: str, argument: str
 ) -> None:
     """Warn of the fields that are not ``chosen`` only because they seem to be constants."""
     fields = field_names(ds, time_dim(ds))
-    if spared := [n for n in guessed_constants(cf) if n in fields and n not in chosen]:
+    if constants := [n for n in guessed_constants(cf) if n in fields and n not in chosen]:
         warn(
-            f"{listed(spared)} seems to be a constant of the model, and is not "
+            f"{listed(constants)} seems to be a constant of the model, and is not "
             f"{verb.removesuffix('e')}ed. Name the variables to {verb}, as in "
-            f"{argument}={{{chosen[0]!r}: ...}}."
+            f"{argument}={{{chosen[0]!r}: ...}}.",
+            AssumptionWarning,
         )
 
 
@@ -154,7 +155,11 @@ def perturb(
     seed: Seed,
     member_dim: Hashable | None = None,
 ) -> xr.Dataset:
-    """An ensemble around ``ds``."""
+    """An ensemble around ``ds``: ``x_i = x + std * e_i``, where the ``e_i`` have a mean of zero.
+
+    The noise is white, or has the correlation ``exp(-(distance / length_scale)^2 / 2)``. The
+    arguments are those of ``ds.da.perturb``.
+    """
     members, rng, ds = integer(members, "members"), generator(seed), without_diagnostics(ds)
     if (existing := member_dim if member_dim in ds.dims else find_member_dim(ds, None)) is not None:
         raise ValueError(f"The Dataset has members already. Select or average {existing!r} first.")
@@ -165,7 +170,7 @@ def perturb(
     first = ds.isel({time: slice(1)}) if time and length_scale is None else ds
     fields, variables = Fields.of(first, None, list(sizes)), {}
     if not isinstance(std, Mapping):
-        _warn_of_spared(ds, fields.cf, list(sizes), "perturb", "std")
+        _warn_of_constants(ds, fields.cf, list(sizes), "perturb", "std")
     space = None if length_scale is None else Space.of(fields.grid, length_scale, "length_scale")
     for name, size in sizes.items():
         if (wet := fields.wet(name)) is not None:
@@ -215,13 +220,13 @@ def _described(field: xr.DataArray) -> dict[Any, Any]:
 
 
 def observe(ds: xr.Dataset, at: Any, error: Sizes, seed: Seed) -> xr.Dataset:
-    """Noisy observations of ``ds``, at the points ``at`` or everywhere."""
+    """Observations ``y = H(x) + error * e`` of ``ds``, at the points ``at`` or everywhere."""
     rng, ds = generator(seed), promote(without_diagnostics(ds))
     if (member := find_member_dim(ds, None)) is not None:
         raise ValueError(f"Observations are made of one state. Select or average {member!r} first.")
     names = list(deviations(ds, error if isinstance(error, dict) else 0.0, "error"))
     if not isinstance(error, dict):
-        _warn_of_spared(ds, to_cf(ds), names, "observe", "error")
+        _warn_of_constants(ds, to_cf(ds), names, "observe", "error")
     if isinstance(at, Mapping) and not isinstance(at, xr.Dataset):
         at = xr.Dataset(
             coords={

@@ -17,8 +17,7 @@ import xarray as xr
 
 from xda.backend._arrays import Array, namespace
 from xda.backend._blocks import is_deferred, later, opaque, task_name
-from xda.backend._holding import persisted
-from xda.backend._sending import cluster
+from xda.backend._cluster import cluster, persisted
 from xda.models._base import Model, Run
 from xda.models._stepping import begin, trajectory
 

@@ -30,7 +30,7 @@ def test_moments_and_anomalies(order):
 
 
 def test_the_rule_for_the_inverse_square_root():
-    x, (shifts, weights) = np.geomspace(1, 1 + _lanczos.SHARP, 500), _lanczos.RULE
+    x, (shifts, weights) = np.geomspace(1, 1 + _lanczos.MAX_TRACE, 500), _lanczos.RULE
     assert_allclose((weights / (x[:, None] + shifts)).sum(1), x**-0.5, rtol=1e-10)
 
 
@@ -58,7 +58,7 @@ def one_site(k, p, values, trace, method):
     s -= s.mean(axis=1, keepdims=True)
     s *= (trace / (s * s).sum()) ** 0.5
     d = s @ rng.normal(size=k) + rng.normal(size=p) / k**0.5
-    e = rng.normal(size=(p, k)) / k**0.5 if method == "stochastic" else None
+    e = rng.normal(size=(p, k)) / k**0.5 if METHODS[method].perturbed else None
     return rng.normal(size=(k, values)), WhitenedInnovations(method, s, d, e)
 
 

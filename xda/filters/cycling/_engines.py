@@ -7,8 +7,7 @@ from typing import TypeAlias, TypeVar, cast
 
 from xda.backend._arrays import Array, is_lazy, namespace
 from xda.backend._blocks import Deferred
-from xda.backend._holding import persisted
-from xda.backend._sending import cluster
+from xda.backend._cluster import cluster, persisted
 from xda.models._base import Model, Run
 from xda.models._parallel import Workers
 

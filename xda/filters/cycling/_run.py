@@ -9,7 +9,7 @@ import xarray as xr
 
 from xda._progress import bar
 from xda.backend._arrays import Array, is_lazy, namespace
-from xda.backend._holding import persisted
+from xda.backend._cluster import persisted
 from xda.backend._moments import moments
 from xda.filters._report import Outcome, Tally, check_health
 from xda.filters.cycling._filter import Cycler

@@ -13,7 +13,7 @@ import xarray as xr
 from xda._files import PathLike
 from xda.backend._arrays import Array, namespace, to_host
 from xda.backend._blocks import Deferred, later
-from xda.backend._holding import persisted
+from xda.backend._cluster import persisted
 from xda.filters._options import Options
 from xda.filters._report import (
     Diagnostics,

@@ -1,6 +1,7 @@
 """The local update of many sites at once, against the array API.
 
-A GPU takes this path for every site, and the CPU for those that its kernels leave.
+A GPU takes this path for every site. The CPU takes it for the sites that its kernels skip, and for
+a method that has no kernel. For the notation see :mod:`._formulas`.
 """
 
 from __future__ import annotations
@@ -12,9 +13,17 @@ import numpy as np
 
 from xda.backend._arrays import Array, device_name, like, memory_budget, namespace, on_host, take
 from xda.backend._moments import anomalies_of
-from xda.filters.update._formulas import METHODS, WhitenedInnovations, increments
-from xda.filters.update._roots import whitening
+from xda.filters.update._formulas import WhitenedInnovations, increments
+from xda.filters.update._roots import inverse_root
 from xda.filters.update._tiles import Tile
+
+#: The methods that a device computes by matrix products, which suit it better than an SVD.
+#: Each gives ``shrink(G) a - a`` from ``Z = G^1/2``, ``Z a`` and ``a``.
+_BY_PRODUCTS = {
+    "etkf": lambda z, za, a: za - a,
+    "denkf": lambda z, za, a: 0.5 * (namespace(z).matrix_transpose(z) @ za - a),
+    "stochastic": lambda z, za, a: namespace(z).matrix_transpose(z) @ za - a,
+}
 
 
 class _Batch(NamedTuple):
@@ -34,8 +43,9 @@ def _padded(starts: np.ndarray, sites: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 def _batches(tile: Tile, sites: np.ndarray, x: Array) -> Iterator[_Batch]:
-    """``sites`` in batches that take half of the budget, with like ones together."""
+    """``sites`` in batches of half the memory budget, sorted so that little is padding."""
     k, (starts, nearby, taper) = x.shape[0], tile.neighbours
+    # A site holds an estimated 7 temporaries, each of k * (p + values + k) doubles.
     size = max(1, memory_budget(x) // (2 * 8 * 7 * k * (sum(tile.most) + k)))
     if sites.size > size:
         sites = sites[np.argsort(np.diff(starts)[sites], kind="stable")]
@@ -46,55 +56,45 @@ def _batches(tile: Tile, sites: np.ndarray, x: Array) -> Iterator[_Batch]:
         yield _Batch(*uploads, np.where(held, columns, -1))  # type: ignore[call-arg]
 
 
-def _added(x: Array, batch: _Batch, evidence: WhitenedInnovations) -> Array:
+def _batch_increments(x: Array, batch: _Batch, whitened: WhitenedInnovations) -> Array:
     """The increments ``(members, slots)`` of a batch."""
     xp, k, (sites, p, _) = namespace(x), x.shape[0], batch.roots.shape
 
     def gathered(array: Array) -> Array:
         return xp.reshape(xp.take(array, batch.rows, axis=0), (sites, p, -1))
 
-    method, s, d, e = evidence
+    method, s, d, e = whitened
     s, d = batch.roots * gathered(s), batch.roots * gathered(d)
     a = anomalies_of(xp.reshape(xp.take(x, batch.slots, axis=1), (k, sites, -1)))
     a = xp.permute_dims(a, (1, 0, 2))
-    if on_host(x):
-        d = d if e is None else np.concat([d, gathered(e)], axis=-1)
-        added = increments(method, s, d, a)
+    if on_host(x) or method not in _BY_PRODUCTS:
+        added = increments(method, s, d if e is None else xp.concat([d, gathered(e)], axis=-1), a)
     else:
-        added = _by_products(method, s, d if e is None else d + gathered(e), a)
+        z, projected = inverse_root(s, d if e is None else d + gathered(e))  # Z S^T (d + E)
+        za = z @ a
+        added = _BY_PRODUCTS[method](z, za, a) + xp.matrix_transpose(projected) @ za
     return xp.reshape(xp.permute_dims(added, (1, 0, 2)), (k, -1))
 
 
-def _by_products(method: str, s: Array, d: Array, a: Array) -> Array:
-    """:func:`increments` with no decomposition. ``d`` is one column, or has ``E`` added to it."""
-    transposed, (z, pull) = namespace(s).matrix_transpose, whitening(s, d)
-    half = z @ a
-    if method == "etkf":
-        return half - a + transposed(pull) @ half
-    share = 1 - METHODS[method].shrink(0.0)  # the others are linear in G
-    return share * (transposed(z) @ half - a) + transposed(pull) @ half
-
-
 def update_sites(
-    x: np.ndarray, tile: Tile, sites: np.ndarray, evidence: WhitenedInnovations
+    x: np.ndarray, tile: Tile, sites: np.ndarray, whitened: WhitenedInnovations
 ) -> None:
-    """Update some ``sites`` of ``x`` in place."""
+    """Update ``x (k, columns)`` in place at some ``sites``, each of which has observations."""
     for batch in _batches(tile, sites, x):
         columns = batch.columns.ravel()
-        x[:, columns[columns >= 0]] += _added(x, batch, evidence)[:, columns >= 0]
+        x[:, columns[columns >= 0]] += _batch_increments(x, batch, whitened)[:, columns >= 0]
 
 
-def updated(x: Array, tiles: Iterable[Tile], evidence: WhitenedInnovations) -> Array:
+def updated(x: Array, tiles: Iterable[Tile], whitened: WhitenedInnovations) -> Array:
     """The analysis of ``x``, with no assignment by index, which the standard does not offer."""
     xp, key, parts, count = namespace(x), (device_name(x), x.shape[0]), [], 0
     source = np.full(x.shape[1] + 1, -1)  # where each column's increment is; the padding goes last
     for tile in tiles:
         if key not in tile.uploaded:
-            sites = np.flatnonzero(np.diff(tile.neighbours.starts))
-            tile.uploaded[key] = list(_batches(tile, sites, x))
+            tile.uploaded[key] = list(_batches(tile, tile.observed, x))
         for batch in tile.uploaded[key]:
             source[batch.columns.ravel()] = np.arange(count, count := count + batch.columns.size)
-            parts.append(_added(x, batch, evidence))
+            parts.append(_batch_increments(x, batch, whitened))
     if (unseen := source[:-1] < 0).any():
         parts.append(xp.zeros_like(x[:, :1]))
     parts = [xp.concat(parts, axis=1)] if len(parts) > 1 else parts

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xda._warnings import warn
+from xda._warnings import FilterWarning, warn
 from xda.backend._arrays import Array, like, to_host
 from xda.filters.update._tiles import Tiling
 
@@ -44,9 +44,9 @@ class UserInnovations:
 
     update: UserUpdate
     predicted: np.ndarray  # (members, observations)
-    observed: np.ndarray
-    error: np.ndarray
-    seed: int
+    observed: np.ndarray  # (observations,)
+    error: np.ndarray  # (observations,), standard deviations
+    seed: int  # the same at every site, so that neighbours draw alike
 
     @property
     def size(self) -> int:
@@ -54,12 +54,12 @@ class UserInnovations:
         return self.observed.size
 
     def subset(self, rows: np.ndarray) -> UserInnovations:
-        """The evidence of some observations."""
+        """The same for the observations ``rows``."""
         parts = self.predicted[:, rows], self.observed[rows], self.error[rows]
         return replace(self, predicted=parts[0], observed=parts[1], error=parts[2])
 
     def everywhere(self) -> np.ndarray:
-        """The weights of a global update."""
+        """The weights ``W (k, k)`` of a global update, whose analysis is ``W @ x``."""
         rows = np.arange(self.size)
         weights = self._weights(rows, np.ones(rows.size), lambda: "the whole state")
         return np.eye(len(self.predicted)) if weights is None else weights
@@ -108,6 +108,7 @@ class UserInnovations:
         if np.abs(weights.sum(axis=1) - 1).max() > 1e-4:
             warn(
                 "The rows of the weights from method= do not sum to one, so the analysis depends "
-                "on the zero of each variable's units. It is W @ prior: is W transposed?"
+                "on the zero of each variable's units. It is W @ prior: is W transposed?",
+                FilterWarning,
             )
         return weights.astype(float)

@@ -3,7 +3,9 @@
 For the equations see :mod:`xda.filters.update._formulas`. A value with anomalies ``a`` needs only
 ``(I + C)^-1 a`` and ``(I + C)^-1/2 a``. One Lanczos recurrence on ``I + C`` gives a small
 tridiagonal ``T``; ``T^-1/2`` is a short sum of shifted inverses, and all shifts are solved
-side by side in vector lanes.
+side by side in vector lanes. With the Lanczos basis ``V (k, steps)`` that starts from ``a``::
+
+    f(I + C) a = |a| V f(T) e_1
 """
 
 from __future__ import annotations
@@ -27,11 +29,11 @@ from xda.backend._lanes import (
     total,
     workspace,
 )
-from xda.filters.update._sites import DENKF, SHARP, STOCHASTIC, add_row, gather
+from xda.filters.update._sites import DENKF, MAX_TRACE, STOCHASTIC, add_row, gather
 
 TOLERANCE = 1e-9  # of the residual, relative to the anomalies
-SHIFTS = 3 * WIDTH
-_STEPS = 250  # after which a site is given up
+SHIFTS = 3 * WIDTH  # enough for ten digits of the inverse root up to MAX_TRACE
+_STEPS = 250  # after which a site is left to the SVD; a judgement
 
 
 def _quadrature(nodes: int, top: float) -> np.ndarray:
@@ -44,10 +46,10 @@ def _quadrature(nodes: int, top: float) -> np.ndarray:
     return np.array([[0, *(sn / cn) ** 2], [0, *(2 * period / (np.pi * nodes) * dn / cn**2)]])
 
 
-RULE = _quadrature(SHIFTS - 1, 1 + SHARP)
+RULE = _quadrature(SHIFTS - 1, 1 + MAX_TRACE)
 
 
-def room_for(k: int, observations: int, values: int) -> tuple[np.ndarray, ...]:
+def workspace_for(k: int, observations: int, values: int) -> tuple[np.ndarray, ...]:
     """What :func:`update` needs for sites with up to so many observations and values."""
     n = padded(k)
     small = max(observations + 2 * values, n * n, values * _STEPS, (_STEPS + 1) * SHIFTS)
@@ -187,16 +189,16 @@ def update(
     innovations: np.ndarray,
     perturbations: np.ndarray,
     method: int,
-    left: np.ndarray,
+    skipped: np.ndarray,
     rule: np.ndarray,
-    room: np.ndarray,
+    work: np.ndarray,
     tall: np.ndarray,
 ) -> int:
-    """Update a tile of ``x`` in place, but for the sites that it lists in ``left`` and counts."""
+    """Update a tile of ``x`` in place, but for ``skipped`` sites. See :mod:`._sites`."""
     (k, step), n, count = x.shape, padded(x.shape[0]), 0
-    s, basis, alphas, betas = part(tall, 0), part(tall, 1), part(room, 0), part(room, 1)
-    spare, d, gram, b = part(room, 2), part(room, 3), part(room, 4), part(room, 5)
-    moments, inverse, root = part(room, 6), part(room, 7), part(room, 8)
+    s, basis, alphas, betas = part(tall, 0), part(tall, 1), part(work, 0), part(work, 1)
+    spare, d, gram, b = part(work, 2), part(work, 3), part(work, 4), part(work, 5)
+    moments, inverse, root = part(work, 6), part(work, 7), part(work, 8)
     solved, w = spare, d  # which are free by then
     for site in range(starts.size - 1):
         seen, held = at(starts, site), at(firsts, site)
@@ -206,14 +208,15 @@ def update(
             continue
         if (
             gather(at(anomalies, 0), at(innovations, 0), rows, at(taper, seen[0]), p, k, s, d)
-            <= SHARP
+            <= MAX_TRACE
         ):
-            _combine(s, p, n, n, d, b)
+            _combine(s, p, n, n, d, b)  # b = S^T d
             for value in range(values):
                 _normalize(
                     at(x, own[value]), step, k, n, at(basis, value * n), at(moments, 2 * value)
                 )
             # Products with S itself cost less than forming C, while S is short or wide.
+            # 120 and 40 are a rough model of the costs, and 2**16 doubles are to fit the cache.
             thin = p * (120 * values - n) <= 40 * values * n and p * n <= 2**16
             if not thin:
                 symmetric_product(s, s, p, n, gram)
@@ -221,20 +224,20 @@ def update(
                 s if thin else gram, p * thin, n, values, basis, alphas, betas, spare
             )
         if m == 0:
-            left[count], count = site, count + 1
+            skipped[count], count = site, count + 1
             continue
         for value in range(values):
             alpha, beta = at(alphas, value * _STEPS), at(betas, value * _STEPS)
             _first_columns(alpha, beta, m, at(rule, 0), spare, inverse, root)
             v, column, norm = at(basis, value * n), at(x, own[value]), moments[2 * value + 1]
-            _combine(v, m, values * n, n, inverse, solved)
+            _combine(v, m, values * n, n, inverse, solved)  # G a / |a|
             if method == DENKF:
                 for i in range(m):
                     root[i] = (inverse[i] + (i == 0)) / 2
             _combine(v, m, values * n, n, inverse if method == STOCHASTIC else root, w)
-            for j in range(p if method == STOCHASTIC else 0):
+            for j in range(p if method == STOCHASTIC else 0):  # E^T S G a
                 add_row(_dot(at(s, j * n), solved, n), at(perturbations, rows[j] * k), k, w)
-            mean = moments[2 * value] + norm * _dot(b, solved, n)
+            mean = moments[2 * value] + norm * _dot(b, solved, n)  # plus d^T S G a
             for i in range(k):
                 column[i * step] = mean + norm * w[i]
     return count

@@ -1,6 +1,20 @@
 """What the two compiled updates share. For the equations see :mod:`._formulas`.
 
-Rows of members are padded with zeros to ``n``, a whole number of vectors.
+Rows of members are padded with zeros to ``n``, a whole number of vectors. Both kernels ``update``
+take these arguments, and then their own workspace.
+
+x : (k, columns) array
+    The ensemble, which is updated in place.
+firsts, columns : arrays
+    Site ``i`` holds the ``columns[firsts[i]:firsts[i + 1]]`` of ``x``.
+starts, nearby, taper : arrays
+    It sees the observations ``nearby[starts[i]:starts[i + 1]]``, with these ``taper`` values.
+anomalies, innovations, perturbations : arrays
+    ``S``, ``d`` and ``E`` of all observations, before the taper.
+method : int
+    ``ETKF``, ``DENKF`` or ``STOCHASTIC``.
+skipped : (sites,) array
+    Receives the sites that are too ill-conditioned for the kernel. Their count is returned.
 """
 
 from __future__ import annotations
@@ -12,8 +26,8 @@ from xda.backend._lanes import WIDTH, Pointer, at, load, splat, store, total
 
 ETKF, DENKF, STOCHASTIC = range(3)
 
-#: Above this trace of C, forming C costs too many digits.
-SHARP = 1e6
+#: The largest trace of C that a kernel takes. Forming C then costs up to 6 of the 16 digits.
+MAX_TRACE = 1e6
 
 
 @inner

@@ -1,7 +1,8 @@
 """Which variables share their sites, and how they are cut into slabs that keep sites whole.
 
-A slab passes through every step of an analysis while it is in the cache, or within the budget of
-a GPU, and slabs run on threads side by side.
+A *slab* is a block of the grid with all its members, such as a band of latitudes. It passes
+through every step of an analysis while it is in the cache, or within the budget of a GPU, and
+slabs run on threads side by side.
 """
 
 from __future__ import annotations

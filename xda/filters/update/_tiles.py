@@ -1,4 +1,9 @@
-"""The values of an ensemble by *site*, where they share their observations, and sites by *tile*."""
+"""The columns of an ensemble, grouped for a local analysis.
+
+A *site* is a place whose values share their observations and so their update, such as the levels
+of a water column when nothing is localized in depth. A *tile* is a run of sites that one thread
+or one call to a GPU works on.
+"""
 
 from __future__ import annotations
 
@@ -10,9 +15,10 @@ import numpy as np
 from xda.obs._network import Network
 from xda.state._neighbours import Neighbours
 
+# These limits are judgements. They bound the memory of the lists of neighbours.
 _HOST_TILE, _DEVICE_TILE = 512, 16384  # sites
 _TILE_PAIRS = 2**22  # of site and observation, that the densest tile should stay within
-_KEPT_PAIRS = 2**24
+_KEPT_PAIRS = 2**24  # of them, that a run keeps from one cycle to the next
 
 
 class _Tile(NamedTuple):
@@ -28,6 +34,11 @@ class Tile(_Tile):
     def most(self) -> tuple[int, int]:
         """The most observations, and the most values, that one site has."""
         return int(np.diff(self.neighbours.starts).max()), int(np.diff(self.starts).max())
+
+    @property
+    def observed(self) -> np.ndarray:
+        """The sites that have an observation within reach."""
+        return np.flatnonzero(np.diff(self.neighbours.starts))
 
     @cached_property
     def uploaded(self) -> dict[tuple[str, int], list]:
@@ -47,10 +58,13 @@ class Tiling:
     Parameters
     ----------
     points : (sites, coordinates) array
+        Where the sites lie.
     sites : (columns,) array
         The site of each column, or -1 for one to leave alone.
     network : Network
         The observations.
+    host : bool
+        Whether the ensemble is on the CPU, which takes smaller tiles than a GPU.
     keep : bool
         Keep the neighbours, up to a limit, for the next analysis with the same network.
     """

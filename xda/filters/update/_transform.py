@@ -26,12 +26,12 @@ from xda.backend._lanes import (
     workspace,
 )
 from xda.filters.update._roots import TOLERANCE, newton_schulz
-from xda.filters.update._sites import DENKF, ETKF, SHARP, STOCHASTIC, add_row, gather
+from xda.filters.update._sites import DENKF, ETKF, MAX_TRACE, STOCHASTIC, add_row, gather
 
 _BATCH = 8  # sites that are read together, since they share lines of the cache
 
 
-def room_for(k: int, observations: int, values: int) -> tuple[np.ndarray, ...]:
+def workspace_for(k: int, observations: int, values: int) -> tuple[np.ndarray, ...]:
     """What :func:`update` needs for sites with up to so many observations and values."""
     n = padded(k)
     wide = workspace(2, n * (_BATCH * values + 3 * WIDTH))
@@ -89,14 +89,15 @@ def _inverse_root(
 
 
 @inner
-def _weights(method: int, p: int, k: int, width: int, room: np.ndarray, tall: np.ndarray) -> None:
-    """Leave in part 0 of ``room`` the transposed matrix that turns anomalies into increments.
+def _weights(method: int, p: int, k: int, width: int, work: np.ndarray, tall: np.ndarray) -> None:
+    """Leave in part 0 of ``work`` the transposed matrix that turns anomalies into increments.
 
-    ``tall`` holds ``S``, and ``d + E`` in ``width`` columns.
+    That matrix is ``shrink(G) - I + G S^T (d + E)``, ``(n, n)``. ``tall`` holds ``S (p, n)``, and
+    ``d + E`` in ``width`` columns.
     """
-    s, pull, n = part(tall, 0), part(tall, 1), padded(k)
-    out, u, v = part(room, 0), part(room, 1), part(room, 2)
-    a, gain, root = part(room, 3), part(room, 4), part(room, 5)
+    s, rhs, n = part(tall, 0), part(tall, 1), padded(k)
+    out, u, v = part(work, 0), part(work, 1), part(work, 2)
+    a, inverse, root = part(work, 3), part(work, 4), part(work, 5)
     q, tall_factor, depth = n, s, p
     if padded(p) < n:
         q, tall_factor, depth = padded(p), u, n
@@ -104,27 +105,27 @@ def _weights(method: int, p: int, k: int, width: int, room: np.ndarray, tall: np
             for i in range(n):
                 u[i * q + j] = s[j * n + i] if j < p else 0.0
     symmetric_product(tall_factor, tall_factor, depth, q, a)
-    top = 1 + _affine(a, 1.0, 1.0, q, a)
+    top = 1 + _affine(a, 1.0, 1.0, q, a)  # the Frobenius norm bounds the eigenvalues
     if method == ETKF:
         _inverse_root(a, top, q, root, out, u, v)
-        symmetric_product(root, root, q, q, gain)
+        symmetric_product(root, root, q, q, inverse)
     else:
-        _affine(a, 1.0, 0.0, q, gain)
-        _invert(gain, q, u)
+        _affine(a, 1.0, 0.0, q, inverse)
+        _invert(inverse, q, u)
     share = 0.5 if method == DENKF else 1.0
     if q == n:
-        _affine(root if method == ETKF else gain, share, -share, n, out)
-        product(s, pull, p, n, width, width, u)
-        product(gain, u, n, n, width, width, v)
+        _affine(root if method == ETKF else inverse, share, -share, n, out)
+        product(s, rhs, p, n, width, width, u)
+        product(inverse, u, n, n, width, width, v)
     else:  # G - I = -S^T A^-1 S and G^1/2 - I = -S^T (A + A^1/2)^-1 S, with A = I + S S^T
         if method == ETKF:
             _affine(root, 1.0, 1.0, q, root)
             _invert(root, q, u)
-            product(gain, root, q, q, q, q, a)
-        product(a if method == ETKF else gain, s, p, q, n, n, u)
+            product(inverse, root, q, q, q, q, a)
+        product(a if method == ETKF else inverse, s, p, q, n, n, u)
         symmetric_product(s, u, p, n, out)
         _affine(out, -share, 0.0, n, out)
-        product(gain, pull, p, q, width, width, u)
+        product(inverse, rhs, p, q, width, width, u)
         product(s, u, p, n, width, width, v)
     for i in range(k):
         for c in range(0, n, WIDTH):
@@ -162,14 +163,14 @@ def update(
     innovations: np.ndarray,
     perturbations: np.ndarray,
     method: int,
-    left: np.ndarray,
-    room: np.ndarray,
+    skipped: np.ndarray,
+    work: np.ndarray,
     tall: np.ndarray,
     wide: np.ndarray,
 ) -> int:
-    """Update a tile of ``x`` in place, but for the sites that it lists in ``left`` and counts."""
+    """Update a tile of ``x`` in place, but for ``skipped`` sites. See :mod:`._sites`."""
     k, n, sites, count = x.shape[0], padded(x.shape[0]), starts.size - 1, 0
-    s, pull, d, weights = part(tall, 0), part(tall, 1), part(tall, 2), part(room, 0)
+    s, rhs, d, weights = part(tall, 0), part(tall, 1), part(tall, 2), part(work, 0)
     values, added, width = part(wide, 0), part(wide, 1), n if method == STOCHASTIC else WIDTH
     for first in range(0, sites, _BATCH):
         last = first + _BATCH if first + _BATCH < sites else sites
@@ -181,15 +182,18 @@ def update(
         for site in range(first, last):
             rows, p, depth = at(nearby, starts[site]), starts[site + 1] - starts[site], 0
             tapers = at(taper, starts[site])
-            if not gather(at(anomalies, 0), at(innovations, 0), rows, tapers, p, k, s, d) <= SHARP:
-                left[count], count = site, count + 1
+            if (
+                not gather(at(anomalies, 0), at(innovations, 0), rows, tapers, p, k, s, d)
+                <= MAX_TRACE
+            ):
+                skipped[count], count = site, count + 1
             elif p:
                 for j in range(p):
                     for c in range(0, width, WIDTH):
-                        store(pull, j * width + c, splat(d[j]))
+                        store(rhs, j * width + c, splat(d[j]))
                     if method == STOCHASTIC:
-                        add_row(1.0, at(perturbations, rows[j] * k), k, at(pull, j * n))
-                _weights(method, p, k, width, room, tall)
+                        add_row(1.0, at(perturbations, rows[j] * k), k, at(rhs, j * n))
+                _weights(method, p, k, width, work, tall)
                 depth = k
             # Whole vectors reach into the next site, which then writes over them.
             c, own_values = firsts[site] - firsts[first], firsts[site + 1] - firsts[site]

@@ -8,7 +8,7 @@ import xarray as xr
 from textbook import twin
 
 import xda
-from xda.backend import _holding
+from xda.backend import _cluster
 from xda.backend._blocks import later, opaque
 
 
@@ -20,7 +20,7 @@ def collisions(client):
 
 
 @pytest.mark.parametrize(
-    ("persist", "clashes"), [(dask.persist, True), (_holding.persisted, False)]
+    ("persist", "clashes"), [(dask.persist, True), (_cluster.persisted, False)]
 )
 def test_a_key_keeps_its_task(persist, clashes, cluster):
     first = dask.array.from_array(np.arange(6.0), chunks=3, name=False) + 1
@@ -37,10 +37,10 @@ def test_a_key_keeps_its_task(persist, clashes, cluster):
 def test_all_kinds_of_values_are_held(cluster):
     x = dask.array.from_array(np.arange(6.0), chunks=3, name=False)
     with dask.config.set(scheduler=cluster):
-        (ready,) = _holding.persisted(x + 1)
+        (ready,) = _cluster.persisted(x + 1)
         joined = dask.array.concatenate([ready, x])
         values = x, ready, {"a": [joined, later(np.sum, ready)]}, opaque(5), 7
-        held = _holding.persisted(*values)
+        held = _cluster.persisted(*values)
         assert len(held[2]["a"][0].dask) == 4
         np.testing.assert_equal(dask.compute(*held), dask.compute(*values))
 
@@ -50,7 +50,7 @@ def test_a_peer_to_peer_rechunk_keeps_its_keys(cluster):
     values = np.arange(16.0).reshape(4, 4)
     x = dask.array.from_array(values, chunks=(1, 4)).rechunk((4, 1), method="p2p")
     with dask.config.set(scheduler=cluster):
-        np.testing.assert_equal(_holding.persisted(x + 1)[0].compute(), values + 1)
+        np.testing.assert_equal(_cluster.persisted(x + 1)[0].compute(), values + 1)
 
 
 @pytest.mark.parametrize("kind", ["smoother", "oi", "iterations"])
@@ -81,7 +81,7 @@ def test_results_are_held_without_dasks_private_classes(cluster, monkeypatch):
     def changed_dask(*_):
         raise ImportError
 
-    monkeypatch.setattr(_holding, "_apart", changed_dask)
+    monkeypatch.setattr(_cluster, "_with_own_keys", changed_dask)
     with dask.config.set(scheduler=cluster):
-        (held,) = _holding.persisted(dask.array.ones(4, chunks=2).sum())
+        (held,) = _cluster.persisted(dask.array.ones(4, chunks=2).sum())
         assert (len(held.dask), held.compute()) == (1, 4)
