@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Hashable, Iterable, Mapping
 from functools import partial
 
@@ -15,14 +14,9 @@ from xda.filters._options import Options
 from xda.obs._operator import Observations
 from xda.state._neighbours import Index
 from xda.state._space import GridPlaces, Places
-from xda.state._units import is_difference
+from xda.state._variables import is_non_negative
 
 _SAMPLE, _MOST_SITES = 128, 2**22
-_NON_NEGATIVE = re.compile(
-    r"mixing.ratio|humidity|concentration|(mass|mole|area|volume).fraction|thickness|salinity|"
-    r"precip|rain|snow.(depth|amount)|chlorophyll|wind.speed|wave.*height|moisture|optical.depth|"
-    r"kg ?(/kg|kg\W*1)|\bpp[mb]v?\b|\b(q|qv|qvapor|hus|pr|tp|chl|sic|siconc|aice|salt|o3|ice)\b"
-)
 
 
 def check_reach(observations: Observations, places: Iterable[Places | GridPlaces | None]) -> None:
@@ -50,13 +44,6 @@ def check_reach(observations: Observations, places: Iterable[Places | GridPlaces
             f"{observations.names[i]!r} have no cell of the state within radius, and change "
             "nothing. Widen it, or give its sizes their units, as in '500 km' or '200 hPa'."
         )
-
-
-def is_non_negative(grid: xr.DataArray) -> bool:
-    """Whether the name or the attributes of a variable say that it cannot be negative."""
-    described = map(grid.attrs.get, ("standard_name", "long_name", "description", "units"))
-    said = _NON_NEGATIVE.search(" ".join(map(str, [grid.name, *described])).lower())
-    return bool(said or np.all(grid.attrs.get("valid_min") == 0)) and not is_difference(grid.attrs)
 
 
 def watched_names(grid: xr.Dataset, names: Iterable[Hashable], options: Options) -> list[Hashable]:

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from xda._checks import listed
-from xda._warnings import warn
+from xda._warnings import DataWarning, warn
 from xda.state._coords import find, meaning
 from xda.state._matching import degrees, is_identifier, names_things, unit_vectors
 
@@ -101,7 +101,8 @@ def _matched(
     if (far := apart > _NEARBY).any():
         warn(
             f"{far.sum()} observations of {grid.name!r} lie far from the state's entry with the "
-            f"same {coord.name!r}, and are matched with it. Drop the label to match by position."
+            f"same {coord.name!r}, and are matched with it. Drop the label to match by position.",
+            DataWarning,
         )
     return index
 

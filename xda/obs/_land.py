@@ -2,29 +2,22 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Hashable
 
 import numpy as np
 
-from xda._warnings import warn
+from xda._warnings import DataWarning, warn
 from xda.backend._arrays import Array, namespace, to_host
 from xda.obs._stencil import LEAST_WET
 from xda.state._fields import Fields
-from xda.state.conventions._draft import WET
-
-# Quantities of the sea that are never exactly the same over a region, as ice or a dye can be.
-_NEVER_CONSTANT = (
-    r"sea_(water|surface)_\w*(temperature|salinity|velocity|height)"
-    r"|^(thetao|so|tos|sos|sst|sss|salt|salinity|[tsuv]oce) "
-)
+from xda.state._variables import never_uniform
+from xda.state.conventions._builder import WET
 
 
 def land_like(fields: Fields, name: Hashable, moment: int) -> Array | None:
     """``(1, *grid)`` with 1 in the cells that seem to be land, or None if none can."""
     grid = fields.grid.variables[name]
-    words = f"{name} {grid.attrs.get('standard_name')}"
-    if WET in grid.encoding or grid.ndim < 2 or not re.search(_NEVER_CONSTANT, words):
+    if WET in grid.encoding or grid.ndim < 2 or not never_uniform(name, grid):
         return None
     x = fields.array(name, moment)
     xp, first = namespace(x), x[:1, ...]
@@ -42,6 +35,7 @@ def warn_of_land(name: Hashable, touched: Array, values: Array) -> Array:
     if count := int((to_host(touched) > LEAST_WET).sum()):
         warn(
             f"{count} observations of {name!r} touch cells that hold a constant, as land does, and "
-            "the state has no wet mask. Add the model's mask to it, or make land NaN with .where."
+            "the state has no wet mask. Add the model's mask to it, or make land NaN with .where.",
+            DataWarning,
         )
     return values

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from xda._checks import listed
-from xda._warnings import warn
+from xda._warnings import DataWarning, warn
 from xda.obs._labels import NEW_DIMS, entries, labels
 from xda.obs._on_levels import (
     check_the_origin,
@@ -35,9 +35,9 @@ from xda.state._matching import (
     unit_vectors,
     values_as,
 )
-from xda.state._media import in_the_ground
 from xda.state._positions import PROJECTION
 from xda.state._staggering import partner
+from xda.state._variables import in_the_ground
 from xda.state._vertical import Vertical
 
 ROW = "_row"
@@ -273,7 +273,10 @@ class Locator:
             )
         order = order[np.append(True, np.diff(nodes[order], axis=0).any(axis=1))]
         if order.size == 1 < len(nodes) and len(dims) > 1:
-            warn(f"The state's {first.name!r} and {second.name!r} never change. Fill them in.")
+            warn(
+                f"The state's {first.name!r} and {second.name!r} never change. Fill them in.",
+                DataWarning,
+            )
         cells, weights = on_mesh(nodes[order], points, spacing[order])
         index = np.unravel_index(order[cells], tuple(sizes.values()))
         return Stencil(sum(i * self._strides[d] for i, d in zip(index, dims, strict=True)), weights)  # type: ignore[arg-type]
@@ -302,7 +305,8 @@ class Locator:
             if (np.abs((theirs.values - degrees(coord) + 180) % 360 - 180) > _NEARBY).any():
                 warn(
                     f"The state lies at {name}={float(coord):g} alone, and observations from "
-                    "far away are used as if they lay there. Select those that it stands for."
+                    "far away are used as if they lay there. Select those that it stands for.",
+                    DataWarning,
                 )
 
 

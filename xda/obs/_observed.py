@@ -13,11 +13,11 @@ import xarray as xr
 from scipy import sparse
 
 from xda._checks import listed, positive
-from xda._warnings import warn
+from xda._warnings import AssumptionWarning, DataWarning, warn
 from xda.backend._arrays import to_host
 from xda.obs._locate import ROW, Locator
 from xda.obs._points import points
-from xda.obs._quantities import Pairing, Reading, by_standard_name, reading
+from xda.obs._quantities import ForwardOperator, Pairing, by_standard_name, forward_operator
 from xda.obs._stencil import LEAST_WET, Stencil
 from xda.state._coords import MEMBER_NAMES, VERTICAL, find, meaning
 from xda.state._diagnostics import without_diagnostics
@@ -26,7 +26,7 @@ from xda.state._levels import COLUMNS
 from xda.state._matching import counterpart
 from xda.state._space import Space
 from xda.state._units import convert, is_difference
-from xda.state.conventions._draft import DOUBT, WET
+from xda.state.conventions._builder import CAVEAT, WET
 from xda.state.conventions._forecasts import with_valid_time
 
 LAND = "on land or where the state is missing"
@@ -47,7 +47,7 @@ class Observed:
         theirs if the two were matched by standard name.
     stencil : Stencil
         Their weights on its cells; on those of the first level, if the levels vary.
-    reading : Reading
+    forward : ForwardOperator
         All that is needed to read them from the state.
     reason : numpy.ndarray
         For each row, an index into ``reasons``; 0 is a usable row.
@@ -67,7 +67,7 @@ class Observed:
     reason: np.ndarray
     reasons: list[str]
     slot: np.ndarray
-    reading: Reading
+    forward: ForwardOperator
     timing: sparse.csr_array | None = None
 
     @property
@@ -79,12 +79,12 @@ class Observed:
     @property
     def converted(self) -> bool:
         """Whether the state holds another quantity than the one observed."""
-        return self.reading.function is not None or bool(self.reading.probes[0].exner)
+        return self.forward.function is not None or bool(self.forward.probes[0].exner)
 
     @property
     def level(self) -> np.ndarray | None:
         """The depth, height or pressure of each row, if it is placed on levels that vary."""
-        return self.reading.probes[0].level
+        return self.forward.probes[0].level
 
     def leave_out(self, which: np.ndarray, why: str) -> None:
         """Give the reason ``why`` to the rows ``which`` that have none yet."""
@@ -104,7 +104,7 @@ class Observed:
 
     def points(self, space: Space) -> np.ndarray:
         """The place of each row in ``space``. What a row does not say, its cell does."""
-        return points(space, self.rows, self.grid, self.reading.probes[0], self.slot)
+        return points(space, self.rows, self.grid, self.forward.probes[0], self.slot)
 
 
 def as_dataset(obs: Any) -> xr.Dataset:
@@ -151,7 +151,10 @@ def tabulate(
     if alike := [
         n for n in obs.data_vars if n not in [*names, *paired] and str(n).lower() in lower
     ]:
-        warn(f"{listed(alike)} is not used, as the state spells it in another case. Rename it.")
+        warn(
+            f"{listed(alike)} is not used, as the state spells it in another case. Rename it.",
+            DataWarning,
+        )
     if isinstance(obs_error, dict):  # an error may go by the state's name
         obs_error = {
             str(n): obs_error[own] for n, own in paired.items() if own in obs_error
@@ -164,7 +167,10 @@ def tabulate(
         except ValueError as error:
             if not names:
                 raise
-            warn(f"{name!r} has the standard name of the state's {own!r}, but is not used. {error}")
+            warn(
+                f"{name!r} has the standard name of the state's {own!r}, but is not used. {error}",
+                DataWarning,
+            )
     return sorted(table, key=lambda observed: str(observed.name))
 
 
@@ -209,16 +215,16 @@ def _observed(
     value = to_state(value, units, difference=anomaly)
     origins = {dim: (size, i) for (dim, size), i in zip(source.sizes.items(), index, strict=False)}
     locator = Locator(grid, rows, value.size, origins)
-    how, changed = reading(Pairing(source, grid, state, locator), locator.probe())
-    grid, stencil = grid.assign_attrs(changed) if changed else grid, how.probes[0].stencil
-    if doubt := grid.encoding.get(DOUBT):
-        warn(doubt)
+    forward, changed = forward_operator(Pairing(source, grid, state, locator), locator.probe())
+    grid, stencil = grid.assign_attrs(changed) if changed else grid, forward.probes[0].stencil
+    if caveat := grid.encoding.get(CAVEAT):
+        warn(caveat, AssumptionWarning)
     reason = np.where(np.isnan(value), np.atleast_1d(status)[index], 0).astype(np.int16)
     error, slot = np.full(value.size, np.nan), np.zeros(value.size, dtype=np.intp)
-    observed = Observed(name, rows, grid, value, error, stencil, reason, reasons, slot, how)
+    observed = Observed(name, rows, grid, value, error, stencil, reason, reasons, slot, forward)
     observed.leave_out(locator.unplaced, "missing or impossible position")
     observed.leave_out(locator.off_level, "away from the state's only level")
-    outside = [probe.stencil.weights.sum(axis=1) == 0 for probe in how.probes]
+    outside = [probe.stencil.weights.sum(axis=1) == 0 for probe in forward.probes]
     observed.leave_out(np.any(outside, axis=0), "outside the domain")
     if (given := _error_of(obs, name, obs_error)) is not None:
         units = given.attrs.get("units", units)

@@ -7,7 +7,7 @@ from collections.abc import Collection, Hashable
 import numpy as np
 import xarray as xr
 
-from xda._warnings import warn
+from xda._warnings import AssumptionWarning, DataWarning, warn
 from xda.obs._stencil import Stencil
 from xda.state._coords import VERTICAL, find, meaning
 from xda.state._levels import COLUMNS, Levels, is_parametric, unplaced, varying
@@ -93,7 +93,8 @@ def check_the_terms(rows: xr.Dataset, coord: xr.DataArray, points: np.ndarray) -
         warn(
             f"The observations' {name!r} has no units of length or pressure, so it is taken "
             f"for the state's {coord.name!r}, which runs only from {low:g} to {high:g}. Set "
-            f"them, as in obs[{name!r}].attrs.update(units='m', positive='up')."
+            f"them, as in obs[{name!r}].attrs.update(units='m', positive='up').",
+            AssumptionWarning,
         )
 
 
@@ -107,7 +108,8 @@ def check_the_origin(rows: xr.Dataset, coord: xr.DataArray) -> None:
         warn(
             f"The state's {coord.name!r} is measured from {origins[0]} and the observations' "
             f"{name!r} from {origins[1]}. They are compared as they are, which is right only where "
-            f"the ground is at sea level. Give the observations a coordinate like {coord.name!r}."
+            f"the ground is at sea level. Give the observations a coordinate like {coord.name!r}.",
+            AssumptionWarning,
         )
 
 
@@ -118,7 +120,8 @@ def check_used_alike(grid: xr.DataArray, rows: xr.Dataset) -> None:
         if theirs.in_the_sea and depths.count() and depths.max() - depths.min() > 2 * theirs.layer:
             warn(
                 f"The observations of {grid.name!r} lie at many values of {name!r}, but "
-                "the state has no levels, so all are used alike. Select those that it stands for."
+                "the state has no levels, so all are used alike. Select those that it stands for.",
+                DataWarning,
             )
     # A station's "height" is mostly its elevation, so none is left out for it.
     if (level := find(grid, "height")) and (name := find(rows, "height")):
@@ -129,5 +132,6 @@ def check_used_alike(grid: xr.DataArray, rows: xr.Dataset) -> None:
                 warn(
                     f"{count} observations of {grid.name!r} lie far above or below the state's "
                     f"{level}={float(own):g}, and are used as if they lay there. Select those "
-                    "that it stands for."
+                    "that it stands for.",
+                    DataWarning,
                 )

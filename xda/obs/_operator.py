@@ -149,7 +149,7 @@ class Observations:
         """The entries of one analysis, or of all from it up to ``end``."""
         return slice(self._starts[analysis], self._starts[analysis + 1 if end is None else end])
 
-    def guests(self, analysis: int) -> np.ndarray:
+    def shared_entries(self, analysis: int) -> np.ndarray:
         """The entries of other analyses that this one uses too: a mean serves all its times."""
         if self._serves is None:
             return np.empty(0, int)

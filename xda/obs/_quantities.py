@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from xda._checks import listed
-from xda._warnings import warn
+from xda._warnings import AssumptionWarning, DataWarning, warn
 from xda.backend._arrays import Array, like, to_host
 from xda.obs._locate import Locator, Probe
 from xda.state._coords import find
@@ -21,18 +21,13 @@ from xda.state._matching import degrees, values_as
 from xda.state._positions import x_direction
 from xda.state._staggering import onto
 from xda.state._units import convert, is_difference, standard_spelling
+from xda.state._variables import quantity
 from xda.state._vertical import Vertical
-from xda.state.conventions._draft import ANGLE, OFFSET
+from xda.state.conventions._builder import ANGLE, OFFSET
 
 #: In the encoding of an operator's output: it is what is observed, whatever its attributes say.
 PREDICTED = "predicted"
 
-_ALIASES = {
-    "grid_eastward_wind": "x_wind",
-    "grid_northward_wind": "y_wind",
-    "sea_water_salinity": "sea_water_practical_salinity",
-    "sea_surface_elevation": "sea_surface_height_above_geoid",
-}
 _SEA_TEMPERATURES = {
     "sea_water_temperature": "t",
     "sea_water_potential_temperature": "pt",
@@ -40,12 +35,6 @@ _SEA_TEMPERATURES = {
 }
 _SALINITIES = ("sea_water_practical_salinity", "sea_water_absolute_salinity")
 _AIR, _THETA = "air_temperature", "air_potential_temperature"
-
-
-def quantity(variable: xr.DataArray) -> str | None:
-    """The standard name, in one spelling."""
-    stated = re.sub("_at_[a-z]+_location$", "", str(variable.attrs.get("standard_name") or ""))
-    return _ALIASES.get(stated, stated) or None
 
 
 def _component(standard_name: str | None) -> tuple[str, str] | None:
@@ -109,12 +98,12 @@ def by_standard_name(
             )
             if not names:
                 raise ValueError(message)
-            warn(f"{message} They are not used.")
+            warn(f"{message} They are not used.", DataWarning)
     return paired
 
 
 @dataclass(frozen=True)
-class Reading:
+class ForwardOperator:
     """How the rows of an observed variable follow from the state.
 
     Attributes
@@ -156,26 +145,30 @@ class Pairing(NamedTuple):
         )
         if self.source.name != self.held.name:
             raise ValueError(f"{message} Add that to the state, or pass an operator.")
-        warn(f"{message} They are compared as they are. Add that, or pass an operator.")
+        warn(
+            f"{message} They are compared as they are. Add that, or pass an operator.",
+            AssumptionWarning,
+        )
 
 
-def reading(pairing: Pairing, probe: Probe) -> tuple[Reading, dict[str, str]]:
+def forward_operator(pairing: Pairing, probe: Probe) -> tuple[ForwardOperator, dict[str, str]]:
     """How the observations are read from the state, and the attributes that this changes."""
     source, held = pairing.source, pairing.held
     ours, wanted = quantity(held), quantity(source)
-    plain: tuple[Reading, dict[str, str]] = Reading([probe]), {}
+    plain: tuple[ForwardOperator, dict[str, str]] = ForwardOperator([probe]), {}
     anomaly = is_difference(source.attrs, held.attrs)  # of all conversions, only a turn is linear
     if held.encoding.get(PREDICTED) or (anomaly and not _component(ours)):
         return plain
     if offset := held.encoding.get(OFFSET, 0.0):
         if wanted == ours:
-            return Reading([probe], partial(_shifted, offset)), {}
+            return ForwardOperator([probe], partial(_shifted, offset)), {}
         celsius = standard_spelling(source.attrs.get("units")) in ("degC", "degF")
         if not _converts(ours, wanted) and (celsius or float(source.min()) > offset / 2):
             warn(
                 f"The state's {held.name!r} is potential temperature less {offset:g} K, and the "
                 "observations do not look like it. Set their attribute 'standard_name' to "
-                f"{_AIR!r} or {_THETA!r}."
+                f"{_AIR!r} or {_THETA!r}.",
+                DataWarning,
             )
     if not _converts(ours, wanted):
         return plain
@@ -189,7 +182,7 @@ def _shifted(offset: float, values: Array) -> Array:
     return values + offset
 
 
-def _air(pairing: Pairing, probe: Probe) -> Reading | None:
+def _air(pairing: Pairing, probe: Probe) -> ForwardOperator | None:
     """Temperature and potential temperature convert on the model's levels, as models do it."""
     held = pairing.held
     columns, pressure = held.encoding[COLUMNS], bare("pressure", {"units": "Pa"})
@@ -203,7 +196,7 @@ def _air(pairing: Pairing, probe: Probe) -> Reading | None:
     if hectopascals and varying(held, pressure) is None:
         pairing.unconverted(f"the units of {fixed!r}")
         return None
-    return Reading([probe._replace(exner=1 if quantity(held) == _THETA else -1)])
+    return ForwardOperator([probe._replace(exner=1 if quantity(held) == _THETA else -1)])
 
 
 def _turned(first: Array, second: Array, along: np.ndarray, across: np.ndarray) -> Array:
@@ -229,26 +222,26 @@ def _angles(pairing: Pairing, probe: Probe) -> np.ndarray | None:
     return np.angle(np.nansum(turn.set_dims(held.sizes).values.flat[cells] * weights, axis=1))
 
 
-def _rotated(pairing: Pairing, probe: Probe) -> Reading | None:
+def _rotated(pairing: Pairing, probe: Probe) -> ForwardOperator | None:
     vector, direction = _component(quantity(pairing.held)) or ("", "")
     other = {"x": "y", "y": "x", "eastward": "northward", "northward": "eastward"}[direction]
     if (angle := _angles(pairing, probe)) is None:
         pairing.unconverted("the latitude and longitude of a grid of rows and columns")
         return None
     if np.abs(angle).max(initial=0) < 1e-4:  # as far as single precision can tell, no turn
-        return Reading([probe])
+        return ForwardOperator([probe])
     if (name := pairing.companion(lambda stated: _component(stated) == (vector, other))) is None:
         pairing.unconverted(f"the {other} component too")
         return None
     sign = -1.0 if direction in ("x", "northward") else 1.0
     units = (pairing.grid[n].attrs.get("units") for n in (name, pairing.held.name))
     across = sign * np.sin(angle) * convert(1.0, *units, name=str(name))
-    return Reading(
+    return ForwardOperator(
         [probe, pairing.probe(name)], _turned, {"along": np.cos(angle), "across": across}
     )
 
 
-def _sea(pairing: Pairing, probe: Probe) -> Reading | None:
+def _sea(pairing: Pairing, probe: Probe) -> ForwardOperator | None:
     held, rows, count = pairing.held, pairing.locator.rows, pairing.locator.count
     dbar = bare("sea_water_pressure", {"standard_name": "sea_water_pressure", "units": "dbar"})
     level = find(rows, "depth", "pressure", "height")
@@ -261,18 +254,21 @@ def _sea(pairing: Pairing, probe: Probe) -> Reading | None:
         name = find(rows, meant)
         known[meant] = np.broadcast_to(np.nan if name is None else degrees(rows[name]), count)
     if quantity(held) in _SALINITIES:
-        return Reading([probe], partial(_salinity, quantity(held) == _SALINITIES[0]), known)
+        return ForwardOperator([probe], partial(_salinity, quantity(held) == _SALINITIES[0]), known)
     kinds = [_SEA_TEMPERATURES[str(quantity(v))] for v in (held, pairing.source)]
     zero = float(convert(0.0, "degC", held.attrs.get("units"), name=str(held.name)))
     salt = pairing.companion(lambda stated: stated in _SALINITIES)
     if salt is None and (pressure is not None or "CT" in kinds):
         warn(
             f"The state has no salinity, so its {held.name!r} is converted to "
-            f"{quantity(pairing.source)} with a salinity of 35. Add the salinity to be exact."
+            f"{quantity(pairing.source)} with a salinity of 35. Add the salinity to be exact.",
+            AssumptionWarning,
         )
     practical = salt is None or quantity(pairing.grid[salt]) == _SALINITIES[0]
     probes = [probe] if salt is None else [probe, pairing.probe(salt)]
-    return Reading(probes, partial(_sea_temperature, kinds[0], kinds[1], zero, practical), known)
+    return ForwardOperator(
+        probes, partial(_sea_temperature, kinds[0], kinds[1], zero, practical), known
+    )
 
 
 def _salinity(

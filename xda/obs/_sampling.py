@@ -33,9 +33,9 @@ from xda.obs._stencil import LEAST_WET, Stencil, normalized, weighted_sums
 from xda.state._coords import field_names, promote
 from xda.state._fields import Fields
 from xda.state._levels import level_dim
-from xda.state._media import at_the_surface
 from xda.state._space import LEVELLESS
-from xda.state.conventions._draft import WET
+from xda.state._variables import at_the_surface
+from xda.state.conventions._builder import WET
 
 UNDERGROUND = "under the ground or the sea floor"
 
@@ -115,9 +115,9 @@ class Members(NamedTuple):
     name: Hashable
     labels: np.ndarray
 
-    def check(self, census: np.ndarray) -> None:
-        """Refuse members that :func:`census` shows to have failed."""
-        present, infinite = census
+    def check(self, finite_counts: np.ndarray) -> None:
+        """Refuse members that :func:`finite_counts` shows to have failed."""
+        present, infinite = finite_counts
         failed = (infinite > 0) | ((present == 0) & (present.max() > 0))
         if failed.any():
             raise ValueError(
@@ -126,7 +126,7 @@ class Members(NamedTuple):
             )
 
 
-def census(x: Array) -> np.ndarray:
+def finite_counts(x: Array) -> np.ndarray:
     """For each member of ``x (members, ...)``, the counts of finite and infinite values."""
     if isinstance(x, np.ndarray) and x.size > 2**14:  # a member at a time stays in the cache
         finite = np.array([np.count_nonzero(np.isfinite(member)) for member in x])
@@ -140,7 +140,7 @@ def census(x: Array) -> np.ndarray:
 def _block_sums(
     rows: np.ndarray, stencil: Stencil, x: Array
 ) -> tuple[np.ndarray, Array, np.ndarray]:
-    return rows, weighted_sums(namespace(x).reshape(x, (x.shape[0], -1)), stencil), census(x)
+    return rows, weighted_sums(namespace(x).reshape(x, (x.shape[0], -1)), stencil), finite_counts(x)
 
 
 def _share_sums(share: Share, x: Array) -> tuple[np.ndarray, Array, np.ndarray]:
@@ -186,7 +186,7 @@ def _column_sums(
     share: Share, at: np.ndarray, axis: LevelAxis, x: Array, levels: Array, ground: Array
 ) -> tuple[np.ndarray, Array, np.ndarray]:
     sums = column_sums(x, to_host(levels), to_host(ground), Stencil(*share.unpacked()), at, axis)
-    return share.rows.astype(np.intp), sums, census(x)
+    return share.rows.astype(np.intp), sums, finite_counts(x)
 
 
 def _in_columns(fields: Fields, probe: Probe, rows: np.ndarray, moment: int) -> Deferred[Array]:
@@ -199,7 +199,7 @@ def _in_columns(fields: Fields, probe: Probe, rows: np.ndarray, moment: int) -> 
     axis, stencil, at = LevelAxis.of(levels, grid), probe.stencil.rows(rows), probe.level[rows]
     x, (z, ground) = _field(fields, probe, moment), fields.levels(levels, probe.name, moment)
     if not any(map(is_lazy, (x, z, ground))):
-        members.check(census(x))
+        members.check(finite_counts(x))
         return column_sums(x, z, ground, stencil, at, axis)
     import dask.array
 
@@ -227,10 +227,10 @@ def read_probe(fields: Fields, probe: Probe, rows: np.ndarray, moment: int) -> D
     else:
         members = Members(probe.name, fields.members)
         values = interpolate(_field(fields, probe, moment), probe.stencil.rows(rows), members)
-    return watched(fields, probe, rows, moment, values)
+    return with_land_warning(fields, probe, rows, moment, values)
 
 
-def watched(
+def with_land_warning(
     fields: Fields, probe: Probe, rows: np.ndarray, moment: int, values: Deferred[Array]
 ) -> Deferred[Array]:
     """``values``, with a warning if their rows touch what seems to be land stored as a number."""
@@ -250,11 +250,11 @@ class FieldSampler:
     def __call__(self, moment: int, entries: Entries) -> Deferred[Array]:
         parts, places = [], []
         for observed, rows, where in self.observations.by_variable(entries):
-            how = observed.reading
-            values = [read_probe(self.fields, probe, rows, moment) for probe in how.probes]
-            if how.function is not None:
-                known = {key: array[rows] for key, array in how.known.items()}
-                values = [later(partial(how.function, **known), *values)]
+            forward = observed.forward
+            values = [read_probe(self.fields, probe, rows, moment) for probe in forward.probes]
+            if forward.function is not None:
+                known = {key: array[rows] for key, array in forward.known.items()}
+                values = [later(partial(forward.function, **known), *values)]
             parts.append(values[0])
             places.append(where)
         if len(parts) == 1:
@@ -265,7 +265,7 @@ class FieldSampler:
 def leave_out_missing(fields: Fields, observed: Observed, missing: np.ndarray) -> None:
     """Give their reasons to the rows for which ``fields`` turned out to be ``missing``."""
     buried, below, above = np.zeros((3, missing.size), dtype=bool)
-    probe, asked = observed.reading.probes[0], missing & (observed.reason == 0)
+    probe, asked = observed.forward.probes[0], missing & (observed.reason == 0)
     dim, last = level_dim(observed.grid), fields.ds.sizes.get(fields.time, 1) - 1
     moments = np.minimum(observed.slot, last)
     for moment in np.unique(moments[asked]).tolist() if dim or probe.level is not None else ():

@@ -11,15 +11,16 @@ import xarray as xr
 from pandas.api.typing import SeriesGroupBy
 
 from xda._checks import listed
-from xda._warnings import warn
+from xda._warnings import DataWarning, warn
 from xda.obs._observed import with_coordinates
-from xda.obs._quantities import candidates, quantity
+from xda.obs._quantities import candidates
 from xda.state._coords import VERTICAL, find, is_vertical, time_dim
 from xda.state._levels import is_parametric
 from xda.state._matching import counterpart, is_numeric, period, values_as
 from xda.state._time import elapsed
+from xda.state._variables import quantity
 from xda.state._vertical import LAYER
-from xda.state.conventions._draft import OFFSET
+from xda.state.conventions._builder import OFFSET
 from xda.verify._alignment import in_units_of
 from xda.verify._gridded import checked_dataset, value_names
 
@@ -59,7 +60,8 @@ def observations_near(
         if profiles.any():
             warn(
                 f"Profiles are not drawn, as the {level} of this level of {field.name!r} is not "
-                f"known. Choose the level with at={{{str(level)!r}: ...}}."
+                f"known. Choose the level with at={{{str(level)!r}: ...}}.",
+                DataWarning,
             )
             rows = rows[~profiles]
     return rows

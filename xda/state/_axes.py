@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xda._checks import listed, positive
-from xda._warnings import warn
+from xda._warnings import AssumptionWarning, warn
 from xda.state._coords import VERTICAL, find, meaning
 from xda.state._levels import COLUMNS, Columns, bare, is_parametric, varying
 from xda.state._matching import counterpart, is_numeric, plane_axis
@@ -136,7 +136,8 @@ def as_km(lat: xr.DataArray, grid: xr.Dataset, size: float, label: str) -> float
         return size
     warn(
         f"{label}={size:g} would be km, which does not fit this grid, so it is taken in the units "
-        f"of {projection.x!r}. Write it as '{size * km:g} km'."
+        f"of {projection.x!r}. Write it as '{size * km:g} km'.",
+        AssumptionWarning,
     )
     return size * km
 
@@ -148,7 +149,10 @@ def axis_of(
     if (coord := _physical(grid, key, size, units)) is None:
         return _named(grid, key, argument)
     if units is None and Vertical(coord).units == "Pa" and size <= 1100:
-        warn(f"{argument}[{key!r}]={size:g} is in Pa, as the state is. Do you mean '{size:g} hPa'?")
+        warn(
+            f"{argument}[{key!r}]={size:g} is in Pa, as the state is. Do you mean '{size:g} hPa'?",
+            AssumptionWarning,
+        )
     return coord
 
 

@@ -20,7 +20,7 @@ from xda.state._space import grid_of
 from xda.state._staggering import onto, partner
 from xda.state._units import convert
 from xda.state._vertical import Vertical
-from xda.state.conventions._draft import CONSTANT, OFFSET, WET
+from xda.state.conventions._builder import CONSTANT, OFFSET, WET
 from xda.state.conventions._forecasts import valid_dim
 from xda.state.conventions._translate import is_constant, to_cf
 

@@ -15,10 +15,10 @@ from xda._checks import listed
 from xda.backend._arrays import is_lazy, on_host, to_host
 from xda.state._coords import bounds_names, is_vertical, meaning
 from xda.state._matching import plane_axis
-from xda.state._media import at_the_surface, fills_the_column, in_the_ground, in_the_ocean
 from xda.state._parametric import FORMULAS, Parametric, Terms, with_pressure_units
 from xda.state._staggering import by_size, onto, partner
 from xda.state._units import convert, measures
+from xda.state._variables import at_the_surface, fills_the_column, in_the_ground, in_the_ocean
 from xda.state._vertical import Vertical, vertical_kind
 
 #: In the encoding of a grid's variables, the :class:`Columns` that they stand in.

@@ -12,12 +12,12 @@ import numpy as np
 import xarray as xr
 
 from xda._checks import listed
-from xda._warnings import warn
+from xda._warnings import AssumptionWarning, warn
 from xda.state._coords import MEMBER_NAMES, meaning
 from xda.state._matching import degrees, plane_axis, unit_vectors
 from xda.state._staggering import by_size
 from xda.state._units import convert
-from xda.state.conventions._draft import ANGLE, DOUBT, Draft
+from xda.state.conventions._builder import ANGLE, CAVEAT, CFBuilder
 
 _ROUGHLY = 0.7  # the cosine of the angle within which an axis runs east, or west
 
@@ -78,117 +78,119 @@ def _unprojected(projection: Projection, x: bytes, y: bytes) -> tuple[np.ndarray
     return np.where(np.isfinite(lat), lat, np.nan), np.where(np.isfinite(lon), lon, np.nan)
 
 
-def locate(draft: Draft, member: Hashable | None) -> None:
+def locate(builder: CFBuilder, member: Hashable | None) -> None:
     """Give every field that can have them one fixed latitude and longitude, as coordinates."""
-    found = {name: meaning(name, variable.attrs) for name, variable in draft.variables.items()}
+    found = {name: meaning(name, variable.attrs) for name, variable in builder.variables.items()}
     found = {name: meant for name, meant in found.items() if meant in ("lat", "lon")}
     for name in list(found):
-        if str(name).endswith(("_bnds", "_bounds")) or not _once(draft, name, member):
+        if str(name).endswith(("_bnds", "_bounds")) or not _once(builder, name, member):
             del found[name]
     lats, lons = ([n for n in found if found[n] == meant] for meant in ("lat", "lon"))
-    _radians(draft, lats, lons)
-    _dummy_axes(draft, lats, "grid_latitude")
-    _dummy_axes(draft, lons, "grid_longitude")
-    for name in draft.fields():
-        dims = draft.dims(name)
-        fitting = [lat for lat in lats if draft.dims(lat) <= dims]
+    _radians(builder, lats, lons)
+    _dummy_axes(builder, lats, "grid_latitude")
+    _dummy_axes(builder, lons, "grid_longitude")
+    for name in builder.fields():
+        dims = builder.dims(name)
+        fitting = [lat for lat in lats if builder.dims(lat) <= dims]
         if len(dims) > 1 and not fitting:
-            lats += _from_mapping(draft, name) or _from_neighbour(draft, name, lats, lons)
+            lats += _from_mapping(builder, name) or _from_neighbour(builder, name, lats, lons)
         elif len(fitting) > 1:
-            _doubt(draft, name, [lat for lat in fitting if len(draft.dims(lat)) > 1])
+            _note_caveat(builder, name, [lat for lat in fitting if len(builder.dims(lat)) > 1])
 
 
-def _doubt(draft: Draft, name: Hashable, lats: list[Hashable]) -> None:
+def _note_caveat(builder: CFBuilder, name: Hashable, lats: list[Hashable]) -> None:
     """Grids that share their dimensions can only be told apart by what a variable names."""
-    if len(lats) > 1 and not set(lats) & set(draft.named(name)):
-        draft.note(
+    if len(lats) > 1 and not set(lats) & set(builder.named(name)):
+        builder.note(
             name,
-            DOUBT,
+            CAVEAT,
             f"Each of {listed(lats)} could be the latitude of {name!r}. Name its own, as in "
             f"ds[{name!r}].encoding['coordinates'] = '{lats[0]} ...', or drop the others.",
         )
 
 
-def _once(draft: Draft, name: Hashable, member: Hashable | None) -> bool:
+def _once(builder: CFBuilder, name: Hashable, member: Hashable | None) -> bool:
     """Take a position that is repeated along members or times once. False if it is the state."""
-    variable = draft[name]
-    if not draft.dims(name):
+    variable = builder[name]
+    if not builder.dims(name):
         return member not in variable.dims
-    if draft.batch.isdisjoint(variable.dims):
+    if builder.batch.isdisjoint(variable.dims):
         return True
-    if (first := draft.once(name)).broadcast_equals(variable):
-        draft.put(name, first, coord=True)
+    if (first := builder.once(name)).broadcast_equals(variable):
+        builder.put(name, first, coord=True)
         return True
-    return name in draft.coords or {member, *MEMBER_NAMES}.isdisjoint(variable.dims)
+    return name in builder.coords or {member, *MEMBER_NAMES}.isdisjoint(variable.dims)
 
 
-def _radians(draft: Draft, lats: list[Hashable], lons: list[Hashable]) -> None:
+def _radians(builder: CFBuilder, lats: list[Hashable], lons: list[Hashable]) -> None:
     """A mesh without units that spans just what the globe does in radians is the globe."""
-    for lat, lon in ((a, b) for a in lats for b in lons if draft[a].dims == draft[b].dims):
-        if "units" in draft[lat].attrs or "units" in draft[lon].attrs or draft[lat].size < 12:
+    for lat, lon in ((a, b) for a in lats for b in lons if builder[a].dims == builder[b].dims):
+        if "units" in builder[lat].attrs or "units" in builder[lon].attrs or builder[lat].size < 12:
             continue
-        north, east = draft[lat].values, draft[lon].values
+        north, east = builder[lat].values, builder[lon].values
         poles = min(north.max(), -north.min()) > 1.3 and abs(north).max() <= math.pi / 2 + 1e-6
         if poles and 5.8 < np.ptp(east) <= 2 * math.pi + 1e-6:
-            draft.describe(lat, units="radians")
-            draft.describe(lon, units="radians")
+            builder.describe(lat, units="radians")
+            builder.describe(lon, units="radians")
 
 
-def _dummy_axes(draft: Draft, names: list[Hashable], standard_name: str) -> None:
+def _dummy_axes(builder: CFBuilder, names: list[Hashable], standard_name: str) -> None:
     """An axis is no latitude or longitude where a fuller one beside it says otherwise."""
-    for axis in [name for name in names if name in draft.sizes]:
-        fuller = [n for n in names if {axis} < draft.dims(n) and not _is_bounds(draft, n)]
-        gaps = (abs((draft[n] - draft[axis] + 180) % 360 - 180).max() for n in fuller)
+    for axis in [name for name in names if name in builder.sizes]:
+        fuller = [n for n in names if {axis} < builder.dims(n) and not _is_bounds(builder, n)]
+        gaps = (abs((builder[n] - builder[axis] + 180) % 360 - 180).max() for n in fuller)
         if max(map(float, gaps), default=0) > 1e-3:
-            draft.own(axis).attrs["standard_name"] = standard_name
+            builder.own(axis).attrs["standard_name"] = standard_name
             names.remove(axis)
 
 
-def _is_bounds(draft: Draft, name: Hashable) -> bool:
-    variables = draft.variables.values()
+def _is_bounds(builder: CFBuilder, name: Hashable) -> bool:
+    variables = builder.variables.values()
     return any(name == v.attrs.get("bounds", v.encoding.get("bounds")) for v in variables)
 
 
-def _add(draft: Draft, dims: tuple[Hashable, ...], lat: np.ndarray, lon: np.ndarray) -> Hashable:
-    suffix = "_" + "_".join(map(str, dims)) if draft.first("lat", "lon") else ""
+def _add(
+    builder: CFBuilder, dims: tuple[Hashable, ...], lat: np.ndarray, lon: np.ndarray
+) -> Hashable:
+    suffix = "_" + "_".join(map(str, dims)) if builder.first("lat", "lon") else ""
     for meant, values in (("lat", lat), ("lon", lon)):
-        draft.put(meant + suffix, xr.Variable(dims, values, _ATTRS[meant]), coord=True)
+        builder.put(meant + suffix, xr.Variable(dims, values, _ATTRS[meant]), coord=True)
     return "lat" + suffix
 
 
-def _axis(draft: Draft, name: Hashable, axis: str) -> Hashable | None:
-    for dim in (dim for dim in draft[name].dims if dim in draft):
-        attrs = draft[dim].attrs
+def _axis(builder: CFBuilder, name: Hashable, axis: str) -> Hashable | None:
+    for dim in (dim for dim in builder[name].dims if dim in builder):
+        attrs = builder[dim].attrs
         plain = plane_axis(xr.DataArray(name=dim, attrs=attrs)) == axis
         if plain or dim in _AXES[axis] or attrs.get("standard_name") in _AXES[axis]:
             return dim
     return None
 
 
-def _from_mapping(draft: Draft, name: Hashable) -> list[Hashable]:
-    variable = draft[name]
+def _from_mapping(builder: CFBuilder, name: Hashable) -> list[Hashable]:
+    variable = builder[name]
     stated = variable.attrs.get("grid_mapping", variable.encoding.get("grid_mapping"))
     marks = {"grid_mapping_name", "crs_wkt", "spatial_ref"}
-    mappings = [n for n, v in draft.variables.items() if marks & v.attrs.keys()]
-    mapping = draft.first(str(stated).partition(":")[0], *mappings[: len(mappings) == 1])
-    if mapping is None or (x := _axis(draft, name, "x")) is None:
+    mappings = [n for n, v in builder.variables.items() if marks & v.attrs.keys()]
+    mapping = builder.first(str(stated).partition(":")[0], *mappings[: len(mappings) == 1])
+    if mapping is None or (x := _axis(builder, name, "x")) is None:
         return []
-    if (y := _axis(draft, name, "y")) is None:
+    if (y := _axis(builder, name, "y")) is None:
         return []
     attrs = tuple(
         (key, tuple(np.asarray(value).tolist()) if np.size(value) > 1 else np.asarray(value).item())
-        for key, value in draft[mapping].attrs.items()
+        for key, value in builder[mapping].attrs.items()
     )
     from pyproj.exceptions import ProjError
 
     try:
-        projection = Projection(attrs, x, y, _scale(attrs, str(draft[x].attrs.get("units"))))
+        projection = Projection(attrs, x, y, _scale(attrs, str(builder[x].attrs.get("units"))))
         lat, lon = _unprojected(
-            projection, *(draft[d].values.astype(float).tobytes() for d in (x, y))
+            projection, *(builder[d].values.astype(float).tobytes() for d in (x, y))
         )
     except (KeyError, ValueError, ProjError):  # observations by latitude are then refused
         return []
-    draft.note(added := _add(draft, (y, x), lat, lon), PROJECTION, projection)
+    builder.note(added := _add(builder, (y, x), lat, lon), PROJECTION, projection)
     return [added]
 
 
@@ -203,15 +205,15 @@ def _scale(attrs: tuple[tuple[str, object], ...], units: str) -> float:
 
 
 def _from_neighbour(
-    draft: Draft, name: Hashable, lats: list[Hashable], lons: list[Hashable]
+    builder: CFBuilder, name: Hashable, lats: list[Hashable], lons: list[Hashable]
 ) -> list[Hashable]:
     """The positions of a staggered grid that has none, halfway between those of another."""
-    for lat, lon in ((a, b) for a in lats for b in lons if draft[a].dims == draft[b].dims):
-        source, angles = draft[lat], (degrees(xr.DataArray(draft[n])) for n in (lat, lon))
+    for lat, lon in ((a, b) for a in lats for b in lons if builder[a].dims == builder[b].dims):
+        source, angles = builder[lat], (degrees(xr.DataArray(builder[n])) for n in (lat, lon))
         vectors = xr.Variable([*source.dims, "_xyz"], unit_vectors(*angles))
-        foreign = [dim for dim in source.dims if dim not in draft[name].dims]
-        if (moved := by_size(vectors, foreign, draft[name].sizes, extrapolate=True)) is not None:
-            return [_add(draft, moved.dims[:-1], *from_vectors(moved.values))]
+        foreign = [dim for dim in source.dims if dim not in builder[name].dims]
+        if (moved := by_size(vectors, foreign, builder[name].sizes, extrapolate=True)) is not None:
+            return [_add(builder, moved.dims[:-1], *from_vectors(moved.values))]
     return []
 
 
@@ -246,7 +248,8 @@ def x_direction(lat: xr.DataArray, lon: xr.DataArray) -> xr.Variable | None:
                 f"Vectors are turned as if the grid's x axis ran along {dim!r} in the order "
                 "stored, but the grid looks reversed or transposed. Give the x dimension a "
                 "coordinate that grows along x, with the attribute axis='X', or add the angle "
-                f"with the standard name {ANGLE!r}."
+                f"with the standard name {ANGLE!r}.",
+                AssumptionWarning,
             )
     return xr.Variable(lat.dims, angle)
 

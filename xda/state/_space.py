@@ -16,15 +16,15 @@ from xda.state._coords import VERTICAL, find, is_vertical, meaning
 from xda.state._layout import Layout
 from xda.state._levels import COLUMNS, Levels, bare, is_parametric, is_soil, level_dim, varying
 from xda.state._matching import period, unit_vectors, values_as
-from xda.state._media import at_the_surface, fills_the_column
 from xda.state._neighbours import EARTH_RADIUS, Metric
 from xda.state._positions import PROJECTION
+from xda.state._variables import at_the_surface, fills_the_column
 from xda.state._vertical import Vertical, convert_vertical
-from xda.state.conventions._draft import DOUBT, OFFSET, WET
+from xda.state.conventions._builder import CAVEAT, OFFSET, WET
 
 #: In the encoding of an operator's output: it has no levels, and nothing says it is at the surface.
 LEVELLESS = "levelless"
-_KEPT = ("coordinates", WET, OFFSET, DOUBT, PROJECTION)  # of an encoding, in a grid
+_KEPT = ("coordinates", WET, OFFSET, CAVEAT, PROJECTION)  # of an encoding, in a grid
 
 
 def _bare(coord: xr.DataArray) -> xr.DataArray:

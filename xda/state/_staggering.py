@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xda._checks import listed
-from xda._warnings import warn
+from xda._warnings import DataWarning, warn
 from xda.state._coords import find
 from xda.state._matching import degrees, unit_vectors
 
@@ -108,7 +108,8 @@ def onto(
     if gaps.max() > tree.query(cell, k=4)[0][-1] > 0:
         warn(
             f"{name!r} reaches beyond the grid along {listed(foreign)}, which gives it its levels, "
-            "mask or angle, so those are wrong there. Select the same region on all of the grids."
+            "mask or angle, so those are wrong there. Select the same region on all of the grids.",
+            DataWarning,
         )
     near = distance <= 1.2 * distance[..., :1]
     nearest = np.where(near, nearest, nearest[..., :1])

@@ -1,4 +1,4 @@
-"""Time as numbers, datetime64 or cftime: steps, differences and labels."""
+"""Time as numbers, datetime64 or cftime: steps, differences, labels, and matching two series."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from xda._checks import positive
+from xda.state._grids import label_tolerance, nearest_positions
 
 #: A length of time as users give it: a number, a timedelta, or text such as ``"6h"``.
 Duration: TypeAlias = float | str | datetime.timedelta | np.timedelta64
@@ -22,8 +23,9 @@ WITHOUT_ZONE = (
     "Convert times that have a time zone to plain UTC, with "
     "ds.assign_coords(time=ds.indexes['time'].tz_convert(None))."
 )
+DAY = 86400.0  # seconds
 _SECOND = np.timedelta64(1, "s")
-_MONTH = 365.2425 / 12 * 86400  # seconds
+_MONTH = 365.2425 / 12 * DAY  # the mean Gregorian month
 _MONTHS = r"\s*(\d*)\s*(months?|MS|ME|M|years?|YS|YE|Y)\s*"
 
 
@@ -103,7 +105,7 @@ def elapsed(times: ArrayLike, origin: Any) -> np.ndarray:
 
 def month_lengths(times: np.ndarray) -> np.ndarray:
     """The length in seconds of the calendar month of each date."""
-    return 86400 * _each(_month_length, times)
+    return DAY * _each(_month_length, times)
 
 
 def month_number(times: ArrayLike) -> np.ndarray:
@@ -116,7 +118,7 @@ def month_number(times: ArrayLike) -> np.ndarray:
 
 
 def _is_monthly(times: np.ndarray, gaps: np.ndarray) -> bool:
-    if kind(times) != "dates" or gaps.min() < 27 * 86400 or np.diff(month_number(times)).min() < 1:
+    if kind(times) != "dates" or gaps.min() < 27 * DAY or np.diff(month_number(times)).min() < 1:
         return False
     days = _each(lambda time: time.day, times)
     return np.ptp(days) == 0 or (np.ptp(days) <= 3 and (np.ptp(gaps) > 0 or gaps.size == 1))
@@ -246,3 +248,35 @@ class Step:
         else:
             labels = float(origin) + counts * self.size
         return np.round(labels, 9 - math.floor(math.log10(self.size)))
+
+
+def monthly_step(times: np.ndarray) -> Step | None:
+    """The step of ``times``, if they are so many calendar months apart."""
+    try:
+        step = Step.infer(times) if kind(times) == "dates" else None
+    except ValueError:  # they are irregular
+        return None
+    return step if step and step.unit == "month" else None
+
+
+def plain_unit(origin: Any) -> Step:
+    """The unit in which :func:`elapsed` counts from ``origin``."""
+    return Step(1.0, "number" if kind(origin) == "numbers" else "second")
+
+
+def time_positions(have: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The index in ``have`` of each wanted time, or -1, in the shape of ``wanted``.
+
+    Times match but for rounding, in any two calendars. Two monthly series match by month, on
+    whichever day each is stamped.
+    """
+    offsets, targets = elapsed(have, have[0]), elapsed(wanted, have[0])
+    if (step := monthly_step(have)) is not None:
+        counts = step.count(wanted, have[0])
+        if np.diff(np.atleast_1d(counts), axis=-1).all():  # no month is wanted twice in a row
+            offsets, targets = step.count(have, have[0]), counts
+    targets = np.asarray(targets)
+    tolerance = min(
+        label_tolerance(offsets) if offsets.size > 1 else np.inf, label_tolerance(targets)
+    )
+    return nearest_positions(offsets, targets, max(tolerance, 1e-9))

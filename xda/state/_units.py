@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from xda._warnings import warn
+from xda._warnings import AssumptionWarning, warn
 
 Attrs: TypeAlias = Mapping[Any, Any]  # as xarray types them
 
@@ -226,7 +226,8 @@ class _Ratio:
             warn(
                 f"{self._name!r} is converted from {self._units[0]!r} to {self._units[1]!r} as a "
                 "fraction, by a factor of 1,000. Give it a standard_name that says what it is: "
-                "'sea_water_practical_salinity' has the same numbers in both."
+                "'sea_water_practical_salinity' has the same numbers in both.",
+                AssumptionWarning,
             )
         return False
 

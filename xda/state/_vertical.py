@@ -12,8 +12,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xda.state._media import in_the_ground
 from xda.state._units import Attrs, convert, measures, standard_spelling
+from xda.state._variables import in_the_ground
 
 #: ``level`` is a model level with no physical unit.
 Kind: TypeAlias = Literal["depth", "height", "pressure", "level"]

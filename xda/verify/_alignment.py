@@ -3,24 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from contextlib import suppress
 
-import numpy as np
 import xarray as xr
 
 from xda._checks import listed
-from xda._warnings import warn
+from xda._warnings import SkillWarning, warn
 from xda.state._coords import VERTICAL, find, meaning, time_dim
 from xda.state._grids import (
     GridMatch,
     GridMismatchError,
     label_positions,
-    label_tolerance,
-    nearest_positions,
     take_along,
 )
 from xda.state._levels import level_dim
-from xda.state._time import Step, elapsed, kind
+from xda.state._time import time_positions
 from xda.state._units import convert
 from xda.state._vertical import Vertical
 from xda.state.conventions._forecasts import valid_dim
@@ -41,22 +37,6 @@ def _times_dim(field: xr.DataArray) -> Hashable | None:
     return valid_dim(field.coords.to_dataset(), None) or time_dim(field)
 
 
-def time_positions(have: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """The index in ``have`` of each wanted time, or -1. Monthly series match by month."""
-    offsets, targets = elapsed(have, have[0]), elapsed(wanted, have[0])
-    if kind(have) == "dates":
-        with suppress(ValueError):  # irregular times have no step, and match exactly
-            step = Step.infer(have)
-            counts = step.count(wanted, have[0])
-            spaced = np.diff(np.atleast_1d(counts), axis=-1).all()
-            if step.unit == "month" and spaced:
-                offsets, targets = step.count(have, have[0]), counts
-    tolerance = min(
-        label_tolerance(offsets) if offsets.size > 1 else np.inf, label_tolerance(targets)
-    )
-    return nearest_positions(offsets, np.asarray(targets), max(tolerance, 1e-9))
-
-
 def check_time(truth: xr.DataArray, field: xr.DataArray) -> None:
     """Warn if ``field`` holds at one time, and ``truth`` at another."""
     ours, theirs = time_of(field), time_of(truth)
@@ -67,7 +47,7 @@ def check_time(truth: xr.DataArray, field: xr.DataArray) -> None:
         for t in (ours, theirs)
     )
     if a != b:
-        warn(f"{field.name!r} at time {a} is compared with a truth at time {b}.")
+        warn(f"{field.name!r} at time {a} is compared with a truth at time {b}.", SkillWarning)
 
 
 def check_space(truth: xr.DataArray, field: xr.DataArray) -> None:
@@ -78,7 +58,8 @@ def check_space(truth: xr.DataArray, field: xr.DataArray) -> None:
     if lacking := [dim for dim in field.dims if dim in space and field.sizes[dim] > 1]:
         warn(
             f"The truth of {field.name!r} has no {listed(lacking)}, so all entries along that are "
-            "compared with the same values. Select the one that the truth stands for."
+            "compared with the same values. Select the one that the truth stands for.",
+            SkillWarning,
         )
 
 
@@ -97,7 +78,8 @@ def _check_level(source: xr.DataArray, field: xr.DataArray) -> None:
     if label_positions(theirs.expand_dims("one"), ours.expand_dims("one")) < 0:
         warn(
             f"{field.name!r} at {ours.name}={ours.item()} is compared with values at "
-            f"{theirs.name}={theirs.item()}."
+            f"{theirs.name}={theirs.item()}.",
+            SkillWarning,
         )
 
 

@@ -9,11 +9,12 @@ from typing import Any
 import xarray as xr
 
 from xda._checks import positive
-from xda.obs._quantities import candidates, quantity
+from xda.obs._quantities import candidates
 from xda.state._coords import promote, time_dim
 from xda.state._devices import to_device
 from xda.state._grids import GridMismatchError, other_grid
 from xda.state._units import is_difference
+from xda.state._variables import quantity
 from xda.verify._alignment import in_units_of, overlaid, time_of
 from xda.verify._located import cell_areas, decoded, located
 from xda.verify._pair import Pair

@@ -13,7 +13,8 @@ from xda.state._coords import find, meaning, time_dim
 from xda.state._devices import to_device
 from xda.state._fields import Fields
 from xda.state._matching import degrees, unit_vectors
-from xda.state.conventions._draft import WET
+from xda.state._variables import is_cell_area
+from xda.state.conventions._builder import WET
 
 _DEGREES = {"lat": "degrees_north", "lon": "degrees_east"}
 _PACKING = {"scale_factor", "add_offset"}
@@ -88,9 +89,7 @@ def cell_areas(cf: xr.Dataset, field: xr.DataArray) -> xr.Variable:
 
 def _stated_areas(cf: xr.Dataset, dims: list[Hashable]) -> xr.Variable:
     for name, variable in cf.variables.items():
-        named = str(name).lower() in ("area", "areacell", "cell_area", "areacella", "areacello")
-        named = named or variable.attrs.get("standard_name") == "cell_area"
-        if named and dims and set(dims) <= set(variable.dims):
+        if is_cell_area(name, variable) and dims and set(dims) <= set(variable.dims):
             first = variable.isel({dim: 0 for dim in variable.dims if dim not in dims})
             return xr.Variable(first.dims, np.nan_to_num(to_host(first.data).astype(float)))
     return xr.Variable((), 1.0)

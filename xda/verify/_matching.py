@@ -16,10 +16,10 @@ from xda.state._coords import field_names, time_dim
 from xda.state._fields import Fields, state_names
 from xda.state.conventions._translate import to_cf
 from xda.verify._alignment import check_space, check_time
-from xda.verify._doubts import Doubt, blown_up, unlike_periods
 from xda.verify._gridded import FieldEstimate, normal_of, on_grid, over_time, value_names
 from xda.verify._located import located
 from xda.verify._pair import Pair
+from xda.verify._pitfalls import Pitfall, blown_up, unlike_periods
 from xda.verify._points import at_points, observed_rows
 
 
@@ -29,7 +29,7 @@ class Match(NamedTuple):
     pair: Pair
     gridded: bool
     units: str | None
-    doubts: list[Doubt]
+    pitfalls: list[Pitfall]
 
 
 @dataclass(frozen=True)
@@ -120,10 +120,10 @@ class Matching:
         normal = self._normal(field)
         if normal is None and (mean := over_time(source, "mean")) is not None:
             normal = normal_of(mean, field)
-        doubts = filter(
+        pitfalls = filter(
             None, [blown_up(estimate, pair.truth), unlike_periods(field, pair.truth, source)]
         )
-        return Match(replace(pair, normal=normal), True, field.attrs.get("units"), list(doubts))
+        return Match(replace(pair, normal=normal), True, field.attrs.get("units"), list(pitfalls))
 
     def _at_points(self, names: list[Hashable]) -> dict[Hashable, Match]:
         """One pass for the variables with members, and one for those without."""
@@ -142,12 +142,12 @@ class Matching:
                     matches[name] = Match(pair, False, grid.attrs.get("units"), self._lost(rows))
         return matches
 
-    def _lost(self, rows: xr.Dataset) -> list[Doubt]:
+    def _lost(self, rows: xr.Dataset) -> list[Pitfall]:
         """Whether observations that were left out as on land met a forecast that blew up."""
         if not rows.attrs["unmet"]:
             return []
-        doubt = blown_up(FieldEstimate.of(self.seen, rows.attrs["grid"].name, self.member))
-        return [] if doubt is None else [doubt._replace(due=doubt.due.compute())]
+        pitfall = blown_up(FieldEstimate.of(self.seen, rows.attrs["grid"].name, self.member))
+        return [] if pitfall is None else [pitfall._replace(due=pitfall.due.compute())]
 
     def _normals(self, held: Hashable, obs: xr.Dataset, name: Hashable) -> xr.Dataset | None:
         """The rows of the observed ``name`` beside the climatology of the variable ``held``."""

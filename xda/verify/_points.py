@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda._warnings import warn
+from xda._warnings import DataWarning, warn
 from xda.filters._departures import Comparison, compare
 from xda.filters._options import Options
 from xda.obs._observed import LAND
@@ -78,7 +78,8 @@ def at_points(rows: xr.Dataset, source: xr.DataArray, normals: xr.Dataset | None
     if rows.sizes["row"] == 0:
         warn(
             f"No observation of {source.name!r} could be compared. See why with "
-            "ds.da.departures(obs)."
+            "ds.da.departures(obs).",
+            DataWarning,
         )
     if normals is not None and normals.sizes["row"] != rows.sizes["row"]:
         raise ValueError(f"The climatology of {source.name!r} is missing at observations. Fill it.")

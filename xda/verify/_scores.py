@@ -8,7 +8,7 @@ from functools import partial
 import xarray as xr
 
 from xda._checks import listed, positive
-from xda._warnings import warn
+from xda._warnings import XdaWarning, warn
 from xda.state._coords import find_member_dim
 from xda.state._diagnostics import without_diagnostics
 from xda.state.conventions._translate import to_cf
@@ -80,7 +80,7 @@ def verify(
     matched = Matching.of(ds, member, truth, climatology, seen_as).pairs()
     scores: dict[str, xr.DataArray] = {}
     pairs, offered = {name: match.pair for name, match in matched.items()}, set()
-    for name, (pair, gridded, units, doubts) in matched.items():
+    for name, (pair, gridded, units, pitfalls) in matched.items():
         if threshold is not None and not gridded:
             raise ValueError(
                 f"The valid prediction time needs the truth of {name!r} on the Dataset's grid. "
@@ -89,8 +89,8 @@ def verify(
         offered |= set(pair.mean.dims if gridded else pair.mean.coords)
         total = partial(_total, by=by) if gridded else total_by_label(pair.mean, by)
         own = pair.scores(total, probability)
-        for doubt in doubts:
-            own = doubt.raised(own)
+        for pitfall in pitfalls:
+            own = pitfall.attach(own)
         scores |= _labelled(own, name, units, probability)
     if unknown := [dim for dim in by if dim not in offered]:
         choices = listed(sorted(offered, key=str))
@@ -101,14 +101,18 @@ def verify(
         limit = positive(threshold, "threshold")
         scores |= valid_prediction_time(pairs, scales, time_of(to_cf(ds, member)), by, limit)
     elif scale is not None:
-        warn("scale= is ignored without threshold=, as only the valid prediction time uses it.")
+        warn(
+            "scale= is ignored without threshold=, as only the valid prediction time uses it.",
+            XdaWarning,
+        )
     if all(match.gridded for match in matched.values()):
         for key in ("window", "obs_time"):
             if seen_as.get(key) is not None:
                 warn(
                     f"{key}= is ignored: the truth is on the Dataset's grid, and is matched by "
-                    "its times."
+                    "its times.",
+                    XdaWarning,
                 )
     if probability != _PROBABILITY and all(pair.spread is None for pair in pairs.values()):
-        warn("probability= is ignored: an interval needs members or a '<name>_spread'.")
+        warn("probability= is ignored: an interval needs members or a '<name>_spread'.", XdaWarning)
     return xr.Dataset(scores)

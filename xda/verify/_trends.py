@@ -10,7 +10,7 @@ import xarray as xr
 
 from xda.backend._arrays import to_host
 from xda.state._coords import field_names
-from xda.state.conventions._draft import WET
+from xda.state.conventions._builder import WET
 from xda.state.conventions._translate import to_cf
 from xda.verify._gridded import FieldEstimate
 

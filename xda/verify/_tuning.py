@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ import xarray as xr
 
 from xda._checks import Seed, generator, positive
 from xda._progress import bar
-from xda._warnings import warn
+from xda._warnings import SkillWarning, XdaWarning, collected, warn
 from xda.state._coords import field_names, find, time_dim
 from xda.verify._gridded import checked_dataset
 from xda.verify._points import compared
@@ -125,7 +124,8 @@ def _check_outliers(misses: list[_Misses]) -> None:
         warn(
             f"{gross.size:,} of {sum(map(len, sizes)):,} withheld observations make up {share:.0%} "
             "of the squared misfit, and so decide the search. background_check= does not screen "
-            "what is withheld. Find them with ds.da.departures(obs), and drop them from obs."
+            "what is withheld. Find them with ds.da.departures(obs), and drop them from obs.",
+            SkillWarning,
         )
 
 
@@ -148,19 +148,23 @@ def tune(
     rng, cycling = generator(seed), options.get("model") is not None
     folds = list(splits(checked_dataset(obs, "obs"), withhold, cycling, rng))
     if radius is None and isinstance(inflation, int | float) and inflation == 1:
-        warn("There is nothing to search. Pass values to try, as in radius=[500, 1000, 2000].")
+        warn(
+            "There is nothing to search. Pass values to try, as in radius=[500, 1000, 2000].",
+            XdaWarning,
+        )
     options = options | {"seed": int(rng.integers(2**63)), "progress": False}
     if "keep" in options:
-        warn("keep= is ignored: a search returns scores, and keeps no run.")
+        warn("keep= is ignored: a search returns scores, and keeps no run.", XdaWarning)
         del options["keep"]
     if cycling:
         options["keep"] = "summary" if options.get("operator") is None else "members"
     results, failures, heard = [], [], []
+    # A poor setting may overflow, which its score shows.
+    quiet: dict[str, Any] = {key: "ignore" for key, mode in np.geterr().items() if mode == "warn"}
     for pair in bar(list(itertools.product(*candidates)), "tune", progress):
         settings, misses = options | dict(zip(_DIMS, pair, strict=True)), list[_Misses]()
         try:
-            with warnings.catch_warnings(record=True) as said:
-                warnings.simplefilter("always", UserWarning)
+            with collected() as said, np.errstate(**quiet):
                 for used, withheld in folds:
                     misses.extend(_misses(enkf(used, **settings), withheld, options))
                 results.append(_scores(misses))
@@ -173,8 +177,8 @@ def tune(
         raise failures[0]
     # Poor settings are part of a search, so only the warnings of the best are passed on.
     best = min(heard, key=lambda each: each[0])[1]
-    for message in dict.fromkeys(str(warning.message) for warning in best):
-        warn(message)
+    for message, kind in dict.fromkeys((str(warning), type(warning)) for warning in best):
+        warn(message, kind)
     return _table(results, candidates)
 
 
@@ -190,5 +194,8 @@ def _table(results: list[dict[str, Any]], candidates: tuple[list, list]) -> xr.D
         if labels.dtype.kind == "f" and labels.size > 2:
             best = labels.values[int(index)]
             if best == labels.values.max() or (best == labels.values.min() != 1):
-                warn(f"The best {dim}, {best:g}, is at the edge of those tried. Try beyond it.")
+                warn(
+                    f"The best {dim}, {best:g}, is at the edge of those tried. Try beyond it.",
+                    SkillWarning,
+                )
     return table

@@ -19,7 +19,7 @@ from xda.filters._report import Diagnostics, as_coordinates, spread_attrs
 from xda.models._base import Model
 from xda.models._start import Record, check_complete, check_device
 from xda.obs._operator import Observations
-from xda.obs._sampling import Members, census, computed, watched
+from xda.obs._sampling import Members, computed, finite_counts, with_land_warning
 from xda.obs._stencil import LEAST_WET, Stencil
 from xda.state._coords import clock, field_names, meaning, time_dim
 from xda.state._fields import Fields
@@ -88,7 +88,7 @@ class StateVector:
         xp = namespace(x)
         if not to_host(xp.all(xp.isfinite(x))):
             for name, part in self.layout.slices.items():
-                Members(name, self.members).check(census(x[:, part]))
+                Members(name, self.members).check(finite_counts(x[:, part]))
             check_complete(x, self.layout)
 
     def per_column(self, values: Mapping[Hashable, ArrayLike], default: ArrayLike) -> np.ndarray:
@@ -128,7 +128,7 @@ class StateVector:
         cells, weights = [], []
         for observed in observations.table:
             used = np.flatnonzero(observed.reason == 0)
-            computed(watched(self.first, observed.reading.probes[0], used, 0, used))
+            computed(with_land_warning(self.first, observed.forward.probes[0], used, 0, used))
             own = [np.pad(a, [(0, 0), (0, corners - a.shape[1])]) for a in observed.stencil]
             columns = self.layout.positions[observed.name][own[0]]
             wet = np.where(columns < 0, 0.0, own[1])

@@ -28,7 +28,7 @@ from xda.filters._treatment import Treatment
 from xda.filters._views import Inflator, as_observed, factors_of, mean_factor, stacked
 from xda.filters._weighing import Carried, Weigher
 from xda.obs._operator import Entries, Observations, Timeline
-from xda.obs._sampling import FieldSampler, Members, census
+from xda.obs._sampling import FieldSampler, Members, finite_counts
 from xda.state._fields import Fields
 from xda.state._space import Space
 
@@ -159,7 +159,7 @@ class Offline:
             arrays.append(prior.array(name, moment))
             try:
                 if not is_lazy(arrays[-1]):
-                    Members(name, prior.members).check(census(arrays[-1]))
+                    Members(name, prior.members).check(finite_counts(arrays[-1]))
             except ValueError as error:
                 if prior.time not in prior.ds[name].dims:
                     raise
@@ -184,7 +184,7 @@ class Offline:
             if slot and self.space is not None and self.space.moving:
                 step = self.step(slot)[0]
             priors, entries = self.arrays(slot), np.r_[observations.span(slot)]
-            predicted = self.predicted(slot, guests := observations.guests(slot), own)
+            predicted = self.predicted(slot, guests := observations.shared_entries(slot), own)
             statics = [self.static and self.static.anomalies.get(n) for n, _ in self.pieces(slot)]
             batch = observations.batch(np.append(entries, guests))
             # With a generator of its own, no time waits for another.

@@ -79,8 +79,8 @@ def _sample(
 
 def _stencil(state: Fields, moment: int, observed: Observed, rows: np.ndarray) -> Deferred[Stencil]:
     """How ``rows`` change with the cells of their variable, given its land and its levels."""
-    probe, grid = observed.reading.probes[0], observed.grid
-    if "across" in observed.reading.known:
+    probe, grid = observed.forward.probes[0], observed.grid
+    if "across" in observed.forward.known:
         raise ValueError(
             f"The observations of {observed.name!r} point another way than the grid, so they take "
             "two variables, which std= treats one by one. Turn them to the grid, or pass static=."

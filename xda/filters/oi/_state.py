@@ -14,7 +14,7 @@ import xarray as xr
 from xda._warnings import warn
 from xda.backend._arrays import Array, like, namespace
 from xda.backend._blocks import Deferred
-from xda.filters._guards import is_non_negative, sign_checked
+from xda.filters._guards import sign_checked
 from xda.filters._options import Options
 from xda.filters._static import StaticEnsemble
 from xda.filters._synthetic import Sizes
@@ -25,6 +25,7 @@ from xda.obs.timing._states import TimeAxis, to_states, to_times
 from xda.state._coords import MEMBER, MEMBER_NAMES, clock, field_names, find_member_dim, time_dim
 from xda.state._diagnostics import without_diagnostics
 from xda.state._fields import Fields
+from xda.state._variables import is_non_negative
 from xda.state.conventions._translate import guessed_constants
 
 _COVER = re.compile("mask|lsm|sftlf|area")  # which gridded observations carry along
@@ -159,7 +160,7 @@ def predictions(offline: Offline) -> Iterator[tuple[np.ndarray, Deferred[Array]]
     """For each analysis, the entries that it uses, and the prior at those."""
     observations, cache = offline.observations, dict[int, Deferred[Array]]()
     for slot in range(observations.count):
-        guests = observations.guests(slot)
+        guests = observations.shared_entries(slot)
         entries = np.append(np.r_[observations.span(slot)], guests)
         yield entries, offline.predicted(slot, guests, cache)
 

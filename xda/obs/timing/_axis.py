@@ -17,15 +17,10 @@ from xda.obs.timing._intervals import (
     over_instants,
     overlapping,
 )
-from xda.obs.timing._schedule import (
-    DAY,
-    monthly_step,
-    plain_unit,
-    ranges,
-)
+from xda.obs.timing._schedule import ranges
 from xda.state._coords import clock
 from xda.state._fields import Fields
-from xda.state._time import Step, elapsed, kind
+from xda.state._time import DAY, Step, elapsed, kind, monthly_step, plain_unit
 
 
 @dataclass(frozen=True)

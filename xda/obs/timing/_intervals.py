@@ -10,13 +10,13 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from xda._warnings import warn
+from xda._warnings import AssumptionWarning, warn
 from xda.backend._arrays import Array
 from xda.obs._observed import ObsError, Observed, errors_of
 from xda.obs._quantities import candidates
-from xda.obs.timing._schedule import DAY, SLACK, either, monthly_step, ranges
+from xda.obs.timing._schedule import SLACK, either, ranges
 from xda.state._coords import find, meaning
-from xda.state._time import Step, elapsed, kind, month_lengths
+from xda.state._time import DAY, Step, elapsed, kind, month_lengths, monthly_step
 from xda.state._units import measures, standard_spelling
 
 START, END = "time_start", "time_end"
@@ -116,7 +116,8 @@ def intervals_of(observed: Observed, source: xr.DataArray, origin: Array) -> Int
             remedy = f"Give their time CF bounds, or add the coordinates {START} and {END}"
         warn(
             f"The observations of {name!r} are a {method} over time, and are compared with the "
-            f"state at one instant. {remedy}; or drop their cell_methods if that will do."
+            f"state at one instant. {remedy}; or drop their cell_methods if that will do.",
+            AssumptionWarning,
         )
     return None
 
@@ -130,7 +131,8 @@ def warn_of_coarse_times(observed: Observed, intervals: Intervals, unresolved: n
             f"{count} observations of {observed.name!r} are over intervals for which the "
             "ensemble's times are too coarse, as a season is for yearly ones, so they are compared "
             "with the times nearest to them. Use times that lie within those intervals; or drop "
-            "the observations' cell_methods if that will do."
+            "the observations' cell_methods if that will do.",
+            AssumptionWarning,
         )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda._warnings import warn
+from xda._warnings import AssumptionWarning, XdaWarning, warn
 from xda.obs._observed import Observed
 from xda.obs.timing._axis import TimeAxis
 from xda.obs.timing._intervals import (
@@ -16,10 +16,10 @@ from xda.obs.timing._intervals import (
     statistic,
     warn_of_coarse_times,
 )
-from xda.obs.timing._schedule import DAY, TimeRules, plain_unit, series_step
+from xda.obs.timing._schedule import TimeRules, series_step
 from xda.state._coords import clock, time_dim
 from xda.state._fields import Fields
-from xda.state._time import elapsed, kind
+from xda.state._time import DAY, elapsed, kind, plain_unit
 
 _CALENDAR_DIMS = ("year", "month", "day", "age")
 
@@ -29,14 +29,18 @@ def against_one_time(
 ) -> None:
     """Leave out the means that one time cannot give, and warn of rows from other times."""
     if rules.exact:
-        warn("obs_time='exact' is ignored, as the prior has one time. Give it more, or a model.")
+        warn(
+            "obs_time='exact' is ignored, as the prior has one time. Give it more, or a model.",
+            XdaWarning,
+        )
     name, series = clock(prior.cf, prior.time), obs.sizes.get(time_dim(obs), 1) > 1
     known = {dim for observed in table for dim in observed.grid.dims}
     years = [d for d, size in obs.sizes.items() if size > 1 and str(d).lower() in _CALENDAR_DIMS]
     if name is None and (unused := [dim for dim in years if dim not in known]):
         warn(
             f"The prior has no time, and the observations of every {unused[0]} are all used at "
-            f"once. Pass times=obs.{unused[0]} for an analysis of each, or select one."
+            f"once. Pass times=obs.{unused[0]} for an analysis of each, or select one.",
+            AssumptionWarning,
         )
         return
     dated = [o.times[(o.reason == 0) & ~pd.isna(o.times)] for o in table if o.times is not None]
@@ -46,7 +50,8 @@ def against_one_time(
         if series or (_countable(dated) and _repeats_places(table, dated)):
             warn(
                 "The prior has no time, and observations of the same places at many times are "
-                "all used at once. Pass times= for an analysis at each time, or select one."
+                "all used at once. Pass times= for an analysis at each time, or select one.",
+                AssumptionWarning,
             )
         return
     time = prior.cf[name].values.flat[0]
@@ -59,7 +64,9 @@ def against_one_time(
     if rules.window is None and (series or far):
         warn(
             "The observations are of other times than the prior, and all are used at once. Select "
-            "some, pass window= to choose them, times= for an analysis at each, or model= to cycle."
+            "some, pass window= to choose them, times= for an analysis at each, or model= to "
+            "cycle.",
+            AssumptionWarning,
         )
 
 

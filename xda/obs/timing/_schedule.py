@@ -16,9 +16,8 @@ from scipy import sparse
 from xda.backend._arrays import Array
 from xda.obs._observed import Observed
 from xda.state._coords import meaning
-from xda.state._time import Step, kind
+from xda.state._time import Step
 
-DAY = 86400.0  # seconds
 SLACK = 1e-6  # of a step, for rounding
 
 
@@ -59,20 +58,6 @@ class Schedule:
     legs: list[tuple[Step, int]] = field(default_factory=list)
     moments: np.ndarray = field(default_factory=lambda: np.empty(0, int))
     given: int = 0
-
-
-def monthly_step(times: np.ndarray) -> Step | None:
-    """The step of ``times``, if they are so many calendar months apart."""
-    try:
-        step = Step.infer(times) if kind(times) == "dates" else None
-    except ValueError:
-        return None
-    return step if step and step.unit == "month" else None
-
-
-def plain_unit(origin: Array) -> Step:
-    """The unit in which :func:`elapsed` counts from ``origin``."""
-    return Step(1.0, "number" if kind(origin) == "numbers" else "second")
 
 
 def offsets_of(observed: Observed, origin: Array, unit: Step) -> np.ndarray:

@@ -18,7 +18,6 @@ from xda.obs.timing._intervals import (
 )
 from xda.obs.timing._one_time import against_one_time
 from xda.obs.timing._schedule import (
-    DAY,
     SLACK,
     Schedule,
     TimeRules,
@@ -26,12 +25,12 @@ from xda.obs.timing._schedule import (
     between,
     either,
     offsets_of,
-    plain_unit,
     ranges,
     series_step,
 )
 from xda.state._coords import find
 from xda.state._fields import Fields
+from xda.state._time import DAY, plain_unit
 
 
 def to_states(

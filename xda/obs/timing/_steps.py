@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from xda._warnings import warn
+from xda._warnings import AssumptionWarning, XdaWarning, warn
 from xda.backend._arrays import Array
 from xda.obs._observed import Observed
 from xda.obs.timing._intervals import (
@@ -24,20 +24,17 @@ from xda.obs.timing._intervals import (
     warn_of_coarse_times,
 )
 from xda.obs.timing._schedule import (
-    DAY,
     SLACK,
     Schedule,
     TimeRules,
     assign,
     between,
     either,
-    monthly_step,
     offsets_of,
-    plain_unit,
     ranges,
 )
 from xda.state._coords import find
-from xda.state._time import Step, elapsed, kind
+from xda.state._time import DAY, Step, elapsed, kind, monthly_step, plain_unit
 
 
 class Start(NamedTuple):
@@ -73,7 +70,8 @@ def to_steps(
     if step is None and any(means):
         warn(
             "Means over time are compared with the state at one instant, as the model has no step "
-            "to average over. Give it one with xda.Model.from_function(function, dt=...)."
+            "to average over. Give it one with xda.Model.from_function(function, dt=...).",
+            AssumptionWarning,
         )
         means = [False] * len(table)
     if start.origin is None and step is not None:  # begin where the first mean of many steps does
@@ -83,7 +81,10 @@ def to_steps(
                 [np.array([origin]), field[START].values.ravel()[ends - begins > 1.5]]
             )[0]
     if rules.exact and step is not None and step.unit == "month":
-        warn("obs_time='exact' is ignored: a monthly model takes the observations of each month.")
+        warn(
+            "obs_time='exact' is ignored: a monthly model takes the observations of each month.",
+            XdaWarning,
+        )
     start = start._replace(origin=origin)
     if step is None and rules.window is None:
         return _free(table, times, start)

@@ -1,1 +1,1 @@
-"""One module for each family of models, which restates its habits in the terms of CF."""
+"""One module for each family of models, which restates its conventions in the terms of CF."""

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from xda.state._time import Step
-from xda.state.conventions._draft import Draft
+from xda.state.conventions._builder import CFBuilder
 
 _STARTS = ("init", "init_time", "forecast_reference_time", "reftime", "time")
 _LEADS = ("lead", "step", "lead_time", "leadtime", "forecast_period", "prediction_timedelta")
@@ -17,25 +17,27 @@ _LEAD_UNITS = {"seconds": "s", "minutes": "min", "hours": "h", "days": "D", "wee
 _MONTHS = {"months": 1.0, "seasons": 3.0, "years": 12.0}
 
 
-def translate(draft: Draft) -> None:
+def translate(builder: CFBuilder) -> None:
     """Mark the start as such, and give the time at which each entry is valid."""
     start, lead = (
-        next((n for n in names if n in draft.coords), None) for names in (_STARTS, _LEADS)
+        next((n for n in names if n in builder.coords), None) for names in (_STARTS, _LEADS)
     )
-    if start is None or lead is None or draft[start].dtype.kind not in "MO":
+    if start is None or lead is None or builder[start].dtype.kind not in "MO":
         return
-    if "valid_time" not in draft:
+    if "valid_time" not in builder:
         # Beside a lead, a plain "time" may well be the valid one already.
-        stated = draft[start].attrs.get("standard_name")
-        grib = lead in ("step", "prediction_timedelta") and lead in draft.sizes and stated != "time"
+        stated = builder[start].attrs.get("standard_name")
+        grib = (
+            lead in ("step", "prediction_timedelta") and lead in builder.sizes and stated != "time"
+        )
         if start == "time" and stated != "forecast_reference_time" and not grib:
             return
-        if (valid := _valid(*(draft[n].to_base_variable() for n in (start, lead)))) is None:
+        if (valid := _valid(*(builder[n].to_base_variable() for n in (start, lead)))) is None:
             return
-        draft.put("valid_time", valid, coord=True)
-    draft.put("valid_time", draft.own("valid_time"), coord=True)
-    draft.own("valid_time").attrs["standard_name"] = "time"
-    draft.own(start).attrs["standard_name"] = "forecast_reference_time"
+        builder.put("valid_time", valid, coord=True)
+    builder.put("valid_time", builder.own("valid_time"), coord=True)
+    builder.own("valid_time").attrs["standard_name"] = "time"
+    builder.own(start).attrs["standard_name"] = "forecast_reference_time"
 
 
 def _valid(start: xr.Variable, lead: xr.Variable) -> xr.Variable | None:
@@ -65,8 +67,8 @@ def valid_dim(ds: xr.Dataset, member: Hashable | None) -> Hashable | None:
 
 
 def _dated(ds: xr.Dataset) -> xr.Dataset:
-    translate(draft := Draft(ds, set()))
-    return draft.dataset()
+    translate(builder := CFBuilder(ds, set()))
+    return builder.dataset()
 
 
 def start_dim(ds: xr.Dataset, labels: Collection[Hashable]) -> Hashable | None:

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xda.state._units import measures
-from xda.state.conventions._draft import Draft
+from xda.state.conventions._builder import CFBuilder
 
 _HYBRID = "atmosphere_hybrid_sigma_pressure_coordinate"
 _STANDARD_NAMES = {
@@ -19,48 +19,48 @@ _STANDARD_NAMES = {
 }
 
 
-def translate(draft: Draft) -> None:
+def translate(builder: CFBuilder) -> None:
     """Write the formula for ``hyam`` and ``hybm``, and for ``hyai`` and ``hybi``."""
     pairs = {("hyam", "hybm"): "lev", ("hyai", "hybi"): "ilev"}
-    for dim in draft.sizes.keys() & draft.variables.keys():
-        attrs = draft[dim].attrs
+    for dim in builder.sizes.keys() & builder.variables.keys():
+        attrs = builder[dim].attrs
         if "A_var" in attrs or attrs.get("units") == "hybrid_sigma_pressure":
             pairs[attrs.get("A_var", "hyam"), attrs.get("B_var", "hybm")] = str(dim)
-            draft.describe(dim, standard_name=_HYBRID)
+            builder.describe(dim, standard_name=_HYBRID)
     for (a, b), dim in pairs.items():
-        if a in draft and b in draft:
-            _levels(draft, a, b, dim)
-        elif dim in draft and draft[dim].attrs.get("standard_name") == _HYBRID:
-            draft.formula(dim, _HYBRID, {"a": a, "b": b, "ps": "PS"})
+        if a in builder and b in builder:
+            _levels(builder, a, b, dim)
+        elif dim in builder and builder[dim].attrs.get("standard_name") == _HYBRID:
+            builder.formula(dim, _HYBRID, {"a": a, "b": b, "ps": "PS"})
 
 
-def _levels(draft: Draft, a: str, b: str, dim: str) -> None:
-    draft.constants(f"{a}|{b}|P0|gw|PHIS|LANDFRAC")
-    if "PS" in draft:
+def _levels(builder: CFBuilder, a: str, b: str, dim: str) -> None:
+    builder.constants(f"{a}|{b}|P0|gw|PHIS|LANDFRAC")
+    if "PS" in builder:
         for name, standard_name in _STANDARD_NAMES.items():
-            draft.describe(name, standard_name=standard_name)
-    if len(draft.dims(a)) > 1:
+            builder.describe(name, standard_name=standard_name)
+    if len(builder.dims(a)) > 1:
         return
-    (own,) = draft.dims(a) or [dim]
+    (own,) = builder.dims(a) or [dim]
     if own in ("nhym", "nhyi"):  # CDO keeps all coefficients, and numbers the levels from 1
-        if dim not in draft or own == "nhyi":
+        if dim not in builder or own == "nhyi":
             return
-        index = xr.Variable(draft[dim].dims, draft[dim].values.astype(int) - 1)
+        index = xr.Variable(builder[dim].dims, builder[dim].values.astype(int) - 1)
         for name in (a, b):
-            draft.put(name, draft[name].isel({own: index}))
+            builder.put(name, builder[name].isel({own: index}))
         own = dim
-    stated = draft[own].attrs.get("PS_var") if own in draft else None
-    terms = {"b": b, "ps": draft.first(stated, "PS", "ps", "aps", "sp", "SP") or "PS"}
-    if terms["ps"] not in draft and "lnsp" in draft:
-        single = [d for d in draft.dims("lnsp") if draft.sizes[d] == 1 and "lev" in str(d)]
-        logarithm = draft["lnsp"].squeeze(single)
-        draft.put("PS", xr.Variable(logarithm.dims, np.exp(logarithm.data), {"units": "Pa"}))
-        draft.constants("PS")
-    if measures(draft[a].attrs.get("units"), "Pa") or float(draft[a].max()) > 2:
+    stated = builder[own].attrs.get("PS_var") if own in builder else None
+    terms = {"b": b, "ps": builder.first(stated, "PS", "ps", "aps", "sp", "SP") or "PS"}
+    if terms["ps"] not in builder and "lnsp" in builder:
+        single = [d for d in builder.dims("lnsp") if builder.sizes[d] == 1 and "lev" in str(d)]
+        logarithm = builder["lnsp"].squeeze(single)
+        builder.put("PS", xr.Variable(logarithm.dims, np.exp(logarithm.data), {"units": "Pa"}))
+        builder.constants("PS")
+    if measures(builder[a].attrs.get("units"), "Pa") or float(builder[a].max()) > 2:
         terms["ap"] = a
     else:
-        if draft.first("P0", "p0") is None:  # every model of this family has 1000 hPa
-            draft.put("P0", xr.Variable((), 100_000, {"units": "Pa"}))
-        terms |= {"a": a, "p0": draft.first("P0", "p0")}
-    draft.describe(own, standard_name=_HYBRID)
-    draft.formula(own, _HYBRID, terms)
+        if builder.first("P0", "p0") is None:  # every model of this family has 1000 hPa
+            builder.put("P0", xr.Variable((), 100_000, {"units": "Pa"}))
+        terms |= {"a": a, "p0": builder.first("P0", "p0")}
+    builder.describe(own, standard_name=_HYBRID)
+    builder.formula(own, _HYBRID, terms)

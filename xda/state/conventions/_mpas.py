@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from xda.state.conventions._draft import Draft
+from xda.state.conventions._builder import CFBuilder
 
 _GRID = (
     r"[xyzf](Cell|Edge|Vertex)|area(Cell|Triangle)|d[cv]Edge|angleEdge|weightsOnEdge|meshDensity"
@@ -22,26 +22,26 @@ _STANDARD_NAMES = {
 }
 
 
-def translate(draft: Draft) -> None:
+def translate(builder: CFBuilder) -> None:
     """Positions are radians, whether or not they say so."""
-    if not {"nCells", "nEdges", "nVertices"} & draft.sizes.keys():
+    if not {"nCells", "nEdges", "nVertices"} & builder.sizes.keys():
         return
     for place in ("Cell", "Edge", "Vertex"):
         for axis, standard_name in (("lat", "latitude"), ("lon", "longitude")):
             name, lat = axis + place, "lat" + place
-            if name in draft and lat in draft:
-                radians = float(abs(draft.once(lat)).max()) <= math.pi / 2 + 1e-6
+            if name in builder and lat in builder:
+                radians = float(abs(builder.once(lat)).max()) <= math.pi / 2 + 1e-6
                 units = "radians" if radians else "degrees"
-                draft.describe(name, standard_name=standard_name, units=units)
-    draft.constants(f"{_GRID}|ter|bottomDepth|(pressure|rho|theta)_base")
-    if draft.first("zMid", "layerThickness") is not None:
-        draft.describe("zMid", standard_name="altitude", units="m", positive="up")
-        draft.describe("temperature", standard_name="sea_water_potential_temperature")
-        draft.describe("salinity", standard_name="sea_water_salinity")
+                builder.describe(name, standard_name=standard_name, units=units)
+    builder.constants(f"{_GRID}|ter|bottomDepth|(pressure|rho|theta)_base")
+    if builder.first("zMid", "layerThickness") is not None:
+        builder.describe("zMid", standard_name="altitude", units="m", positive="up")
+        builder.describe("temperature", standard_name="sea_water_potential_temperature")
+        builder.describe("salinity", standard_name="sea_water_salinity")
         return
     for name, standard_name in _STANDARD_NAMES.items():
-        draft.describe(name, standard_name=standard_name)
-    if "pressure_p" in draft:
-        draft.formula(
+        builder.describe(name, standard_name=standard_name)
+    if "pressure_p" in builder:
+        builder.formula(
             "nVertLevels", "split_pressure", {"base": "pressure_base", "departure": "pressure_p"}
         )

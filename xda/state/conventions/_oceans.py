@@ -8,8 +8,8 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
-from xda.state._media import in_the_ocean
-from xda.state.conventions._draft import ANGLE, DOUBT, WET, Draft
+from xda.state._variables import in_the_ocean
+from xda.state.conventions._builder import ANGLE, CAVEAT, WET, CFBuilder
 
 # Their dimensions tell which variables these belong to.
 _MASKS = r"wet(_[uvc])?|mask[CWS]|hFac[CWS]"
@@ -20,32 +20,32 @@ _GRID = (
 _POP_LAYERED = ("TEMP", "SALT", "UVEL", "VVEL")
 
 
-def translate(draft: Draft) -> None:
+def translate(builder: CFBuilder) -> None:
     """Give each variable of an ocean the fullest mask that lies on its dimensions."""
-    if draft.first("KMT", "TLAT") is not None:
-        _pop(draft)
-    masks = [name for name in draft.variables if _is_model_mask(draft, name)]
-    if masks or "TLAT" in draft:
-        draft.constants(f"{_MASKS}|{_GRID}|Depth|deptho|depth_ocean|H[TU]")
-    described = [name for name in draft.variables if _is_water_flag(draft[name])]
+    if builder.first("KMT", "TLAT") is not None:
+        _pop(builder)
+    masks = [name for name in builder.variables if _is_model_mask(builder, name)]
+    if masks or "TLAT" in builder:
+        builder.constants(f"{_MASKS}|{_GRID}|Depth|deptho|depth_ocean|H[TU]")
+    described = [name for name in builder.variables if _is_water_flag(builder[name])]
     # What falls dry with the tide is still sea, and holds real values.
     described = [name for name in described if not re.match("wet_?(nodes|cells|dry)", str(name))]
-    for name in draft.fields() if masks or described else ():
-        usable = masks + described if in_the_ocean(name, draft[name]) else masks
-        fitting = [mask for mask in usable if draft.dims(mask) <= draft.dims(name)]
-        if fitting and WET not in draft[name].encoding:
-            mask = max(fitting, key=lambda mask: len(draft.dims(mask)))
+    for name in builder.fields() if masks or described else ():
+        usable = masks + described if in_the_ocean(name, builder[name]) else masks
+        fitting = [mask for mask in usable if builder.dims(mask) <= builder.dims(name)]
+        if fitting and WET not in builder[name].encoding:
+            mask = max(fitting, key=lambda mask: len(builder.dims(mask)))
             if str(mask).startswith("hFac"):  # the share of a cell that is open
-                draft.put(f"{mask}_open", draft.once(mask) > 0)
+                builder.put(f"{mask}_open", builder.once(mask) > 0)
                 mask = f"{mask}_open"
-            draft.note(name, WET, mask)
+            builder.note(name, WET, mask)
 
 
-def _is_model_mask(draft: Draft, name: Hashable) -> bool:
-    if not re.fullmatch(_MASKS, str(name)) or len(draft.dims(name)) < 2:
+def _is_model_mask(builder: CFBuilder, name: Hashable) -> bool:
+    if not re.fullmatch(_MASKS, str(name)) or len(builder.dims(name)) < 2:
         return False
     # Elsewhere than in MOM, "wet" may well be the state.
-    return name != "wet" or bool({"xh", "xt_ocean"} & draft.dims(name)) or "geolat" in draft
+    return name != "wet" or bool({"xh", "xt_ocean"} & builder.dims(name)) or "geolat" in builder
 
 
 def _is_water_flag(variable: xr.Variable) -> bool:
@@ -58,46 +58,46 @@ def _is_water_flag(variable: xr.Variable) -> bool:
     )
 
 
-def _pop(draft: Draft) -> None:
+def _pop(builder: CFBuilder) -> None:
     """POP counts the wet levels of each column, and its two grids share their dimensions."""
-    draft.describe("TEMP", standard_name="sea_water_potential_temperature")
-    draft.describe("SALT", standard_name="sea_water_salinity")
-    draft.describe("UVEL", standard_name="sea_water_x_velocity")
-    draft.describe("VVEL", standard_name="sea_water_y_velocity")
-    draft.describe("ANGLET", standard_name=ANGLE)
-    for name in draft.fields():
-        corner = str(draft[name].attrs.get("grid_loc"))[1:3] == "22" or name in ("UVEL", "VVEL")
+    builder.describe("TEMP", standard_name="sea_water_potential_temperature")
+    builder.describe("SALT", standard_name="sea_water_salinity")
+    builder.describe("UVEL", standard_name="sea_water_x_velocity")
+    builder.describe("VVEL", standard_name="sea_water_y_velocity")
+    builder.describe("ANGLET", standard_name=ANGLE)
+    for name in builder.fields():
+        corner = str(builder[name].attrs.get("grid_loc"))[1:3] == "22" or name in ("UVEL", "VVEL")
         point = "U" if corner else "T"
-        if f"{point}LAT" in draft and not {"TLAT", "ULAT"} & set(draft.named(name)):
-            draft.note(name, "coordinates", f"{point}LAT {point}LONG")
-        if (count := f"KM{point}") in draft and draft.dims(count) <= draft.dims(name):
-            layered = "z_t" in draft.dims(name) or ("z_t" in draft and name in _POP_LAYERED)
-            level, sure = _pop_levels(draft) if layered else (xr.Variable((), 0), True)
-            draft.put(mask := f"{count}_{layered:d}", draft.once(count) > level)
-            draft.note(name, WET, mask)
+        if f"{point}LAT" in builder and not {"TLAT", "ULAT"} & set(builder.named(name)):
+            builder.note(name, "coordinates", f"{point}LAT {point}LONG")
+        if (count := f"KM{point}") in builder and builder.dims(count) <= builder.dims(name):
+            layered = "z_t" in builder.dims(name) or ("z_t" in builder and name in _POP_LAYERED)
+            level, sure = _pop_levels(builder) if layered else (xr.Variable((), 0), True)
+            builder.put(mask := f"{count}_{layered:d}", builder.once(count) > level)
+            builder.note(name, WET, mask)
             if not sure:
-                draft.note(
+                builder.note(
                     name,
-                    DOUBT,
+                    CAVEAT,
                     f"{count} counts levels from the surface, but 'z_t' is a selection of them, "
                     f"so the sea floor may be taken for water in {name!r}. Keep all of 'z_w' in "
                     "the Dataset, or select the levels after the analysis.",
                 )
 
 
-def _pop_levels(draft: Draft) -> tuple[xr.Variable, bool]:
+def _pop_levels(builder: CFBuilder) -> tuple[xr.Variable, bool]:
     """The model's own number of each level of ``z_t``, and whether that is sure."""
-    if "z_t" not in draft:
-        return xr.Variable("z_t", np.arange(draft.sizes["z_t"])), True
-    own = draft["z_t"]
+    if "z_t" not in builder:
+        return xr.Variable("z_t", np.arange(builder.sizes["z_t"])), True
+    own = builder["z_t"]
     depths = np.abs(np.atleast_1d(own.values).astype(float))
-    numbers, faces = depths.argsort().argsort(), draft.first("z_w", "z_w_top")
+    numbers, faces = depths.argsort().argsort(), builder.first("z_w", "z_w_top")
     if (
         faces
-        and draft[faces].size > 1
-        and draft[faces].attrs.get("units") == own.attrs.get("units")
+        and builder[faces].size > 1
+        and builder[faces].attrs.get("units") == own.attrs.get("units")
     ):
-        tops = np.sort(np.abs(draft[faces].values))
+        tops = np.sort(np.abs(builder[faces].values))
         found = np.searchsorted(tops, depths) - 1
         bottoms = np.append(tops[1:], 2 * depths.max() - tops[-1])
         if tops[0] == 0 and np.allclose((tops + bottoms)[found] / 2, depths, rtol=1e-3):

@@ -11,7 +11,7 @@ from xda.backend._arrays import is_lazy
 from xda.state._coords import MEMBER_NAMES, promote, time_dim
 from xda.state._positions import locate
 from xda.state.conventions import _forecasts, _fvcom, _hybrid, _mpas, _nemo, _oceans, _roms, _wrf
-from xda.state.conventions._draft import CONSTANT, GUESSED, KNOWN, WET, Draft
+from xda.state.conventions._builder import CONSTANT, GUESSED, KNOWN, WET, CFBuilder
 
 _FAMILIES = (_wrf, _roms, _nemo, _fvcom, _oceans, _hybrid, _mpas, _forecasts)
 _GRID = r"(land|sea)_binary_mask|area_type|cell_area|coriolis_parameter|angle_of_\w+"
@@ -29,36 +29,36 @@ def to_cf(ds: xr.Dataset, member: Hashable | None = None) -> xr.Dataset:
     The fields keep their names, dimensions and values. Tidy data comes back as it is.
     """
     batch = {member, time_dim(ds), *(d for d in ds.dims if d in MEMBER_NAMES)} - {None}
-    draft = Draft(ds, batch)
+    builder = CFBuilder(ds, batch)
     for family in _FAMILIES:
-        family.translate(draft)
-    _constants(draft)
-    locate(draft, member)
-    return promote(draft.dataset())
+        family.translate(builder)
+    _constants(builder)
+    locate(builder, member)
+    return promote(builder.dataset())
 
 
-def _constants(draft: Draft) -> None:
-    stated = {name: str(draft[name].attrs.get("standard_name")) for name in draft.fields()}
-    ice_sheet = "land_ice_thickness" in stated.values() or draft.first("thk", "lithk")
-    masks = {variable.encoding.get(WET) for variable in draft.variables.values()}
+def _constants(builder: CFBuilder) -> None:
+    stated = {name: str(builder[name].attrs.get("standard_name")) for name in builder.fields()}
+    ice_sheet = "land_ice_thickness" in stated.values() or builder.first("thk", "lithk")
+    masks = {variable.encoding.get(WET) for variable in builder.variables.values()}
     for name, standard_name in stated.items():
         if name in masks or re.fullmatch(_GRID, standard_name):
-            draft.note(name, CONSTANT, KNOWN)
-        elif CONSTANT in draft[name].encoding or (
+            builder.note(name, CONSTANT, KNOWN)
+        elif CONSTANT in builder[name].encoding or (
             ice_sheet and standard_name == "surface_altitude"
         ):
             continue
         elif re.fullmatch(_LIKELY, standard_name) or re.fullmatch(_LIKELY_NAMES, str(name)):
-            draft.note(name, CONSTANT, GUESSED)
-    for variable in list(draft.variables.values()):
+            builder.note(name, CONSTANT, GUESSED)
+    for variable in list(builder.variables.values()):
         text = str(variable.attrs.get("formula_terms", ""))
         for term, name in re.findall(r"(\w+)\s*:\s*(\S+)", text):
-            if name not in draft or name in draft.coords:
+            if name not in builder or name in builder.coords:
                 continue
             # Coefficients, but not the surface of a single column, which has times or members.
-            along = draft.dims(name) <= {*variable.dims}
-            if term in _TERRAIN_TERMS or (along and (draft.dims(name) or not draft[name].ndim)):
-                draft.note(name, CONSTANT, KNOWN)
+            along = builder.dims(name) <= {*variable.dims}
+            if term in _TERRAIN_TERMS or (along and (builder.dims(name) or not builder[name].ndim)):
+                builder.note(name, CONSTANT, KNOWN)
 
 
 def is_constant(variable: xr.Variable, member: Hashable | None) -> bool:

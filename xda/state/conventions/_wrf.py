@@ -11,7 +11,7 @@ import xarray as xr
 
 from xda.backend._arrays import to_host
 from xda.state._staggering import shifted
-from xda.state.conventions._draft import ANGLE, OFFSET, Draft
+from xda.state.conventions._builder import ANGLE, OFFSET, CFBuilder
 
 #: From values on the faces to values in the layers.
 Layers: TypeAlias = Callable[[xr.Variable], xr.Variable]
@@ -37,53 +37,53 @@ _STANDARD_NAMES = {
 }
 
 
-def translate(draft: Draft) -> None:
+def translate(builder: CFBuilder) -> None:
     """Name WRF's quantities, and say how its levels, times and winds are to be read."""
-    if not _DIMS & draft.sizes.keys() and not {"XLAT", "XLONG"} <= draft.variables.keys():
+    if not _DIMS & builder.sizes.keys() and not {"XLAT", "XLONG"} <= builder.variables.keys():
         return
-    if "T" in draft and "standard_name" not in draft["T"].attrs:
-        draft.note("T", OFFSET, 300.0)
+    if "T" in builder and "standard_name" not in builder["T"].attrs:
+        builder.note("T", OFFSET, 300.0)
     for name, standard_name in _STANDARD_NAMES.items():
-        draft.describe(name, standard_name=standard_name)
+        builder.describe(name, standard_name=standard_name)
     for name in ("PRES", "P_HYD"):
-        draft.describe(name, standard_name="air_pressure", units="Pa")
+        builder.describe(name, standard_name="air_pressure", units="Pa")
     # Other models borrow the dimensions' names, and may mean anything by "E" or "F".
-    if draft.first(*_MARKS) or any("FieldType" in v.attrs for v in draft.variables.values()):
-        draft.settings("west_east", "south_north", stamp="FieldType")
-        draft.constants(f"{_GRID}|HGT(_[MUV])?|PH?B|MUB|ALB|T_INIT")
-    pressure = {"base": "PB", "departure": "P"} | ({"ps": "PSFC"} if "PSFC" in draft else {})
-    height = {"base": "PHB", "departure": "PH"} | ({"orog": "HGT"} if "HGT" in draft else {})
-    draft.formula("bottom_top", "split_pressure", pressure)
-    staggered = "bottom_top_stag" if "bottom_top_stag" in draft.sizes else "bottom_top"
-    if staggered in draft.sizes:  # one level of PH lies on a face, and not where the others do
-        draft.formula(staggered, "split_geopotential", height)
-        _selected_layers(draft, height)
-    if "SINALPHA" in draft and "COSALPHA" in draft:
-        sine = draft.once("SINALPHA")
-        angle = np.arctan2(sine.data, draft.once("COSALPHA").transpose(*sine.dims).data)
+    if builder.first(*_MARKS) or any("FieldType" in v.attrs for v in builder.variables.values()):
+        builder.settings("west_east", "south_north", stamp="FieldType")
+        builder.constants(f"{_GRID}|HGT(_[MUV])?|PH?B|MUB|ALB|T_INIT")
+    pressure = {"base": "PB", "departure": "P"} | ({"ps": "PSFC"} if "PSFC" in builder else {})
+    height = {"base": "PHB", "departure": "PH"} | ({"orog": "HGT"} if "HGT" in builder else {})
+    builder.formula("bottom_top", "split_pressure", pressure)
+    staggered = "bottom_top_stag" if "bottom_top_stag" in builder.sizes else "bottom_top"
+    if staggered in builder.sizes:  # one level of PH lies on a face, and not where the others do
+        builder.formula(staggered, "split_geopotential", height)
+        _selected_layers(builder, height)
+    if "SINALPHA" in builder and "COSALPHA" in builder:
+        sine = builder.once("SINALPHA")
+        angle = np.arctan2(sine.data, builder.once("COSALPHA").transpose(*sine.dims).data)
         attrs = {"standard_name": ANGLE, "units": "radians"}
-        draft.put("grid_angle", xr.Variable(sine.dims, angle, attrs))
-    _times(draft)
+        builder.put("grid_angle", xr.Variable(sine.dims, angle, attrs))
+    _times(builder)
 
 
-def _eta(draft: Draft) -> tuple[np.ndarray, np.ndarray] | None:
+def _eta(builder: CFBuilder) -> tuple[np.ndarray, np.ndarray] | None:
     """The model's coordinate of its layers and of their faces, or numbers in the same order."""
-    if "ZNU" in draft and "ZNW" in draft:
-        layers, faces = draft.once("ZNU"), draft.once("ZNW")
+    if "ZNU" in builder and "ZNW" in builder:
+        layers, faces = builder.once("ZNU"), builder.once("ZNW")
         return (layers.values, faces.values) if layers.ndim == faces.ndim == 1 else None
-    if (opposed := _opposed(draft)) is None or opposed.chunks is not None:
+    if (opposed := _opposed(builder)) is None or opposed.chunks is not None:
         return None
-    count = draft.sizes["bottom_top"]
+    count = builder.sizes["bottom_top"]
     return (np.arange(count)[::-1] + 0.5, np.arange(count + 1.0)) if opposed else None
 
 
-def _opposed(draft: Draft) -> xr.Variable | None:
+def _opposed(builder: CFBuilder) -> xr.Variable | None:
     """Whether only one of the two axes was reversed, as one column of the base state shows."""
-    count = draft.sizes.get("bottom_top", 0)
-    if "PB" not in draft or count < 2 or draft.sizes.get("bottom_top_stag") != count + 1:
+    count = builder.sizes.get("bottom_top", 0)
+    if "PB" not in builder or count < 2 or builder.sizes.get("bottom_top_stag") != count + 1:
         return None
     columns = [
-        draft[name].isel({dim: 0 for dim in draft[name].dims if "bottom_top" not in str(dim)})
+        builder[name].isel({dim: 0 for dim in builder[name].dims if "bottom_top" not in str(dim)})
         for name in ("PB", "PHB")
     ]
     if any(column.ndim != 1 for column in columns):
@@ -92,22 +92,22 @@ def _opposed(draft: Draft) -> xr.Variable | None:
     return (pressure[-1] - pressure[0]) * (height[-1] - height[0]) > 0
 
 
-def _lazy_layers(draft: Draft) -> Layers | None:
+def _lazy_layers(builder: CFBuilder) -> Layers | None:
     """Without ``ZNU`` and on Dask, the order of the layers is settled only when they are read."""
-    if ("ZNU" in draft and "ZNW" in draft) or (opposed := _opposed(draft)) is None:
+    if ("ZNU" in builder and "ZNW" in builder) or (opposed := _opposed(builder)) is None:
         return None
 
     def layers(faces: xr.Variable) -> xr.Variable:
-        size = draft.sizes["bottom_top"]
+        size = builder.sizes["bottom_top"]
         middles = shifted(faces.astype(float), "bottom_top_stag", "bottom_top", size)
         return xr.where(opposed, middles.isel(bottom_top=slice(None, None, -1)), middles)
 
     return None if opposed.chunks is None else layers
 
 
-def _known_layers(draft: Draft) -> Layers | None:
+def _known_layers(builder: CFBuilder) -> Layers | None:
     """None if the layers lie in turn between the faces, or if nothing shows where they do."""
-    if (eta := _eta(draft)) is None:
+    if (eta := _eta(builder)) is None:
         return None
     layers, faces = eta
     if faces.size == layers.size + 1 and np.allclose(faces[:-1] + faces[1:], 2 * layers, atol=1e-5):
@@ -126,31 +126,31 @@ def _known_layers(draft: Draft) -> Layers | None:
     return between
 
 
-def _selected_layers(draft: Draft, height: dict[str, str]) -> None:
+def _selected_layers(builder: CFBuilder, height: dict[str, str]) -> None:
     """Heights for layers that no longer lie in turn between the faces, as after ``isel``."""
-    if "PH" not in draft or "PHB" not in draft:
+    if "PH" not in builder or "PHB" not in builder:
         return
-    if (layers := _known_layers(draft) or _lazy_layers(draft)) is None:
+    if (layers := _known_layers(builder) or _lazy_layers(builder)) is None:
         return
     terms = dict(height)
     for term in ("base", "departure"):
         terms[term] = f"{height[term]}_of_layers"
-        draft.put(terms[term], layers(draft[height[term]]))
-    draft.formula("bottom_top", "split_geopotential", terms)
+        builder.put(terms[term], layers(builder[height[term]]))
+    builder.formula("bottom_top", "split_geopotential", terms)
 
 
-def _times(draft: Draft) -> None:
+def _times(builder: CFBuilder) -> None:
     """``Times`` is exact, whereas ``XTIME`` counts minutes in single precision."""
-    dated = [n for n in draft.coords if draft[n].dtype.kind == "M" and n != "XTIME"]
-    if "Times" not in draft or dated:
+    dated = [n for n in builder.coords if builder[n].dtype.kind == "M" and n != "XTIME"]
+    if "Times" not in builder or dated:
         return
-    others = [dim for dim in draft["Times"].dims if dim != "Time"]
-    if not set(others) <= draft.batch:
+    others = [dim for dim in builder["Times"].dims if dim != "Time"]
+    if not set(others) <= builder.batch:
         return
-    text = draft["Times"].isel(dict.fromkeys(others, 0))
+    text = builder["Times"].isel(dict.fromkeys(others, 0))
     dates = pd.to_datetime(
         text.values.astype(str).ravel(), format="%Y-%m-%d_%H:%M:%S", errors="coerce"
     )
     if dates.notna().all():
         times = xr.Variable(text.dims, dates.values.reshape(text.shape), {"standard_name": "time"})
-        draft.put("XTIME", times, coord=True)
+        builder.put("XTIME", times, coord=True)

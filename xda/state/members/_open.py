@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from xda._checks import integer, listed
-from xda._warnings import warn
+from xda._warnings import DataWarning, warn
 from xda.state._coords import MEMBER, MEMBER_NAMES, bounds_names, is_float, time_dim
 from xda.state.members._joining import agree, renamed, role, separated, suffixes, with_grid
 from xda.state.members._paths import Paths, expanded
@@ -113,7 +113,8 @@ def _stacked(
     if stale is not None and simultaneous:
         warn(
             f"{stale} is of another time than {paths[0]}, so the ensemble is given no time. If a "
-            "run stopped early, run it again."
+            "run stopped early, run it again.",
+            DataWarning,
         )
     return xr.Dataset(variables).set_coords([name for name in variables if name in first.coords])
 
@@ -140,7 +141,10 @@ def _common_names(files: Mapping[Path, xr.Dataset]) -> list[Hashable]:
                 )
     if lacking := [path for path, ds in files.items() if anywhere - set(ds.variables)]:
         absent = sorted(anywhere - set(files[lacking[0]].variables), key=str)
-        warn(f"{lacking[0]} lacks {listed(absent)}. Only what all members have is opened.")
+        warn(
+            f"{lacking[0]} lacks {listed(absent)}. Only what all members have is opened.",
+            DataWarning,
+        )
     return [name for name in first.variables if name in everywhere]
 
 

@@ -12,7 +12,7 @@ import xarray as xr
 
 from xda._checks import listed
 from xda._files import PathLike, all_or_none
-from xda._warnings import warn
+from xda._warnings import DataWarning, XdaWarning, warn
 from xda.backend._arrays import is_lazy
 from xda.state._coords import MEMBER, MEMBER_NAMES, field_names, find_member_dim
 from xda.state._devices import to_device
@@ -68,7 +68,7 @@ def write_members(
                     names = {now: before for before, now in new.items()}
                     patcher.patch(state, source, names, path, scratch[target])
     for message in patcher.warnings():
-        warn(message)
+        warn(message, DataWarning)
     return written
 
 
@@ -139,7 +139,7 @@ def _to_write(ds: xr.Dataset, member: Hashable, held: set[Hashable]) -> xr.Datas
             "names that they have in the files."
         )
     if strangers := [name for name in names if name not in held]:
-        warn(f"{listed(strangers)} is not written, as the files have no such variable.")
+        warn(f"{listed(strangers)} is not written, as the files have no such variable.", XdaWarning)
     return ds.drop_vars([name for name in ds.data_vars if name not in held or name not in names])
 
 

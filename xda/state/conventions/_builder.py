@@ -12,13 +12,13 @@ import xarray as xr
 WET = "wet_mask"  # the name of the variable that is 0 on its land
 CONSTANT = "constant"  # KNOWN or GUESSED, for what is no part of the state; see is_constant
 OFFSET = "offset"  # what must be added to give the quantity of its standard name
-DOUBT = "doubt"  # a warning for whoever observes it
+CAVEAT = "caveat"  # a warning for whoever observes it
 
 KNOWN, GUESSED = "known", "guessed"
 ANGLE = "angle_of_rotation_from_east_to_x"
 
 
-class Draft:
+class CFBuilder:
     """The variables of a Dataset, with a copy of each one that is amended.
 
     Attributes

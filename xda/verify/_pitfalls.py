@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from xda._warnings import warn
-from xda.state._time import Step, kind, month_number
+from xda._warnings import SkillWarning, warn
+from xda.state._time import kind, month_number, monthly_step
 from xda.verify._alignment import time_of
 from xda.verify._gridded import FieldEstimate, beside
 
@@ -19,25 +19,25 @@ _PERIODS = {1: "months", 3: "seasons", 12: "years"}
 _YEARLY_STAMPS = ((1, 1), (6, 30), (7, 1), (7, 2), (12, 31))
 
 
-class Doubt(NamedTuple):
+class Pitfall(NamedTuple):
     """A warning, and one value, lazy or not, that says whether it is due."""
 
     due: xr.Variable
     message: str
 
-    def raised(self, scores: dict[str, xr.DataArray]) -> dict[str, xr.DataArray]:
+    def attach(self, scores: dict[str, xr.DataArray]) -> dict[str, xr.DataArray]:
         """``scores``, which give the warning now or, if lazy, when any of them is computed."""
 
         def check(due: np.ndarray) -> np.ndarray:
             if due:
-                warn(self.message)
+                warn(self.message, SkillWarning)
             return np.zeros((), int)
 
         zero = xr.apply_ufunc(check, self.due, dask="parallelized", output_dtypes=[int])
         return scores if zero.chunks is None else {k: score + zero for k, score in scores.items()}
 
 
-def blown_up(estimate: FieldEstimate, truth: xr.DataArray | None = None) -> Doubt | None:
+def blown_up(estimate: FieldEstimate, truth: xr.DataArray | None = None) -> Pitfall | None:
     """Whether ``estimate`` has lost values that are no land, where a gridded ``truth`` has some."""
     field = estimate.mean
     if field.chunks is None and np.isfinite(field.values).all():
@@ -45,7 +45,7 @@ def blown_up(estimate: FieldEstimate, truth: xr.DataArray | None = None) -> Doub
     x = (field.expand_dims(_MEMBER) if estimate.members is None else estimate.members).variable
     member = _MEMBER if estimate.members is None else "member"
     wanted = xr.Variable((), True) if truth is None else abs(truth.variable) < np.inf
-    return Doubt(
+    return Pitfall(
         _has_lost(abs(x) < np.inf, wanted, member, time_of(field)) | (np.isinf(x) & wanted).any(),
         f"{field.name!r} is NaN or infinite in places that are no land, as when a forecast or a "
         "member blows up. These are left out, so the scores may look better than they are: see "
@@ -86,11 +86,7 @@ def _periods(times: xr.DataArray | None) -> tuple[int, float] | None:
     if "lead" in times.coords and "lead" not in times.dims:  # spaced as the starts are
         return None
     series = times.isel({d: 0 for d in times.dims if times.ndim > 1 and d != "lead"})
-    try:
-        step = Step.infer(series.values)
-    except ValueError:
-        return None
-    if step.unit != "month" or step.size not in _PERIODS:
+    if (step := monthly_step(series.values)) is None or step.size not in _PERIODS:
         return None
     if step.size == 12:
         return (
@@ -111,7 +107,9 @@ def _over_periods(field: xr.DataArray, periods: tuple[int, float]) -> xr.DataArr
     return field.copy(data=means.transpose(*field.dims).data)
 
 
-def unlike_periods(field: xr.DataArray, truth: xr.DataArray, source: xr.DataArray) -> Doubt | None:
+def unlike_periods(
+    field: xr.DataArray, truth: xr.DataArray, source: xr.DataArray
+) -> Pitfall | None:
     """Whether one series holds means over periods of which the other gives only a part.
 
     ``truth`` is ``source`` at the times of ``field``. Annual means and Januaries bear the same
@@ -127,7 +125,7 @@ def unlike_periods(field: xr.DataArray, truth: xr.DataArray, source: xr.DataArra
     else:
         return None
     gain = (field - truth).variable ** 2 - 1.1 * fair.variable**2
-    return Doubt(
+    return Pitfall(
         gain.sum(skipna=True) > 0,
         f"{field.name!r} seems to hold means over {_PERIODS[size]} in the {sides[0]}, and each is "
         f"compared with only one of the finer times of the {sides[1]}. Average the {sides[1]} over "
