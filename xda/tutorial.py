@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import hashlib
 import os
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ from typing import Any
 import xarray as xr
 
 from xda._checks import choice, optional
+from xda._files import atomic
 
 __all__ = ["fetch", "open_dataset"]
 
@@ -106,25 +107,31 @@ def fetch(name: str) -> Path:
 
 
 def _download(source: _Source) -> Path:
-    with warnings.catch_warnings():  # of a notebook widget that no download here shows
-        warnings.filterwarnings("ignore", "IProgress not found")
-        import pooch
+    """The file in the cache, which is downloaded unless it is there with the pinned hash."""
+    import platformdirs
+    import requests
 
-    folder = Path(os.environ.get("XDA_CACHE") or pooch.os_cache("xda")).expanduser()
-    url, downloader = f"{_HOST}/{source.address}", pooch.HTTPDownloader(timeout=_PATIENCE)
+    folder = Path(os.environ.get("XDA_CACHE") or platformdirs.user_cache_dir("xda")).expanduser()
+    url, path = f"{_HOST}/{source.address}", folder.resolve() / source.file
+    if path.is_file() and hashlib.sha256(path.read_bytes()).hexdigest() == source.sha256:
+        return path
     try:
-        path = pooch.retrieve(url, f"sha256:{source.sha256}", source.file, folder, None, downloader)
+        response = requests.get(url, timeout=_PATIENCE)
+        response.raise_for_status()
     except OSError as error:
         raise OSError(
             f"Could not download {url} ({error}). Check the connection, or get the file another "
             f"way and save it as {folder / source.file}. XDA_CACHE chooses another folder."
         ) from error
-    except ValueError as error:
+    if hashlib.sha256(response.content).hexdigest() != source.sha256:
         raise ValueError(
             f"The download of {url} does not have the pinned hash {source.sha256}, and was "
             "discarded. Try again: a proxy or a login page may have answered in its place."
-        ) from error
-    return Path(path)
+        )
+    folder.mkdir(parents=True, exist_ok=True)
+    with atomic(path) as scratch:
+        scratch.write_bytes(response.content)
+    return path
 
 
 def open_dataset(name: str, **options: Any) -> xr.Dataset:

@@ -12,7 +12,7 @@ import shutil
 from pathlib import Path
 
 import nbformat
-import pooch
+import platformdirs
 from docutils import nodes
 from sphinx.application import Sphinx
 from sphinx.config import Config
@@ -33,7 +33,7 @@ def gather(name: str, cache: Path) -> bool:
     if source.address is None:
         return True
     data = os.environ.get("XDA_DATA", ROOT.parent / "shared" / "data")
-    for folder in (data, os.environ.get("XDA_CACHE") or pooch.os_cache("xda")):
+    for folder in (data, os.environ.get("XDA_CACHE") or platformdirs.user_cache_dir("xda")):
         path = Path(folder).expanduser() / source.file
         if path.is_file() and hashlib.sha256(path.read_bytes()).hexdigest() == source.sha256:
             (cache / source.file).write_bytes(path.read_bytes())

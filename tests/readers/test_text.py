@@ -246,3 +246,20 @@ def test_columns_that_could_be_several_things(read, text, coords, accepted):
     obs = read(text)
     assert list(obs.coords) == coords
     assert {name: obs[name].count() for name in obs if "status" not in name} == accepted
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("last", ["7.5", "Missing"])
+def test_pieces_of_a_column_may_differ_in_type(read, monkeypatch, last):
+    monkeypatch.setattr("xda.readers.text._columns._PIECE", 300)
+    obs = read("\n".join(["lat,lon,t", *(f"1,2,{row}" for row in range(600)), f"1,2,{last}"]))
+    assert_array_equal(obs.t, [*range(600), 7.5 if last == "7.5" else nan])
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_named_zone_in_a_rare_date_is_never_ignored(read):
+    text = "time;t\nWed Jan 31 12:00:00 {} 2024;1.5\nThu Feb 1 12:00:00 UTC 2024;2.5"
+    for zone, hour in {"GMT": 12, "+0100": 11, "+0100 (CET)": 11}.items():
+        assert read(text.format(zone)).time.values[0] == np.datetime64(f"2024-01-31T{hour}")
+    with pytest.raises(ValueError, match="is not a date"):
+        read(text.format("EST"))

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import netCDF4
 import xarray as xr
+from dask.array.core import normalize_chunks
 
 from xda._checks import integer, listed, optional
 from xda.readers._detect import array_engine, is_zarr, naming
@@ -58,15 +59,26 @@ def read(path: Path, chunks: Mapping[str, int] | None, what: str = "prior") -> x
     if unknown := [dim for dim in chunks or () if dim not in ds.dims]:
         raise ValueError(f"--chunks names {listed(unknown)}. Choose among {listed(ds.dims)}.")
     sizes = {dim: integer(size, f"--chunks {dim}") for dim, size in (chunks or {}).items()}
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The specified chunks separate the stored chunks")
-        skipped = list(others.variables)
-        lazy = open_array_file(path, engine, chunks=sizes or "auto", drop_variables=skipped)
+    lazy = open_array_file(path, engine, cache=False, drop_variables=list(others.variables))
     for name in fields:  # with the names of the coordinates that were skipped
         lazy.variables[name].encoding = ds.variables[name].encoding
-    prior = others.assign({name: lazy.variables[name] for name in fields})
+    prior = others.assign({name: _chunked(lazy.variables[name], sizes) for name in fields})
     prior.set_close(lazy.close)
     return prior
+
+
+def _chunked(variable: xr.Variable, sizes: Mapping[Any, int]) -> xr.Variable:
+    """``variable`` in chunks of ``sizes`` and otherwise as stored; with none, as Dask likes.
+
+    ``open_dataset(chunks=)`` gives the same, but warns of every stored chunk that it cuts.
+    """
+    stored = variable.encoding.get("preferred_chunks", {})
+    before = {dim: stored.get(dim, size) for dim, size in variable.sizes.items()}
+    wanted = tuple(sizes.get(dim, size) if sizes else "auto" for dim, size in before.items())
+    chunks = normalize_chunks(
+        wanted, variable.shape, dtype=variable.dtype, previous_chunks=tuple(before.values())
+    )
+    return variable.chunk(dict(zip(variable.dims, chunks, strict=True)))
 
 
 def write(ds: xr.Dataset, path: Path, *, zarr: bool, like: Path | None) -> None:

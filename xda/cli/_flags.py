@@ -7,6 +7,7 @@ import re
 from collections.abc import Callable
 from typing import Any
 
+from xda._warnings import AssumptionWarning, DataWarning, FilterWarning, SkillWarning, XdaWarning
 from xda.filters.update._formulas import METHODS
 
 
@@ -198,6 +199,33 @@ INTERPOLATION = {
         _number_or_auto,
         "of that error's correlation (default: estimated)",
         bare="horizontal",
+    ),
+}
+#: The kinds of warning, by their names on the command line.
+WARNING_KINDS = {
+    "assumption": AssumptionWarning,
+    "data": DataWarning,
+    "filter": FilterWarning,
+    "skill": SkillWarning,
+}
+
+
+def _warning_kinds(text: str) -> list[type[XdaWarning]]:
+    try:
+        return [WARNING_KINDS[word] for word in text.split(",")]
+    except KeyError as error:
+        known = ", ".join(WARNING_KINDS)
+        raise argparse.ArgumentTypeError(f"{error} is no kind. Choose from {known}") from None
+
+
+#: Which warnings are errors.
+STRICTNESS = {
+    "strict": {"action": "store_true", "help": "stop at any warning of xda, and write nothing"},
+    "strict_on": _plain(
+        "KIND,...",
+        _warning_kinds,
+        f"the same for these kinds alone: {', '.join(WARNING_KINDS)}",
+        action="extend",
     ),
 }
 #: Scripts may rely on these abbreviations, although other options now start in the same way.

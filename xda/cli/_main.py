@@ -14,8 +14,9 @@ from contextlib import contextmanager
 from typing import Any, TextIO
 
 from xda import __version__
+from xda._warnings import XdaWarning
 from xda.cli import _analyse, _inspect
-from xda.cli._flags import FILES, FILTER, INTERPOLATION, READING, SHORT_FORMS
+from xda.cli._flags import FILES, FILTER, INTERPOLATION, READING, SHORT_FORMS, STRICTNESS
 
 _EXAMPLES = """examples:
   xda inspect argo.nc
@@ -34,11 +35,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     given = vars(_parser().parse_args(spelled))
     command = given.pop("command")
     reading = {name: given.pop(name) for name in READING if name in given}
+    fatal = given.pop("strict_on", []) + [XdaWarning] * given.pop("strict", False)
     try:
-        with warnings.catch_warnings(), _stoppable():
-            warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
+        with _reporting(fatal), _stoppable():
             lines = command(reading=reading, **given)
-    except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
+    except (ValueError, TypeError, OSError, ImportError, MemoryError, XdaWarning) as error:
         _complain("error", str(error) or type(error).__name__)
         return 1
     except KeyboardInterrupt:
@@ -46,6 +47,24 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 130
     _say("\n".join(lines), sys.stdout)
     return 0
+
+
+@contextmanager
+def _reporting(fatal: Sequence[type[XdaWarning]]) -> Iterator[None]:
+    """Print warnings as the command's own, and raise those of the ``fatal`` kinds.
+
+    The command owns its process, so this is the one place in xda that sets warning filters.
+    """
+    import dask
+
+    # The filters reach Dask's threads, but not the other processes that its settings may ask for.
+    serial = dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded")
+    scheduler = {"scheduler": "threads"} if fatal and not serial else {}
+    with warnings.catch_warnings(), dask.config.set(scheduler):
+        warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
+        for kind in fatal:
+            warnings.simplefilter("error", kind)
+        yield
 
 
 @contextmanager
@@ -144,6 +163,7 @@ def _parser() -> argparse.ArgumentParser:
     inspect.add_argument("obs", metavar="FILE", nargs="+", help="observation files or patterns")
     for command in (analyse, inspect):
         _add_options(command, "reading observations", READING)
+        _add_options(command, "warnings", STRICTNESS)
     return parser
 
 

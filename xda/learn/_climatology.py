@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import fdtrc
 
-from xda._warnings import warn
+from xda._warnings import AssumptionWarning, warn
 from xda.backend._arrays import is_lazy, like, namespace, to_host
 from xda.learn._calendar import ANNUAL, DAILY, Calendar, Cycle, trend_axis
 from xda.learn._coverage import Coverage
@@ -198,7 +198,8 @@ def looks_annual(values: list[np.ndarray], times: np.ndarray, step: Step) -> boo
         warn(
             f"The record seems to have an annual cycle, but is too short to show it: it spans "
             f"{span:.2g} years, and needs 2. The cycle is left in. Give more times, subtract a "
-            "climatology first, or pass season=False."
+            "climatology first, or pass season=False.",
+            AssumptionWarning,
         )
     return seen
 

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xda._checks import listed
-from xda._warnings import warn
+from xda._warnings import AssumptionWarning, DataWarning, SkillWarning, warn
 from xda.backend._arrays import Array, like, namespace, to_host
 from xda.learn._calendar import Calendar
 from xda.learn._noise import Noise
@@ -207,7 +207,8 @@ class LearnedModel(Model):
         if self._follows_date and self._times(run) is None:
             warn(
                 "The model follows the calendar, and the start has no date, so it uses the annual "
-                "mean. Give the date with ds.assign_coords(time=date)."
+                "mean. Give the date with ds.assign_coords(time=date).",
+                AssumptionWarning,
             )
         adjusted = self._adjusted(history, run, 1 - history.shape[0])
         self._check_range(adjusted[-1, ...], run)
@@ -248,7 +249,8 @@ class LearnedModel(Model):
             warn(
                 f"The forecast reaches a part of the {calendar.cycles[guessed.argmax()]} in which "
                 "the training record has no values, so its climatology there is a guess. Take "
-                "fewer steps, or train on a record that covers the whole cycle."
+                "fewer steps, or train on a record that covers the whole cycle.",
+                SkillWarning,
             )
 
     def _check_range(self, x: Array, run: Run) -> None:
@@ -285,7 +287,8 @@ class LearnedModel(Model):
             if width > 0 and (far > 0.1 or (given.size > 20 and 0 < np.ptp(given) < 2e-3 * width)):
                 warn(
                     f"The input {name!r} runs from {given.min():.4g} to {given.max():.4g}, and in "
-                    f"training it ran from {lower:.4g} to {upper:.4g}. Check its units."
+                    f"training it ran from {lower:.4g} to {upper:.4g}. Check its units.",
+                    DataWarning,
                 )
 
     def _warn_outside(self, entry: int, excess: float) -> None:
@@ -296,7 +299,8 @@ class LearnedModel(Model):
             f"At step 0, {self._layout.describe(entry)} is {'far ' * (excess > 2)}outside the "
             f"range of the training record ({lower:.4g} to {upper:.4g}"
             f"{less and f', without the {less}'}), so the forecast may have no skill. Check its "
-            "units and date, or train on a record that includes such states."
+            "units and date, or train on a record that includes such states.",
+            DataWarning,
         )
 
     def _store(self) -> Stored:

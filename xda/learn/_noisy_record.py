@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xda._checks import listed
-from xda._warnings import warn
+from xda._warnings import DataWarning, warn
 from xda.backend._arrays import to_host
 from xda.learn._learned import Drivers
 from xda.learn._study import Study
@@ -113,7 +113,8 @@ class NoisyRecord:
             warn(
                 f"One value makes over a third of the variance of "
                 f"{self.layout.describe(int(wild.argmax()))}, and will spoil the fit. If it is an "
-                "outlier or a fill value, mark it as missing with ds.where(...)."
+                "outlier or a fill value, mark it as missing with ds.where(...).",
+                DataWarning,
             )
 
     @property

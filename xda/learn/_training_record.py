@@ -13,7 +13,7 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from xda._checks import listed
-from xda._warnings import warn
+from xda._warnings import AssumptionWarning, DataWarning, warn
 from xda.backend._arrays import Array, like, namespace, on_host, take, to_host
 from xda.learn._tasks import compute, tree
 from xda.state._coords import clock, field_names, find_member_dim, time_dim
@@ -208,7 +208,8 @@ class TrainingRecord:
             worst = self.layout.describe(int(self.moments.count.argmin()))
             warn(
                 f"{partly} of {len(self.rows)} states are partly missing, and are left out like "
-                f"gaps; {worst} is missing most often. Fill or drop such cells to use those times."
+                f"gaps; {worst} is missing most often. Fill or drop such cells to use those times.",
+                DataWarning,
             )
 
     @property
@@ -266,7 +267,10 @@ def _times(ds: xr.Dataset, time: Hashable) -> tuple[np.ndarray, Step]:
         if (name := clock(ds, time)) not in (None, time):
             return ds[name].values, Step.infer(ds[name].values)
     except (ValueError, TypeError) as error:
-        warn(f"The fit goes by {time!r} itself, and not by the times that lie along it. {error}")
+        warn(
+            f"The fit goes by {time!r} itself, and not by the times that lie along it. {error}",
+            AssumptionWarning,
+        )
     if time in ds.coords:
         return ds[time].values, Step.infer(ds[time].values)
     return np.arange(ds.sizes[time], dtype=float), Step(1.0)

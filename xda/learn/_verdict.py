@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from xda._warnings import warn
+from xda._warnings import SkillWarning, warn
 from xda.state._time import Step
 
 BASELINES = {
@@ -80,7 +80,8 @@ class Verdict:
             warn(
                 f"The fitted model diverges on held-out times: {self.diverged.max():.0%} of its "
                 f"forecasts blew up, the first by step {first}. "
-                "Give it more data, or more ridge or noise if it takes them. See model.validation."
+                "Give it more data, or more ridge or noise if it takes them. See model.validation.",
+                SkillWarning,
             )
         elif self.beaten_by:
             ratio = self.errors[0] / self.errors[1 + list(BASELINES).index(self.beaten_by)]
@@ -89,7 +90,8 @@ class Verdict:
                 f"The fitted model forecasts held-out times worse than {BASELINES[self.beaten_by]}"
                 f": its error at lead {self.leads[worst]} is {np.sqrt(ratio[worst]):.2g} times as "
                 "large. Give it more data or more history, or try ds.da.fit_linear() with its "
-                "defaults. See model.validation."
+                "defaults. See model.validation.",
+                SkillWarning,
             )
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xda._checks import listed
-from xda._warnings import warn
+from xda._warnings import AssumptionWarning, warn
 from xda.backend._arrays import Array, device_name, like, namespace, on_host
 from xda.models._run import Run
 from xda.state._coords import find
@@ -86,7 +86,8 @@ def call(
         warn(
             f"The model {name} changes {listed(lost)}, but that is not part of the state, so the "
             "change is not kept. Make it a float that has members, and name it in variables= if "
-            "it is taken for a constant; or declare it as memory."
+            "it is taken for a constant; or declare it as memory.",
+            AssumptionWarning,
         )
     advanced = layout.pack(result.compute() if result.chunks else result, batch)
     if device_name(advanced) != device_name(x):

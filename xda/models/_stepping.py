@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from xda._progress import bar
-from xda._warnings import warn
+from xda._warnings import FilterWarning, warn
 from xda.backend._arrays import Array, namespace, to_host
 from xda.models._base import Model
 from xda.models._run import Run
@@ -34,6 +34,7 @@ def trajectory(
         warn(
             f"The forecast diverged at step {before + lost.any(axis=1).argmax()}, in "
             f"{lost.any(axis=0).sum()} of {lost.shape[1]} runs. Shorten the model's step, or "
-            "refit a learned model with more data, ridge or noise."
+            "refit a learned model with more data, ridge or noise.",
+            FilterWarning,
         )
     return path

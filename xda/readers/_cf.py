@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from xda._checks import listed
-from xda._warnings import warn
+from xda._warnings import AssumptionWarning, warn
 from xda.readers import _intervals
 from xda.readers._errors import set_stated_error
 from xda.readers._flags import Code, flag_attrs, holds
@@ -41,7 +41,7 @@ def read(stored: RawFile, options: ReadOptions) -> Table:
     blocks = file.blocks()
     choices = (file.roles.choices[name] for block in blocks for name in block.chosen.values())
     for doubt in dict.fromkeys(choice.doubt for choice in choices if choice.doubt):
-        warn(doubt)
+        warn(doubt, AssumptionWarning)
     table = concatenate([block.table() for block in blocks])
     feature = stored.attrs.get("featureType")
     table.attrs = {"format": f"CF {feature}" if feature else "labelled arrays"}
@@ -119,14 +119,16 @@ class _File:
             more = f", nor have some in {listed(list(self.unclear)[1:7])}" * (len(self.unclear) > 1)
             warn(
                 f"In {flag!r}, the quality flags {shown} have no known meaning{more}. Values may "
-                "be kept or rejected wrongly. Name the good flags in flags=."
+                "be kept or rejected wrongly. Name the good flags in flags=.",
+                AssumptionWarning,
             )
         if self.options.flags.chosen != ["all"]:
             telling = [n for n in self.roles.orphans if self._has_bad_codes(n)]
             if unused := [*self.unplaced, *telling]:
                 warn(
                     f"The quality flags {listed(unused[:8])} are not applied, as the file does not "
-                    "show which values they are of. To apply one, rename it to '<variable>_qc'."
+                    "show which values they are of. To apply one, rename it to '<variable>_qc'.",
+                    AssumptionWarning,
                 )
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xda._checks import listed
-from xda._warnings import warn
+from xda._warnings import AssumptionWarning, warn
 from xda.readers import _times
 from xda.readers._flags import NCEP_GOOD
 from xda.readers._options import ReadOptions
@@ -153,7 +153,8 @@ def _in_the_sea(
     elif doubtful and "height" not in options.rename and bool(ocean) == bool(air):
         warn(
             f"The levels of {listed(doubtful)} are taken as heights, but DART writes depths "
-            "the same way. Say which: rename={'height': 'depth'} or {'height': 'altitude'}."
+            "the same way. Say which: rename={'height': 'depth'} or {'height': 'altitude'}.",
+            AssumptionWarning,
         )
     return np.any([np.zeros(metres.size, bool), *(rows[name] for name in ocean)], axis=0)
 

@@ -7,18 +7,26 @@ is parsed once, and the digits of all its cells are then read as columns of an a
 from __future__ import annotations
 
 import re
-import warnings
 from collections import defaultdict
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 
-from xda._warnings import warn
+from xda._warnings import AssumptionWarning, warn
 from xda.readers._times import Place, in_nanoseconds
 
 MONTHS = "january february march april may june july august september october november december"
 MONTH_NAME = re.compile(f"({'|'.join(m[:3] for m in MONTHS.split())})[a-z]*", re.IGNORECASE)
+#: Words of a date that name no zone: whole ones, and the letters in P.M., 31T12 and 12H30M15S.
+_NO_ZONE = re.compile(
+    rf"(?<![A-Z])({'|'.join(f'{m[:3]}({m[3:]})?' for m in MONTHS.upper().split())}|SEPT"
+    r"|MON|TUE|WED|THU|FRI|SAT|SUN|[AP]\.?M|AT|ON|OF|AD|ST|ND|RD|TH)(?![A-Z])"
+    r"|(?<=\d)(T(?=\d)|(?<!:\d\d)[HMS](?![A-Z]))"
+)
+#: The parser of pandas takes any other short word in capitals for a zone.
+_ZONE_NAME = re.compile(r"(?<![A-Za-z])(?!(UTC|Z)\b)[A-Z]{1,5}(?![A-Za-z]|[+-]\d)")
 _ZEROED = bytes.maketrans(b"123456789", b"0" * 9)
 _CLOCK = (
     r"(?P<hour>00?)[:.h](?P<minute>00)(?:[:.](?P<second>00)(?:[.,](?P<fraction>0+))?)?"
@@ -206,7 +214,8 @@ def _settle_order(
     elif _ends_like_days(first[short], other[short], last[short]):
         warn(
             f"{where(int(short.argmax()))} is taken to end with its year, but that number changes "
-            "like a day. Put the order in the heading: 'date (yy/mm/dd)' or 'date (dd/mm/yy)'."
+            "like a day. Put the order in the heading: 'date (yy/mm/dd)' or 'date (dd/mm/yy)'.",
+            AssumptionWarning,
         )
     if dayfirst is None:
         unclear = np.abs(first - other) > 0
@@ -245,9 +254,7 @@ def _from_fields(fields: dict[str, np.ndarray]) -> np.ndarray:
 
 
 def _by_pandas(words: np.ndarray, form: str) -> np.ndarray:
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")  # pandas only warns of a time zone that it ignores
-        dates = pd.to_datetime(words, format=form, utc=True, errors="coerce", cache=False)
+    dates = pd.to_datetime(words, format=form, utc=True, errors="coerce", cache=False)
     recent = np.flatnonzero(dates > pd.Timestamp.now("UTC") - pd.Timedelta(days=2))
     if relative := [entry for entry in recent if words[entry] in ("now", "today")]:
         dates = dates.where(~np.isin(np.arange(dates.size), relative))  # pandas reads the clock
@@ -263,9 +270,11 @@ def _tidied(word: str) -> str:
 def _spelled(word: str) -> np.datetime64:
     """One date of a rare shape. A part left out is never made up."""
     named = MONTH_NAME.search(word) and re.search(r"\d{4}|^\d\d?\W?[A-Za-z]+\W?\d\d\b", word)
-    if named or re.match(r"\d{4}[./-]\d\d?[./-]\d", word):
-        try:
+    word = re.sub(r"([+-]\d[\d:]*) \([A-Z]{3,5}\)", r"\1", word)  # the offset says it all
+    word = re.sub(r"(?<![A-Za-z])GMT\b", "UTC", word)  # or pandas 2 may take it for the local zone
+    word = _NO_ZONE.sub(lambda match: match[0].lower(), word)
+    # pandas 2 would ignore a zone such as EST, with a mere warning.
+    if (named or re.match(r"\d{4}[./-]\d\d?[./-]\d", word)) and not _ZONE_NAME.search(word):
+        with suppress(ValueError):
             return _by_pandas(np.array([word], object), "mixed")[0]
-        except (ValueError, Warning):
-            pass
     return np.datetime64("NaT", "us")

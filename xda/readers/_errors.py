@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from xda._warnings import warn
+from xda._warnings import AssumptionWarning, DataWarning, warn
 from xda.readers._table import Field
 from xda.readers.roles._names import says
 from xda.state._units import Attrs, convert, is_unit, measures, standard_spelling
@@ -34,7 +34,8 @@ def set_stated_error(observed: Field, error: np.ndarray, name: str, attrs: Attrs
         if not named and own and given == own and not measures(own, "1"):
             warn(
                 f"{name!r} is taken as a variance, as it is described, though its units {units!r} "
-                "are not squared. If it is a standard deviation, square the errors that were read."
+                "are not squared. If it is a standard deviation, square the errors that were read.",
+                AssumptionWarning,
             )
         observed.set_error(np.sqrt(np.maximum(error, 0)), name=name)
     elif given in _PERCENT and (says(title, _RELATIVE) or own not in (None, "1", *_PERCENT)):
@@ -44,13 +45,16 @@ def set_stated_error(observed: Field, error: np.ndarray, name: str, attrs: Attrs
     elif says(title, _RELATIVE) and given is None:
         warn(
             f"The relative error {name!r} is not used, as no units say whether it is in percent. "
-            "Give it the units 'percent' or '1', or pass obs_error= to the analysis."
+            "Give it the units 'percent' or '1', or pass obs_error= to the analysis.",
+            DataWarning,
         )
     else:
         if given in _PERCENT and own is None:
             warn(
                 f"The error {name!r} is in percent, and its values have no units, so they are "
-                "taken to be in percent too. If the error is relative, give the values their units."
+                "taken to be in percent too. If the error is relative, give the values their "
+                "units.",
+                AssumptionWarning,
             )
         observed.set_error(error, units, name=name)
 

@@ -7,7 +7,7 @@ import re
 import numpy as np
 
 from xda._checks import listed
-from xda._warnings import warn
+from xda._warnings import DataWarning, warn
 from xda.readers._table import Field, Status, Table
 from xda.state._coords import meaning
 
@@ -106,5 +106,6 @@ def warn_of_fills(table: Table) -> None:
         remedy = "{" + ", ".join(f"{name!r}: {fill:.10g}" for name, fill in fills.items()) + "}"
     warn(
         f"{' or '.join(spelled)} stands in {listed(list(fills)[:8])}, and is kept. If that means "
-        f"no value, pass missing={remedy}."
+        f"no value, pass missing={remedy}.",
+        DataWarning,
     )

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xda._checks import listed
-from xda._warnings import warn
+from xda._warnings import AssumptionWarning, warn
 from xda.readers import _times
 from xda.readers._flags import NCEP_GOOD
 from xda.readers._options import ReadOptions
@@ -131,7 +131,10 @@ def _quality_groups(stored: RawFile, name: str) -> dict[str, Collection[int]]:
         return {max(outcomes, key=lambda group: int(group[11:] or 999)): (0,)}
     marks: dict[str, Collection[int]] = {g: good for g, good in _MARKS.items() if g in groups}
     if not marks and (others := [g for g in groups if re.search("QC|Quality|Flag", g)]):
-        warn(f"The groups {listed(others)} are not applied, as their flags have no known meaning.")
+        warn(
+            f"The groups {listed(others)} are not applied, as their flags have no known meaning.",
+            AssumptionWarning,
+        )
     return marks
 
 

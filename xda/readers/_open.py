@@ -14,7 +14,7 @@ import xarray as xr
 
 from xda._checks import listed
 from xda._files import PathLike
-from xda._warnings import warn
+from xda._warnings import XdaWarning, warn
 from xda.readers import _thin
 from xda.readers._detect import enough_memory, read
 from xda.readers._errors import set_stated_error
@@ -193,6 +193,6 @@ def _merge(first: Field, second: Field, name: str) -> Field:
 def _warn_of_ignored(tables: list[Table], options: ReadOptions) -> None:
     formats = {table.attrs["format"] for table in tables}
     if options.decimal and "CSV" not in formats and "years by months" not in formats:
-        warn("decimal= is ignored, as no file is a table in text.")
+        warn("decimal= is ignored, as no file is a table in text.", XdaWarning)
     if options.encoding and not formats & {"CSV", "years by months", "DART obs_seq"}:
-        warn("encoding= is ignored, as no file is text.")
+        warn("encoding= is ignored, as no file is text.", XdaWarning)

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from xda._warnings import warn
+from xda._warnings import AssumptionWarning, DataWarning, warn
 from xda.readers._raw import RawFile
 from xda.state._coords import meaning
 from xda.state._units import Attrs, convert, measures
@@ -60,7 +60,8 @@ def _completed(stored: RawFile, mapping: str) -> Attrs:
         if not variable.ndim and meaning(name, variable.attrs) == "lon":
             warn(
                 f"The grid mapping {mapping!r} lacks its parameters. Positions are computed for a "
-                f"GOES imager above {name!r}, and may be off by tens of kilometres."
+                f"GOES imager above {name!r}, and may be off by tens of kilometres.",
+                AssumptionWarning,
             )
             return (
                 _GEOSTATIONARY | {"longitude_of_projection_origin": variable.values.item()} | attrs
@@ -79,7 +80,8 @@ def _invert(stored: RawFile, mapping: str, attrs: Attrs, x: str, y: str) -> dict
     except (pyproj.exceptions.ProjError, KeyError, ValueError) as error:
         warn(
             f"The grid mapping {mapping!r} is incomplete or unknown ({error}), so the values have "
-            f"{x!r} and {y!r} but no latitude and longitude."
+            f"{x!r} and {y!r} but no latitude and longitude.",
+            DataWarning,
         )
         return {}
     sizes = {**plane[1].sizes, **plane[0].sizes}

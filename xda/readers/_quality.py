@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from xda._warnings import warn
+from xda._warnings import DataWarning, warn
 from xda.readers._table import INTERVAL, PLACE, Status, Table, row_blocks
 from xda.readers.roles._names import names_an_identifier
 
@@ -31,7 +31,9 @@ def check_places(table: Table) -> None:
                 warn(
                     f"Most values of {name!r}, such as {values[impossible][0]:g}, lie beyond "
                     f"±{limit:g} degrees, and their rows are rejected. Convert them to decimal "
-                    "degrees: 5030.00 may mean 50°30', which is 50.5. Name fill values in missing=."
+                    "degrees: 5030.00 may mean 50°30', which is 50.5. Name fill values in "
+                    "missing=.",
+                    DataWarning,
                 )
             values[impossible] = np.nan
     if "time" in table.coords:

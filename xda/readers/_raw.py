@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda._warnings import warn
+from xda._warnings import AssumptionWarning, warn
 from xda.readers import _dates, _packing, _times
 from xda.readers._fills import undeclared
 from xda.state._coords import meaning
@@ -185,7 +185,10 @@ class RawFile:
         if re.search(rf"(^|[ _°(\[])({_REVERSED[role]})[)\]]?$", units or name, re.IGNORECASE):
             if (values > 0).any():
                 return -values
-            warn(f"{name!r} is labelled south or west and is negative too. Its signs are kept.")
+            warn(
+                f"{name!r} is labelled south or west and is negative too. Its signs are kept.",
+                AssumptionWarning,
+            )
         if self.dims(name) == (name,):  # a grid may run on past 360
             return np.where((values > 360) & (values < 720), values - 360, values)
         return values
@@ -266,7 +269,10 @@ class RawFile:
         units = self.time_units(name)
         if not _times.has_origin(units) and (form := self.number_format(name, called)):
             if form == _times.SHORT_DATE:
-                warn(f"The six digits in {name!r} are taken as year, month and day.")
+                warn(
+                    f"The six digits in {name!r} are taken as year, month and day.",
+                    AssumptionWarning,
+                )
             return _times.from_numbers(self.numbers(name), form, self.place(name))
         return _times.from_cf(self.numbers(name), units, variable.attrs.get("calendar"), name)
 

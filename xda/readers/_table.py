@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from xda._checks import listed
-from xda._warnings import warn
+from xda._warnings import AssumptionWarning, warn
 from xda.state._coords import VERTICAL, meaning
 from xda.state._units import Attrs, convert, is_difference
 from xda.state._vertical import convert_vertical
@@ -263,7 +263,8 @@ def with_shared_method(attrs: Attrs, parts: Sequence[Attrs], name: str) -> dict[
         return dict(attrs)
     warn(
         f"{name!r} joins values with the cell_methods {listed(sorted(methods))}, and all are taken "
-        "as values at an instant. Open the files separately, or rename the variables apart."
+        "as values at an instant. Open the files separately, or rename the variables apart.",
+        AssumptionWarning,
     )
     return {key: value for key, value in attrs.items() if key != "cell_methods"}
 

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from xda._checks import choice, listed, positive
-from xda._warnings import warn
+from xda._warnings import XdaWarning, warn
 from xda.readers import _cf
 from xda.readers._options import ReadOptions
 from xda.readers._quality import check_places
@@ -53,7 +53,8 @@ def thin(table: Table, spacing: float | Mapping[str, Duration], method: str = "n
     if not left_out and (apart := [n for n in apart if pd.unique(table.coords[n].values).size > 1]):
         warn(
             f"Nothing was thinned. Observations share a box only where {listed(apart)} is equal, "
-            "unless the spacing names it, as in {'horizontal': 100, 'time': '6h', 'depth': 50}."
+            "unless the spacing names it, as in {'horizontal': 100, 'time': '6h', 'depth': 50}.",
+            XdaWarning,
         )
     return concatenate([table, *means])
 

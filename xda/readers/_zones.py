@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from xda._checks import listed
-from xda._warnings import warn
+from xda._warnings import AssumptionWarning, warn
 from xda.readers._raw import RawFile
 
 _HOURS = {
@@ -66,7 +66,8 @@ def offsets(stored: RawFile, used: Sequence[str], lon: str | None) -> np.ndarray
     if hours.any() and (np.isnan(hours).any() or not certain):
         warn(
             f"The times are taken as UTC, but {source!r} tells of {listed(distinct[:4])}. If they "
-            "are local, subtract the zone's offset from the coordinate 'time' and any interval."
+            "are local, subtract the zone's offset from the coordinate 'time' and any interval.",
+            AssumptionWarning,
         )
         return _NONE
     west = lon is not None and bool((stored.degrees(lon, "lon") % 360 > 180).any())
@@ -74,7 +75,8 @@ def offsets(stored: RawFile, used: Sequence[str], lon: str | None) -> np.ndarray
     if shared and not (west or "agency_cd" in stored.variables or len(distinct) > 1):
         warn(
             f"{source!r} is taken to mean the North American {listed(shared)}, and the "
-            f"times are converted to UTC from {hours[0]:+g} hours."
+            f"times are converted to UTC from {hours[0]:+g} hours.",
+            AssumptionWarning,
         )
     return np.rint(3600 * hours[codes]).astype("timedelta64[s]")
 

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from xda._progress import bar
-from xda._warnings import warn
+from xda._warnings import SkillWarning, warn
 from xda.learn._held_out import HELD_OUT
 from xda.learn._ridge import RidgeFactor
 from xda.learn.hybrid._model import HybridModel
@@ -138,12 +138,14 @@ class _HeldOutForecasts:
         if lost := self.score(hybrid, to_the_end=True)[1]:
             warn(
                 f"The hybrid is unstable: {lost:.0%} of its trial forecasts diverged. "
-                "Give a longer record, a larger ridge or a smaller width."
+                "Give a longer record, a larger ridge or a smaller width.",
+                SkillWarning,
             )
         elif self.score(blank, loss)[0] < loss:
             warn(
                 "The hybrid forecasts held-out analyses no better than the model alone. Unless "
-                "that is nearly perfect, give a longer record, or try another inflation."
+                "that is nearly perfect, give a longer record, or try another inflation.",
+                SkillWarning,
             )
         else:
             return True

@@ -11,7 +11,7 @@ import xarray as xr
 
 from xda._checks import Seed, choice, generator, integer, listed
 from xda._progress import bar
-from xda._warnings import warn
+from xda._warnings import SkillWarning, warn
 from xda.backend._arrays import to_host
 from xda.learn._held_out import HELD_OUT
 from xda.learn._noise import Noise
@@ -232,13 +232,15 @@ def _check_fit(candidate: Candidate, converged: bool, iterations: int, times: in
     if not converged:
         warn(
             f"The fit has not converged: its likelihood was still rising after {iterations} "
-            "iterations. Raise iterations, and see model.log_likelihood."
+            "iterations. Raise iterations, and see model.log_likelihood.",
+            SkillWarning,
         )
     growth = np.abs(np.linalg.eigvals((candidate.dynamics or candidate.system).transition)).max()
     stable = bool(growth <= 1.01 ** (1 / times))  # no record could show less
     if not stable:
         warn(
             f"The model is unstable: one mode grows by {100 * (growth - 1):.2g}% a step, so long "
-            "forecasts diverge. Pass trend=True, give a longer record, or change latent."
+            "forecasts diverge. Pass trend=True, give a longer record, or change latent.",
+            SkillWarning,
         )
     return stable

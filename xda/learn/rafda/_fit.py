@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xda._checks import Seed, choice, generator, integer, listed, positive
-from xda._warnings import warn
+from xda._warnings import XdaWarning, warn
 from xda.learn._noisy_record import NoisyRecord
 from xda.learn._study import Names, Season, Study, Switch, input_names_in
 from xda.learn.rafda._ensemble import EnsembleFilter
@@ -51,7 +51,10 @@ def rafda(
         raise ValueError("A local map is learned by the smoother. Leave out method='ensemble'.")
     given = {"members": members, "inflation": inflation != 1, "localize": localize}
     if method == "smoother" and (ignored := [name for name in given if given[name]]):
-        warn(f"The smoother ignores {listed(ignored)}. Leave that out, or pass method='ensemble'.")
+        warn(
+            f"The smoother ignores {listed(ignored)}. Leave that out, or pass method='ensemble'.",
+            XdaWarning,
+        )
     study = Study.of(
         ds, season=season, trend=trend, stochastic=stochastic, inputs=inputs, member_dim=member_dim
     )

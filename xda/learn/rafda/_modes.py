@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from xda._warnings import warn
+from xda._warnings import SkillWarning, warn
 from xda.learn._noisy_record import NoisyRecord
 
 _MOST = 40  # the smoother's memory grows with the square of the count
@@ -45,7 +45,8 @@ class Modes:
             warn(
                 f"The model keeps {count} of the {found} patterns that stand above the noise, and "
                 f"leaves out {lost:.0%} of their variance. Fit a smaller region or a longer "
-                "record, or on a grid pass local=."
+                "record, or on a grid pass local=.",
+                SkillWarning,
             )
         # Features should see each variable at its natural size, whatever its error.
         standard = sigma[:count, None] * vt[:count] * record.error / record.scale

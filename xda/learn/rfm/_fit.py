@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from xda._checks import Seed, generator, integer, number
-from xda._warnings import warn
+from xda._warnings import SkillWarning, warn
 from xda.backend._arrays import like, to_host
 from xda.backend._threads import available, serial_blas
 from xda.learn._noise import Noise
@@ -228,7 +228,8 @@ def fit(study: Study, options: MapOptions, seed: Seed, progress: bool | None) ->
     if not (fitted.bounded or verdict.diverged.any()):
         warn(
             "The fitted map diverges on held-out times. Give it more data, a larger ridge or "
-            "more noise, or leave both at 'auto'."
+            "more noise, or leave both at 'auto'.",
+            SkillWarning,
         )
     noise, seasonal = _noise(study, work, fitted), fitted.final.waves > 0
     return study.finish(model, noise=noise, verdict=verdict, seasonal=seasonal)

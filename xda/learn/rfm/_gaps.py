@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse.linalg import svds
 
-from xda._warnings import warn
+from xda._warnings import DataWarning, warn
 from xda.backend._arrays import like
 from xda.learn._training_record import TrainingRecord
 
@@ -32,7 +32,8 @@ def usable(series: TrainingRecord, counts: np.ndarray, reads: np.ndarray) -> Tra
     warn(
         f"{np.isnan(values[series.seen]).mean():.1%} of the values are missing, in {partly} of "
         f"{len(rows)} states; {worst} is missing most often. They are estimated from the times "
-        "before and from the values that are there. If many are missing, try ds.rfm.rafda."
+        "before and from the values that are there. If many are missing, try ds.rfm.rafda.",
+        DataWarning,
     )
     scale = np.where(moments.upper > moments.lower, np.sqrt(moments.variance), 1.0)
     anomalies = (values - moments.mean) / scale

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xda._checks import listed
-from xda._warnings import warn
+from xda._warnings import DataWarning, warn
 from xda.backend._arrays import Array, device_name, like, namespace, to_host
 from xda.learn._learned import Drivers, LearnedModel
 from xda.learn.features._linear import Linear
@@ -112,7 +112,8 @@ class RandomFeatureMap(LearnedModel):
             place = self._layout.describe(int(foreign.argmax()))
             warn(
                 f"At step 0, {place} is far outside the range of the training record, so the "
-                "forecast has no skill. Check its units."
+                "forecast has no skill. Check its units.",
+                DataWarning,
             )
         if self._covariance is not None:
             check_complete(present, run.layout)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -14,7 +13,7 @@ import xarray as xr
 
 from xda._checks import Seed, generator, integer, listed, number, positive
 from xda._progress import bar
-from xda._warnings import warn
+from xda._warnings import FilterWarning, SkillWarning, collected, warn
 from xda.filters._assimilate import assimilate
 from xda.learn._filtering import FilterOptions, check_options, first_ensemble, with_inputs
 from xda.learn._study import Study
@@ -87,7 +86,7 @@ class _Recovery:
             trials.update()
             try:
                 # A poor trial is no news, and the final run warns of whatever remains.
-                with warnings.catch_warnings(action="ignore", category=UserWarning):
+                with collected():
                     run = self.run(obs, noise(octaves), 0, False)
             except FloatingPointError:
                 return -math.inf
@@ -98,7 +97,8 @@ class _Recovery:
         if stuck := [n for n, k in zip(names, octaves, strict=True) if abs(k) >= _OCTAVES]:
             warn(
                 f"The search for the noise of {listed(stuck)} did not converge. Give the size of "
-                "the variations with estimate={name: std}, or fix it with noise={name: std}."
+                "the variations with estimate={name: std}, or fix it with noise={name: std}.",
+                SkillWarning,
             )
         return noise(octaves.tolist())
 
@@ -185,12 +185,14 @@ def _check_recovery(run: xr.Dataset, series: xr.Dataset) -> None:
         warn(
             f"The filter did not converge on the observations (chi-squared is {misfit:.3g}, not "
             "about 1), so the recovered parameters are doubtful. Check obs_error, or give more "
-            "members, inflation or noise, or a radius."
+            "members, inflation or noise, or a radius.",
+            FilterWarning,
         )
     elif unseen := [n for n in series if series[n].std() < run[f"{n}_spread"][_SPINUP:].median()]:
         warn(
             f"The observations do not show {listed(unseen)} varying by more than its uncertainty, "
-            "so its learned dynamics are mostly noise. A constant may do: see enkf(estimate=...)."
+            "so its learned dynamics are mostly noise. A constant may do: see enkf(estimate=...).",
+            SkillWarning,
         )
 
 
@@ -209,7 +211,8 @@ def _check_stability(
     if lost.any():
         warn(
             f"The learned model is unstable: {lost.sum()} of {lost.size} free runs diverged within "
-            f"{_FREE_STEPS} steps. Shorten the model's step, or limit the parameters with bounds=."
+            f"{_FREE_STEPS} steps. Shorten the model's step, or limit the parameters with bounds=.",
+            SkillWarning,
         )
 
 

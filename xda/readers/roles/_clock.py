@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xda._checks import listed
-from xda._warnings import warn
+from xda._warnings import AssumptionWarning, warn
 from xda.readers import _dates, _times, _zones
 from xda.readers._options import ReadOptions
 from xda.readers._raw import RawFile
@@ -78,7 +78,8 @@ def _warn_of_unused(file: Declarations, used: Collection[str], outcome: str) -> 
     if names:
         warn(
             f"{listed(names[:4])} looks like a part of the time, but is not used, and {outcome}. "
-            "If it is one, rename it to 'year', 'month', 'day', 'doy' or 'hour'."
+            "If it is one, rename it to 'year', 'month', 'day', 'doy' or 'hour'.",
+            AssumptionWarning,
         )
 
 
@@ -161,7 +162,7 @@ class _Clock:
         if dates:
             date, why, doubt = _places.choose(file, "time", dates, file.declared)
             if doubt:
-                warn(doubt)
+                warn(doubt, AssumptionWarning)
             return cls(file, date, why, parts, [name for name in names if name != date])
         if daily or ("year" in parts and stored.is_table):
             return cls(file, None, "", parts, names)
@@ -230,7 +231,10 @@ class _Clock:
                 numbers[part] = self._numbers(parts[part], months=part == "month")
                 self.used.append(parts[part])
         if np.fmax.reduce(numbers["year"]) < 100 and "day" in numbers:
-            warn(f"The years in {parts['year']!r} have two digits, and are taken as 1969 to 2068.")
+            warn(
+                f"The years in {parts['year']!r} have two digits, and are taken as 1969 to 2068.",
+                AssumptionWarning,
+            )
             numbers["year"] = _dates.full_years(numbers["year"])
         numbers = dict(zip(numbers, np.broadcast_arrays(*numbers.values()), strict=True))
         return _times.from_parts(numbers, stored.place(parts["year"]))
@@ -259,7 +263,8 @@ class _Clock:
         if best and (rivals := [n for n in names if n != best and ranks[n] == ranks[best]]):
             warn(
                 f"{best!r} is taken as the time of day, but {listed(rivals)} could be it too. "
-                f"Choose with rename, as in rename={{{rivals[0]!r}: 'time'}}."
+                f"Choose with rename, as in rename={{{rivals[0]!r}: 'time'}}.",
+                AssumptionWarning,
             )
         return best
 
@@ -307,7 +312,8 @@ class _Clock:
         if lacking.any() and not np.isnan(seconds).all():
             warn(
                 f"{lacking.sum():,} rows have a date but no time of day, and are put at 00:00. "
-                f"The first is {stored.place(parts['hour'])(int(lacking.argmax()))}."
+                f"The first is {stored.place(parts['hour'])(int(lacking.argmax()))}.",
+                AssumptionWarning,
             )
         return times
 

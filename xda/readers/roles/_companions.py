@@ -8,7 +8,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
 from xda._checks import listed
-from xda._warnings import warn
+from xda._warnings import AssumptionWarning, warn
 from xda.readers._errors import could_be_error
 from xda.readers._table import STATUS_MEANINGS
 from xda.readers.roles._declarations import Declarations
@@ -183,7 +183,8 @@ def is_position_flag(name: str) -> bool:
 def _warn_of_rivals(errors: list[str], owners: list[str]) -> None:
     warn(
         f"The file does not say which of {listed(errors)} is the error of {listed(owners)}, so "
-        f"none is. Rename the right one to '{owners[0]}_error'."
+        f"none is. Rename the right one to '{owners[0]}_error'.",
+        AssumptionWarning,
     )
 
 

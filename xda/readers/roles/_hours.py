@@ -7,7 +7,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from xda._warnings import warn
+from xda._warnings import AssumptionWarning, warn
 from xda.readers import _times
 from xda.readers.roles._declarations import Declarations
 from xda.readers.roles._names import says, words
@@ -71,7 +71,8 @@ def warn_if_doubtful(
     if not (runs or (beside and (len(date) > 1 or name != "HR"))):
         warn(
             f"{name!r} is taken as the hour, but could be a measurement such as relative humidity. "
-            f"Say which with rename={{{name!r}: 'hour'}} or rename={{{name!r}: 'humidity'}}."
+            f"Say which with rename={{{name!r}: 'hour'}} or rename={{{name!r}: 'humidity'}}.",
+            AssumptionWarning,
         )
 
 
@@ -94,7 +95,8 @@ def warn_if_rain(file: Declarations, name: str, hour: str, times: np.ndarray) ->
     if not (paired or runs or fixed):
         warn(
             f"{name!r} is taken as the minute, but could be a measurement such as rainfall. "
-            f"Say which with rename={{{name!r}: 'minute'}} or rename={{{name!r}: 'rain'}}."
+            f"Say which with rename={{{name!r}: 'minute'}} or rename={{{name!r}: 'rain'}}.",
+            AssumptionWarning,
         )
 
 
@@ -108,12 +110,14 @@ def warn_of_fractions(name: str, values: np.ndarray, *, is_hour: bool) -> None:
         if is_hour:
             warn(
                 f"{name!r} stays below 1, and is taken as a fraction of the day. If it counts "
-                f"hours, give it units, as in '{name} (h)'."
+                f"hours, give it units, as in '{name} (h)'.",
+                AssumptionWarning,
             )
     elif np.isin(hundredths, range(60)).all() and (odd := hundredths % 25 > 0).any():
         warn(
             f"{known[odd][0]:.2f} in {name!r} is taken as decimal hours, but could be hours and "
-            f"minutes. Write those with a colon, or give the column units, as in '{name} (h)'."
+            f"minutes. Write those with a colon, or give the column units, as in '{name} (h)'.",
+            AssumptionWarning,
         )
 
 
@@ -138,13 +142,15 @@ def with_half_of_day(
             if (unsaid := ~am & ~pm & (hours <= 12)).any() and (am | pm).any():
                 warn(
                     f"{unsaid.sum():,} rows say neither AM nor PM, and keep their time as written. "
-                    f"The first is {stored.place(name)(int(unsaid.argmax()))}."
+                    f"The first is {stored.place(name)(int(unsaid.argmax()))}.",
+                    AssumptionWarning,
                 )
             return times + shift * _HOUR, [name]
         if shift.any() or (named and am.any()):
             remedy = "If it belongs to the clock, rename it to 'am_pm'."
             warn(
                 f"{name!r} holds AM and PM, but is not used for the time. "
-                + (remedy if fits else "That needs a clock with hours from 1 to 12.")
+                + (remedy if fits else "That needs a clock with hours from 1 to 12."),
+                AssumptionWarning,
             )
     return times, []

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from xda._checks import listed
-from xda._warnings import warn
+from xda._warnings import AssumptionWarning, warn
 from xda.readers.roles._declarations import Declarations
 from xda.readers.roles._names import says, words
 from xda.readers.roles._places import Choice
@@ -241,7 +241,8 @@ def _is_barometer(file: Declarations, name: str, known: np.ndarray, rows: Sample
     if steps.size < 5 or not _is_one_way(steps[steps != 0]):
         warn(
             f"{name!r} is taken as the vertical coordinate, but its values could be a barometer's. "
-            f"Say which: rename={{{name!r}: 'pressure'}} for a level, or {{{name!r}: 'ps'}}."
+            f"Say which: rename={{{name!r}: 'pressure'}} for a level, or {{{name!r}: 'ps'}}.",
+            AssumptionWarning,
         )
     return False
 
@@ -260,6 +261,7 @@ def _warn_of_unused(file: Declarations, nominees: Sequence[Nominee]) -> None:
             warn(
                 f"{nominee.name!r} looks like a level, but is read as a measurement, and the rows "
                 f"have no vertical coordinate. If it is one, pass rename={{{nominee.name!r}: "
-                f"{nominee.kind!r}}}."
+                f"{nominee.kind!r}}}.",
+                AssumptionWarning,
             )
             return

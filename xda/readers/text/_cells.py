@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from xda._checks import listed
-from xda._warnings import warn
+from xda._warnings import DataWarning, warn
 from xda.readers._options import ReadOptions
 from xda.readers._times import DATE, Place
 
@@ -134,7 +134,8 @@ def _warn_of_measurements(words: list[str], where: Place) -> None:
     if len(others) <= 3 and (entry := next(decimals, None)) is not None:
         warn(
             f"{where(entry)} is a number, but its column is read as text, as it mostly holds "
-            f"{listed(others)}. If that means no value, name it in missing=."
+            f"{listed(others)}. If that means no value, name it in missing=.",
+            DataWarning,
         )
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import csv
 import io
 import re
-import warnings
 from collections.abc import Collection, Sequence
 from typing import Any
 
@@ -18,6 +17,7 @@ from xda.readers.text._sheet import SPACES, Sheet
 
 _SUMMARY = re.compile(r"(grand |sub)?totals?:?|sum|summe|mean|average", re.IGNORECASE)
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|\+00:?00)?)?")
+_PIECE = 2**19  # cells that are parsed at once, about as many as pandas itself would take
 
 
 def read_columns(
@@ -46,6 +46,8 @@ def read_columns(
         "parse_dates": [i for i in range(width) if i not in texts and _is_iso(sheet, header, i)],
         "date_format": "ISO8601",
     }
+    if pd.__version__.startswith("2."):  # it would warn of a later row in another time zone
+        settings["parse_dates"] = []
     start = sheet.offset(header.first)
     if count := _regular_rows(sheet, header, start):
         try:
@@ -67,21 +69,20 @@ def _is_iso(sheet: Sheet, header: Header, column: int) -> bool:
 
 
 def _parse(data: bytes, start: int, **settings: Any) -> pd.DataFrame:
-    """Read in pieces, which is faster, unless the pieces of a column differ in type."""
-    stream = io.BytesIO(data)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", pd.errors.DtypeWarning)
-        warnings.filterwarnings("ignore", ".*mixed time zones", FutureWarning)
-        try:
-            stream.seek(start)
-            frame = pd.read_csv(stream, **settings)
-        except pd.errors.DtypeWarning:
-            stream.seek(start)
-            frame = pd.read_csv(stream, low_memory=False, **settings)
-    # Of times in several zones pandas 2 makes objects, where pandas 3 leaves the text.
-    if any(frame[i].dtype == object for i in settings["parse_dates"] if i in frame):
-        return _parse(data, start, **settings | {"parse_dates": []})
-    return frame
+    """Read in pieces, which is faster, unless the pieces of a column differ in type.
+
+    pandas can cut the pieces itself, but then tells of such a column only by a warning.
+    """
+    stream, rows = io.BytesIO(data), max(1, _PIECE // len(settings["na_values"]))
+    stream.seek(start)
+    with pd.read_csv(stream, low_memory=False, chunksize=rows, **settings) as reader:
+        pieces = list(reader)
+    # Whole numbers and floats join as floats.
+    kinds = {tuple(str(dtype).replace("int", "float") for dtype in p.dtypes) for p in pieces}
+    if len(kinds) == 1:
+        return pd.concat(pieces, ignore_index=True)
+    stream.seek(start)
+    return pd.read_csv(stream, low_memory=False, **settings)
 
 
 def _regular_rows(sheet: Sheet, header: Header, start: int) -> int:

@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from xda._checks import listed
-from xda._warnings import warn
+from xda._warnings import DataWarning, warn
 from xda.readers import _cf, _times, _zones
 from xda.readers._fills import without_sentinels
 from xda.readers._options import ReadOptions
@@ -249,5 +249,6 @@ def _warn_of_repeats(columns: Columns) -> None:
     if repeats:
         warn(
             f"Several columns are called {columns[repeats[0]].heading!r}, and differ. The later "
-            f"ones are numbered: {listed(repeats[:8])}."
+            f"ones are numbered: {listed(repeats[:8])}.",
+            DataWarning,
         )

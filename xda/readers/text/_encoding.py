@@ -5,7 +5,7 @@ from __future__ import annotations
 import codecs
 import re
 
-from xda._warnings import warn
+from xda._warnings import AssumptionWarning, warn
 
 _MARKS = {  # UTF-32 first: its little-endian mark begins like that of UTF-16
     codecs.BOM_UTF32_LE: "utf-32",
@@ -71,7 +71,8 @@ def _from_code_page(data: bytes, name: str) -> bytes:
         if doubtful := re.search(rb"[^\x00-\x7f\xa0\xb0\xb1\xb5]", data):
             warn(
                 f"{name} is not UTF-8 (line {line_at(data, doubtful.start())}), and was read as "
-                "Windows-1252. Numbers are not affected; if names look wrong, pass encoding=."
+                "Windows-1252. Numbers are not affected; if names look wrong, pass encoding=.",
+                AssumptionWarning,
             )
         return data.decode("cp1252", errors="replace").encode()
     return data

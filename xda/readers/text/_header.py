@@ -7,7 +7,7 @@ import unicodedata
 from collections import Counter
 from dataclasses import dataclass
 
-from xda._warnings import warn
+from xda._warnings import DataWarning, warn
 from xda.readers._options import ReadOptions
 from xda.readers.roles._names import says
 from xda.readers.text import _cells
@@ -140,7 +140,8 @@ def _warn_of_earlier_table(
             if count := sum(holds and len(row) == len(sheet.head[line]) for row, holds in rows):
                 warn(
                     f"The table under line {len(has_data) + 1} is read, but not the {count:,} rows "
-                    f"under the like heading on line {line + 1}. Save each table as a file."
+                    f"under the like heading on line {line + 1}. Save each table as a file.",
+                    DataWarning,
                 )
                 return
 

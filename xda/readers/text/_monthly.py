@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from xda._warnings import warn
+from xda._warnings import AssumptionWarning, warn
 from xda.readers import _times
 from xda.readers._dates import MONTHS
 from xda.readers._fills import without_sentinels
@@ -76,13 +76,15 @@ def _warn_of_layout(years: np.ndarray, months_at: list[int], lines: list[int]) -
     if (again := pd.Index(years).duplicated()).any():
         warn(
             f"The year {years[again][0]:.0f} comes again on line {lines[again.argmax()]}, and all "
-            "rows are read as one series. If they are several, save each as a file of its own."
+            "rows are read as one series. If they are several, save each as a file of its own.",
+            AssumptionWarning,
         )
     start = int(np.argmin(months_at))
     if start and (np.diff(np.roll(months_at, -start)) > 0).all():
         warn(
             f"The rows start in {MONTHS.split()[start].capitalize()}, but all their months are put "
-            "in the year of the row. If a row spans two years, correct the coordinate 'time'."
+            "in the year of the row. If a row spans two years, correct the coordinate 'time'.",
+            AssumptionWarning,
         )
 
 

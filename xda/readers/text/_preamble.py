@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 
-from xda._warnings import warn
+from xda._warnings import DataWarning, warn
 from xda.readers import _times
 from xda.readers.roles._names import says, words
 from xda.readers.text import _cells
@@ -49,7 +49,10 @@ def facts(sheet: Sheet, header: Header) -> dict[str, str]:
         if fact and value and value not in found.setdefault(fact, []):
             found[fact].append(value)
     if len(found.get("lat", ())) > 1 or len(found.get("lon", ())) > 1:
-        warn("The lines above the table state several positions, so none is given to its rows.")
+        warn(
+            "The lines above the table state several positions, so none is given to its rows.",
+            DataWarning,
+        )
     stated = {fact: values[0] for fact, values in found.items() if len(values) == 1}
     if "date" not in stated and _LOCAL.search(sheet.data, 0, sheet.offset(header.line)):
         stated.setdefault("time zone", "local time")

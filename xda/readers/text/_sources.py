@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from xda._warnings import warn
+from xda._warnings import AssumptionWarning, warn
 from xda.readers.text._cells import is_number
 from xda.readers.text._header import split_units
 
@@ -128,7 +128,8 @@ def _fluxnet(columns: Columns, above: Above) -> Columns:
         columns[name].attrs["conventions"] = "FLUXNET"
     warn(
         "The times are taken as UTC, but FLUXNET gives local standard time. Subtract the site's "
-        "offset from the coordinates 'time', 'time_start' and 'time_end'."
+        "offset from the coordinates 'time', 'time_start' and 'time_end'.",
+        AssumptionWarning,
     )
     return columns
 

@@ -67,8 +67,8 @@ def write_members(
                     shutil.copyfile(path, scratch[target])
                     names = {now: before for before, now in new.items()}
                     patcher.patch(state, source, names, path, scratch[target])
-    for message in patcher.warnings():
-        warn(message, DataWarning)
+        for message in patcher.warnings():  # as errors, they must leave no file
+            warn(message, DataWarning)
     return written
 
 
