@@ -116,6 +116,7 @@ def _download(source: _Source) -> Path:
     if path.is_file() and hashlib.sha256(path.read_bytes()).hexdigest() == source.sha256:
         return path
     try:
+        folder.mkdir(parents=True, exist_ok=True)
         response = requests.get(url, timeout=_PATIENCE)
         response.raise_for_status()
     except OSError as error:
@@ -128,7 +129,6 @@ def _download(source: _Source) -> Path:
             f"The download of {url} does not have the pinned hash {source.sha256}, and was "
             "discarded. Try again: a proxy or a login page may have answered in its place."
         )
-    folder.mkdir(parents=True, exist_ok=True)
     with atomic(path) as scratch:
         scratch.write_bytes(response.content)
     return path
