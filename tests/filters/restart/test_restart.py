@@ -151,7 +151,7 @@ def test_another_run_is_refused_and_the_store_untouched(problem, tmp_path):
         (first, obs, {"model": xda.Lorenz96(size=12, substeps=2)}, "another model"),
         (first.isel(site=slice(10)), obs, {"model": smaller}, "another grid"),
         (first.assign(slope=2.0), obs, {}, "another variable 'slope'"),
-        (first + 1e-9, obs, {}, "another first ensemble"),
+        (first + 1e-4, obs, {}, "another first ensemble"),
         (first, obs.where((obs.time != 0.15) | (obs.site != 2)), {}, r"at time 0\.15 differ"),
         (first, obs, {"obs_error": 2}, r"errors at time 0\.05 differ"),
         (first, obs.isel(time=slice(2)), {}, r"after time 0\.1 differ"),
@@ -180,6 +180,77 @@ def test_foreign_busy_and_newer_stores_are_refused(problem, tmp_path):
     state.write_text(json.dumps(json.loads(state.read_text()) | {"version": 3}))
     with pytest.raises(ValueError, match="newer xda"):
         first.da.enkf(obs, store=tmp_path / "run", **OPTIONS)
+
+
+@pytest.mark.parametrize("chunks", [None, {"lat": 4}])
+def test_a_first_ensemble_may_differ_by_rounding_alone(tmp_path, chunks):
+    first, obs, _ = globe(land=True)
+    first = first.assign(q=1e-9 * (first.t - 280), tiny=1 + 1e-8 * (first.t - 280))
+    first, obs = first.assign_coords(time=0), obs.assign_coords(time=("obs", np.arange(60) // 20))
+    options = {"model": lambda ds, dt: ds, "radius": 4000, "store": tmp_path / "run"}
+
+    def resumed(prior):
+        return (prior.chunk(chunks) if chunks else prior).da.enkf(obs, **options).compute()
+
+    first.da.enkf(obs.head(obs=20), **options)
+    one_value = (first.member == 3) & (first.lat == 0) & (first.lon == 0)
+    for other in [
+        first.assign(t=first.t + 0.01 * one_value),
+        first.assign(q=first.q * 1.001),  # far smaller than t
+        first.assign(tiny=first.tiny.roll(member=1)),  # other draws of a tiny perturbation
+    ]:
+        with pytest.raises(ValueError, match="another first ensemble"):
+            resumed(other)
+    rounded = first.assign(t=first.t.astype("f4").astype("f8"), tiny=np.nextafter(first.tiny, 2))
+    xr.testing.assert_allclose(resumed(rounded), first.da.enkf(obs, **options | {"store": None}))
+
+
+def test_a_store_without_its_first_ensemble_needs_the_same_bits(tmp_path):
+    first, obs, options = stored_problem()
+    with pytest.raises(ValueError, match="another first ensemble"):
+        (first + 1e-9).da.enks(obs, store=unpacked("run_v2", tmp_path / "run"), **options)
+
+
+@pytest.mark.filterwarnings("error")
+def test_leftovers_are_removed_and_strangers_ignored(problem, tmp_path):
+    obs, first = problem
+    first.da.enkf(obs.head(time=2), store=(path := tmp_path / "run"), **OPTIONS)
+    left = [path / f".zattrs.{'a7' * 16}.partial", path / "restart/.xda-1234/new"]
+    strangers = [path / "job.log", path / "restart/.DS_Store", path / "notes.partial"]
+    for file in left + strangers:
+        file.parent.mkdir(exist_ok=True)
+        file.touch()
+    run = first.da.enkf(obs, store=path, **OPTIONS)
+    xr.testing.assert_identical(run.compute(), first.da.enkf(obs, **OPTIONS))
+    assert [file for file in left + strangers if file.exists()] == strangers
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("stop", [None, "before", "while moving"])
+def test_a_volume_is_filled_and_never_replaced(problem, tmp_path, monkeypatch, stop):
+    obs, first = problem
+    (volume := tmp_path / "volume").joinpath("lost+found").mkdir(parents=True)
+    monkeypatch.setattr(os.path, "ismount", lambda path: Path(path) == volume)
+    inode, replace, moved = volume.stat().st_ino, os.replace, []
+
+    def mortal(source, target):
+        if Path(target).parent == volume:
+            moved.append(target)
+            if len(moved) == 4:
+                raise KeyboardInterrupt
+        replace(source, target)
+
+    if stop == "before":
+        (volume / ".xda-1234/new").mkdir(parents=True)
+    elif stop:
+        with monkeypatch.context() as patch:
+            patch.setattr(os, "replace", mortal)
+            with pytest.raises(KeyboardInterrupt):
+                first.da.enkf(obs, store=volume, **OPTIONS)
+    run = first.da.enkf(obs, store=volume, **OPTIONS)
+    xr.testing.assert_identical(run.compute(), first.da.enkf(obs, **OPTIONS))
+    assert (volume.stat().st_ino, list(tmp_path.iterdir())) == (inode, [volume])
+    assert not list(volume.glob(".xda*"))
 
 
 def stored_problem():

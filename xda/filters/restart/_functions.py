@@ -12,7 +12,7 @@ from typing import TypeAlias
 import numpy as np
 import xarray as xr
 
-from xda._warnings import warn
+from xda._warnings import AssumptionWarning, warn
 from xda.backend._digest import digest
 from xda.filters.cycling._problem import Problem
 from xda.filters.update._custom import UserUpdate
@@ -47,7 +47,10 @@ def check_marks(before: Marks, now: Marks, where: object) -> None:
     for argument in before.keys() & now.keys():
         (python, code, values), ours = before[argument], now[argument]
         if python != ours[0]:
-            warn(f"The run in {where} was made with {python}, so its {argument} cannot be checked.")
+            warn(
+                f"The run in {where} was made with {python}, so its {argument} cannot be checked.",
+                AssumptionWarning,
+            )
         elif code != ours[1]:
             raise ValueError(
                 f"The run in {where} was made with another {argument} of the same name. Use the "
@@ -56,7 +59,8 @@ def check_marks(before: Marks, now: Marks, where: object) -> None:
         elif values != ours[2]:
             warn(
                 f"The {argument} reads other values from outside itself than it did for the run in "
-                f"{where}. If they change what it does, choose another store."
+                f"{where}. If they change what it does, choose another store.",
+                AssumptionWarning,
             )
 
 

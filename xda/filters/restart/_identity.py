@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
+import dask.array
 import numpy as np
 
 from xda.backend._arrays import Array, is_lazy, to_host
@@ -24,6 +25,40 @@ def plain(value: Any) -> Any:
         return dict(item) if isinstance(item, Mapping) else item.tolist()
 
     return json.loads(json.dumps(value, default=default, sort_keys=True))
+
+
+def equal_to_rounding(given: Array, stored: Any, variables: Iterable[slice]) -> bool:
+    """Whether two ensembles differ by no more than the arithmetic of two processors would.
+
+    In each variable, no value may differ by more than a millionth of the largest, which is about
+    ten roundings in single precision. Nor may it by more than a hundredth of the members' widest
+    range, so that tiny perturbations from another seed count. Both limits are judgements.
+
+    Parameters
+    ----------
+    given, stored : (times, members, size) arrays
+        The first may be lazy or on a device, and the second is a Zarr array.
+    variables : slices
+        The columns of each variable.
+    """
+    if given.shape != stored.shape:
+        return False
+    if is_lazy(given):
+        given = given.map_blocks(to_host, meta=np.empty((0, 0, 0)))
+        stored = dask.array.from_array(stored, given.chunks, name=False)
+    else:
+        given, stored = to_host(given), stored[...]
+    given, stored = np.nan_to_num(given), np.nan_to_num(stored)
+    gap, size, spread = dask.compute(  # by column
+        abs(given - stored).max(axis=(0, 1)),
+        abs(stored).max(axis=(0, 1)),
+        (stored.max(axis=1) - stored.min(axis=1)).max(axis=0),
+    )
+    for own in variables:
+        limit = min(1e-6 * size[own].max(initial=0), 1e-2 * spread[own].max(initial=0) or np.inf)
+        if gap[own].max(initial=0) > limit:
+            return False
+    return True
 
 
 def _states_digest(states: Array) -> int:

@@ -1,14 +1,16 @@
 """A cycling run in a Zarr store, from which it can resume.
 
 The root is the result, an ordinary Dataset. The group ``restart`` holds a digest of each
-analysis's observations, two snapshots of the filter that are overwritten in turn, and its
-attributes, which say how many analyses are done and so which snapshot is whole. Replacing
-their file is the one step that commits a cycle: whatever came before it is simply written again.
+analysis's observations, the first ensemble, two snapshots of the filter that are overwritten in
+turn, and its attributes, which say how many analyses are done and so which snapshot is whole.
+Replacing their file is the one step that commits a cycle: whatever came before it is simply
+written again. Zarr is never asked to list the folder, since it warns of any entry but its own.
 """
 
 from __future__ import annotations
 
 import json
+import os
 import secrets
 from collections.abc import Hashable, Sequence
 from pathlib import Path
@@ -19,8 +21,16 @@ import numpy as np
 import xarray as xr
 
 from xda._checks import Seed, generator, listed, optional
-from xda._files import PathLike, atomic
-from xda._warnings import warn
+from xda._files import (
+    PathLike,
+    atomic,
+    filling,
+    finish_filling,
+    is_filling,
+    is_scratch,
+    remove_scratch,
+)
+from xda._warnings import AssumptionWarning, warn
 from xda.backend._arrays import Array, host_dtype, is_lazy, like, to_host
 from xda.backend._digest import digest
 from xda.filters._report import Diagnostics, Tally, check_health
@@ -28,7 +38,13 @@ from xda.filters.cycling._filter import Cycler
 from xda.filters.cycling._problem import Earlier
 from xda.filters.cycling._run import cycles, frame
 from xda.filters.restart._functions import check_marks, marks_of
-from xda.filters.restart._identity import entry_marks, observation_digests, plain, settings
+from xda.filters.restart._identity import (
+    entry_marks,
+    equal_to_rounding,
+    observation_digests,
+    plain,
+    settings,
+)
 from xda.models._base import Model
 from xda.models._start import Record
 from xda.obs.timing._intervals import statistic
@@ -40,7 +56,8 @@ filelock = optional("filelock", "zarr")
 
 FORMAT = "run"
 VERSION = 2
-_SERIES_CHUNK = 1024
+_SERIES_CHUNK = 1024  # analyses in one chunk of a diagnostic
+_INNER_LOCK = ".lock"
 
 
 class Store:
@@ -55,10 +72,11 @@ class Store:
         self._continued = False
         if not self._path.parent.is_dir():
             raise FileNotFoundError(f"Cannot write {path}: create the folder {self._path.parent}.")
-        self._lock = filelock.FileLock(self._path.with_name(f".{self._path.name}.lock"), timeout=0)
+        self._lock = filelock.FileLock(_lock_file(self._path), timeout=0)
 
     def __enter__(self) -> Self:
-        self._read_state()  # refuse a stranger's path before anything is put beside it
+        if not is_filling(self._path):
+            self._read_state()  # refuse a stranger's path before anything is put beside it
         try:
             self._lock.acquire()
         except filelock.Timeout:
@@ -66,6 +84,7 @@ class Store:
                 f"Another run is writing {self._path}. Wait for it, or choose another store."
             ) from None
         try:
+            finish_filling(self._path)
             self._state = self._read_state()
             # A run with no seed gets one, so that resuming draws the same first numbers.
             self._entropy = self._state.get("entropy", secrets.randbits(63))
@@ -76,12 +95,17 @@ class Store:
             raise
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self._lock.release()
+    def __exit__(self, failure: object, *_: object) -> None:
+        try:
+            if failure is None and self._state:  # a store that is refused stays untouched
+                remove_scratch(self._path)
+                remove_scratch(self._path / "restart")
+        finally:
+            self._lock.release()
 
     def _read_state(self) -> dict[str, Any]:
         path = self._path
-        if not path.exists() or (path.is_dir() and not any(path.iterdir())):
+        if not path.exists() or (path.is_dir() and _is_empty(path)):
             return {}
         try:
             state = json.loads((path / "restart" / ".zattrs").read_text())
@@ -109,7 +133,8 @@ class Store:
             warn(
                 f"The run in {self._path} compares means over time with one instant, as the "
                 "xda that began it did. To honour their intervals, go on from its last analysis "
-                "in a new store."
+                "in a new store.",
+                AssumptionWarning,
             )
         if not done:
             return Earlier(means=means)
@@ -156,7 +181,11 @@ class Store:
         check_marks(self._state.get("functions", {}), functions, self._path)
         self._state["functions"] = functions
         self._root = zarr.open_group(self._path, mode="r+", use_consolidated=False)
-        self._arrays = dict(self._root.arrays())
+        self._arrays = {
+            entry.name: self._root[entry.name]
+            for entry in self._path.iterdir()
+            if os.path.isfile(entry / ".zarray")  # which is False for a folder of another user
+        }
         done = self._state["done"]
         self._check_order()
         self._check_observations(digests, done)
@@ -172,7 +201,9 @@ class Store:
                 self._continued or self._cycler.problem.vector.record.times is None
             ):
                 continue  # the store has told it
-            if name == "first ensemble" and self._continued:
+            if name == "first ensemble" and (
+                self._continued or ours[name] == theirs[name] or self._began_alike()
+            ):
                 continue
             if (before := theirs.get(name)) != (value := ours.get(name)):
                 opaque = name in ("seed", "grid", "model") or " " in name  # known by a digest
@@ -181,6 +212,13 @@ class Store:
                     f"The run in {self._path} was made with {change}. "
                     "Repeat the first call to resume it, or choose another store."
                 )
+
+    def _began_alike(self) -> bool:
+        """Whether the first ensemble is the stored one, as another processor would compute it."""
+        problem = self._cycler.problem
+        stored = zarr.open_group(self._path, mode="r", use_consolidated=False).get("restart/first")
+        given, columns = problem.history(unbroken=True), problem.vector.layout.slices.values()
+        return stored is not None and equal_to_rounding(given, stored, columns)
 
     def _check_order(self) -> None:
         """Refuse a transposed grid, since a snapshot holds the cells in the order of the first."""
@@ -267,10 +305,12 @@ class Store:
     def _create(self, ours: dict[str, Any]) -> None:
         self._state = {"format": FORMAT, "version": VERSION, "entropy": self._entropy}
         self._state |= {"settings": ours, "done": 0}
-        with atomic(self._path) as scratch:
+        with filling(self._path) as scratch:
             self._template().to_zarr(scratch, compute=False, zarr_format=2, consolidated=True)
             restart = zarr.open_group(scratch / "restart", mode="w", zarr_format=2)
             restart.create_array("observations", shape=(0,), dtype="i8", chunks=(_SERIES_CHUNK,))
+            first = self._cycler.problem.history(unbroken=True)
+            _put(first, _new_array(restart, "first", first), (slice(None),) * first.ndim)
             (scratch / "restart" / ".zattrs").write_text(json.dumps(self._state))
 
     def _resize(self, digests: np.ndarray) -> None:
@@ -293,7 +333,11 @@ class Store:
         if times.dtype.kind in "MOm":
             times = xr.conventions.encode_cf_variable(times)
         clock[:] = times.values
-        zarr.consolidate_metadata(self._path, zarr_format=2)
+        consolidated = json.loads((self._path / ".zmetadata").read_text())
+        for name, array in self._arrays.items():
+            consolidated["metadata"].get(f"{name}/.zarray", {})["shape"] = array.shape
+        with atomic(self._path / ".zmetadata") as scratch:
+            scratch.write_text(json.dumps(consolidated))
         planned.resize(digests.shape)
         planned[:] = digests
 
@@ -322,15 +366,7 @@ class Store:
         for name, array in arrays.items():
             key = f"restart/{done % 2}_{name}"
             if key not in self._arrays or self._arrays[key].shape != array.shape:
-                chunks = tuple(max(n, 1) for n in array.chunksize) if is_lazy(array) else "auto"
-                self._arrays[key] = self._root.create_array(
-                    key,
-                    shape=array.shape,
-                    dtype=host_dtype(array),
-                    chunks=chunks,
-                    compressors=None,
-                    overwrite=True,
-                )
+                self._arrays[key] = _new_array(self._root, key, array)
             _put(array, self._arrays[key], (slice(None),) * array.ndim)
         self._state |= {"done": done, "arrays": list(arrays), "values": plain(scalars)}
         self._state["waiting"] = self._waiting(done)
@@ -361,6 +397,18 @@ class Store:
         return ds[[*(n for n in order if n in ds), *(n for n in ds.data_vars if n not in order)]]
 
 
+def _lock_file(store: Path) -> Path:
+    """Beside the ``store``, or inside one that is a volume: others who mount it see only that."""
+    if store.is_dir() and (os.path.ismount(store) or not os.access(store.parent, os.W_OK)):
+        return store / _INNER_LOCK
+    return store.with_name(f".{store.name}.lock")
+
+
+def _is_empty(folder: Path) -> bool:
+    """Whether ``folder`` has only what a new volume has, or a run that was killed at its start."""
+    return all(e.name in ("lost+found", _INNER_LOCK) or is_scratch(e) for e in folder.iterdir())
+
+
 def _is_among(record: Record, stored: xr.Dataset, dim: Hashable) -> bool:
     """Whether the last time of ``record`` is an analysis of the run ``stored``."""
     assert record.times is not None
@@ -376,6 +424,15 @@ def _is_among(record: Record, stored: xr.Dataset, dim: Hashable) -> bool:
 
 def _onto(block: np.ndarray, example: Array) -> Array:
     return like(block, example)
+
+
+def _new_array(group: Any, key: str, array: Array) -> Any:
+    """An empty Zarr array in ``group`` with the shape, dtype and chunks of ``array``."""
+    chunks = tuple(max(n, 1) for n in array.chunksize) if is_lazy(array) else "auto"
+    dtype = host_dtype(array)
+    return group.create_array(
+        key, shape=array.shape, dtype=dtype, chunks=chunks, compressors=None, overwrite=True
+    )
 
 
 def _put(values: Array, target: Any, region: tuple[slice, ...]) -> None:
