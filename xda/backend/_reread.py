@@ -73,7 +73,8 @@ def _unknown_part(tasks: Iterable[GraphNode]) -> str | None:
 
     plain = (int, float, str, bytes, slice, type(None), np.generic, np.dtype, TaskRef)
     waiting: list[Any] = list(tasks)
-    seen: dict[int, object] = {}
+    seen: dict[int, object] = {}  # which keeps each alive, so that no id is used again
+    parts: list[Any]
     while waiting:
         if isinstance(item := waiting.pop(), plain) or id(item) in seen:
             continue
