@@ -109,3 +109,11 @@ def test_positions_of_a_curvilinear_grid_are_checked_after_reordering():
 def test_labels(name, have, wanted, expected):
     have, wanted = (xr.DataArray(np.asarray(x), dims=name, name=name) for x in (have, wanted))
     assert label_positions(have, wanted).tolist() == expected
+
+
+def test_the_inputs_of_a_function_are_matched_alike():
+    forcing = one(SAMPLES).rename("f").expand_dims(time=[0.0, 1.0])
+    start = STATE.assign_coords(time=0.0)
+    inputs = single(from_180(forcing)).to_dataset()
+    run = start.da.forecast(lambda ds, dt: ds.assign(t=ds.t + ds.f), 1, dt=1.0, inputs=inputs)
+    np.testing.assert_allclose(run.t[-1], STATE.t + one(SAMPLES))

@@ -1,5 +1,7 @@
 """Scores against point observations, advice from innovations, and the search for settings."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -188,3 +190,27 @@ def test_the_search_warns_when_gross_errors_decide_it(sphere):
         search = prior.da.tune(spoiled, radius=[2000, 3000], background_check=5, seed=0)
     again = prior.da.tune(obs, radius=search.best_radius, inflation=[1, 2], seed=0)
     assert again.radius.dtype == float
+
+
+def test_a_product_on_another_grid_is_weighted_by_latitude():
+    coords = {"lat": [-10.0, 30.0, 70.0], "lon": [0.0, 20.0]}
+    state = xr.Dataset({"t": (("lat", "lon"), np.zeros((3, 2)))}, coords)
+    product = xr.Dataset({"t": (("lat", "lon"), [[1.0], [4.0]])}, {"lat": [0, 60], "lon": [10]})
+    scores = state.da.verify(product)  # with the weights cos 0 = 1 and cos 60 = 1/2
+    np.testing.assert_allclose([scores.t_bias, scores.t_rmse], [-3 / 1.5, np.sqrt(9 / 1.5)])
+    stations = state.da.verify(as_points(product))  # which count alike
+    np.testing.assert_allclose([stations.t_bias, stations.t_rmse], [-2.5, np.sqrt(8.5)])
+
+
+def test_a_search_leaves_the_warning_filters_alone():
+    rng, x = np.random.default_rng(0), {"x": np.arange(10.0)}
+    prior = xr.Dataset({"t": (("member", "x"), rng.normal(size=(5, 10)))}, x)
+    obs, seen = prior.isel(member=0).assign(t_error=1.0), []
+
+    def operator(ds):
+        seen.append(warnings.filters)
+        return ds
+
+    prior.da.tune(obs, inflation=[1.0, 1.1], withhold=0.5, operator=operator, seed=0)
+    assert seen
+    assert all(filters is warnings.filters for filters in seen)

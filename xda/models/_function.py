@@ -15,6 +15,7 @@ from xda._warnings import AssumptionWarning, warn
 from xda.backend._arrays import Array, device_name, like, namespace, on_host
 from xda.models._run import Run
 from xda.state._coords import find
+from xda.state._grids import reindexed
 from xda.state._layout import Layout
 
 ModelFunction: TypeAlias = Callable[..., xr.Dataset]  # f(ds, dt, **parameters)
@@ -80,7 +81,7 @@ def call(
                 f"{dict(ds[key].sizes)}, but returned {sizes}."
             )
     if any(d in result.indexes and not result.indexes[d].equals(i) for d, i in ds.indexes.items()):
-        result = result.reindex_like(ds)
+        result = reindexed(result, ds)
     own = [n for n in fixed if run.inputs is None or n not in run.inputs.ds]
     if lost := [n for n in own if _evolved(fixed[n], result.variables.get(n), run.member)]:
         warn(
@@ -118,7 +119,7 @@ def _labelled(ds: xr.Dataset, run: Run, rows: slice, batch_size: int) -> xr.Data
         ds = source.assign({n: ds[n].variable.transpose(..., *order.get(n, ())) for n in ds})
     if run.inputs is not None:
         now, example = run.inputs.now(run, rows, batch_size), ds.variables[run.layout.names[0]].data
-        now = now.reindex({d: ds.indexes[d] for d in now.indexes if d in ds.indexes})
+        now = reindexed(now, ds)
         ds = ds.assign({n: v.variable.copy(data=like(v.values, example)) for n, v in now.items()})
     if time is not None:
         label = (run.member, time[rows]) if time.ndim else time

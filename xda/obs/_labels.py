@@ -10,8 +10,7 @@ import xarray as xr
 
 from xda._checks import listed
 from xda._warnings import DataWarning, warn
-from xda.state._coords import find, meaning
-from xda.state._matching import degrees, is_identifier, names_things, unit_vectors
+from xda.state._coords import degrees, find, is_identifier, meaning, names_things, unit_vectors
 
 #: In the encoding of an operator's output, the dimensions that the state does not have.
 NEW_DIMS = "new_dims"

@@ -23,18 +23,21 @@ from xda.obs._on_levels import (
     varying_levels,
 )
 from xda.obs._stencil import Stencil, cell_sizes, is_global, on_line, on_mesh, unrolled
-from xda.state._coords import VERTICAL, find, is_vertical, meaning
-from xda.state._levels import level_dim
-from xda.state._matching import (
+from xda.state._coords import (
+    VERTICAL,
     counterpart,
     degrees,
+    find,
     is_identifier,
     is_numeric,
+    is_vertical,
+    meaning,
     period,
     plane_axis,
     unit_vectors,
     values_as,
 )
+from xda.state._levels import level_dim
 from xda.state._positions import PROJECTION
 from xda.state._staggering import partner
 from xda.state._variables import in_the_ground

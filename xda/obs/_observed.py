@@ -19,11 +19,10 @@ from xda.obs._locate import ROW, Locator
 from xda.obs._points import points
 from xda.obs._quantities import ForwardOperator, Pairing, by_standard_name, forward_operator
 from xda.obs._stencil import LEAST_WET, Stencil
-from xda.state._coords import MEMBER_NAMES, VERTICAL, find, meaning
+from xda.state._coords import MEMBER_NAMES, VERTICAL, counterpart, find, meaning
 from xda.state._diagnostics import without_diagnostics
 from xda.state._grids import onto_grid
 from xda.state._levels import COLUMNS
-from xda.state._matching import counterpart
 from xda.state._space import Space
 from xda.state._units import convert, is_difference
 from xda.state.conventions._builder import CAVEAT, WET
@@ -40,6 +39,8 @@ class Observed:
 
     Attributes
     ----------
+    value, error : numpy.ndarray (rows,)
+        What was measured, and the standard deviation of its error.
     rows : xarray.Dataset
         Their coordinates, on the dimension ``ROW`` or scalar.
     grid : xarray.DataArray
@@ -48,7 +49,7 @@ class Observed:
     stencil : Stencil
         Their weights on its cells; on those of the first level, if the levels vary.
     forward : ForwardOperator
-        All that is needed to read them from the state.
+        How they are predicted from the state.
     reason : numpy.ndarray
         For each row, an index into ``reasons``; 0 is a usable row.
     slot : numpy.ndarray
@@ -72,7 +73,7 @@ class Observed:
 
     @property
     def direct(self) -> bool:
-        """Whether ``stencil``, on the variable of the same name as it is stored, says it all."""
+        """Whether they are plain interpolations of the stored variable of the same name."""
         plain = not self.converted and self.level is None
         return plain and self.name == self.grid.name and WET not in self.grid.encoding
 
@@ -182,6 +183,7 @@ def _observed(
     obs_error: ObsError,
     need_error: bool,
 ) -> Observed:
+    """The rows of ``obs[name]``, in the units and placed on the grid of ``state[own]``."""
     source, grid = obs[name], state[own]
     if members := [dim for dim in source.dims if dim in MEMBER_NAMES]:
         raise ValueError(
@@ -258,6 +260,7 @@ def _check_error_names(obs_error: ObsError, names: list[Hashable], known: list[H
 
 
 def _error_of(obs: xr.Dataset, name: Hashable, obs_error: ObsError) -> xr.Variable | None:
+    """The error of ``obs[name]``: from ``obs_error`` if that has one, or else from ``obs``."""
     given: Any = obs_error
     if isinstance(obs_error, Mapping):
         given = obs_error.get(f"{name}_error", obs_error.get(name))  # type: ignore[call-overload]
@@ -317,7 +320,10 @@ def _particulars(obs: xr.Dataset, name: Hashable, state: xr.Dataset) -> Iterator
 
 
 def _repeats(observed: Observed, particulars: Iterable[np.ndarray]) -> np.ndarray:
-    """Reports from the field that repeat an earlier one in every particular and in value."""
+    """Which rows repeat an earlier one in place, time, value, error and all ``particulars``.
+
+    Only rows with a latitude and a longitude are checked, as a station may send a report twice.
+    """
     rows, repeated = observed.rows, np.zeros(observed.value.size, dtype=bool)
     if find(rows, "lat") is None or find(rows, "lon") is None:
         return repeated

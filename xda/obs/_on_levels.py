@@ -9,9 +9,8 @@ import xarray as xr
 
 from xda._warnings import AssumptionWarning, DataWarning, warn
 from xda.obs._stencil import Stencil
-from xda.state._coords import VERTICAL, find, meaning
+from xda.state._coords import VERTICAL, counterpart, degrees, find, is_numeric, meaning
 from xda.state._levels import COLUMNS, Levels, is_parametric, unplaced, varying
-from xda.state._matching import counterpart, degrees, is_numeric
 from xda.state._staggering import partner
 from xda.state._vertical import AIR_LAYER, Vertical, convert_vertical
 

@@ -1,8 +1,21 @@
-"""The one preparation of observations, and the one operator that predicts them.
+"""The observation operator H: preparing observations once, and predicting them from an ensemble.
 
-An observation is a weighted sum over cells, levels and times. This module holds the sum over
-times, and which analysis uses the result. A :class:`StateSampler` gives the sum over cells and
-levels, from the ensemble as it is at each of those times.
+For member ``m``, observation ``i`` is a weighted sum over times ``t``, and cells and levels ``c``:
+
+    H(x)[m, i] = sum_t timing[i, t] sum_c weights[i, c] x[t, m, c]
+
+This module holds the sum over times, and which analysis uses the result. A :class:`StateSampler`
+gives the inner sum, with any conversion of the quantity. Four words recur:
+
+row
+    One observation of one variable, in the user's order, usable or not (:class:`Observed`).
+entry
+    A usable row, numbered across all variables in the order of the analyses.
+slot
+    The index of an analysis.
+moment
+    The index of a time at which the ensemble is read. There are more moments than slots if
+    observations are compared at their own times (FGAT), or are means over time.
 """
 
 from __future__ import annotations
@@ -150,7 +163,10 @@ class Observations:
         return slice(self._starts[analysis], self._starts[analysis + 1 if end is None else end])
 
     def shared_entries(self, analysis: int) -> np.ndarray:
-        """The entries of other analyses that this one uses too: a mean serves all its times."""
+        """The entries of other analyses that this one assimilates too.
+
+        A monthly mean counts in the diagnostics of one day, but updates every day of its month.
+        """
         if self._serves is None:
             return np.empty(0, int)
         entries = self._serves.indices[slice(*self._serves.indptr[analysis : analysis + 2])]
@@ -178,7 +194,7 @@ class Observations:
         return Batch(value, error, self.network(entries), self.variable[entries])
 
     def predict(self, analysis: int, sample: StateSampler) -> Deferred[Array]:
-        """What the members say that the observations of one analysis are; NaN on land."""
+        """``H(x)`` as ``(members, entries)`` for the entries of one analysis; NaN on land."""
         span = self.span(analysis)
         if self.timing is None or span.start == span.stop:
             return sample(analysis if self.timing is None else 0, span)

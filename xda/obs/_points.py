@@ -8,9 +8,8 @@ import numpy as np
 import xarray as xr
 
 from xda.obs._locate import Probe
-from xda.state._coords import is_vertical
+from xda.state._coords import is_vertical, unit_vectors
 from xda.state._levels import COLUMNS, is_parametric
-from xda.state._matching import unit_vectors
 from xda.state._positions import from_vectors
 from xda.state._space import Space
 from xda.state._staggering import partner

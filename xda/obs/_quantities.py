@@ -15,9 +15,8 @@ from xda._checks import listed
 from xda._warnings import AssumptionWarning, DataWarning, warn
 from xda.backend._arrays import Array, like, to_host
 from xda.obs._locate import Locator, Probe
-from xda.state._coords import find
+from xda.state._coords import degrees, find, values_as
 from xda.state._levels import COLUMNS, bare, level_dim, varying
-from xda.state._matching import degrees, values_as
 from xda.state._positions import x_direction
 from xda.state._staggering import onto
 from xda.state._units import convert, is_difference, standard_spelling
@@ -104,14 +103,20 @@ def by_standard_name(
 
 @dataclass(frozen=True)
 class ForwardOperator:
-    """How the rows of an observed variable follow from the state.
+    """How one observed variable follows from the state: interpolate, and then convert.
+
+    An eastward wind on a rotated grid, for one, has probes on ``u`` and ``v``, and the function
+    ``u cos(a) - v sin(a)``, with the grid's angle ``a`` known at each row.
 
     Attributes
     ----------
+    probes : list of Probe
+        The state's variables to interpolate, and where. The first is the one that is observed.
     function : callable or None
-        Takes the ``(members, rows)`` of each of ``probes``, and each of ``known`` by name.
+        Takes the ``(members, rows)`` of each of ``probes``, and each of ``known`` by name. With
+        None, the first probe is the result.
     known : mapping
-        Arrays with a value for each row.
+        Arrays ``(rows,)`` that do not depend on the state, such as that angle's cosine.
     """
 
     probes: list[Probe]
@@ -152,7 +157,12 @@ class Pairing(NamedTuple):
 
 
 def forward_operator(pairing: Pairing, probe: Probe) -> tuple[ForwardOperator, dict[str, str]]:
-    """How the observations are read from the state, and the attributes that this changes."""
+    """The operator of some observations, and the attributes of the variable that it changes.
+
+    Standard names decide the conversion: between grid and geographic components of a vector,
+    between air temperature and potential temperature, or among TEOS-10's temperatures and
+    salinities.
+    """
     source, held = pairing.source, pairing.held
     ours, wanted = quantity(held), quantity(source)
     plain: tuple[ForwardOperator, dict[str, str]] = ForwardOperator([probe]), {}

@@ -44,7 +44,11 @@ UserOperator: TypeAlias = Callable[[xr.Dataset], xr.Dataset | xr.DataArray]
 
 
 def apply_operator(operator: UserOperator, state: Fields) -> Fields:
-    """The fields that a user's ``operator`` derives from ``state``."""
+    """The fields that a user's ``operator`` derives from ``state``.
+
+    Those that it computed are marked in their encoding, so that they are compared with observations
+    as they are, with no conversion by standard name. Those that it passed through are not.
+    """
     given, member = state.ds.copy(deep=True), state.member  # it may work in place
     before = dict(given.variables)
     fields = operator(given)
@@ -115,9 +119,9 @@ class Members(NamedTuple):
     name: Hashable
     labels: np.ndarray
 
-    def check(self, finite_counts: np.ndarray) -> None:
-        """Refuse members that :func:`finite_counts` shows to have failed."""
-        present, infinite = finite_counts
+    def check(self, counts: np.ndarray) -> None:
+        """Raise if a member is NaN everywhere or has infinite values, by :func:`finite_counts`."""
+        present, infinite = counts
         failed = (infinite > 0) | ((present == 0) & (present.max() > 0))
         if failed.any():
             raise ValueError(
@@ -127,7 +131,7 @@ class Members(NamedTuple):
 
 
 def finite_counts(x: Array) -> np.ndarray:
-    """For each member of ``x (members, ...)``, the counts of finite and infinite values."""
+    """The counts ``(2, members)`` of finite and of infinite values in ``x (members, ...)``."""
     if isinstance(x, np.ndarray) and x.size > 2**14:  # a member at a time stays in the cache
         finite = np.array([np.count_nonzero(np.isfinite(member)) for member in x])
         pairs = zip(finite < x[0].size, x, strict=True)
@@ -148,6 +152,7 @@ def _share_sums(share: Share, x: Array) -> tuple[np.ndarray, Array, np.ndarray]:
 
 
 def _total(members: Members, count: int, *parts: tuple[np.ndarray, Array, np.ndarray]) -> Array:
+    """The interpolated ``(members, count)``, from the ``(rows, sums, counts)`` of each block."""
     return normalized(_added(members, count, *parts))
 
 
@@ -242,7 +247,11 @@ def with_land_warning(
 
 @dataclass(frozen=True)
 class FieldSampler:
-    """Reads the variables of ``fields`` at ``observations``."""
+    """The :class:`StateSampler` of a labelled ensemble.
+
+    For each observed variable it interpolates the state's variables that its
+    :class:`ForwardOperator` needs, and then converts them to the observed quantity.
+    """
 
     fields: Fields
     observations: Observations

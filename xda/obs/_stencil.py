@@ -1,4 +1,16 @@
-"""Weights that interpolate a grid or a mesh to points, and applying them to an ensemble."""
+"""Weights that interpolate a grid or a mesh to points, and applying them to an ensemble.
+
+A *stencil* is the sparse matrix of linear interpolation, with equally many entries in each row:
+2 along a line, 4 on a rectilinear grid, 3 on a mesh. Where some of a point's cells are land, the
+others share their weight:
+
+    y[m, i] = sum_c w[i, c] x[m, cells[i, c]] / sum_c w[i, c]
+
+for member ``m`` and point ``i``, with both sums over the cells that every member has. They add up
+over the blocks of a Dask array (:func:`weighted_sums`), and are divided last (:func:`normalized`).
+
+The tolerances here are judgements, and none was fitted to data.
+"""
 
 from __future__ import annotations
 
@@ -12,18 +24,30 @@ from xda.backend._compile import compiled
 
 #: A point whose cells with values carry less of its weight than this is on land.
 LEAST_WET = 0.01
-_WHOLE_MESH = 50_000  # nodes up to which all are triangulated
+_WHOLE_MESH = 50_000  # nodes up to which all are triangulated; beyond, those near the points
 _SHEAR = np.array([[1, 1e-4], [0, 1 + 3e-4]])  # settles which diagonal splits a rectangle
 
 
 class Stencil(NamedTuple):
-    """Point ``i`` is ``sum(weights[i] * field[cells[i]])``. Off the grid all weights are 0."""
+    """Point ``i`` is ``sum(weights[i] * field[cells[i]])``.
+
+    Attributes
+    ----------
+    cells : numpy.ndarray (points, corners)
+        Indices into the flattened field.
+    weights : numpy.ndarray (points, corners)
+        Each row sums to 1, or is all 0 for a point off the grid.
+    """
 
     cells: np.ndarray
     weights: np.ndarray
 
     def across(self, other: Stencil) -> Stencil:
-        """The product with a stencil along other dimensions, whose flat offsets add."""
+        """The tensor product with a stencil along other dimensions: two linear make a bilinear.
+
+        Each corner of one pairs with each of the other. Their flat offsets add, and weights
+        multiply.
+        """
         shape = len(self.cells), self.cells.shape[1] * other.cells.shape[1]
         cells = self.cells[:, :, None] + other.cells[:, None, :]
         weights = self.weights[:, :, None] * other.weights[:, None, :]
@@ -54,7 +78,17 @@ class Stencil(NamedTuple):
 def on_line(
     nodes: np.ndarray, points: np.ndarray, margins: tuple[float, float] = (0.0, 0.0)
 ) -> Stencil:
-    """Linear weights on increasing ``nodes``. An end holds within its margin beyond it."""
+    """Linear weights ``(1 - f, f)``, with ``f = (point - left) / (right - left)``.
+
+    Parameters
+    ----------
+    nodes : numpy.ndarray (n,)
+        Increasing coordinates.
+    points : numpy.ndarray (points,)
+        Where to interpolate.
+    margins : tuple of float
+        How far below the first node and above the last a point still takes that node's value.
+    """
     left = np.clip(np.searchsorted(nodes, points) - 1, 0, max(nodes.size - 2, 0))
     right = np.minimum(left + 1, nodes.size - 1)
     spacing = np.where(right > left, nodes[right] - nodes[left], np.inf)
@@ -67,7 +101,10 @@ def on_line(
 
 
 def is_global(nodes: np.ndarray, length: float) -> bool:
-    """Whether sorted ``nodes`` go all the way round."""
+    """Whether sorted ``nodes`` go all the way round a circle of this ``length``.
+
+    They do if the widest gap is about as wide as the next widest. One missing cell would double it.
+    """
     gaps = np.sort(np.diff(nodes, append=nodes[0] + length))
     return nodes.size > 1 and gaps[-1] <= 1.25 * gaps[-2]
 
@@ -75,7 +112,12 @@ def is_global(nodes: np.ndarray, length: float) -> bool:
 def unrolled(
     values: np.ndarray, points: np.ndarray, length: float, closed: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A circle cut open: increasing nodes, the index of each in ``values``, and the points."""
+    """A periodic coordinate cut open, so that :func:`on_line` can interpolate along it.
+
+    ``values (n,)`` repeat after ``length``. If they are ``closed``, or go all the way round, the
+    first node is repeated after the last. Otherwise the cut is in the middle of their widest gap.
+    Returns increasing nodes, the index of each in ``values``, and ``points`` on the same line.
+    """
     nodes, order = np.unique(values % length, return_index=True)
     if closed or is_global(nodes, length):
         points = nodes[0] + (points - nodes[0]) % length
@@ -95,11 +137,19 @@ def cell_sizes(nodes: np.ndarray) -> np.ndarray:
 
 
 def on_mesh(nodes: np.ndarray, points: np.ndarray, spacing: np.ndarray) -> Stencil:
-    """Linear weights in the Delaunay triangles of distinct ``nodes``.
+    """Linear weights in the Delaunay triangles of a mesh or a curvilinear grid.
 
-    Both tables hold ``(x, y)`` or unit vectors. ``spacing`` is the least size to assume for the
-    cells at each node. A point is outside if it is much further from a node than that size: a
-    triangle may well span a continent.
+    A triangle may well span a continent, so it counts only if the point's nearest node is within
+    one cell size. A point in no such triangle takes its nearest node, if that is within half a
+    cell.
+
+    Parameters
+    ----------
+    nodes, points : numpy.ndarray (n, 2 or 3) and (points, 2 or 3)
+        ``(x, y)`` on a plane, or unit vectors on the sphere. The nodes are distinct.
+    spacing : numpy.ndarray (n,)
+        The least cell size to assume at each node. It is otherwise the distance to the eighth
+        neighbour, which on a square grid is the diagonal.
     """
     tree = KDTree(nodes)
     distance, nearest = tree.query(points)
@@ -151,6 +201,12 @@ def _stereographic(tree: KDTree, vectors: np.ndarray) -> np.ndarray:
 
 
 def _barycentric(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The weights ``(points, 3)`` of ``points`` in triangles with ``corners (points, 3, 2 or 3)``.
+
+    That of the corner ``a`` is proportional to ``(b x c) . p``: the volume that the point ``p``
+    spans with the opposite side. This serves the sphere as it is, and a plane once that is lifted
+    to z = 1.
+    """
     if points.shape[1] == 2:  # as vectors from below the point
         corners = np.concatenate([corners - points[:, None], np.ones((len(points), 3, 1))], axis=2)
         points = np.broadcast_to([0.0, 0.0, 1.0], (len(points), 3))
@@ -179,7 +235,7 @@ def weighted_sums(x: Array, stencil: Stencil) -> Array:
 
 @compiled()
 def _weighted_sums(x: np.ndarray, cells: np.ndarray, weights: np.ndarray, sums: np.ndarray) -> None:
-    """The same compiled: with a fast update, this is what keeps a second core waiting."""
+    """The same, compiled. It runs before the update's threads start, so they all wait for it."""
     (count, corners), k = cells.shape, x.shape[0]
     for i in range(k):
         for point in range(count):

@@ -14,8 +14,7 @@ from xda._checks import listed
 from xda.backend._arrays import to_host
 from xda.plot import _drawing as draw
 from xda.plot import _globe as globe
-from xda.state._coords import find, time_dim
-from xda.state._matching import unit_vectors, values_as
+from xda.state._coords import find, time_dim, unit_vectors, values_as
 
 if TYPE_CHECKING:
     from cartopy.crs import Projection

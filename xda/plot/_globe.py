@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from xda._checks import optional
-from xda.state._matching import unit_vectors
+from xda.state._coords import unit_vectors
 from xda.state._positions import from_vectors
 
 if TYPE_CHECKING:

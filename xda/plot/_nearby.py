@@ -14,9 +14,17 @@ from xda._checks import listed
 from xda._warnings import DataWarning, warn
 from xda.obs._observed import with_coordinates
 from xda.obs._quantities import candidates
-from xda.state._coords import VERTICAL, find, is_vertical, time_dim
+from xda.state._coords import (
+    VERTICAL,
+    counterpart,
+    find,
+    is_numeric,
+    is_vertical,
+    period,
+    time_dim,
+    values_as,
+)
 from xda.state._levels import is_parametric
-from xda.state._matching import counterpart, is_numeric, period, values_as
 from xda.state._time import elapsed
 from xda.state._variables import quantity
 from xda.state._vertical import LAYER

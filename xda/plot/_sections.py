@@ -14,9 +14,8 @@ from xda._checks import listed
 from xda.plot import _drawing as draw
 from xda.plot._maps import before_and_after, prior_beside
 from xda.plot._selection import At, Selection
-from xda.state._coords import VERTICAL, find
+from xda.state._coords import VERTICAL, find, unit_vectors
 from xda.state._levels import bare, level_dim
-from xda.state._matching import unit_vectors
 from xda.state._neighbours import EARTH_RADIUS
 from xda.state._vertical import Vertical
 

@@ -11,11 +11,19 @@ import xarray as xr
 
 from xda._checks import listed
 from xda.plot._drawing import chosen
-from xda.state._coords import VERTICAL, find, find_member_dim, meaning, time_dim
+from xda.state._coords import (
+    VERTICAL,
+    find,
+    find_member_dim,
+    is_numeric,
+    meaning,
+    period,
+    time_dim,
+    unit_vectors,
+)
 from xda.state._diagnostics import without_diagnostics
 from xda.state._fields import Fields
 from xda.state._levels import Levels, bare, varying
-from xda.state._matching import is_numeric, period, unit_vectors
 from xda.state._staggering import partner
 from xda.state._units import convert
 from xda.state._vertical import Vertical

@@ -12,9 +12,8 @@ import xarray as xr
 
 from xda._checks import listed, positive
 from xda._warnings import AssumptionWarning, warn
-from xda.state._coords import VERTICAL, find, meaning
+from xda.state._coords import VERTICAL, counterpart, find, is_numeric, meaning, plane_axis
 from xda.state._levels import COLUMNS, Columns, bare, is_parametric, varying
-from xda.state._matching import counterpart, is_numeric, plane_axis
 from xda.state._neighbours import EARTH_RADIUS
 from xda.state._positions import PROJECTION
 from xda.state._staggering import partner

@@ -11,11 +11,10 @@ import xarray as xr
 
 from xda.backend._arrays import Array, is_lazy, like, namespace, to_host
 from xda.backend._blocks import members_together
-from xda.state._coords import field_names, meaning, time_dim
+from xda.state._coords import field_names, meaning, time_dim, values_as
 from xda.state._grids import onto_grid
 from xda.state._layout import arranged, chunked_like, relabelled
 from xda.state._levels import COLUMNS, Columns, Levels, bare, varying
-from xda.state._matching import values_as
 from xda.state._space import grid_of
 from xda.state._staggering import onto, partner
 from xda.state._units import convert
@@ -108,6 +107,7 @@ class Fields:
         return members_together(arranged(variable, [self.member, *dims]))
 
     def _at_sea(self, name: Hashable, x: Array, land: Array | float) -> Array:
+        """``x (members, *grid)``, with ``land`` wherever the model's mask says land."""
         if (mask := self.wet(name)) is None:
             return x
         dims = self.grid.variables[name].dims
@@ -163,7 +163,11 @@ class Fields:
         return _spread(values, {**members, **sizes}), _spread(ground, flat)
 
     def times_exner(self, name: Hashable, moment: int, power: int) -> Array:
-        """:meth:`array` as temperature from potential temperature, or with -1 the reverse."""
+        """Temperature from potential temperature (``power`` 1), or the reverse (-1).
+
+        This is :meth:`array` in kelvin times ``(p / 1000 hPa) ** (power * R / cp)``, in its own
+        units.
+        """
         grid, pascals = self.grid[name], bare("pressure", {"units": "Pa"})
         if (levels := varying(grid, pascals)) is not None:
             scale = convert(1.0, Vertical(levels.coord).units, "Pa", name=str(levels.coord.name))

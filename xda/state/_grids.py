@@ -16,8 +16,15 @@ import pandas as pd
 import xarray as xr
 
 from xda._checks import listed
-from xda.state._coords import find, is_vertical, meaning
-from xda.state._matching import degrees, is_identifier, is_numeric, plane_axis
+from xda.state._coords import (
+    degrees,
+    find,
+    is_identifier,
+    is_numeric,
+    is_vertical,
+    meaning,
+    plane_axis,
+)
 from xda.state._vertical import convert_vertical
 
 # Both are judgements: well above what rounding does, and well below the half cell of a stagger.
@@ -264,6 +271,16 @@ def onto_grid(
         raise other_grid(subject, grid.name, str(error)) from None
     values = match.take(field.variable)
     return xr.Variable(values.dims, values.data, field.attrs)
+
+
+def reindexed(ds: xr.Dataset, like: xr.Dataset) -> xr.Dataset:
+    """``ds.reindex_like(like)``, with labels matched as by :func:`label_positions`."""
+    for dim, labels in like.indexes.items():
+        if dim in ds.dims and dim in ds.indexes and not ds.indexes[dim].equals(labels):
+            index = label_positions(ds[dim], like[dim])
+            found = ds.isel({dim: index[index >= 0]}).assign_coords({dim: labels[index >= 0]})
+            ds = found.reindex({dim: labels})
+    return ds
 
 
 def other_grid(subject: str, name: Hashable, reason: str) -> ValueError:

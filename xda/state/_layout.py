@@ -254,7 +254,7 @@ def _other_grid(difference: str) -> ValueError:
 
 
 def _matching(template: xr.Dataset, ds: xr.Dataset, dim: Hashable) -> np.ndarray:
-    """For each label of ``template`` along ``dim``, its index in ``ds``."""
+    """For each label of ``template`` along ``dim``, its index in ``ds``, which has no others."""
     size = template.sizes[dim]
     if ds.sizes.get(dim) != size:
         raise _other_grid(f"{dim!r} must have {size} points, not {ds.sizes.get(dim, 'none')}")

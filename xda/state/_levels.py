@@ -13,8 +13,7 @@ import xarray as xr
 
 from xda._checks import listed
 from xda.backend._arrays import is_lazy, on_host, to_host
-from xda.state._coords import bounds_names, is_vertical, meaning
-from xda.state._matching import plane_axis
+from xda.state._coords import bounds_names, is_vertical, meaning, plane_axis
 from xda.state._parametric import FORMULAS, Parametric, Terms, with_pressure_units
 from xda.state._staggering import by_size, onto, partner
 from xda.state._units import convert, measures

@@ -1,4 +1,12 @@
-"""Finding the observations within reach of each site, and their Gaspari-Cohn taper."""
+"""Finding the observations within reach of each site, and their Gaspari-Cohn taper.
+
+With ``z = 2 distance / radius``, the taper is eq. 4.10 of Gaspari and Cohn (1999):
+
+    1 - 5/3 z^2 + 5/8 z^3 + 1/2 z^4 - 1/4 z^5       for z < 1
+    (2 - z)^4 (2 z^2 + 4 z - 1) / (24 z)            for 1 <= z < 2
+
+and 0 beyond. So ``radius`` is where it ends: twice the half-width ``c`` of that paper.
+"""
 
 from __future__ import annotations
 

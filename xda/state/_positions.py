@@ -13,8 +13,7 @@ import xarray as xr
 
 from xda._checks import listed
 from xda._warnings import AssumptionWarning, warn
-from xda.state._coords import MEMBER_NAMES, meaning
-from xda.state._matching import degrees, plane_axis, unit_vectors
+from xda.state._coords import MEMBER_NAMES, degrees, meaning, plane_axis, unit_vectors
 from xda.state._staggering import by_size
 from xda.state._units import convert
 from xda.state.conventions._builder import ANGLE, CAVEAT, CFBuilder

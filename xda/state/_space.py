@@ -1,4 +1,11 @@
-"""The axes along which distance counts, and where the values of a state lie on them."""
+"""The axes along which distance counts, and where the values of a state lie on them.
+
+Localization and correlation lengths both need distances. A :class:`Space` has one axis for each
+key of a ``radius``, such as ``"horizontal"`` and ``"depth"``. A *point* is a row of coordinates in
+it; on the sphere, latitude and longitude become three Cartesian columns in km. A *site* is a point
+at which the state has values. All values at a site see the same observations, and so share one
+local analysis. The taper itself is in ``_neighbours.py``.
+"""
 
 from __future__ import annotations
 
@@ -12,10 +19,9 @@ import xarray as xr
 from xda.backend._blocks import cut
 from xda.state._axes import Lengths as Lengths
 from xda.state._axes import as_km, axis_of, columns_of, in_units, plane_of, sizes_of
-from xda.state._coords import VERTICAL, find, is_vertical, meaning
+from xda.state._coords import VERTICAL, find, is_vertical, meaning, period, unit_vectors, values_as
 from xda.state._layout import Layout
 from xda.state._levels import COLUMNS, Levels, bare, is_parametric, is_soil, level_dim, varying
-from xda.state._matching import period, unit_vectors, values_as
 from xda.state._neighbours import EARTH_RADIUS, Metric
 from xda.state._positions import PROJECTION
 from xda.state._variables import at_the_surface, fills_the_column
@@ -87,6 +93,10 @@ class Space:
 
     Attributes
     ----------
+    coords : sequence of xarray.DataArray
+        The name and attributes of each coordinate, without values.
+    metric : Metric
+        Which columns of a point form each axis, and the radius along it.
     surfaces : sequence of float
         Where on each coordinate a field with no levels lies, or NaN.
     moving : bool
@@ -106,7 +116,11 @@ class Space:
 
     @classmethod
     def spanning(cls, grid: xr.Dataset, several: Sequence[Lengths], argument: str) -> Space:
-        """The space with every axis of ``several`` lengths. Its own metric is the widest."""
+        """The space with every axis of ``several`` lengths, such as one radius per variable.
+
+        Its own metric has the widest radius on each axis, and :meth:`metric_of` gives the others.
+        ``argument`` is what the user called the lengths, for messages.
+        """
         sizes = [sizes_of(lengths, argument) for lengths in several]
         found = [
             {k: axis_of(grid, k, *size, argument) for k, size in own.items() if k != "horizontal"}
@@ -217,7 +231,10 @@ class Space:
 
 @dataclass(frozen=True, eq=False)
 class Places:
-    """Column ``j`` of an ensemble lies at ``points[sites[j]]``."""
+    """The sites of a flat state: its value ``j`` lies at ``points[sites[j]]``.
+
+    ``points`` is ``(sites, columns)``, and NaN along an axis on which a site has no place.
+    """
 
     points: np.ndarray
     sites: np.ndarray

@@ -10,8 +10,7 @@ import xarray as xr
 
 from xda._checks import listed
 from xda._warnings import DataWarning, warn
-from xda.state._coords import find
-from xda.state._matching import degrees, unit_vectors
+from xda.state._coords import degrees, find, unit_vectors
 
 
 def _stem(dim: Hashable) -> str:

@@ -1,4 +1,4 @@
-"""Laying one Dataset over another's grid and times, by label and without interpolation."""
+"""Laying a truth over a field: ``state/_grids.py``, with times and single levels besides."""
 
 from __future__ import annotations
 

@@ -5,7 +5,13 @@ from scipy.special import ndtr
 
 
 def crps(members: np.ndarray, truth: np.ndarray) -> np.ndarray:
-    """Mean |x - y| minus half the mean |x - x'|, the second from the sorted members."""
+    """The continuous ranked probability score of ``members (..., m)`` for ``truth (...)``.
+
+        CRPS = 1/m sum_i |x_i - y| - 1/(2 m^2) sum_ij |x_i - x_j|
+
+    With the members sorted, the second term is ``sum_i (2 i + 1 - m) x_i / m^2`` for ``i`` from 0,
+    which takes a sort in place of all pairs.
+    """
     size = members.shape[-1]
     errors = np.sort(members - truth[..., None].astype(float), axis=-1)
     weights = (2 * np.arange(size) + 1 - size) / size**2
@@ -13,7 +19,12 @@ def crps(members: np.ndarray, truth: np.ndarray) -> np.ndarray:
 
 
 def normal_crps(error: np.ndarray, spread: np.ndarray) -> np.ndarray:
-    """CRPS of a normal distribution, which is |error| where the spread is zero."""
+    """The CRPS of a normal distribution, or ``|error|`` where the spread is zero.
+
+    With ``z = error / spread``, and the normal distribution function ``Phi`` and density ``phi``:
+
+        CRPS = spread (z (2 Phi(z) - 1) + 2 phi(z) - 1 / sqrt(pi))
+    """
     z = error / np.where(spread > 0, spread, 1.0)
     density = np.exp(-0.5 * z**2) / np.sqrt(2 * np.pi)
     score = spread * (z * (2 * ndtr(z) - 1) + 2 * density - 1 / np.sqrt(np.pi))

@@ -9,10 +9,9 @@ import xarray as xr
 
 from xda.backend._arrays import to_host
 from xda.readers._packing import stated_fills, unpacked
-from xda.state._coords import find, meaning, time_dim
+from xda.state._coords import degrees, find, meaning, time_dim, unit_vectors
 from xda.state._devices import to_device
 from xda.state._fields import Fields
-from xda.state._matching import degrees, unit_vectors
 from xda.state._variables import is_cell_area
 from xda.state.conventions._builder import WET
 

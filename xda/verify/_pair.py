@@ -43,7 +43,21 @@ class Pair:
     def scores(
         self, total: Callable[[xr.DataArray], xr.DataArray], probability: float
     ) -> dict[str, xr.DataArray]:
-        """Every score that applies. ``total`` sums an array over what the scores do not keep."""
+        """Every score that applies, by name.
+
+        With ``<a> = sum(w a) / sum(w)`` over the cells where both sides are finite, ``e`` the mean
+        minus the truth, ``s`` the spread of ``m`` members and ``r`` the truth's own error:
+
+            bias = <e>      rmse = sqrt(<e^2>)      spread = sqrt(<s^2>)
+            spread_skill = sqrt(<(1 + 1/m) s^2 + r^2>) / rmse
+
+        Parameters
+        ----------
+        total : callable
+            Sums an array over the dimensions that the scores do not keep.
+        probability : float
+            That of the central interval whose coverage is scored.
+        """
         miss = self.mean - self.truth
         known = abs(miss) < np.inf
 

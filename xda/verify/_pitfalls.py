@@ -20,7 +20,7 @@ _YEARLY_STAMPS = ((1, 1), (6, 30), (7, 1), (7, 2), (12, 31))
 
 
 class Pitfall(NamedTuple):
-    """A warning, and one value, lazy or not, that says whether it is due."""
+    """A warning that scores mislead, and one boolean, lazy or not, that says whether it is due."""
 
     due: xr.Variable
     message: str

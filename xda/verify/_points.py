@@ -14,8 +14,7 @@ from xda.filters._departures import Comparison, compare
 from xda.filters._options import Options
 from xda.obs._observed import LAND
 from xda.obs._sampling import UNDERGROUND
-from xda.state._coords import clock, find, time_dim
-from xda.state._matching import degrees
+from xda.state._coords import clock, degrees, find, time_dim
 from xda.state.conventions._forecasts import valid_dim
 from xda.verify._pair import Pair
 

@@ -17,6 +17,7 @@ from xda.state._coords import field_names, find, time_dim
 from xda.verify._gridded import checked_dataset
 from xda.verify._points import compared
 
+# These three are judgements.
 _SPIN_UP = 0.2  # the share of a cycling run that is not scored
 _ENOUGH = 500  # withheld places
 _GROSS = 15.0  # typical misses, beyond which one is no longer chance

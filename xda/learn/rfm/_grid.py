@@ -10,8 +10,8 @@ import numpy as np
 from xda._checks import integer, listed
 from xda.learn._training_record import Moments, TrainingRecord
 from xda.learn.features._patches import Axis, Patches
+from xda.state._coords import period
 from xda.state._layout import Layout
-from xda.state._matching import period
 
 _PLACES_DIFFER = 0.1  # the variance of their means, over the variance in time
 

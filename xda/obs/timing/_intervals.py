@@ -137,7 +137,12 @@ def warn_of_coarse_times(observed: Observed, intervals: Intervals, unresolved: n
 
 
 class Sums(NamedTuple):
-    """Intervals as ``weights (rows, times)``. A row that is ``covered`` and has none is brief."""
+    """Means or totals over intervals, as weighted sums over the ensemble's times.
+
+    Attributes ---------- weights : sparse array (rows, times) A row that is covered and has no
+    weights is an instant, or too brief to hold any of the times. covered : numpy.ndarray
+    (rows,) Whether the ensemble's times span the row's interval without a gap.
+    """
 
     weights: sparse.csr_array
     covered: np.ndarray
@@ -154,7 +159,11 @@ def overlapping(low: np.ndarray, high: np.ndarray) -> bool:
 
 
 def over_cells(intervals: Intervals, low: np.ndarray, high: np.ndarray) -> Sums:
-    """Sums over times that stand for the increasing spans from ``low`` to ``high``."""
+    """Sums over times that are themselves means or totals, from ``low[t]`` to ``high[t]``.
+
+    With ``o[i, t]`` the overlap of interval ``i`` and span ``t``, a mean has the weights
+    ``o[i, t] / sum_t o[i, t]``, and a total ``o[i, t] / (high[t] - low[t])``.
+    """
     instant = np.isnan(intervals.start)
     start, end = (np.where(instant, low.min(), side) for side in intervals[:2])
     if overlapping(low, high):  # they do not add up, so each stands for its own span alone
@@ -211,6 +220,10 @@ def _with_absent(
 def _inside(
     intervals: Intervals, axis: np.ndarray, real: np.ndarray, steps: np.ndarray, late: bool
 ) -> Sums:
+    """Sums over the ``real`` times of ``axis`` in each interval, if it holds no absent one.
+
+    A mean weights each time by the length in ``steps`` that it stands for. A total adds them up.
+    """
     gaps, known = np.diff(axis), ~np.isnan(intervals.start)
     nudge = (1 if late else -1) * 100 * SLACK * gaps.min()
     start, end = (np.where(known, a, axis[1]) for a in intervals[:2])

@@ -98,7 +98,11 @@ def series_step(table: list[Observed], origin: np.ndarray, unit: Step) -> tuple[
 def assign(
     observed: Observed, offsets: np.ndarray, at: np.ndarray, reach: float | np.ndarray
 ) -> np.ndarray:
-    """Give rows at ``offsets`` to the analyses ``at``. Returns how far each is from its own."""
+    """Set the ``slot`` of each row to its nearest analysis, and return how far it is from that.
+
+    ``offsets (rows,)`` and ``at (analyses,)`` are the times of both in one unit. Rows that lie
+    further than ``reach``, a number or one for each analysis, are left out.
+    """
     order = np.argsort(at)
     borders = at[order][:-1] + np.diff(at[order]) * (0.5 + SLACK)
     observed.slot = order[np.searchsorted(borders, np.nan_to_num(offsets, nan=at.min()))]
@@ -118,7 +122,11 @@ def ranges(first: np.ndarray, end: np.ndarray, columns: int) -> sparse.csr_array
 
 
 def between(at: np.ndarray, offsets: np.ndarray) -> sparse.csr_array:
-    """Linear weights ``(rows, at.size)`` on increasing ``at``; none for a row beyond its ends."""
+    """The weights ``(rows, at.size)`` of linear interpolation from ``at`` to ``offsets``.
+
+    ``at`` increases. A row within rounding of a time reads that time alone, and one beyond the ends
+    has no weights.
+    """
     position = np.interp(offsets, at, np.arange(at.size))
     whole = np.rint(position)
     position = np.nan_to_num(np.where(np.abs(position - whole) < 1e-4, whole, position))

@@ -83,7 +83,23 @@ def _timeless(observed: Observed, read: TimeAxis) -> tuple[np.ndarray, sparse.cs
 def _placed(
     observed: Observed, source: xr.DataArray, axis: TimeAxis, read: TimeAxis, rules: TimeRules
 ) -> tuple[np.ndarray, sparse.csr_array | None, sparse.csr_array | None]:
-    """Assign rows to ``axis``. Returns their offsets, weights on ``read``, and analyses served."""
+    """Give each row of one variable its analysis, and say at which times it is predicted.
+
+    Parameters
+    ----------
+    source : xarray.DataArray
+        The observations as given, whose ``cell_methods`` may make them means or totals.
+    axis, read : TimeAxis
+        The times of the analyses, and those of what is observed. They differ if an operator
+        resamples, as from days to months.
+
+    Returns
+    -------
+    offsets : numpy.ndarray (rows,)
+        How far each row is from the time that it is compared at, as a share of the window.
+    timing, serves : sparse arrays (rows, times of read) and (rows, analyses), or None
+        Its weights in time, and the analyses that use it. None if both are just its own slot.
+    """
     origin, (unit, at, reach) = axis.times[0], axis.windows(rules.window)
     offsets, own = (offsets_of(observed, origin, each) for each in (unit, plain_unit(origin)))
     many, same = axis.times.size > 1, np.array_equal(read.times, axis.times)

@@ -19,7 +19,10 @@ ANGLE = "angle_of_rotation_from_east_to_x"
 
 
 class CFBuilder:
-    """The variables of a Dataset, with a copy of each one that is amended.
+    """Collects CF metadata for a model's output, and builds the Dataset that has it.
+
+    Each family of models adds what it knows, such as standard names, masks and the formulas of its
+    levels. A variable is copied before it is amended, so the user's Dataset never changes.
 
     Attributes
     ----------

@@ -7,7 +7,7 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
-from xda.state._matching import unit_vectors
+from xda.state._coords import unit_vectors
 from xda.state._positions import from_vectors
 from xda.state._staggering import partner, shifted
 from xda.state.conventions._builder import ANGLE, WET, CFBuilder

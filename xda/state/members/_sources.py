@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Hashable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import NamedTuple
 
-import netCDF4
 import xarray as xr
 
 from xda._integrity import check_classic, check_hdf5
 from xda.state._coords import bounds_names
+from xda.state.members._decoding import decoded_file
 from xda.state.members._joining import role
 from xda.state.members._paths import Label, Paths, check_numbers, expanded, labels
 
@@ -33,36 +32,14 @@ def opened(path: Path, stack: ExitStack) -> xr.Dataset:
             check_hdf5(path)
         else:
             raise ValueError("it is not NetCDF." if start else "it is empty.")
-        with warnings.catch_warnings():  # that early dates become cftime's is as it should be
-            warnings.filterwarnings("ignore", "Unable to decode time axis into full numpy")
-            raw = xr.open_dataset(path, engine="netcdf4", decode_cf=False, cache=False)
-            ds = _decoded(stack.enter_context(raw))
-            for variable in ds.variables.values():
-                if "units" in variable.encoding:
-                    variable.load()
+        raw = xr.open_dataset(path, engine="netcdf4", decode_cf=False, cache=False)
+        ds = decoded_file(stack.enter_context(raw))
+        for variable in ds.variables.values():
+            if "units" in variable.encoding:
+                variable.load()
     except ValueError as error:
         cause = str(error).removesuffix(" Download it again.")
         raise ValueError(f"Cannot read {path}: {cause}") from error
-    return ds
-
-
-def _decoded(raw: xr.Dataset) -> xr.Dataset:
-    """``raw`` as CF has it. Cells that were never written hold NetCDF's default, and are NaN."""
-    unstated = [
-        name
-        for name, variable in raw.variables.items()
-        if variable.dtype.kind == "f" and "_FillValue" not in variable.attrs
-        if name not in raw.dims and " since " not in str(variable.attrs.get("units"))
-    ]
-    for name in unstated:
-        dtype = raw.variables[name].dtype
-        default = netCDF4.default_fillvals[f"f{dtype.itemsize}"]
-        raw.variables[name].attrs["_FillValue"] = dtype.type(default)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "variable .* has multiple fill values")
-        ds = xr.decode_cf(raw, decode_timedelta=False)
-    for name in unstated:
-        ds.variables[name].encoding.pop("_FillValue", None)
     return ds
 
 
