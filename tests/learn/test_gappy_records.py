@@ -7,7 +7,7 @@ import xarray as xr
 from scipy.signal import lfilter
 
 import xda
-from xda.learn._study import Study
+from xda.learn._prepared_record import PreparedRecord
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -47,7 +47,7 @@ def test_summers_alone_show_their_part_of_the_cycle(calendar, tmp_path):
 
 def test_summers_of_red_noise_have_no_cycle():
     records = (summers(dated(red(480, memory=0.8, seed=seed))) for seed in range(20))
-    assert sum(bool(Study.of(ds).adjustment.calendar.names) for ds in records) <= 1
+    assert sum(bool(PreparedRecord.of(ds).adjustment.calendar.names) for ds in records) <= 1
 
 
 def test_cells_with_few_values_get_no_wild_climatology():
@@ -121,7 +121,7 @@ def test_rafda_knows_the_season_of_an_absent_time(swaying):
     np.testing.assert_allclose(found[1], slopes, atol=0.2)
 
 
-def test_the_verdict_knows_the_season_of_an_absent_time():
+def test_the_validation_knows_the_season_of_an_absent_time():
     # Each step turns the state by an angle that depends on the phase, so a wrong phase shows.
     turns = np.exp(2j * np.pi * np.arange(1500) / 6)
     values = 0.01 * (red(1500, memory=0) + 1j * red(1500, memory=0, seed=1))
@@ -176,7 +176,7 @@ def test_a_cycle_without_noise_is_no_instability():
     np.testing.assert_allclose(forecast.a[1:], ds.a[-12:], atol=1e-4)
 
 
-def test_the_verdict_stops_where_the_inputs_do():
+def test_the_validation_stops_where_the_inputs_do():
     rain = red(1500, memory=0, seed=1)
     ds = dated(lfilter([2.0], [1, -0.8], rain + 0.1 * red(1500, memory=0)), "D")
     ds = ds.assign(rain=("time", rain)).isel(time=np.random.default_rng(2).random(1500) > 0.1)

@@ -11,7 +11,7 @@ from xda.accessors._base import Accessor
 
 if TYPE_CHECKING:
     from xda._checks import Seed
-    from xda.learn._study import Names, Season, Switch
+    from xda.learn._prepared_record import Names, Season, Switch
     from xda.learn.diffusion._model import DiffusionModel
     from xda.learn.semiparametric._model import SemiparametricModel
     from xda.models._base import ModelLike
@@ -74,13 +74,13 @@ class DensityMethods(Accessor):
         >>> model.density(record, steps=10).probability.dims
         ('time', 'sample')
         """
-        from xda.learn._study import Study
+        from xda.learn._prepared_record import PreparedRecord
         from xda.learn.diffusion._fit import fit_diffusion
 
-        study = Study.of(
+        prepared = PreparedRecord.of(
             self._ds, season=season, trend=trend, stochastic=stochastic, member_dim=member_dim
         )
-        return fit_diffusion(study, delays, modes, seed, progress)
+        return fit_diffusion(prepared, delays, modes, seed, progress)
 
     def fit_semiparametric(
         self,

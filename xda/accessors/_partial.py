@@ -12,7 +12,7 @@ from xda.accessors._base import Accessor
 
 if TYPE_CHECKING:
     from xda._checks import Seed
-    from xda.learn._study import Names, Season, Switch
+    from xda.learn._prepared_record import Names, Season, Switch
     from xda.learn.hybrid._model import HybridModel
     from xda.learn.linear._model import LinearModel
     from xda.models._base import ModelLike
@@ -98,11 +98,13 @@ class PartialObservationMethods(Accessor):
         >>> seen.da.forecast(model, steps=5).y.shape
         (6,)
         """
-        from xda.learn._study import Study
+        from xda.learn._prepared_record import PreparedRecord
         from xda.learn.linear._fit import fit_linear
 
-        study = Study.of(self._ds, season=season, trend=trend, stochastic=stochastic, inputs=inputs)
-        return fit_linear(study, latent, eofs, obs_error, method, iterations, seed, progress)
+        prepared = PreparedRecord.of(
+            self._ds, season=season, trend=trend, stochastic=stochastic, inputs=inputs
+        )
+        return fit_linear(prepared, latent, eofs, obs_error, method, iterations, seed, progress)
 
     def fit_hybrid(
         self,
@@ -180,14 +182,14 @@ class PartialObservationMethods(Accessor):
         >>> truth.da.forecast(hybrid, steps=5).y.shape
         (6,)
         """
-        from xda.learn._study import Study, switch
+        from xda.learn._prepared_record import PreparedRecord, switch
         from xda.learn.hybrid._fit import Design, fit_hybrid
 
         design = Design.checked(width, ridge, spectral_radius, input_scale)
         options |= {"obs_error": obs_error, "inflation": inflation, "radius": radius}
         options |= {"noise": noise, "member_dim": member_dim, "inputs": inputs}
         switch(trend, "trend"), switch(stochastic, "stochastic")  # before the filter, and not after
-        study = partial(Study.of, season=season, trend=trend, stochastic=stochastic)
+        prepared = partial(PreparedRecord.of, season=season, trend=trend, stochastic=stochastic)
         return fit_hybrid(
-            self._ds, model, ensemble, options, design, iterations, study, seed, progress
+            self._ds, model, ensemble, options, design, iterations, prepared, seed, progress
         )

@@ -9,7 +9,7 @@ from xda.accessors._base import Accessor
 
 if TYPE_CHECKING:
     from xda._checks import Seed
-    from xda.learn._study import Names, Season, Switch
+    from xda.learn._prepared_record import Names, Season, Switch
     from xda.learn.closure._model import ClosureModel
     from xda.learn.rafda._model import RafdaModel
     from xda.learn.rfm._model import RandomFeatureMap

@@ -9,7 +9,7 @@ from xda.accessors._base import Accessor
 
 if TYPE_CHECKING:
     from xda._checks import Seed
-    from xda.learn._study import Names, Season, Switch
+    from xda.learn._prepared_record import Names, Season, Switch
     from xda.learn.rfm._model import RandomFeatureMap
 
 
@@ -95,11 +95,11 @@ class RandomFeatureMethods(Accessor):
         >>> bool(abs(forecast.x - truth.x).max() < 0.01)
         True
         """
-        from xda.learn._study import Study
+        from xda.learn._prepared_record import PreparedRecord
         from xda.learn.rfm._fit import MapOptions, fit
 
         options = MapOptions.of(width, depth, skip, local, delays, ridge, noise)
-        study = Study.of(
+        prepared = PreparedRecord.of(
             self._ds,
             season=season,
             trend=trend,
@@ -107,4 +107,4 @@ class RandomFeatureMethods(Accessor):
             inputs=inputs,
             member_dim=member_dim,
         )
-        return fit(study, options, seed, progress)
+        return fit(prepared, options, seed, progress)

@@ -7,7 +7,7 @@ test holds for red noise, where one that assumes independent times would find cy
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -17,20 +17,25 @@ from scipy.special import fdtrc
 from xda._warnings import AssumptionWarning, warn
 from xda.backend._arrays import is_lazy, like, namespace, to_host
 from xda.learn._calendar import ANNUAL, DAILY, Calendar, Cycle, trend_axis
-from xda.learn._coverage import Coverage
 from xda.learn._training_record import TrainingRecord
+from xda.models._clock import after
 from xda.state._time import Duration, Step, kind
 
 #: ``"auto"``, True, False, or the periods: ``"year"``, ``"day"``, lengths of time or numbers.
 Season: TypeAlias = bool | Duration | Sequence[Duration] | None
 
-_HARMONICS = 6
+# The thresholds are judgements, strict enough that red noise seldom gets a cycle or a trend.
+_HARMONICS = 6  # the most of one cycle: all that monthly values can show of the year
 _FEWEST_TURNS = 1.95  # of a cycle that a record must span, allowing for leap years
 _CYCLE, _HARMONIC, _TREND = 1e-3, 0.03, 3e-3  # chances of being noise, below which each is kept
 _SHARE = 0.01  # of the variance, below which an automatic term is not worth having
-_LARGE = 0.3  # of the variance
+_LARGE = 0.3  # of the variance, above which a cycle needs only the weaker proof of a harmonic
 _CELLS = 32  # of each variable, on which the terms are chosen
 _RIDGE = 1e-8  # per time, for terms that the times do not tell apart
+_MOST_TIMES = 4000  # that stand for a record without gaps
+_UNEVEN = 3.0  # times the error variance of a cycle from as many times that are evenly spread
+_SHORT = 1 / 3  # of the span of a variable's longest cell, below which a cell gets no trend
+_INDEPENDENT = 500  # the most times that count as independent
 
 
 def asked_cycles(season: Season, times: np.ndarray, step: Step) -> tuple[Cycle, ...]:
@@ -82,7 +87,9 @@ def _check(cycle: Cycle, times: np.ndarray, step: Step, span: float) -> None:
         )
 
 
-def fullest(cycles: tuple[Cycle, ...], trend: bool, times: np.ndarray, step: Step) -> Calendar:
+def full_calendar(
+    cycles: tuple[Cycle, ...], trend: bool, times: np.ndarray, step: Step
+) -> Calendar:
     """The calendar with every term that the record could have."""
     harmonics = tuple(min(_HARMONICS, int(cycle.steps(step) / 2 + 1e-6)) for cycle in cycles)
     first, last = trend_axis(times[[0, -1]]).tolist()
@@ -101,6 +108,65 @@ def samples(series: TrainingRecord) -> list[np.ndarray]:
     parts = np.split(table, np.cumsum([cells.size for cells in chosen])[:-1], axis=1)
     parts = [np.hstack(np.split(part, members)) for part in parts]
     return [part[:, (~np.isnan(part)).sum(axis=0) > 2] for part in parts]
+
+
+def unbroken_times(times: np.ndarray, step: Step) -> np.ndarray:
+    """The times that the record would have without gaps, or a sample of them."""
+    span = round(float(step.count(times[-1:], times[0])[0])) + 1
+    if span == len(times):
+        return times
+    counts = np.random.default_rng(0).choice(span, min(span, _MOST_TIMES), replace=False)
+    return after(step.times(times[0], counts), step)
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """Finds cells whose times show only part of a calendar, as summers show part of the year.
+
+    Least squares would give those any value at all in the part that they lack. A cell is known by
+    its Gram matrix, one of ``grams (cells, k, k)``: the summed products of terms, the last one 1.
+
+    Attributes
+    ----------
+    even : (k, k) array
+        The mean products over a record without gaps.
+    orders : (k,) array
+        Which harmonic each term is; 0 for the constant and -1 for the trend.
+    """
+
+    even: np.ndarray
+    orders: np.ndarray
+
+    @classmethod
+    def of(cls, calendar: Calendar, unbroken: np.ndarray) -> Coverage:
+        """For the terms of ``calendar``, in a record that would have the times ``unbroken``."""
+        terms = np.c_[calendar.terms(unbroken), np.ones(len(unbroken))]
+        orders = [1 + i // 2 for count in calendar.harmonics for i in range(2 * count)]
+        orders += [-1] * (calendar.trend is not None) + [0]
+        return cls(terms.T @ terms / len(terms), np.array(orders))
+
+    def __getitem__(self, terms: np.ndarray) -> Coverage:
+        return Coverage(self.even[np.ix_(terms, terms)], self.orders[terms])
+
+    def uneven(self, grams: np.ndarray) -> np.ndarray:
+        """Which cells lack a part of some cycle."""
+        own = np.flatnonzero(self.orders >= 0)
+        means = grams[:, own[:, None], own] / grams[:, -1:, -1:] + 1e-8 * np.eye(own.size)
+        inflation = np.einsum("cij,ij->c", np.linalg.inv(means), self[own].even) / own.size
+        return inflation > _UNEVEN
+
+    def restrained(self, grams: np.ndarray) -> np.ndarray:
+        """``grams`` of one variable, with a ridge on the terms that a cell cannot show.
+
+        An uneven cell gets the smoothest cycle that fits it, and a short one gets no trend.
+        """
+        count = grams[:, -1, -1]
+        weight = 0.1 * np.maximum(count / _INDEPENDENT, 1) * self.uneven(grams)
+        ridges = np.outer(weight, self.orders**4)  # on the curvature, as for a smoothing spline
+        if (self.orders < 0).any():
+            spread = grams[:, -2, -2] / count - (grams[:, -2, -1] / count) ** 2
+            ridges[:, -2] += 1e8 * count * (spread < _SHORT**2 * spread.max())
+        return grams + ridges[:, :, None] * np.eye(len(self.orders))
 
 
 class Spectrum:
@@ -130,8 +196,12 @@ class Spectrum:
             np.sum(weights * np.linalg.solve(self._covariance[:, columns, columns], weights))
         )
 
-    def _chance(self, power: float, count: int, turns: np.ndarray, shifts: np.ndarray) -> float:
-        """The chance that noise, as at ``shifts`` turns beside, gives ``count`` terms ``power``."""
+    def _p_value(self, power: float, count: int, turns: np.ndarray, shifts: np.ndarray) -> float:
+        """The p-value of an F test of ``count`` terms that explain the sum of squares ``power``.
+
+        Their phase is ``turns (times,)``. The noise is the residuals' power at the frequencies
+        that make ``shifts`` more turns over the record, and ``F = (power / count) / noise``.
+        """
         angles = 2 * np.pi * (turns + np.outer(shifts, self._progress))
         probes = np.r_[np.cos(angles), np.sin(angles)] * np.sqrt(2 / len(turns))
         # The fit has taken some of the power of each probe with it.
@@ -157,7 +227,11 @@ class Spectrum:
         return self._times[self._present.any(axis=1)]
 
     def harmonics(self, forced: bool, uneven: bool) -> list[int]:
-        """How many harmonics of each cycle stand out."""
+        """How many harmonics of each cycle stand out.
+
+        A ``forced`` cycle gets at least one. An ``uneven`` record gets all of a cycle that it has,
+        which :meth:`Coverage.restrained` then smooths.
+        """
         counts, first = [], 0
         for cycle, most in zip(self._calendar.cycles, self._calendar.harmonics, strict=True):
             turns = cycle.turns(self._times) - cycle.turns(self._times[:1])
@@ -168,7 +242,7 @@ class Spectrum:
                 if uneven and k == 0:  # over part of a cycle, the others could stand in for it
                     power = self._power(whole) - self._power(slice(first + 2, whole.stop))
                 positive = shifts + (k + 1) * turns[-1] > 0.5
-                chance[k] = self._chance(power, 2, (k + 1) * turns, shifts[positive])
+                chance[k] = self._p_value(power, 2, (k + 1) * turns, shifts[positive])
             # Beside the rest alone: a trend may dwarf a cycle that matters from step to step.
             own = self._power(whole) / (np.sum(self._rest**2) + 1e-12)
             # A few years cannot prove much, but a large swing with the seasons is seldom chance.
@@ -184,7 +258,7 @@ class Spectrum:
         if self._calendar.trend is None:
             return False
         power = self._power(slice(self._calendar.size - 1, self._calendar.size))
-        chance = self._chance(power, 1, np.zeros(len(self._times)), np.arange(1, 5))
+        chance = self._p_value(power, 1, np.zeros(len(self._times)), np.arange(1, 5))
         return bool(chance < _TREND and power > 2 * _SHARE * np.sum(self._rest**2))
 
 

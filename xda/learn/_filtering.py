@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xda._checks import integer, listed
-from xda.learn._study import input_names_in
+from xda.learn._prepared_record import input_names_in
 from xda.models._base import Model
 from xda.models.systems._system import System
 from xda.state._coords import MEMBER, ensemble_dim

@@ -1,4 +1,12 @@
-"""What every learned model has around its dynamics: a calendar, inputs, noise and a verdict."""
+"""What every learned model has around its dynamics: a calendar, inputs, noise and validation.
+
+One step of a learned model ``f``, from the time ``t``, is::
+
+    x[t + 1] = f(x[t] - c(t), drivers(t)) + noise + c(t + 1)
+
+``c`` is the cycles and the trend, and ``x - c`` is called the *adjusted* state. Only the members of
+an ensemble get noise. A subclass gives ``f``, and :class:`LearnedModel` does the rest.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +23,7 @@ from xda._warnings import AssumptionWarning, DataWarning, SkillWarning, warn
 from xda.backend._arrays import Array, like, namespace, to_host
 from xda.learn._calendar import Calendar
 from xda.learn._noise import Noise
-from xda.learn._verdict import Verdict
+from xda.learn._validation import Validation
 from xda.models._base import Model
 from xda.models._clock import after
 from xda.models._run import Run
@@ -97,24 +105,27 @@ class LearnedModel(Model):
     _seasonal: bool = False  # whether `_evolve` uses the waves
     _model_noise: Noise | None = None
     _range: np.ndarray | None = None  # (2, size), of the adjusted training record
-    _verdict: Verdict | None = None
+    _validation: Validation | None = None
     _margin: float = 0.5  # of the width of `_range`, by which a start may leave it
 
     def _begin(self, history: Array, run: Run) -> Array:
-        """As ``Model._start``."""
+        """The present state from ``history (times, rows, size)``, both adjusted.
+
+        It also fills ``run.memory``, as ``Model._start`` does.
+        """
         return history[-1, ...]
 
     def _evolve(self, x: Array, run: Run, drivers: Drivers) -> Array:
-        """As ``Model._advance``."""
+        """The adjusted states ``(rows, size)`` one step after ``x``, without model noise."""
         raise NotImplementedError
 
     def _pack(self) -> Stored:
-        """As ``Model._store``."""
+        """The dynamics as plain data. ``_store`` adds what all learned models have."""
         raise NotImplementedError
 
     @classmethod
     def _unpack(cls, stored: Stored) -> Self:
-        """As ``Model._restore``."""
+        """The dynamics that gave ``stored``. ``_restore`` adds the rest."""
         raise NotImplementedError
 
     def _with(self, **parts: object) -> Self:
@@ -136,12 +147,12 @@ class LearnedModel(Model):
         is the lead at which ``error`` reaches 0.5, or the last one tried, and ``diverged`` the
         share of the forecasts that had blown up. ``model.validation.da.plot.skill()`` draws it.
         """
-        if self._verdict is None:
+        if self._validation is None:
             raise AttributeError(
                 "This model has no validation: it was saved by the first release, or its record "
                 "was too short to hold any times out. Fit it again, on a longer record."
             )
-        return self._verdict.dataset(self._step)
+        return self._validation.dataset(self._step)
 
     @property
     def _input_layout(self) -> Layout | None:  # type: ignore[override]
@@ -233,7 +244,7 @@ class LearnedModel(Model):
             x = x + like(self._model_noise.draw(run.rng, x.shape[0], drivers.waves), x)
         return x + like(self._offset(run, 1), x) if calendar.size else x
 
-    def _lost(self, path: Array, run: Run) -> Array:
+    def _diverged_along(self, path: Array, run: Run) -> Array:
         return self._diverged(self._adjusted(path, run, 1 - path.shape[0]))
 
     def _check_season(self, run: Run) -> None:
@@ -269,7 +280,7 @@ class LearnedModel(Model):
             width = np.maximum(width, np.median(width)) + 1e-6 * np.abs(upper[part]) + 1e-300
             with np.errstate(over="ignore"):
                 excess = beyond[:, part] / width
-            # In a field, a few cells set a record every month.
+            # In a field, a few cells set a record every month. The limits are judgements.
             if np.mean(excess > self._margin, axis=1).max() > 0.2 or excess.max() > 2:
                 row, cell = np.unravel_index(excess.argmax(), excess.shape)
                 self._warn_outside(part.start + int(cell), float(excess[row, cell]))
@@ -314,9 +325,9 @@ class LearnedModel(Model):
             arrays["unseen"] = adjustment.unseen
         if self._model_noise is not None:
             arrays |= {f"noise_{name}": array for name, array in vars(self._model_noise).items()}
-        if (verdict := self._verdict) is not None:
-            settings["beaten_by"] = verdict.beaten_by
-            arrays |= {name: getattr(verdict, name) for name in _SCORES}
+        if (validation := self._validation) is not None:
+            settings["beaten_by"] = validation.beaten_by
+            arrays |= {name: getattr(validation, name) for name in _SCORES}
         return replace(
             stored,
             settings=stored.settings | {_SHARED: settings},
@@ -337,15 +348,17 @@ class LearnedModel(Model):
         rest = {k: v for k, v in stored.arrays.items() if not k.startswith(prefix)}
         calendar = Calendar.parse(settings["calendar"])
         optional = {name: arrays[name] for name in (*_INPUT_ARRAYS, "unseen") if name in arrays}
-        noise, verdict = None, None
+        noise, validation = None, None
         if "noise_factor" in arrays:
             noise = Noise(arrays["noise_factor"], arrays["noise_rest"], arrays["noise_seasonal"])
         if "leads" in arrays:
-            verdict = Verdict(beaten_by=settings["beaten_by"], **{n: arrays[n] for n in _SCORES})
+            validation = Validation(
+                beaten_by=settings["beaten_by"], **{n: arrays[n] for n in _SCORES}
+            )
         return cls._unpack(replace(stored, settings=own, arrays=rest))._with(
             _adjustment=Adjustment(calendar, arrays["weights"], stored.inputs, **optional),
             _seasonal=settings["seasonal"],
             _model_noise=noise,
             _range=arrays["range"],
-            _verdict=verdict,
+            _validation=validation,
         )

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+# Both are judgements. The first bounds the size of a stored model.
 _RANK = 200  # patterns of the covariance that are kept; the rest is independent between cells
 _LEAST = 0.1  # of its mean, to which the season may lower a variance
 
@@ -94,7 +95,12 @@ class Noise:
 
 
 def _seasonal(residuals: np.ndarray, present: np.ndarray, waves: np.ndarray) -> np.ndarray:
-    """How each entry's variance follows the waves, shrunk by how well that is known."""
+    """How each entry's variance follows the waves, shrunk by how well that is known.
+
+    ``residual**2 / variance - 1`` is regressed on ``waves (n, w)``. The weights ``(w, size)`` of
+    each cycle are then multiplied by ``max(0, 1 - 3 chance / amplitude**2)``, in the manner of
+    James and Stein. The 3 is a judgement: chance alone exceeds it once in 20 times.
+    """
     size, count = residuals.shape[1], np.maximum(present.sum(axis=0), 1)
     if not waves.shape[1]:
         return np.empty((0, size))

@@ -12,7 +12,7 @@ from xda._checks import listed
 from xda._warnings import DataWarning, warn
 from xda.backend._arrays import to_host
 from xda.learn._learned import Drivers
-from xda.learn._study import Study
+from xda.learn._prepared_record import PreparedRecord
 from xda.learn._training_record import Moments, Rows
 from xda.models._run import Run
 from xda.obs._observed import ObsError, errors_of
@@ -20,11 +20,12 @@ from xda.state._devices import to_device
 from xda.state._layout import Layout
 from xda.state._time import Step
 
+# All of these are judgements.
 _BRIDGED = 10  # the most steps from one observed time to the next within a run
 _FEWEST_PAIRS = 30
 _STEPS, _VALUES = 3000, 2**23  # the most in a sample of steps
-_SPINUP = 20  # steps
-_HELD_PAIRS, _HELD_SHARES = 200, (0.1, 0.2)
+_SPINUP = 20  # steps that a filter takes before the held-out times
+_HELD_PAIRS, _HELD_SHARES = 200, (0.1, 0.2)  # steps to hold out, within these shares of all
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ class NoisyRecord:
     @classmethod
     def of(
         cls,
-        study: Study,
+        prepared: PreparedRecord,
         obs_error: ObsError,
         inputs: xr.Dataset,
         layout: Layout | None = None,
@@ -66,13 +67,13 @@ class NoisyRecord:
         So does any gap in which the ``inputs``, if there are some, are unknown. ``layout`` is that
         of a model, if the vectors must be its own.
         """
-        ds, series = study.adjusted, study.series
+        ds, series = prepared.adjusted, prepared.series
         rows = replace(series.rows, layout=layout or series.layout)
         values = to_host(rows.read(0, len(rows)))
         variance = np.where(np.isnan(values), np.inf, _errors(ds, obs_error, rows) ** 2)
         seen = np.flatnonzero(~np.isnan(values).all(axis=1))
         member, index = np.divmod(seen, ds.sizes[rows.time])
-        counts = study.counts[: ds.sizes[rows.time]]
+        counts = prepared.step_numbers[: ds.sizes[rows.time]]
         steps = np.diff(counts[index])
         joined = (np.diff(member) == 0) & (steps <= _BRIDGED)
         if inputs:
@@ -95,7 +96,7 @@ class NoisyRecord:
         arrays = spread(values, np.nan), spread(variance, np.inf)
         count = np.repeat(counts[index] - place, spans) + np.arange(spans.sum())
         source = np.repeat(seen - index, spans) + np.searchsorted(counts, count, "right") - 1
-        drivers = study.drivers(source, count - counts[source % counts.size])
+        drivers = prepared.drivers(source, count - counts[source % counts.size])
         record = cls(rows, series.step, *arrays, np.repeat(joined, spans[:-1]), source, drivers)
         record._check()
         return record
@@ -170,7 +171,7 @@ class NoisyRecord:
 
     @cached_property
     def held(self) -> int:
-        """The first of the last times, which a trial fit leaves out to be judged on."""
+        """The first of the last times, which a trial fit leaves out to be validated on."""
         pairs = np.flatnonzero(self.linked)
         share = np.clip(_HELD_PAIRS / len(pairs), *_HELD_SHARES)
         return int(pairs[-round(share * len(pairs))]) + 1

@@ -98,7 +98,7 @@ class RidgeFactor:
             return solve_triangular(self.triangle, self.projected, check_finite=False)
         return array_namespace(self.triangle).linalg.solve(self.triangle, self.projected)
 
-    def evidence(self, ridge: float) -> tuple[float, Array]:
+    def log_marginal(self, ridge: float) -> tuple[float, Array]:
         """The log of the marginal likelihood over that of zero weights, and the weights.
 
         Each target has Gaussian noise of its likeliest variance, and weights whose prior variance

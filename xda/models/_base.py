@@ -1,4 +1,13 @@
-"""The one kind of model: what forecasts and filters ask of it, and what it may ask of them."""
+"""The one kind of model: what forecasts and filters ask of it, and what it may ask of them.
+
+A model never changes: whatever does is in a :class:`Run`. A forecast is::
+
+    x = model._start(history, run)        # (times, rows, size) -> (rows, size)
+    x = model._integrate(x, run, steps)   # calls `_advance` for each step
+
+The *rows*, or the *batch*, are states that are stepped together: members, starts, or both. A
+model's *memory* is what it carries from step to step beside the state, such as earlier states.
+"""
 
 from __future__ import annotations
 
@@ -28,7 +37,7 @@ from xda.state._time import Duration, Step
 Role: TypeAlias = Literal["state", "latent", "mixed"]
 ModelLike: TypeAlias = "Model | ModelFunction"
 
-_SEEDS = "_seeds"
+_SEEDS = "_seeds"  # in the memory: the seed of each row's next step
 _OWN_MODEL = (
     "Make a model of your own with xda.Model.from_function(f, dt=...), where f(ds, dt) returns "
     "the Dataset dt later, and not by subclassing xda.Model."
@@ -64,7 +73,7 @@ class Model:
     _history: int = 1  # times that a forecast needs, the present one included
     _warmup: int = 1  # times that `_start` can make use of
     _roles: Mapping[str, Role] = {}
-    _separable: bool = False  # no use of `run.rng` in `_advance`, and all memory is by row
+    _separable: bool = False  # rows can be stepped apart: no `run.rng`, and all memory is by row
     _portable: bool = False  # runs on arrays of any device
     _accepts_gaps: bool = False  # `_start` takes NaN in the history; see `_can_start`
     _one_time: bool = False  # all rows of a batch must be at the same time
@@ -94,7 +103,10 @@ class Model:
         """Warn if the inputs ``(times, members, size)`` are unlike those that it has known."""
 
     def _can_start(self, present: np.ndarray) -> np.ndarray:
-        """Which rows of a history have enough values, if ``present (times, rows, size)`` are."""
+        """Which rows of a history have enough values to start from, as ``(rows,)``.
+
+        ``present (times, rows, size)`` is False where a value is missing.
+        """
         return np.asarray(present[-1 if self._accepts_gaps else 0 :].all(axis=(0, 2)))
 
     def _start(self, history: Array, run: Run) -> Array:
@@ -119,8 +131,11 @@ class Model:
         """Which of the values ``x (..., size)`` have left the range where the model holds."""
         return ~namespace(x).isfinite(x)
 
-    def _lost(self, path: Array, run: Run) -> Array:
-        """As ``_diverged``, for states ``(times, rows, size)`` that end at the present."""
+    def _diverged_along(self, path: Array, run: Run) -> Array:
+        """As ``_diverged``, for a ``path (times, rows, size)`` that ends at the time of ``run``.
+
+        A model whose range moves with the season needs those times.
+        """
         return self._diverged(path)
 
     def _store(self) -> Stored:
@@ -266,6 +281,7 @@ class FunctionModel(Model):
             first = self._memory_layout.pack(self._first, [])
             run.memory["memory"] = like(np.tile(first, (rows, 1)), history)
         if self._random:  # a stream per member, so that chunks do not change the result
+            # Seeds stay below 2**53, where a float64 still holds them exactly.
             run.memory[_SEEDS] = run.rng.integers(2**52) + run.first_row + np.arange(rows)
         return history[-1, ...]
 

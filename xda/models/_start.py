@@ -27,6 +27,8 @@ class Record:
 
     Attributes
     ----------
+    dim : hashable
+        The time dimension, or the name that a forecast gives it if the Dataset has none.
     times : numpy.ndarray or None
         The valid times along ``dim``, or None if the Dataset did not say when it is.
     clock : hashable or None
@@ -83,11 +85,13 @@ class Record:
         """For each time, how many times lead up to it one step apart, itself included.
 
         With ``gaps``, absent times count too, and only a time between two steps is a break.
+        The days 1, 2, 4, 5 give 1, 2, 1, 2 for a step of a day, and with ``gaps`` 1, 2, 4, 5.
         """
         if self.times is None:
             return np.arange(self.length) + 1
         apart = np.diff(step.count(self.times, self.times[0]))
         whole = np.maximum(np.rint(np.nan_to_num(apart)), 1) if gaps else np.ones(apart.size)
+        # A hundredth of a step allows for times that were rounded in a file.
         follows, counts = np.abs(apart - whole) < 1e-2, np.r_[0, np.cumsum(whole, dtype=int)]
         return counts - np.maximum.accumulate(np.where([False, *follows], 0, counts)) + 1
 
@@ -121,7 +125,22 @@ class Record:
         starts: np.ndarray,
         length: int,
     ) -> Array:
-        """``(length, starts * rows, size)``: the steps up to each start, NaN at an absent time."""
+        """The states on which a model warms up, for forecasts from several times at once.
+
+        Parameters
+        ----------
+        batch : sequence of hashable
+            The dimensions, such as the members', that are flattened into rows.
+        starts : (starts,) array of int
+            The index of each forecast's first time.
+        length : int
+            How many times, one ``step`` apart, end at each start.
+
+        Returns
+        -------
+        (length, starts * rows, size) array
+            Oldest first, with NaN at a time that the record lacks.
+        """
         index = starts + np.arange(1 - length, 1)[:, None]
         present = np.ones(index.shape, dtype=bool)
         if length > 1:
@@ -151,7 +170,10 @@ class Record:
         return namespace(states).reshape(states, (states.shape[0], rows, layout.size))
 
     def labels(self, step: Step, start: int, counts: np.ndarray) -> np.ndarray:
-        """The times ``counts`` steps after ``start``, spelled as the record does if it has them."""
+        """The times ``counts`` steps after the index ``start``.
+
+        Where the record has such a time, its own label is used, so that the two align exactly.
+        """
         assert self.times is not None
         labels = step.times(self.times[start], counts)
         later = self.times[start : start + counts.max() + 1]
@@ -176,7 +198,7 @@ class Record:
 
 
 def spread_out(values: np.ndarray, rows: np.ndarray, fill: float = np.nan) -> np.ndarray:
-    """``values`` at ``rows`` of an array that has ``fill`` in the rows between."""
+    """``values (n, size)`` at the increasing ``rows (n,)`` of an array with ``fill`` between."""
     if rows[-1] + 1 == len(values):
         return values
     out = np.full((rows[-1] + 1, values.shape[1]), fill)

@@ -28,7 +28,7 @@ def trajectory(
         for _ in bar(range(steps), "forecast", progress):
             states.append(model._integrate(states[-1], run, 1))
         path = xp.stack(states)
-        outside = model._lost(path, run)
+        outside = model._diverged_along(path, run)
         lost = to_host(xp.any(outside & ~outside[0, ...], axis=-1))
     if lost.any():
         warn(

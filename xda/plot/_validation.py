@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import xarray as xr
 
-from xda.learn._verdict import BASELINES
+from xda.learn._validation import BASELINES
 from xda.plot import _drawing as draw
 
 if TYPE_CHECKING:

@@ -177,7 +177,7 @@ def test_noise_can_be_left_out(obs, truth):
     np.testing.assert_allclose(run.u.std("member"), 0, atol=1e-12)
 
 
-def test_the_verdict_is_in_the_steps_of_the_model(model, obs):
+def test_the_validation_is_in_the_steps_of_the_model(model, obs):
     skill = model.validation.sel(lead=12)
     assert skill.error < 0.7 * skill.autoregression
     assert fit(obs.thin(time=5).head(time=100), KNOWN).validation.lead[0] == 5

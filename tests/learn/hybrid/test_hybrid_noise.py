@@ -1,4 +1,4 @@
-"""The noise, the inputs and the verdict of a hybrid."""
+"""The noise, the inputs and the validation of a hybrid."""
 
 import numpy as np
 import pytest

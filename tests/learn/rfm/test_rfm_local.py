@@ -11,7 +11,7 @@ import xarray as xr
 import xda
 from xda.learn import _training_record
 from xda.learn.features._patches import Axis, Patches
-from xda.learn.rfm import _training, _validation
+from xda.learn.rfm import _training, _tuning
 from xda.learn.rfm._grid import axes_of
 from xda.state._layout import Layout
 
@@ -201,7 +201,7 @@ def test_worker_processes_do_not_change_the_fit(ring):
 @pytest.mark.parametrize("source", ["memory", "file", "chunks"])
 def test_the_record_is_never_gathered(tmp_path, monkeypatch, source):
     monkeypatch.setattr(_training_record, "_PIECE_VALUES", 2**17)
-    monkeypatch.setattr(_validation, "_VALUES", 2**17)
+    monkeypatch.setattr(_tuning, "_VALUES", 2**17)
     ds = xr.Dataset({"u": (("time", "x"), np.random.default_rng(0).normal(size=(1500, 4000)))})
     options = {"width": 8, "local": {"x": (1, 0)}, "ridge": 1.0, "noise": 0, "seed": 0}
     options["stochastic"] = False  # its sample has a fixed size, which is not small beside this

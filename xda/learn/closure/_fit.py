@@ -14,11 +14,11 @@ import xarray as xr
 from xda._checks import Seed, generator, integer, listed
 from xda._progress import bar
 from xda.learn._noisy_record import NoisyRecord
-from xda.learn._study import Names, Study, input_names_in
+from xda.learn._prepared_record import Names, PreparedRecord, input_names_in
 from xda.learn.closure._model import ClosureModel, Group, Term
 from xda.learn.closure._noise import RedNoise, fit_kicks
 from xda.learn.closure._nudging import Innovations, Nudging
-from xda.learn.closure._trial import judge
+from xda.learn.closure._validation import validate
 from xda.learn.features._expansion import FeatureBasis, draw
 from xda.models._base import ModelLike, as_model
 from xda.models._inputs import split_inputs
@@ -26,7 +26,7 @@ from xda.obs._observed import ObsError
 from xda.state._coords import time_dim
 
 _SCALE, _CUT, _MOST_FUNCTIONS = 0.5, 1e-4, 30
-_ITERATIONS, _TUNING_ITERATIONS, _EVIDENCE_ITERATIONS = 12, 3, 15
+_ITERATIONS, _TUNING_ITERATIONS, _PRIOR_ITERATIONS = 12, 3, 15
 _LAST_ITERATIONS = 2  # with the held-out times
 _SPREADS = 2.5 ** np.arange(-4, 6)  # forecast over observation variance: gains of 0.025 to 0.99
 _LENGTHS = (0.0, 0.1, 0.4, 1.0)  # tried along each Gauss-Newton step
@@ -137,7 +137,7 @@ class _TermFit:
     def _improve(self, weights: np.ndarray) -> tuple[np.ndarray, float]:
         """Better weights, and by how much the cost fell."""
         curvature, gradient = self._normal_equations(weights)
-        for _ in range(_EVIDENCE_ITERATIONS):  # these are cheap: they do not run the model
+        for _ in range(_PRIOR_ITERATIONS):  # these are cheap: they do not run the model
             root = np.sqrt(self._prior)
             shrink = np.linalg.inv(root[:, None] * curvature * root + np.eye(len(root)))
             step = root * (shrink @ (root * gradient - weights / root))
@@ -223,16 +223,16 @@ def fit_closure(
     layout = None if base._layout is None else base._layout.onto(ds)
     if layout is not None:
         ds = ds[[key for name in layout.names for key in (name, f"{name}_error") if key in ds]]
-    study = Study.of(ds, season=False, trend=False, member_dim=member_dim)
-    record = NoisyRecord.of(study, obs_error, drivers.ds if drivers else xr.Dataset(), layout)
-    nudging = Nudging(base, record, study.adjusted, drivers)
+    prepared = PreparedRecord.of(ds, season=False, trend=False, member_dim=member_dim)
+    record = NoisyRecord.of(prepared, obs_error, drivers.ds if drivers else xr.Dataset(), layout)
+    nudging = Nudging(base, record, prepared.adjusted, drivers)
     problem = _TermFit(record, nudging.part(0, record.held), width, rng)
     weights = problem.solve(progress)
     analyses = problem.analyses(weights, nudging.part(record.spinup))
-    verdict = judge(study, record, nudging, problem.term(weights), analyses)
-    verdict.announce()
+    validation = validate(prepared, record, nudging, problem.term(weights), analyses)
+    validation.warn_if_poor()
     weights = problem.completed(weights, nudging)
     noise = problem.noise(weights) if stochastic else None
     closed = ClosureModel(base, problem.term(weights), noise, record.layout, nudging.step)
     bounds = np.stack([record.moments.lower, record.moments.upper])
-    return closed._with(_range=bounds, _verdict=verdict if verdict.leads.size else None)
+    return closed._with(_range=bounds, _validation=validation if validation.leads.size else None)

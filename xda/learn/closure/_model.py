@@ -144,8 +144,8 @@ class ClosureModel(LearnedModel):
     def _diverged(self, x: Array) -> Array:
         return self._base._diverged(x)
 
-    def _lost(self, path: Array, run: Run) -> Array:
-        return self._base._lost(path, run)
+    def _diverged_along(self, path: Array, run: Run) -> Array:
+        return self._base._diverged_along(path, run)
 
     def _pack(self) -> Stored:
         arrays = {

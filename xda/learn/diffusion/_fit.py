@@ -8,7 +8,7 @@ from xda._checks import Seed, generator, integer, listed
 from xda._progress import bar
 from xda.backend._arrays import to_host
 from xda.learn._held_out import HELD_OUT
-from xda.learn._study import Study
+from xda.learn._prepared_record import PreparedRecord
 from xda.learn.diffusion._cloud import distinct
 from xda.learn.diffusion._model import DiffusionModel
 from xda.learn.diffusion._shift import ShiftMap
@@ -33,16 +33,16 @@ def check_size(pairs: int, delays: int, modes: int | None) -> int:
 
 
 def fit_diffusion(
-    study: Study,
+    prepared: PreparedRecord,
     delays: int,
     modes: int | None,
     seed: Seed,
     progress: bool | None,
     *,
-    announce: bool = True,
+    warns: bool = True,
 ) -> DiffusionModel:
-    """The diffusion forecast learned from ``study``."""
-    delays, rng, series = integer(delays, "delays", minimum=0), generator(seed), study.series
+    """The diffusion forecast learned from ``prepared``."""
+    delays, rng, series = integer(delays, "delays", minimum=0), generator(seed), prepared.series
     series.warn_of_gaps()
     layout = series.layout
     if taken := [name for name in _RESERVED if name in (*layout.names, *layout.template.dims)]:
@@ -56,17 +56,17 @@ def fit_diffusion(
             scale[part] = np.sqrt(series.moments.variance[part].mean())
     with bar(None, "diffusion basis", progress, total=3) as stages:
         windows = to_host(series.rows.take(ends[:, None] - np.arange(delays + 1)))
-        origins, stochastic = np.searchsorted(ends, starts), study.stochastic is not False
+        origins, stochastic = np.searchsorted(ends, starts), prepared.stochastic is not False
         stages.update()
         shift_map = ShiftMap.fit(windows, origins, scale, modes, rng)
         stages.update()
-        early, verdict = origins[: int((1 - HELD_OUT) * origins.size)], None
+        early, validation = origins[: int((1 - HELD_OUT) * origins.size)], None
         seen = windows[: early[-1] + 2]
         if early.size >= _FEWEST_PAIRS and distinct(seen.reshape(len(seen), -1))[0].size > modes:
             trial = DiffusionModel(
                 ShiftMap.fit(seen, early, scale, modes, rng), layout, series.step
             )
-            verdict = study.judge(trial, int(ends[early[-1] + 1]) + 1)
+            validation = prepared.validate(trial, int(ends[early[-1] + 1]) + 1)
         stages.update()
     model = DiffusionModel(shift_map, layout, series.step, stochastic)
-    return study.finish(model, verdict=verdict, announce=announce)
+    return prepared.finish(model, validation=validation, warns=warns)

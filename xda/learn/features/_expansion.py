@@ -105,7 +105,7 @@ class FeatureBasis:
         return Expansion(constant @ weights, linear @ weights, inner, bias, outer @ weights)
 
     def reestimate(self, prior: Array, weights: Array, determined: Array) -> np.ndarray:
-        """The ``prior`` variances after one step towards the greatest evidence (MacKay 1992).
+        """The ``prior`` variances after one step up the marginal likelihood (MacKay 1992).
 
         ``determined`` is the share of each weight's prior variance that the data removed. All are
         ``(functions, outputs)``.

@@ -15,7 +15,7 @@ from xda.filters._assimilate import assimilate
 from xda.learn._calendar import Calendar
 from xda.learn._filtering import FilterOptions, check_options, first_ensemble, with_inputs
 from xda.learn._held_out import HELD_OUT
-from xda.learn._study import Study
+from xda.learn._prepared_record import PreparedRecord
 from xda.learn.hybrid._model import HybridModel
 from xda.learn.hybrid._readout import Analyses, Readout
 from xda.learn.hybrid._reservoir import Reservoir
@@ -28,7 +28,7 @@ from xda.state._layout import Layout
 from xda.state._time import Step
 
 _FORGOTTEN = 1e-8  # weight of the states that a warm-up leaves out
-_HORIZON, _STARTS = 600, 48  # of the forecasts that judge it
+_HORIZON, _STARTS = 600, 48  # of the forecasts that validate it
 _SPINUP = 1000  # the most analyses left for the filter to settle; else a twentieth of them
 
 
@@ -84,7 +84,7 @@ class Design:
                 f"needs {needed}. Give more times, or lower width."
             )
 
-    def blank(
+    def uncorrected(
         self,
         base: Model,
         analyses: Analyses,
@@ -116,7 +116,7 @@ def fit_hybrid(
     options: FilterOptions,
     design: Design,
     iterations: int,
-    study_of: Callable[[xr.Dataset], Study],
+    prepare: Callable[[xr.Dataset], PreparedRecord],
     seed: Seed,
     progress: bool | None,
 ) -> HybridModel:
@@ -136,30 +136,40 @@ def fit_hybrid(
         )
         analyses = _analyses(result, start, member, base, layout, design, rng)
         analyses.run.inputs = inputs and inputs.first_member()
-        study = study_of(analyses.labelled(layout))
+        prepared = prepare(analyses.labelled(layout))
         if hybrid is None:
-            blank = design.blank(base, analyses, layout, study.adjustment.calendar, rng)
-            first = _at_first_analysis(first, result, blank)
-        readout = analyses.fit(blank, design.ridge, progress, final=iteration + 1 == iterations)
+            uncorrected = design.uncorrected(
+                base, analyses, layout, prepared.adjustment.calendar, rng
+            )
+            first = _at_first_analysis(first, result, uncorrected)
+        readout = analyses.fit(
+            uncorrected, design.ridge, progress, final=iteration + 1 == iterations
+        )
         hybrid = readout.hybrid
-    return _finished(readout, analyses, result, study)
+    return _finished(readout, analyses, result, prepared)
 
 
 def _finished(
-    readout: Readout, analyses: Analyses, result: xr.Dataset, study: Study
+    readout: Readout, analyses: Analyses, result: xr.Dataset, prepared: PreparedRecord
 ) -> HybridModel:
-    """The hybrid with its noise and verdict. Its state keeps the cycles that its physics need."""
+    """The hybrid with its noise and validation. Its state keeps its cycles, for the physics."""
     layout, run = readout.hybrid._layout, analyses.run
-    verdict = study.judge(readout.trial, readout.split, horizon=_HORIZON, starts=_STARTS, run=run)
+    validation = prepared.validate(
+        readout.trial, readout.split, horizon=_HORIZON, starts=_STARTS, run=run
+    )
     rows = np.flatnonzero(~np.isnan(readout.residuals[:, 0]))
     # Even a perfect model misses each analysis, by less than the analysis is uncertain.
     spreads = xr.Dataset({name: result[f"{name}_spread"] for name in layout.names})
     uncertainty = np.median(to_host(run.layout.pack(spreads, [Record.of(result).dim])) ** 2, axis=0)
-    study = study.unadjusted(
+    prepared = prepared.unadjusted(
         analyses.labelled(layout), None if run.inputs is None else run.inputs.layout
     )
-    noise = study.noise_above(uncertainty, study.drivers(rows - 1).waves, readout.residuals[rows])
-    return study.finish(readout.hybrid, noise=noise, verdict=verdict, announce=readout.sound)
+    noise = prepared.noise_above(
+        uncertainty, prepared.drivers(rows - 1).waves, readout.residuals[rows]
+    )
+    return prepared.finish(
+        readout.hybrid, noise=noise, validation=validation, warns=readout.healthy
+    )
 
 
 def _layout_of(start: xr.Dataset, member: Hashable, base: Model) -> Layout:

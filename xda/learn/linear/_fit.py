@@ -15,9 +15,9 @@ from xda._warnings import SkillWarning, warn
 from xda.backend._arrays import to_host
 from xda.learn._held_out import HELD_OUT
 from xda.learn._noise import Noise
-from xda.learn._study import Study
+from xda.learn._prepared_record import PreparedRecord
 from xda.learn._training_record import TrainingRecord
-from xda.learn._verdict import Verdict
+from xda.learn._validation import Validation
 from xda.learn.linear._components import Components
 from xda.learn.linear._iteration import Learner, Stage
 from xda.learn.linear._model import LinearModel, check_single
@@ -36,9 +36,9 @@ _VALUES = 2**24  # from which the noise outside the EOFs is learned
 
 @dataclass(frozen=True)
 class _Fit:
-    """The first ``values (times, size)`` of a study, with their error variance and their basis."""
+    """The first ``values (times, size)`` of a record, with their error variance and their basis."""
 
-    study: Study
+    prepared: PreparedRecord
     values: np.ndarray
     error: np.ndarray
     basis: Components
@@ -47,16 +47,16 @@ class _Fit:
     def observed(self) -> tuple[np.ndarray, np.ndarray]:
         """The components at every step, and their error variances."""
         components, variance = self.basis.observe(self.values, self.error)
-        rows = self.study.counts[: len(self.values)]
+        rows = self.prepared.step_numbers[: len(self.values)]
         return spread_out(components, rows), spread_out(variance, rows, fill=variance.min())
 
     def steps(self, states: np.ndarray, *, whole: bool) -> Steps:
         """The steps of ``states`` between times that have values, or with ``whole`` have all."""
-        counts = self.study.counts[: len(self.values)]
+        counts = self.prepared.step_numbers[: len(self.values)]
         missing = np.isnan(self.observed[0][counts])
         known = ~(missing.any(axis=1) if whole else missing.all(axis=1))
         rows = np.flatnonzero(known[:-1] & known[1:] & (np.diff(counts) == 1))
-        return Steps(states, counts[rows], self.study.drivers(rows))
+        return Steps(states, counts[rows], self.prepared.drivers(rows))
 
     def latent(self, stage: Stage) -> Candidate:
         """The model of ``stage``, with its response to the season and the inputs."""
@@ -84,8 +84,8 @@ class _Fit:
         trace = np.array([(k, value) for k, stage in enumerate(stages) for value in stage.history])
         error = np.broadcast_to(self.error, self.values.shape)
         return LinearModel(
-            self.study.series.layout,
-            self.study.step,
+            self.prepared.series.layout,
+            self.prepared.step,
             self.basis,
             candidate.system,
             error.mean(axis=0, where=~np.isnan(self.values)),
@@ -93,13 +93,13 @@ class _Fit:
             candidate.dynamics,
             candidate.lags,
             None if self.basis.patterns is None else self.leftover[0],
-            self.study.stochastic is not False,
+            self.prepared.stochastic is not False,
         )
 
     @cached_property
     def leftover(self) -> tuple[np.ndarray, Noise | None]:
         """How much of what the EOFs leave out lasts a step ``(size,)``, and what renews it."""
-        series, counts = self.study.series, self.study.counts[: len(self.values)]
+        series, counts = self.prepared.series, self.prepared.step_numbers[: len(self.values)]
         rest = self.values - self.basis.decode(self.observed[0][counts])
         rows = np.flatnonzero(np.diff(counts) == 1)[-max(100, _VALUES // rest.shape[1]) :]
         before, following, persistence = rest[rows], rest[rows + 1], np.zeros(rest.shape[1])
@@ -107,14 +107,14 @@ class _Fit:
             x, y = (a[:, part] / self.basis.scale[part] for a in (before, following))
             slope = np.nansum(x * y) / (np.nansum((x + 0 * y) ** 2) + 1e-12 * x.size + 1e-300)
             persistence[part] = np.clip(slope, 0.0, 0.999)
-        if self.study.stochastic is False or not rows.size:
+        if self.prepared.stochastic is False or not rows.size:
             return persistence, None
-        waves = self.study.drivers(rows).waves
+        waves = self.prepared.drivers(rows).waves
         return persistence, Noise.of_residuals(following - persistence * before, waves)
 
 
 def fit_linear(
-    study: Study,
+    prepared: PreparedRecord,
     latent: int | str,
     eofs: int | str | None,
     obs_error: ObsError,
@@ -126,12 +126,12 @@ def fit_linear(
     """See ``ds.da.fit_linear``."""
     wanted, iterations = _count(latent, "latent", 0), integer(iterations, "iterations")
     method, rng = choice(method, "method", ["auto", "sampling", "em"]), generator(seed)
-    series = study.series
+    series = prepared.series
     check_single([] if series.rows.member is None else [series.rows.member])
     values = to_host(series.rows.read(0, len(series.rows)))
-    error = _error_variance(study.adjusted, series, obs_error)
+    error = _error_variance(prepared.adjusted, series, obs_error)
     basis, room = _basis(series, values, eofs, wanted or 0)
-    fit = _Fit(study, values, error, basis)
+    fit = _Fit(prepared, values, error, basis)
     # Lags of noisy values would forecast those, and not the state.
     with_lags = wanted is None and method == "auto" and not error.any()
     if method == "auto":
@@ -143,20 +143,20 @@ def fit_linear(
         chosen, stages = learner.grow(most, choose=wanted is None)
         best = fit.best(chosen, stages[0]) if with_lags else fit.latent(chosen)
         model = fit.model(best, stages)
-        verdict = _verdict(fit, model, learner)
+        validation = _validation(fit, model, learner)
     stable = _check_fit(best, chosen.converged or best.lags is not None, iterations, len(values))
-    return study.finish(
+    return prepared.finish(
         model,
         noise=None if basis.patterns is None else fit.leftover[1],
-        verdict=verdict,
-        announce=stable,
+        validation=validation,
+        warns=stable,
         seasonal=best.dynamics is not None and len(best.dynamics.seasonal) > 0,
     )
 
 
-def _verdict(fit: _Fit, model: LinearModel, learner: Learner) -> Verdict | None:
+def _validation(fit: _Fit, model: LinearModel, learner: Learner) -> Validation | None:
     """On a model of the same form that is fitted afresh without the last times, if it can be."""
-    series, basis = fit.study.series, fit.basis
+    series, basis = fit.prepared.series, fit.basis
     seen = np.flatnonzero(series.seen)
     count = int((1 - HELD_OUT) * seen.size)
     held = int(seen[count - 1]) + 1
@@ -166,13 +166,13 @@ def _verdict(fit: _Fit, model: LinearModel, learner: Learner) -> Verdict | None:
         return None
     if basis.patterns is not None and np.nanstd(values, axis=0).any():
         basis = Components.of_eofs(values, series.moments, series.layout, basis.size)
-    early = _Fit(fit.study, values, error, basis)
+    early = _Fit(fit.prepared, values, error, basis)
     learner = replace(learner, values=early.observed[0], variance=early.observed[1])
     stage, stages = learner.grow(model.latent if model._lags is None else 0, choose=False)
     trial = (
         early.latent(stage) if model._lags is None else lagged(early.lag_steps(stage), model._lags)
     )
-    return fit.study.judge(early.model(trial, stages), held)
+    return fit.prepared.validate(early.model(trial, stages), held)
 
 
 def _count(value: int | str, name: str, minimum: int) -> int | None:

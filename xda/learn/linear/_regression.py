@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xda.backend._arrays import Array, like, namespace
-from xda.learn._evidence import Regression, labelled_regression, seasonal_terms
+from xda.learn._bayesian_ridge import Regression, bayesian_ridge, seasonal_terms
 from xda.learn._learned import Drivers
 from xda.learn._noise import Noise
 from xda.learn.linear._kalman import LinearSystem
@@ -15,7 +15,7 @@ from xda.learn.linear._kalman import LinearSystem
 _ORDERS = (0, 1, 2, 3, 5, 8, 12, 17, 24, 36)
 _BLOCKS = (1, 2, 4, 7, 13, 25)  # the first lag of each group that shares a prior variance
 _MOST_TERMS = 160
-_WORTH = 3.0  # gain in log-evidence for each output that more terms must bring
+_WORTH = 3.0  # gain in log marginal likelihood for each output that more terms must bring
 _CLEARLY, _LEADS = 0.05, 12  # share of the squared error that lags must save, within these leads
 _NEUTRAL = 1.001  # growth below which a mode, such as a tide, is neutral but for chance
 _FLOOR = 1e-12
@@ -84,7 +84,7 @@ class Steps:
         own = np.tile(np.arange(count) * (count <= 8), 2)
         growth = np.tile(np.eye(len(labels), p, dtype=int), extra[0].shape[1] // p)  # or coupling
         labels = np.c_[labels, first + growth, np.tile(first + 2 + own, (len(labels), 1))]
-        return labelled_regression(np.hstack([terms, *extra]), target, labels, labels.max() + 1)
+        return bayesian_ridge(np.hstack([terms, *extra]), target, labels, labels.max() + 1)
 
     def with_season(
         self, terms: np.ndarray, labels: np.ndarray, target: np.ndarray, p: int
@@ -93,7 +93,7 @@ class Steps:
         plain = self.regress(terms, labels, target, p, False)
         if self.drivers.waves.size:
             seasonal = self.regress(terms, labels, target, p, True)
-            if np.sum(seasonal.evidence - plain.evidence) > _WORTH + 0.5 * target.shape[1]:
+            if np.sum(seasonal.log_marginal - plain.log_marginal) > _WORTH + 0.5 * target.shape[1]:
                 return seasonal, True
         return plain, False
 
@@ -126,7 +126,7 @@ def _lag_labels(p: int, lags: int) -> np.ndarray:
 
 
 def best_lags(steps: Steps, weights: np.ndarray) -> int:
-    """The number of lags with the most evidence, if they forecast clearly better at some lead.
+    """The number of lags of greatest marginal likelihood, if they forecast clearly better.
 
     ``weights (p,)`` say how much the error of each component counts.
     """
@@ -137,8 +137,8 @@ def best_lags(steps: Steps, weights: np.ndarray) -> int:
     fits = {}
     for lags in orders:
         fit = fits[lags] = steps.regress(steps.past(lags), _lag_labels(p, lags), target, p, False)
-        if fit.evidence.sum() > lead + _WORTH + 0.5 * p:
-            best, lead, misses = lags, fit.evidence.sum(), 0
+        if fit.log_marginal.sum() > lead + _WORTH + 0.5 * p:
+            best, lead, misses = lags, fit.log_marginal.sum(), 0
         elif (misses := misses + 1) >= 2 and p > 3:  # with few components all are cheap
             break
     if best:

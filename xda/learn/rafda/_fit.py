@@ -10,7 +10,7 @@ import xarray as xr
 from xda._checks import Seed, choice, generator, integer, listed, positive
 from xda._warnings import XdaWarning, warn
 from xda.learn._noisy_record import NoisyRecord
-from xda.learn._study import Names, Season, Study, Switch, input_names_in
+from xda.learn._prepared_record import Names, PreparedRecord, Season, Switch, input_names_in
 from xda.learn.rafda._ensemble import EnsembleFilter
 from xda.learn.rafda._global import by_ensemble, by_smoother
 from xda.learn.rafda._local import LocalFit
@@ -55,16 +55,16 @@ def rafda(
             f"The smoother ignores {listed(ignored)}. Leave that out, or pass method='ensemble'.",
             XdaWarning,
         )
-    study = Study.of(
+    prepared = PreparedRecord.of(
         ds, season=season, trend=trend, stochastic=stochastic, inputs=inputs, member_dim=member_dim
     )
     if isinstance(obs_error, dict):  # one that was made for all variables also names the inputs
-        obs_error = {n: e for n, e in obs_error.items() if n in study.adjusted or n not in ds}
-    record = NoisyRecord.of(study, obs_error, without_padding(ds)[input_names_in(ds, inputs)])
+        obs_error = {n: e for n, e in obs_error.items() if n in prepared.adjusted or n not in ds}
+    record = NoisyRecord.of(prepared, obs_error, without_padding(ds)[input_names_in(ds, inputs)])
     if local:
-        return LocalFit(study, record, local, width, rng).fit(progress)
+        return LocalFit(prepared, record, local, width, rng).fit(progress)
     if method == "smoother":
-        return by_smoother(study, record, width, rng, progress)
+        return by_smoother(prepared, record, width, rng, progress)
     width = width or _PAPER_WIDTH
     ensemble = EnsembleFilter(width, members or max(width, 2), inflation, bool(localize))
-    return by_ensemble(study, record, ensemble, rng, progress)
+    return by_ensemble(prepared, record, ensemble, rng, progress)

@@ -1,4 +1,4 @@
-"""One map of the whole state, by the smoother or the filter, with its noise and verdict."""
+"""One map of the whole state, by the smoother or the filter, with its noise and validation."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ import numpy as np
 from xda._progress import bar
 from xda.learn._noise import Noise
 from xda.learn._noisy_record import NoisyRecord
-from xda.learn._study import Study
+from xda.learn._prepared_record import PreparedRecord
 from xda.learn.features._expansion import Expansion
 from xda.learn.rafda._ensemble import EnsembleFilter
 from xda.learn.rafda._model import RafdaModel
@@ -25,14 +25,14 @@ def _model(record: NoisyRecord, step: Expansion, *matrices: np.ndarray) -> Rafda
 
 
 def by_smoother(
-    study: Study,
+    prepared: PreparedRecord,
     record: NoisyRecord,
     width: int | None,
     rng: np.random.Generator,
     progress: bool | None,
 ) -> RafdaModel:
     """The default method."""
-    modes = Modes.of(record, study.adjustment.weights)
+    modes = Modes.of(record, prepared.adjustment.weights)
     waves, inputs = record.drivers
     count, matrices = len(modes.patterns), (modes.projection, modes.patterns)
     width = width or int(np.clip(2 * count * (count + 1), 150, 1000))  # 4 per quadratic term
@@ -42,20 +42,20 @@ def by_smoother(
         step = smoother.step(trial)
         drivers = np.hstack([inputs, waves])[:, : len(step.inner) - count]
         late = track(modes, step, trial.noise, drivers, record.runs_in(record.spinup))
-        verdict = study.judge(
+        validation = prepared.validate(
             _model(record, step, *matrices),
             record.source[record.held],
             analyses=record.labelled(record.mean + late.analyses @ modes.patterns),
         )
         final = smoother.completed(trial, late.analyses)
     model = _model(record, smoother.step(final), *matrices)
-    noise = _smoother_noise(study, modes, model, final, drivers)
+    noise = _smoother_noise(prepared, modes, model, final, drivers)
     seasonal = drivers.shape[1] > inputs.shape[1]
-    return study.finish(model, noise=noise, verdict=verdict, seasonal=seasonal)
+    return prepared.finish(model, noise=noise, validation=validation, seasonal=seasonal)
 
 
 def _smoother_noise(
-    study: Study,
+    prepared: PreparedRecord,
     modes: Modes,
     model: RafdaModel,
     estimate: Iterate,
@@ -65,7 +65,7 @@ def _smoother_noise(
 
     The smoother detects weaker noise, but knows only its variance in each mode.
     """
-    if study.stochastic is False:
+    if prepared.stochastic is False:
         return None
     record, patterns, rows = modes.record, modes.patterns, modes.record.latest_steps()
     path = track(modes, model._map, estimate.noise, drivers, record.runs_in(rows[0]))
@@ -73,10 +73,10 @@ def _smoother_noise(
     errors = _error_variance(record, rows + 1)
     changes = np.diff(estimate.states, axis=0)[rows] @ patterns
     if _exceeds(record, residuals, errors + np.sum(patterns * (path.carried @ patterns), axis=0)):
-        noise = study.noise(record.drivers.waves[rows], residuals, changes, errors)
+        noise = prepared.noise(record.drivers.waves[rows], residuals, changes, errors)
     else:
         draws = np.sqrt(estimate.noise) * record.run().rng.standard_normal(path.members[rows].shape)
-        noise = study.noise(record.drivers.waves[rows], draws @ patterns, changes)
+        noise = prepared.noise(record.drivers.waves[rows], draws @ patterns, changes)
     # New times miss by more than those that the weights were fitted to: Akaike's final error.
     weights = 1 + len(model._map.inner) + estimate.freedom / len(patterns)
     share = min(0.5, weights / record.linked.sum())
@@ -86,7 +86,7 @@ def _smoother_noise(
 
 
 def by_ensemble(
-    study: Study,
+    prepared: PreparedRecord,
     record: NoisyRecord,
     method: EnsembleFilter,
     rng: np.random.Generator,
@@ -104,10 +104,10 @@ def by_ensemble(
     forecasts, others = (model._evolve(x, record.run(), drivers) for x in (starts, shaken))
     residuals = np.where(record.observed[rows], record.values[rows + 1] - forecasts, np.nan)
     known = _error_variance(record, rows + 1) + np.mean((others - forecasts) ** 2, axis=0)
-    if study.stochastic or _exceeds(record, residuals, known):
-        noise = study.noise(drivers.waves, residuals, forecasts - starts, known)
-    verdict = study.judge(trial, record.source[record.held])
-    return study.finish(model, noise=noise, verdict=verdict)
+    if prepared.stochastic or _exceeds(record, residuals, known):
+        noise = prepared.noise(drivers.waves, residuals, forecasts - starts, known)
+    validation = prepared.validate(trial, record.source[record.held])
+    return prepared.finish(model, noise=noise, validation=validation)
 
 
 def _error_variance(record: NoisyRecord, rows: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ import numpy as np
 from xda._progress import bar
 from xda.learn._noise import Noise
 from xda.learn._noisy_record import NoisyRecord
-from xda.learn._study import Study
+from xda.learn._prepared_record import PreparedRecord
 from xda.learn.rafda._field_smoother import FieldSmoother
 from xda.learn.rafda._spread import Starts, calibrated
 from xda.learn.rfm._fit import fit_bare
@@ -42,17 +42,17 @@ class LocalFit:
 
     def __init__(
         self,
-        study: Study,
+        prepared: PreparedRecord,
         record: NoisyRecord,
         local: Mapping[Hashable, tuple[int, int]],
         width: int | None,
         rng: np.random.Generator,
     ) -> None:
-        self._study, self._record, self._local = study, record, local
+        self._prepared, self._record, self._local = prepared, record, local
         self._seed, axes = int(rng.integers(2**62)), axes_of(record.layout, local)
         self._drivers = record.drivers
         self._smoother = FieldSmoother(record, axes, self._drivers, self._seed)
-        patches, reads = cut(study.series, axes)[0].reads.shape
+        patches, reads = cut(prepared.series, axes)[0].reads.shape
         most = max(32, int(record.linked.sum()) * patches // 20)
         self._width = width or min(most, int(np.clip(2 * reads * (reads + 1), 200, 1000)))
         steps = np.clip(_TUNING_VALUES // record.layout.size, *_TUNING_STEPS)
@@ -60,7 +60,7 @@ class LocalFit:
 
     def fit(self, progress: bool | None) -> RandomFeatureMap:
         """Rounds without the held-out times until they settle, and then one with all times."""
-        record, study, smoother = self._record, self._study, self._smoother
+        record, prepared, smoother = self._record, self._prepared, self._smoother
         early = np.arange(len(record.values))[:, None] < record.held
         with bar(None, "smoothing", progress) as counter:
             best = self._round(np.where(early, record.filled, np.nan))
@@ -75,21 +75,25 @@ class LocalFit:
             late = record.runs_in(record.spinup)
             starts = Starts(*smoother.states(best.model, best.noise, late, 0))
             analyses = record.labelled(starts.mean)
-            verdict = study.judge(best.model, record.source[record.held], analyses=analyses)
+            validation = prepared.validate(
+                best.model, record.source[record.held], analyses=analyses
+            )
             states = smoother.states(best.model, best.noise, record.runs_in(0), _LAG)[1]
             model = self._regression(states)
         rows, residuals = self._residuals(model, states)
-        noise = study.noise(self._drivers.waves[rows], residuals, states[rows + 1] - states[rows])
+        noise = prepared.noise(
+            self._drivers.waves[rows], residuals, states[rows + 1] - states[rows]
+        )
         noise = noise and calibrated(noise, best.model, record, starts, self._drivers)
-        return study.finish(model, noise=noise, verdict=verdict)
+        return prepared.finish(model, noise=noise, validation=validation)
 
     def _regression(self, states: np.ndarray) -> RandomFeatureMap:
-        rows, adjusted = self._record.rows, self._study.adjusted
+        rows, adjusted = self._record.rows, self._prepared.adjusted
         ds = self._record.labelled(states)
         if rows.time in adjusted.coords:
             ds = ds.assign_coords({rows.time: adjusted.variables[rows.time]})
-        plain = Study.of(ds, season=False, trend=False, member_dim=rows.member)
-        plain = replace(plain, inputs=self._study.inputs)
+        plain = PreparedRecord.of(ds, season=False, trend=False, member_dim=rows.member)
+        plain = replace(plain, inputs=self._prepared.inputs)
         return fit_bare(plain, self._width, self._local, self._seed)
 
     def _residuals(

@@ -3,7 +3,7 @@
 The model is ``x[t + 1] = persistence * x[t] + basis(x[t], drivers[t]) @ weights + noise``, so with
 no weights it decays to the mean. Each step eliminates the states with a banded Cholesky factor and
 solves for the weights by conjugate gradients. The variances of the noise and of the weights' prior
-move towards the greatest evidence as it goes.
+move towards the greatest marginal likelihood as it goes.
 """
 
 from __future__ import annotations
@@ -26,10 +26,10 @@ from xda.learn.rafda._trajectory import MisfitCovariance
 _SCALES = (0.08, 0.25, 0.7, 2.0)  # of the inner weights: from nearly polynomial to sharply bent
 _ITERATIONS, _FILLING_ITERATIONS, _LAST_ITERATIONS = 16, 6, 4
 _LONG_HOLE = 20  # times in a row at which a value is missing
-_FAILURES = 3  # steps that lower the evidence, after which a climb ends
+_FAILURES = 3  # steps that lower the marginal likelihood, after which a climb ends
 # What a real record's model leaves out is rarely white noise, and features can seem to explain
-# some of it. So they must gain this much evidence per weight, or the map stays affine.
-_PROOF = 3.0
+# some of it. So each weight must add this much to `log_marginal`, or the map stays affine.
+_WEIGHT_PENALTY = 3.0
 _CUT = 1e-7
 _LEAST_NOISE = 2e-4  # of the error variance; below it the linearization fails
 _PROBES = 2
@@ -57,13 +57,13 @@ class Iterate:
     weights: np.ndarray
     noise: np.ndarray
     prior: np.ndarray
-    evidence: float = -math.inf  # twice its logarithm, up to a constant
+    log_marginal: float = -math.inf  # twice its logarithm, up to a constant
     freedom: float = 0.0  # the effective number of nonlinear weights
 
     @property
-    def merit(self) -> float:
-        """The evidence, less what the nonlinear weights must gain to be believed."""
-        return self.evidence - _PROOF * self.freedom
+    def penalized(self) -> float:
+        """The marginal likelihood, less what the nonlinear weights must gain to be believed."""
+        return self.log_marginal - _WEIGHT_PENALTY * self.freedom
 
     def halfway(self, other: Iterate) -> Iterate:
         """The estimate between this one and ``other``."""
@@ -119,7 +119,7 @@ class _Linearization:
         spectrum = np.mean(np.abs(fft.rfft(self.probes, length, axis=1)) ** 2, axis=0)
         return 2 * power.T @ spectrum / (length * pairs)
 
-    def evidence(self) -> float:
+    def log_marginal(self) -> float:
         """Twice the logarithm of the probability of the record, with the weights integrated out."""
         weights, prior = self.estimate.weights, self.estimate.prior
         fit = np.sum(self.misfits * self.covariance.solve(self.misfits))
@@ -209,16 +209,16 @@ class Smoother:
         start = None if self._trial.modes.record.observed.all() else self._filled()
         chosen, best = _SCALES[0], self._attempt(_SCALES[0], start, -math.inf)
         for scale in _SCALES[1:]:
-            sharper = self._attempt(scale, best, best.evidence)
-            if sharper.evidence <= best.evidence:
+            sharper = self._attempt(scale, best, best.log_marginal)
+            if sharper.log_marginal <= best.log_marginal:
                 break
             chosen, best = scale, sharper
         if len(self._inner) > self._always:
-            seasonal = self._attempt(chosen, best, best.evidence, seasonal=True)
-            best = max(best, seasonal, key=lambda estimate: estimate.merit)
-        affine = self._attempt(0.0, start, best.merit)
-        best = affine if affine.evidence > best.merit else best
-        if best.evidence == -math.inf:
+            seasonal = self._attempt(chosen, best, best.log_marginal, seasonal=True)
+            best = max(best, seasonal, key=lambda estimate: estimate.penalized)
+        affine = self._attempt(0.0, start, best.penalized)
+        best = affine if affine.log_marginal > best.penalized else best
+        if best.log_marginal == -math.inf:
             raise ValueError(
                 "The smoother broke down. Check that obs_error is not far too small, and that "
                 "the record has no wild values."
@@ -233,12 +233,12 @@ class Smoother:
         whole = replace(self._trial, linked=record.linked)
         best, peak = trial, -math.inf
         for left in reversed(range(_LAST_ITERATIONS)):
-            near, evidence = self._linearized(whole, estimate)
-            # The evidence counts the weights as independent, which charges a model of little noise
-            # too much. So these last steps stand unless they lose more than that could explain.
-            if near is None or not evidence > peak - trial.freedom:
+            near, log_marginal = self._linearized(whole, estimate)
+            # The marginal likelihood counts the weights as independent, which charges a model of
+            # little noise too much. So these last steps stand unless they lose more than that.
+            if near is None or not log_marginal > peak - trial.freedom:
                 break
-            best, peak = replace(estimate, freedom=near.freedom()), max(peak, evidence)
+            best, peak = replace(estimate, freedom=near.freedom()), max(peak, log_marginal)
             estimate = near.improved(_LEAST_NOISE * self._errors) if left else best
             del near
         return best
@@ -279,18 +279,18 @@ class Smoother:
 
     def _climb(self, problem: _Problem, trial: Iterate, rival: float, iterations: int) -> Iterate:
         """The best estimate from ``trial`` on, unless it cannot catch up with a rival."""
-        best, failures = replace(trial, evidence=-math.inf), 0
+        best, failures = replace(trial, log_marginal=-math.inf), 0
         for left in reversed(range(iterations)):
-            near, evidence = self._linearized(problem, trial)
-            if near is None or not evidence > best.evidence:
+            near, log_marginal = self._linearized(problem, trial)
+            if near is None or not log_marginal > best.log_marginal:
                 del near
                 trial, failures = best.halfway(trial), failures + 1
                 if failures == _FAILURES:
                     break
                 continue
-            gain = evidence - best.evidence
-            best = replace(trial, evidence=evidence, freedom=near.freedom())
-            if not left or gain < 1 or evidence + 3 * gain < rival:
+            gain = log_marginal - best.log_marginal
+            best = replace(trial, log_marginal=log_marginal, freedom=near.freedom())
+            if not left or gain < 1 or log_marginal + 3 * gain < rival:
                 break
             trial = near.improved(_LEAST_NOISE * self._errors)
             del near  # so that two are never in memory
@@ -299,11 +299,11 @@ class Smoother:
     def _linearized(
         self, problem: _Problem, estimate: Iterate
     ) -> tuple[_Linearization | None, float]:
-        """The problem near ``estimate`` and its evidence, or None where that breaks down."""
+        """The problem near ``estimate`` and its ``log_marginal``, or None if that breaks down."""
         self._counter.update()
         try:
             near = _Linearization.at(estimate, problem, self._normal)
-            return near, near.evidence()
+            return near, near.log_marginal()
         except np.linalg.LinAlgError:
             return None, -math.inf
 

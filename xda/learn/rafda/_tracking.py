@@ -13,7 +13,7 @@ import numpy as np
 from xda.learn.features._expansion import Expansion
 from xda.learn.rafda._modes import Modes
 
-_INFLATION = 1.02  # of the covariance, for what the linearization misses
+_INFLATION = 1.02  # of the covariance, for what the linearization misses; a judgement
 
 
 class Track(NamedTuple):
@@ -32,7 +32,15 @@ class Track(NamedTuple):
 def track(
     modes: Modes, step: Expansion, noise: np.ndarray, drivers: np.ndarray, runs: list[np.ndarray]
 ) -> Track:
-    """Filter the ``runs`` of the record. ``step`` takes the amplitudes and then the ``drivers``."""
+    """Filter the ``runs`` of the record. ``step`` takes the amplitudes and then the ``drivers``.
+
+    With ``J`` the Jacobian of ``step``, ``Q = diag(noise)``, and ``R`` the error covariance of the
+    observed amplitudes ``y``, all ``(modes, modes)``, each time does::
+
+        x, P = step(x), inflation J P J' + Q
+        K = P (P + R)^-1
+        x, P = x + K (y - x), K R
+    """
     record, patterns, n = modes.record, modes.patterns, len(noise)
     analyses, forecasts, members = np.full((3, len(record.values), n), np.nan)
     total, rng = np.zeros((n, n)), np.random.default_rng(0)
@@ -46,8 +54,10 @@ def track(
                 total += p
                 p += np.diag(noise)
             error = modes.errors[t]
-            surprise = (record.filled[t] - record.mean - x @ patterns) / record.variance[t]
-            innovation = error @ (patterns @ surprise)
+            weighted = (record.filled[t] - record.mean - x @ patterns) / record.variance[t]
+            innovation = error @ (patterns @ weighted)
+            # In a healthy filter this is chi-squared, of mean n and variance 2n. The limit is a
+            # judgement: it lies about 9 or more standard deviations above that mean, whatever n is.
             if innovation @ np.linalg.solve(p + error, innovation) > 20 + 3 * n:
                 p += np.outer(innovation, innovation)  # the filter has lost the record
             gain = np.linalg.solve(p + error, p).T

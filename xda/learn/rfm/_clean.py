@@ -1,4 +1,8 @@
-"""The ridge and noise of a map for a clean record, which features alone can follow."""
+"""The ridge and noise of a map for a clean record, which features alone can follow.
+
+A record is *clean* if it is deterministic and free of noise, as a simulation is. Its map is that of
+Mandal and Gottwald (2025), which is called "the paper's" here.
+"""
 
 from __future__ import annotations
 
@@ -10,13 +14,13 @@ import numpy as np
 
 from xda._progress import bar
 from xda.backend._arrays import to_host
+from xda.learn._prepared_record import CLEAN_CHANGE, CLEAN_SPREAD
 from xda.learn.features._map import FeatureMap
 from xda.learn.rfm._layers import Fitted, Layer, Training
-from xda.learn.rfm._validation import Score, Trial
+from xda.learn.rfm._tuning import Score, TuningForecasts
 
 _NOISES = (0.0, 1e-4, 1e-3, 1e-2, 1e-1)
 _PATIENCE = 1e4  # how far above the best ridge the search goes on
-_OF_CHANGE, _OF_SPREAD = 0.1, 0.05  # the most that a clean record leaves unexplained in a step
 
 
 @dataclass(frozen=True)
@@ -40,9 +44,9 @@ class CleanSearch:
         return self.training.layer(self.base, self.noise or 0.0)
 
     @cached_property
-    def _trial(self) -> Trial:
+    def _forecasts(self) -> TuningForecasts:
         work = self.training
-        return Trial.of(work.rows, work.held, self.base, work.scales, work.driving)
+        return TuningForecasts.of(work.rows, work.held, self.base, work.scales, work.driving)
 
     def applies(self) -> bool:
         """Whether the features leave next to nothing of a held-out step unexplained."""
@@ -50,7 +54,7 @@ class CleanSearch:
         held = layer.held
         rest = to_host(held.unexplained)
         change = (rest.sum() + np.sum(to_host(held.projected) ** 2)) / held.rows
-        allowed = min(_OF_CHANGE**2 * change, _OF_SPREAD**2 * rest.size)
+        allowed = min(CLEAN_CHANGE**2 * change, CLEAN_SPREAD**2 * rest.size)
         allowed += 2 * layer.noise**2 * rest.size  # what the training noise itself leaves
         if (layer.least_error() or 0.0) > allowed:
             return False
@@ -61,9 +65,9 @@ class CleanSearch:
         best = self._search()
         layer = self.training.deepen(best.layer, best.ridge, depth)
         trial = layer.trial(best.ridge)
-        score = best.score if depth == 1 else self._trial.score(trial)
+        score = best.score if depth == 1 else self._forecasts.score(trial)
         final, horizon = layer.final(best.ridge), int(score.leads[-1])
-        bounded = score.bounded and self._trial.survives(final)
+        bounded = score.bounded and self._forecasts.survives(final)
         return Fitted(final, trial, best.ridge, layer.noise, horizon, bounded)
 
     def _search(self) -> _Choice:
@@ -83,7 +87,7 @@ class CleanSearch:
         ridges = _worthwhile(layer) if self.ridge is None else [self.ridge]
         lead, leader = (True, np.inf), np.inf
         for value in bar(ridges, "validating", self.training.progress):
-            score = self._trial.score(layer.trial(value), rival=lead)
+            score = self._forecasts.score(layer.trial(value), rival=lead)
             yield _Choice(layer, value, score)
             if score.bounded and score.rank < lead:
                 lead, leader = score.rank, value

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import orth
 
 from xda.backend._arrays import to_host
-from xda.learn._evidence import labelled_regression
+from xda.learn._bayesian_ridge import bayesian_ridge
 from xda.learn.features._linear import Linear, remoteness
 from xda.learn.features._map import FeatureMap
 from xda.learn.rfm._layers import Training
@@ -17,9 +17,11 @@ from xda.learn.rfm._training import Examples, Sampler
 
 _MOST_ROWS, _MOST_VALUES = 20_000, 2**23  # of the sample that the map is fitted to
 _GROUPED_WORK = 5e8  # outputs times terms cubed, up to which each output is shrunk by itself
-_GROUPED_ROWS = 2  # for each term of the present state; with fewer, the evidence fits chance
+_GROUPED_ROWS = (
+    2  # for each term of the present state; with fewer, the marginal likelihood fits chance
+)
 _MOST_FITTED = 0.8  # of the degrees of freedom; the rest must show the errors
-_SEASON_GAIN = 4.0  # in log evidence, that seasonal terms must bring
+_SEASON_GAIN = 4.0  # in log marginal likelihood, that seasonal terms must bring
 _BLUR = 0.1  # standard deviations, by which a state may differ from the record's in any direction
 # The share of the record's states that are within reach, and the relaxation beyond it. A field is
 # held more tightly: its linear map may keep a disturbance for hundreds of steps, and spread it.
@@ -33,7 +35,7 @@ class Damped:
 
     map: FeatureMap
     optimism: float = 1.0
-    evidence: float = 0.0
+    log_marginal: float = 0.0
 
 
 def _share(base: FeatureMap, pairs: int) -> float:
@@ -59,9 +61,9 @@ def fit_damped(base: FeatureMap, examples: Examples, work: Training) -> Damped:
     ample = len(terms) >= _GROUPED_ROWS * base.patches.reads.shape[1] * (1 + base.waves)
     if ample and target.shape[1] * terms.shape[1] ** 3 <= _GROUPED_WORK:
         groups = _groups(base)
-        fit = labelled_regression(terms, target, groups, groups.max() + 1)
+        fit = bayesian_ridge(terms, target, groups, groups.max() + 1)
         damping, projection, patterns = np.zeros(level.size), fit.weights, np.eye(level.size)
-        unseen, evidence, share = np.sum(fit.residuals**2), float(fit.evidence.sum()), 1.0
+        unseen, log_marginal, share = np.sum(fit.residuals**2), float(fit.log_marginal.sum()), 1.0
     else:
         now = terms[:, base.patches.centre]
         damping = np.clip(np.sum(now * target, axis=0) / (np.sum(now**2, axis=0) + 1e-300), -1, 1)
@@ -72,7 +74,7 @@ def fit_damped(base: FeatureMap, examples: Examples, work: Training) -> Damped:
         calendar = work.calendar(examples.starts)
         projection, patterns, unseen = _one_ridge(terms * weight, target, calendar)
         projection = weight[:, None] * projection
-        evidence, share = 0.0, _share(base, work.trained.size + work.held.size)
+        log_marginal, share = 0.0, _share(base, work.trained.size + work.held.size)
     scales, entries = work.scales, base.patches.reads[0, base.patches.centre]
     bounds = (((b - scales.mean) / scales.scale)[entries] for b in (scales.lower, scales.upper))
     constant = level - damping * block - centre @ projection @ patterns
@@ -82,15 +84,15 @@ def fit_damped(base: FeatureMap, examples: Examples, work: Training) -> Damped:
     # Only the sampled share of the record's steps has errors that are too small.
     seen = share * np.sum((target - terms @ projection @ patterns) ** 2) + (1 - share) * unseen
     damped = _decaying(replace(base, linear=Linear(*map(np.ascontiguousarray, parts))))
-    return Damped(damped, float(np.sqrt(unseen / seen)) if seen else 1.0, evidence)
+    return Damped(damped, float(np.sqrt(unseen / seen)) if seen else 1.0, log_marginal)
 
 
 def is_seasonal(seasonal: FeatureMap, examples: Examples, work: Training) -> bool:
     """Whether the record shows that its dynamics change with the season."""
     steady = replace(seasonal, drivers=seasonal.drivers - seasonal.waves, waves=0)
     plain = examples._replace(inputs=examples.inputs[:, : -seasonal.waves])
-    gain = fit_damped(seasonal, examples, work).evidence
-    return bool(gain) and gain - fit_damped(steady, plain, work).evidence > _SEASON_GAIN
+    gain = fit_damped(seasonal, examples, work).log_marginal
+    return bool(gain) and gain - fit_damped(steady, plain, work).log_marginal > _SEASON_GAIN
 
 
 def _extent(states: np.ndarray, familiar: float, relaxation: float) -> list[np.ndarray]:

@@ -15,9 +15,9 @@ from xda._warnings import SkillWarning, warn
 from xda.backend._arrays import like, to_host
 from xda.backend._threads import available, serial_blas
 from xda.learn._noise import Noise
-from xda.learn._study import Study
+from xda.learn._prepared_record import PreparedRecord
 from xda.learn._training_record import TrainingRecord
-from xda.learn._verdict import Verdict
+from xda.learn._validation import Validation
 from xda.learn.features._map import FeatureMap
 from xda.learn.rfm import _gaps, _history
 from xda.learn.rfm._clean import CleanSearch
@@ -25,14 +25,14 @@ from xda.learn.rfm._grid import axes_of, cut
 from xda.learn.rfm._layers import Fitted, Training
 from xda.learn.rfm._model import RandomFeatureMap
 from xda.learn.rfm._shrinking import ShrinkingSearch
-from xda.learn.rfm._validation import affordable_steps
+from xda.learn.rfm._tuning import affordable_steps
 
 Local = Mapping[Hashable, tuple[int, int]] | None
 
 _FEWEST_PAIRS = 10
 _HELD_OUT, _HELD_OUT_OF_SHORT = 0.1, 0.2  # of the pairs, from the end of the record
 _SHORT, _ENOUGH_RESIDUALS = 5000, 500  # pairs, and examples
-_LEAST_HORIZON = 24  # steps of the forecasts that the verdict rests on
+_LEAST_HORIZON = 24  # steps of the forecasts that the validation rests on
 _START_VALUES = 2**17  # of all their starting states
 _RESIDUALS, _RESIDUAL_VALUES = 4000, 2**19  # the most steps and values that the noise is fitted to
 _WIDEST_IN_PARALLEL = 4096  # beyond it, a factor for each thread takes too much memory
@@ -109,13 +109,13 @@ def _default_width(base: FeatureMap, pairs: int) -> int:
     return max(32, min(512 if reads * len(base.lags) <= 6 else 2048, pairs * patches // 4))
 
 
-def _driving(study: Study, rows: np.ndarray) -> np.ndarray:
-    drivers = study.drivers(rows)
+def _driving(prepared: PreparedRecord, rows: np.ndarray) -> np.ndarray:
+    drivers = prepared.drivers(rows)
     return np.hstack([drivers.inputs, drivers.waves])
 
 
-def _calendar(study: Study, rows: np.ndarray) -> np.ndarray:
-    return study.adjustment.calendar.terms(study.times[rows % len(study.times)])
+def _calendar(prepared: PreparedRecord, rows: np.ndarray) -> np.ndarray:
+    return prepared.adjustment.calendar.terms(prepared.times[rows % len(prepared.times)])
 
 
 def _clean(work: Training, base: FeatureMap, options: MapOptions) -> Fitted | None:
@@ -126,11 +126,18 @@ def _clean(work: Training, base: FeatureMap, options: MapOptions) -> Fitted | No
 
 
 def _shrunk(
-    study: Study, series: TrainingRecord, work: Training, base: FeatureMap, options: MapOptions
+    prepared: PreparedRecord,
+    series: TrainingRecord,
+    work: Training,
+    base: FeatureMap,
+    options: MapOptions,
 ) -> tuple[Training, Fitted]:
     """The map of a record that is not clean, and the split that it was fitted with."""
     free = options.lags is None and not options.local
-    lags, waves = _history.useful_lags(study, series) if free else base.lags, study.widths[0]
+    lags, waves = (
+        _history.useful_lags(prepared, series) if free else base.lags,
+        prepared.driver_columns[0],
+    )
     length = work.trained.size * math.sqrt(len(base.patches.reads))  # patches are not independent
     share = _HELD_OUT if length > _SHORT else _HELD_OUT_OF_SHORT
     trained, held = _split(series, lags[-1], share)
@@ -143,20 +150,20 @@ def _shrunk(
 
 
 def _maps(
-    study: Study, options: MapOptions, seed: Seed, progress: bool | None
+    prepared: PreparedRecord, options: MapOptions, seed: Seed, progress: bool | None
 ) -> Iterator[tuple[Training, Fitted]]:
     """The best map, and then the damped one in case the first is found to blow up."""
-    draws, series = int(generator(seed).integers(2**62)), study.series
+    draws, series = int(generator(seed).integers(2**62)), prepared.series
     patches, scales = cut(series, axes_of(series.layout, options.local))
-    series = _gaps.usable(series, study.counts, patches.reads)
-    lags, inputs = options.lags or (0,), study.widths[1]
+    series = _gaps.usable(series, prepared.step_numbers, patches.reads)
+    lags, inputs = options.lags or (0,), prepared.driver_columns[1]
     base = FeatureMap(patches, scales.mean, scales.scale, lags, options.skip, drivers=inputs)
     trained, held = _split(series, lags[-1], _HELD_OUT)
     width = options.width or _default_width(base, trained.size)
     # Leaves on threads of their own are faster than a threaded BLAS, and round alike everywhere.
     parallel = width <= _WIDEST_IN_PARALLEL
     workers = available() if parallel else 1
-    columns = partial(_driving, study), partial(_calendar, study)
+    columns = partial(_driving, prepared), partial(_calendar, prepared)
     work = Training(series.rows, trained, held, scales, *columns, width, draws, workers, progress)
     threads = serial_blas if parallel else nullcontext
     with threads():
@@ -166,17 +173,21 @@ def _maps(
         yield work, fitted
     if not (fitted and last):
         with threads():
-            shrunk = _shrunk(study, series, work, base, options)
+            shrunk = _shrunk(prepared, series, work, base, options)
         yield shrunk
 
 
 def _model(
-    study: Study, options: MapOptions, work: Training, fitted: Fitted, feature_map: FeatureMap
+    prepared: PreparedRecord,
+    options: MapOptions,
+    work: Training,
+    fitted: Fitted,
+    feature_map: FeatureMap,
 ) -> RandomFeatureMap:
     unasked = options.lags is None and len(feature_map.lags) > 1
     return RandomFeatureMap(
-        study.series.layout,
-        study.series.step,
+        prepared.series.layout,
+        prepared.series.step,
         feature_map,
         work.scales.limits,
         fitted.ridge,
@@ -185,13 +196,15 @@ def _model(
     )
 
 
-def _noise(study: Study, work: Training, fitted: Fitted) -> Noise | None:
+def _noise(prepared: PreparedRecord, work: Training, fitted: Fitted) -> Noise | None:
     """The noise in the errors of single steps: held-out ones, if there are enough of those."""
     clean = fitted.final.skip and not fitted.final.linear
-    if study.stochastic is False or (clean and not study.stochastic):
+    if prepared.stochastic is False or (clean and not prepared.stochastic):
         return None
     if fitted.final.linear:
-        study = replace(study, stochastic=True)  # however small, its errors are not a clean map's
+        prepared = replace(
+            prepared, stochastic=True
+        )  # however small, its errors are not a clean map's
     feature_map, starts, factor = fitted.trial, work.held, 1.0
     if starts.size * len(feature_map.patches.reads) < _ENOUGH_RESIDUALS or not feature_map.units:
         feature_map, starts, factor = fitted.final, np.r_[work.trained, starts], fitted.optimism
@@ -202,41 +215,45 @@ def _noise(study: Study, work: Training, fitted: Fitted) -> Noise | None:
     past = [states[i, ...] for i in range(len(feature_map.lags))]
     forecast = feature_map.on(states).step(past, like(work.driving(starts), states))
     truth = states[-1, ...]
-    waves = study.drivers(starts).waves
-    return study.noise(waves, factor * to_host(truth - forecast), to_host(truth - past[0]))
+    waves = prepared.drivers(starts).waves
+    return prepared.noise(waves, factor * to_host(truth - forecast), to_host(truth - past[0]))
 
 
-def _verdict(study: Study, options: MapOptions, work: Training, fitted: Fitted) -> Verdict:
+def _validation(
+    prepared: PreparedRecord, options: MapOptions, work: Training, fitted: Fitted
+) -> Validation:
     trial, horizon = fitted.trial, max(fitted.horizon, _LEAST_HORIZON)
     affordable = affordable_steps(trial, work.width * options.depth) // horizon
     most = min(affordable, _START_VALUES // trial.mean.size, 128 if trial.linear else 32)
-    model = _model(study, options, work, fitted, trial)
-    if (study.series.seen & ~study.series.complete).any():
+    model = _model(prepared, options, work, fitted, trial)
+    if (prepared.series.seen & ~prepared.series.complete).any():
         model = model._with(_accepts_gaps=False)  # it takes them in the past only
-    filled = None if work.rows is study.series.rows else work.rows.ds
+    filled = None if work.rows is prepared.series.rows else work.rows.ds
     first = int(work.held[0])
-    return study.judge(model, first, horizon=horizon, starts=max(8, most), analyses=filled)
+    return prepared.validate(model, first, horizon=horizon, starts=max(8, most), analyses=filled)
 
 
-def fit(study: Study, options: MapOptions, seed: Seed, progress: bool | None) -> RandomFeatureMap:
+def fit(
+    prepared: PreparedRecord, options: MapOptions, seed: Seed, progress: bool | None
+) -> RandomFeatureMap:
     """See ``ds.rfm.fit``."""
-    for work, fitted in _maps(study, options, seed, progress):
-        verdict = _verdict(study, options, work, fitted)
-        if not verdict.diverged.any():
+    for work, fitted in _maps(prepared, options, seed, progress):
+        validation = _validation(prepared, options, work, fitted)
+        if not validation.diverged.any():
             break
-    model = _model(study, options, work, fitted, fitted.final)
-    if not (fitted.bounded or verdict.diverged.any()):
+    model = _model(prepared, options, work, fitted, fitted.final)
+    if not (fitted.bounded or validation.diverged.any()):
         warn(
             "The fitted map diverges on held-out times. Give it more data, a larger ridge or "
             "more noise, or leave both at 'auto'.",
             SkillWarning,
         )
-    noise, seasonal = _noise(study, work, fitted), fitted.final.waves > 0
-    return study.finish(model, noise=noise, verdict=verdict, seasonal=seasonal)
+    noise, seasonal = _noise(prepared, work, fitted), fitted.final.waves > 0
+    return prepared.finish(model, noise=noise, validation=validation, seasonal=seasonal)
 
 
-def fit_bare(study: Study, width: int, local: Local, seed: Seed) -> RandomFeatureMap:
-    """The map alone, for RAFDA: no delays, training noise, model noise or verdict."""
+def fit_bare(prepared: PreparedRecord, width: int, local: Local, seed: Seed) -> RandomFeatureMap:
+    """The map alone, for RAFDA: no delays, training noise, model noise or validation."""
     options = MapOptions.of(width, 1, True, local, (), "auto", 0.0)
-    work, fitted = next(_maps(study, options, seed, False))
-    return _model(study, options, work, fitted, fitted.final)
+    work, fitted = next(_maps(prepared, options, seed, False))
+    return _model(prepared, options, work, fitted, fitted.final)

@@ -74,7 +74,7 @@ class Scales:
 
     @property
     def limits(self) -> np.ndarray:
-        """``(2, size)``: beyond these a forecast has diverged."""
+        """``(2, size)``: stored with a map, whose forecasts warn if they go beyond these."""
         margin = np.where(self.varies, 2 * (self.upper - self.lower), np.inf)
         return np.stack([self.lower - margin, self.upper + margin])
 

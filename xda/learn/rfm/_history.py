@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from xda.learn._baselines import MOST_LAGS
-from xda.learn._study import Study
+from xda.learn._prepared_record import PreparedRecord
 from xda.learn._training_record import TrainingRecord
+from xda.learn._validation import MOST_LAGS
 from xda.learn.features._map import FeatureMap
 from xda.learn.linear._regression import Steps, best_lags
 from xda.learn.rfm._damped import sample
@@ -19,7 +19,7 @@ _LARGEST = 64  # values in a state that may have lags
 _STEPS = 10_000  # that choose them
 
 
-def useful_lags(study: Study, series: TrainingRecord) -> tuple[int, ...]:
+def useful_lags(prepared: PreparedRecord, series: TrainingRecord) -> tuple[int, ...]:
     """The lags from which a linear map forecasts best, without losing most pairs to gaps."""
     size, moments, deepest = series.layout.size, series.moments, MOST_LAGS
     if size > _LARGEST:
@@ -29,7 +29,7 @@ def useful_lags(study: Study, series: TrainingRecord) -> tuple[int, ...]:
     rows = series.starts(before=deepest)[:_STEPS]
     scale = np.where(moments.upper > moments.lower, np.sqrt(moments.variance), np.inf)
     states = (series.columns(np.arange(size), int(rows[-1]) + 2) - moments.mean) / scale
-    steps = Steps(np.nan_to_num(states), rows, study.drivers(rows))
+    steps = Steps(np.nan_to_num(states), rows, prepared.drivers(rows))
     return tuple(range(1 + min(best_lags(steps, np.ones(size)), deepest)))
 
 

@@ -145,7 +145,7 @@ class Fitted:
     horizon : int
         The steps for which held-out forecasts are worth following.
     bounded : bool
-        Whether the held-out forecasts that chose it stayed within limits.
+        Whether the held-out forecasts that chose it did not blow up.
     optimism : float
         The error of one step on unseen times, over that on the training times.
     """

@@ -13,18 +13,17 @@ from xda._checks import listed
 from xda._warnings import DataWarning, warn
 from xda.backend._arrays import Array, device_name, like, namespace, to_host
 from xda.learn._learned import Drivers, LearnedModel
+from xda.learn._validation import VALID_ERROR
 from xda.learn.features._linear import Linear
 from xda.learn.features._map import FeatureMap, Unit
 from xda.learn.features._patches import Patches
 from xda.learn.rfm._history import completed
-from xda.learn.rfm._validation import Score
+from xda.learn.rfm._tuning import Score
 from xda.models._run import Run
 from xda.models._start import check_complete
 from xda.models._storage import Stored
 from xda.state._layout import Layout
 from xda.state._time import Step
-
-_VALID_ERROR = 0.5  # standard deviations
 
 
 class RandomFeatureMap(LearnedModel):
@@ -79,11 +78,11 @@ class RandomFeatureMap(LearnedModel):
         if self._score is None:
             return super().validation
         leads, error = self._score.leads, np.sqrt(self._score.errors)
-        valid = np.interp(_VALID_ERROR, np.maximum.accumulate([0, *error]), [0, *leads])
+        valid = np.interp(VALID_ERROR, np.maximum.accumulate([0, *error]), [0, *leads])
         return xr.Dataset(
             {
                 "error": ("lead", error, {"long_name": "RMS error / standard deviation"}),
-                "valid_steps": ((), valid, {"long_name": f"lead of an error of {_VALID_ERROR}"}),
+                "valid_steps": ((), valid, {"long_name": f"lead of an error of {VALID_ERROR}"}),
             },
             {"lead": ("lead", leads.copy(), {"long_name": f"lead, in steps of {self._step}"})},
         )
@@ -96,9 +95,9 @@ class RandomFeatureMap(LearnedModel):
         words += [f"lags={self._warmup - 1}"] * (self._covariance is not None)
         words += [f"{patches} patches"] * (patches > 1)
         words += [f"ridge={self.ridge:g}"] * bool(units) + [f"noise={self.noise:g}"]
-        if self._score or self._verdict:
+        if self._score or self._validation:
             scores = self.validation
-            over = "over " * bool(scores.error.max() < _VALID_ERROR)
+            over = "over " * bool(scores.error.max() < VALID_ERROR)
             words.append(f"valid for {over}{float(scores.valid_steps):.0f} steps")
         names = listed(self._layout.names)
         return f"<random feature map of {names}: {', '.join(words)}{self._choices}>"

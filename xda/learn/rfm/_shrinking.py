@@ -15,10 +15,10 @@ from xda.learn.features._map import FeatureMap
 from xda.learn.rfm._damped import Damped, fit_damped, is_seasonal, sample
 from xda.learn.rfm._history import PRECISION
 from xda.learn.rfm._layers import Fitted, Layer, Training
-from xda.learn.rfm._validation import Score, Trial, affordable_steps
+from xda.learn.rfm._tuning import Score, TuningForecasts, affordable_steps
 
 _FEW_INPUTS = 6  # features resolve about so many inputs well
-_EVIDENCE = 3.0  # the log of the odds that features must have over none
+_LEAST_LOG_ODDS = 3.0  # the log of the odds that features must have over none
 _GAIN = 0.02  # of the squared error of held-out forecasts, that they must remove
 _NOISES, _MOST_NOISE = (0.5, 1.5), 0.1  # times the error of a step; standard deviations
 _COSTLY = 3e10  # examples times width squared, beyond which one kind of features is tried
@@ -67,15 +67,17 @@ class ShrinkingSearch:
         return self._linear(self.base.lags, self.training.trained, self.noise or 0.0)
 
     @cached_property
-    def _trial(self) -> Trial:
+    def _forecasts(self) -> TuningForecasts:
         """Forecasts twice as long as the linear map has skill, as far as they are affordable."""
         work, linear = self.training, self._plain.map
         record = work.rows, work.held, linear, work.scales, work.driving
         steps = affordable_steps(linear, work.width)
-        score = Trial.of(*record, horizon=max(8, min(steps // 4, 300)), most=16).whole(linear)
+        score = TuningForecasts.of(*record, horizon=max(8, min(steps // 4, 300)), most=16).whole(
+            linear
+        )
         lost = score.leads[np.argmax(np.r_[score.errors[:-1] > 0.8, True])]
         horizon = min(max(2 * lost, 8), score.leads[-1])
-        return Trial.of(*record, horizon=horizon, most=min(steps // horizon, 256))
+        return TuningForecasts.of(*record, horizon=horizon, most=min(steps // horizon, 256))
 
     def fit(self, depth: int) -> Fitted:
         """The best map, of so many units or none."""
@@ -93,19 +95,21 @@ class ShrinkingSearch:
             if first:
                 again = work.layer(final, noise, sharp=first.sharp)
                 final = work.deepen(again, ridge, depth).final(ridge)
-        horizon = max(self._trial.leads[-1], min(affordable_steps(trial, work.width) // 32, 3000))
+        horizon = max(
+            self._forecasts.leads[-1], min(affordable_steps(trial, work.width) // 32, 3000)
+        )
         return Fitted(final, trial, ridge, noise, int(horizon), optimism=linear.optimism)
 
     def _is_steady(self, choice: _Candidate) -> bool:
         """Lags of a smooth series have large weights, which may magnify the features' errors."""
         if choice.layer is None or len(choice.linear.map.lags) == 1:
             return True
-        return self._trial.stays_within_limits(choice.layer.trial(choice.ridge))
+        return self._forecasts.stays_bounded(choice.layer.trial(choice.ridge))
 
     def _choices(self) -> Iterator[_Candidate]:
         work, plain = self.training, self._plain
         if self.ridge in (None, math.inf):
-            yield _Candidate(plain, _loss(self._trial.whole(plain.map)) - _GAIN)
+            yield _Candidate(plain, _loss(self._forecasts.whole(plain.map)) - _GAIN)
         if self.ridge == math.inf:
             return
         patches, reads = plain.map.patches.reads.shape
@@ -146,7 +150,7 @@ class ShrinkingSearch:
         ridges = _supported(layer) if self.ridge is None else [self.ridge]
         losses: list[float] = []
         for ridge in bar(ridges, "validating", self.training.progress):
-            losses.append(_loss(self._trial.whole(layer.trial(ridge))))
+            losses.append(_loss(self._forecasts.whole(layer.trial(ridge))))
             yield _Candidate(linear, losses[-1], layer, ridge)
             if np.argmin(losses) < len(losses) - 2:
                 return
@@ -159,10 +163,14 @@ def _loss(score: Score) -> float:
 
 
 def _supported(layer: Layer) -> list[float]:
-    """Rising ridges from the one with the most evidence, or none if features have too little."""
+    """Rising ridges from that of greatest marginal likelihood; none if features do not pay."""
     ridges = [10.0**power for power in range(-14, 5, 1 if layer.bias.size <= 1024 else 2)]
-    evidence = np.empty(len(ridges))
+    log_marginal = np.empty(len(ridges))
     for index, ridge in enumerate(ridges):
-        evidence[index], layer.solved[ridge] = layer.trained.evidence(ridge)
-    first = int(evidence.argmax())
-    return [r for r, odds in zip(ridges[first:], evidence[first:], strict=True) if odds > _EVIDENCE]
+        log_marginal[index], layer.solved[ridge] = layer.trained.log_marginal(ridge)
+    first = int(log_marginal.argmax())
+    return [
+        r
+        for r, odds in zip(ridges[first:], log_marginal[first:], strict=True)
+        if odds > _LEAST_LOG_ODDS
+    ]

@@ -16,7 +16,7 @@ from xda._progress import bar
 from xda._warnings import FilterWarning, SkillWarning, collected, warn
 from xda.filters._assimilate import assimilate
 from xda.learn._filtering import FilterOptions, check_options, first_ensemble, with_inputs
-from xda.learn._study import Study
+from xda.learn._prepared_record import PreparedRecord
 from xda.learn.diffusion._fit import check_size, fit_diffusion
 from xda.learn.semiparametric._model import (
     DELAY,
@@ -251,8 +251,8 @@ def fit_semiparametric(
     _check_recovery(run, series)
 
     # A smoothed series flatters the autoregression, so losing to that is no news.
-    study = Study.of(series, season=False, trend=False)
-    diffusion = fit_diffusion(study, delays, modes, rng, progress, announce=False)
+    prepared = PreparedRecord.of(series, season=False, trend=False)
+    diffusion = fit_diffusion(prepared, delays, modes, rng, progress, warns=False)
     centred = ((series + series.shift(time=1)) / 2).isel(time=slice(1, -1))
     fitted = SemiparametricModel(
         model,

@@ -1,7 +1,15 @@
 """What every fit does before and after it learns the dynamics.
 
-A fit makes a :class:`Study` of the user's Dataset, learns from its ``adjusted`` record and its
-``drivers``, and hands the model to ``finish`` with the ``noise`` and what ``judge`` said.
+Every fit takes the same four steps:
+
+1. ``PreparedRecord.of`` takes the cycles and the trend out of the user's Dataset, and sets the
+   inputs aside. What is left is *adjusted*, as in "seasonally adjusted".
+2. The method learns one step of the adjusted ``series``, given the ``drivers`` of that step.
+3. ``validate`` scores a trial model on the end of the record, which it has not seen, and ``noise``
+   fits model noise to the errors of single steps.
+4. ``finish`` attaches all this to the model, which puts the cycles and trend back as it forecasts.
+
+A *row* is one state of the record. Rows run through the times of one trajectory, then the next.
 """
 
 from __future__ import annotations
@@ -17,13 +25,12 @@ import xarray as xr
 from xda._checks import listed
 from xda.learn import _climatology
 from xda.learn._calendar import Calendar
-from xda.learn._climatology import Season, Spectrum
-from xda.learn._coverage import Coverage, unbroken_times
+from xda.learn._climatology import Coverage, Season, Spectrum, unbroken_times
 from xda.learn._held_out import HeldOut
 from xda.learn._learned import Adjustment, Drivers, LearnedModel
 from xda.learn._noise import Noise
 from xda.learn._training_record import TrainingRecord, time_axis
-from xda.learn._verdict import Verdict
+from xda.learn._validation import Validation
 from xda.models._clock import after
 from xda.models._run import Run
 from xda.models._start import without_padding
@@ -32,13 +39,15 @@ from xda.state._devices import to_device
 from xda.state._layout import Layout
 from xda.state._time import Step, kind
 
-__all__ = ["Names", "Season", "Study", "Switch"]
+__all__ = ["Names", "PreparedRecord", "Season", "Switch"]
 
 Switch: TypeAlias = bool | Literal["auto"]
 Names: TypeAlias = Hashable | Iterable[Hashable] | None
 Learned = TypeVar("Learned", bound=LearnedModel)
 
-_CLEAN_CHANGE, _CLEAN_SPREAD = 0.1, 0.05  # residuals below both of these shares are not noise
+# Residuals below both of these shares, of a step's change and of the record's standard deviation,
+# are a deterministic system's and not noise. Both are judgements.
+CLEAN_CHANGE, CLEAN_SPREAD = 0.1, 0.05
 _FEWEST_TIMES = 24  # in which a trend is looked for
 _APART = 10**7  # steps from one trajectory to the next
 
@@ -53,19 +62,21 @@ def switch(value: Switch | None, name: str) -> bool | None:
 
 
 @dataclass(frozen=True, eq=False)
-class Study:
+class PreparedRecord:
     """A record made ready to learn from.
 
     Attributes
     ----------
     adjusted : xarray.Dataset
         The user's Dataset less its inputs, its cycles and its trend. The mean stays in.
-    times : numpy.ndarray
-        As the calendar reads them.
+    adjustment : Adjustment
+        What was taken out.
+    times : (times,) array
+        Those of one trajectory, as the calendar reads them.
     inputs : (rows, inputs) array or None
         Standardized, and zero where they are missing.
     stochastic : bool or None
-        None if the residuals are to decide.
+        Whether members get model noise, or None if the residuals are to decide.
     has_inputs : (rows,) array of bool or None
         Where no input is missing.
     """
@@ -89,8 +100,11 @@ class Study:
         stochastic: Switch = "auto",
         inputs: Names = None,
         member_dim: Hashable | None = None,
-    ) -> Study:
-        """The study of ``ds``, which is not read if it has neither dates nor inputs."""
+    ) -> PreparedRecord:
+        """``ds``, prepared. It is not read yet if it has neither dates nor inputs.
+
+        The arguments are the user's, as ``ds.rfm.fit`` describes them.
+        """
         sloping, noisy = switch(trend, "trend"), switch(stochastic, "stochastic")
         ds = without_padding(ds)
         names = input_names_in(ds, inputs)
@@ -99,25 +113,31 @@ class Study:
         times, cycles = after(labels, step), _climatology.asked_cycles(season, labels, step)
         if sloping is None and (kind(labels) != "dates" or len(labels) < _FEWEST_TIMES):
             sloping = False
-        study = cls(state, Adjustment(), times, step, None, noisy, member_dim)
+        prepared = cls(state, Adjustment(), times, step, None, noisy, member_dim)
         automatic = isinstance(season, str) and season == "auto"
         if not (cycles or names or sloping is not False or (automatic and kind(labels) == "dates")):
-            return study
+            return prepared
         given = to_device(ds[names].compute(), "cpu").astype(float)
-        records = [study.series, *([_input_record(given, study.series)] if names else [])]
-        full = _climatology.fullest(cycles, sloping is not False, times, step)
-        return study._adjust(given, records, *study._choose(records, full, automatic, sloping))
+        records = [prepared.series, *([_input_record(given, prepared.series)] if names else [])]
+        full = _climatology.full_calendar(cycles, sloping is not False, times, step)
+        return prepared._adjust(
+            given, records, *prepared._choose(records, full, automatic, sloping)
+        )
 
     @cached_property
-    def _unbroken(self) -> np.ndarray:
+    def _gapless_times(self) -> np.ndarray:
         return unbroken_times(self.times, self.step)
 
     def _choose(
         self, records: list[TrainingRecord], full: Calendar, automatic: bool, trend: bool | None
     ) -> tuple[Calendar, np.ndarray, np.ndarray]:
-        """The calendar, the terms that each variable has, and the parts that some never showed."""
+        """Choose among the terms of the ``full`` calendar, for the state and then any inputs.
+
+        Returns the calendar, which of its terms each variable has ``(variables, terms)``, and the
+        parts of each cycle in which some variable has no values ``(cycles, parts)``.
+        """
         samples = [sample for record in records for sample in _climatology.samples(record)]
-        own, coverage = len(records[0].layout.names), Coverage.of(full, self._unbroken)
+        own, coverage = len(records[0].layout.names), Coverage.of(full, self._gapless_times)
         spectra = [Spectrum(sample, full, self.times) for sample in samples]
         uneven = [spectrum for spectrum in spectra if spectrum.is_uneven(coverage)]
         harmonics = np.array([s.harmonics(not automatic, s in uneven) for s in spectra], dtype=int)
@@ -132,7 +152,7 @@ class Study:
             trends[:] = bool(trend) or (trends[:own].any() and not trends[own:].any())
         unseen = np.zeros_like(full.parts(self.times[:1]))
         for spectrum in uneven:
-            lacking = full.parts(self._unbroken) & ~full.parts(spectrum.seen_times)
+            lacking = full.parts(self._gapless_times) & ~full.parts(spectrum.seen_times)
             unseen |= lacking & (harmonics[spectra.index(spectrum), :, None] > 0)
         return *_climatology.chosen(full, harmonics, trends), unseen
 
@@ -143,9 +163,10 @@ class Study:
         calendar: Calendar,
         kept: np.ndarray,
         unseen: np.ndarray,
-    ) -> Study:
+    ) -> PreparedRecord:
+        """Regress out what :meth:`_choose` returned, and standardize the inputs ``given``."""
         terms, state = calendar.terms(self.times), records[0]
-        own, coverage = len(state.layout.names), Coverage.of(calendar, self._unbroken)
+        own, coverage = len(state.layout.names), Coverage.of(calendar, self._gapless_times)
         adjustment, adjusted = Adjustment(calendar, np.empty((0, state.layout.size))), self.adjusted
         if calendar.size:
             weights = _climatology.regress(state, terms, kept[:own], coverage)
@@ -170,11 +191,11 @@ class Study:
             values = replace(inputs.rows, ds=given).read(0, len(values))
             table = np.nan_to_num(adjustment.standardized(values, times))
             has_inputs = np.resize(~np.isnan(values).any(axis=1), len(state.rows))
-        study = replace(self, adjusted=adjusted, adjustment=adjustment)
-        study = replace(study, inputs=table, has_inputs=has_inputs)
+        prepared = replace(self, adjusted=adjusted, adjustment=adjustment)
+        prepared = replace(prepared, inputs=table, has_inputs=has_inputs)
         if not calendar.size:
-            vars(study)["series"] = state
-        return study
+            vars(prepared)["series"] = state
+        return prepared
 
     @cached_property
     def series(self) -> TrainingRecord:
@@ -186,15 +207,15 @@ class Study:
         return self.adjustment.calendar.waves(self.times)
 
     @cached_property
-    def counts(self) -> np.ndarray:
+    def step_numbers(self) -> np.ndarray:
         """The number of each row's step. Trajectories lie far apart."""
         steps = np.rint(np.diff(self.step.count(self.times, self.times[0]))).astype(int)
         own, members = np.r_[0, np.cumsum(steps)], len(self.series.rows) // len(self.times)
         return (own + (own[-1] + _APART) * np.arange(members)[:, None]).ravel()
 
     @property
-    def widths(self) -> tuple[int, int]:
-        """The columns of the drivers' waves and inputs."""
+    def driver_columns(self) -> tuple[int, int]:
+        """How many columns the drivers' waves have, and how many their inputs."""
         return self._waves.shape[1], 0 if self.inputs is None else 2 * self.inputs.shape[1]
 
     def drivers(self, rows: np.ndarray, late: np.ndarray | None = None) -> Drivers:
@@ -228,7 +249,7 @@ class Study:
         present = ~np.isnan(changes)
         squares = np.sum(np.where(present, changes, 0.0) ** 2, axis=0)
         change = squares / np.maximum(present.sum(axis=0), 1)
-        return self.noise_above(_CLEAN_CHANGE**2 * change, waves, residuals, known)
+        return self.noise_above(CLEAN_CHANGE**2 * change, waves, residuals, known)
 
     def noise_above(
         self,
@@ -244,14 +265,14 @@ class Study:
         if self.stochastic:
             return noise
         moments = self.series.moments
-        clean = np.minimum(least, _CLEAN_SPREAD**2 * moments.variance)
+        clean = np.minimum(least, CLEAN_SPREAD**2 * moments.variance)
         varies, variance = moments.upper > moments.lower, noise.variance
         for part in self.series.layout.slices.values():
             if variance[part] @ varies[part] > clean[part] @ varies[part]:
                 return noise
         return None
 
-    def judge(
+    def validate(
         self,
         trial: LearnedModel,
         held: int,
@@ -260,27 +281,34 @@ class Study:
         starts: int = 128,
         analyses: xr.Dataset | None = None,
         run: Run | None = None,
-    ) -> Verdict:
-        """The verdict on ``trial``, which has seen only the rows before ``held``.
+    ) -> Validation:
+        """The held-out skill of ``trial``, which has seen only the rows before ``held``.
 
-        It starts from the record itself, or from ``analyses`` of it. A model that works on
-        unadjusted values gives its ``run`` at the first row.
+        Parameters
+        ----------
+        horizon, starts : int
+            The most steps of a forecast, and the most forecasts.
+        analyses : xarray.Dataset, optional
+            The states to start from, if the record itself is too noisy or has gaps.
+        run : Run, optional
+            For a model that works on unadjusted values, its run at the first row.
         """
         rows = None
         if analyses is not None:
             rows = replace(self.series.rows, ds=analyses, layout=self.series.layout.onto(analyses))
-        held_out = HeldOut(self.series, self.counts, held, self.drivers, self.has_inputs)
+        held_out = HeldOut(self.series, self.step_numbers, held, self.drivers, self.has_inputs)
         if run is not None:
             held_out = replace(held_out, run=run, offsets=self._offsets)
-        return held_out.judge(trial, horizon, starts, rows)
+        return held_out.validate(trial, horizon, starts, rows)
 
     def _offsets(self, rows: np.ndarray) -> np.ndarray:
+        """What the cycles and trend add to the states at ``rows``, as ``(*rows.shape, size)``."""
         terms = self.adjustment.calendar.terms(self.times[rows.ravel() % len(self.times)])
         weights = self.adjustment.weights.reshape(terms.shape[1], self.series.layout.size)
         return (terms @ weights).reshape(*rows.shape, -1)
 
-    def unadjusted(self, ds: xr.Dataset, inputs: Layout | None) -> Study:
-        """This study of ``ds``, for a model that leaves calendar and ``inputs`` to its physics."""
+    def unadjusted(self, ds: xr.Dataset, inputs: Layout | None) -> PreparedRecord:
+        """This record as ``ds``, for a model that leaves calendar and ``inputs`` to its physics."""
         calendar = self.adjustment.calendar
         calendar = replace(calendar, harmonics=(0,) * len(calendar.cycles), trend=None)
         return replace(self, adjusted=ds, adjustment=Adjustment(calendar, input_layout=inputs))
@@ -290,23 +318,23 @@ class Study:
         model: Learned,
         *,
         noise: Noise | None = None,
-        verdict: Verdict | None = None,
+        validation: Validation | None = None,
         seasonal: bool = False,
-        announce: bool = True,
+        warns: bool = True,
     ) -> Learned:
         """``model`` for the user's own values. ``seasonal`` says whether it uses the waves.
 
-        A bad verdict warns, unless the fit has said so itself and turns ``announce`` off.
+        Poor held-out skill warns, unless the fit has said so itself and turns ``warns`` off.
         """
-        if verdict is not None and announce:
-            verdict.announce()
+        if validation is not None and warns:
+            validation.warn_if_poor()
         moments = self.series.moments
         return model._with(
             _adjustment=self.adjustment,
-            _seasonal=bool(seasonal) and self.widths[0] > 0,
+            _seasonal=bool(seasonal) and self.driver_columns[0] > 0,
             _model_noise=noise,
             _range=np.stack([moments.lower, moments.upper]),
-            _verdict=verdict if verdict is not None and verdict.leads.size else None,
+            _validation=validation if validation is not None and validation.leads.size else None,
         )
 
 

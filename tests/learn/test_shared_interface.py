@@ -1,4 +1,4 @@
-"""Habits that all learned models and their fits share."""
+"""The interface that all learned models and their fits share."""
 
 from pathlib import Path
 

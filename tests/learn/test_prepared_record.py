@@ -10,11 +10,12 @@ import xarray as xr
 from scipy.signal import lfilter
 
 import xda
-from xda.learn._baselines import Baselines
-from xda.learn._evidence import labelled_regression
+from xda.learn._bayesian_ridge import bayesian_ridge
 from xda.learn._learned import LearnedModel
 from xda.learn._noise import Noise
-from xda.learn._study import Study
+from xda.learn._prepared_record import PreparedRecord
+from xda.learn._scorer import Scorer
+from xda.learn._validation import Baselines
 from xda.models._storage import Stored
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -40,15 +41,17 @@ class Affine(LearnedModel):
 
 
 def fit(ds, gain=1.0, **options):
-    study = Study.of(ds, **options)
-    series = study.series
+    prepared = PreparedRecord.of(ds, **options)
+    series = prepared.series
     rows = series.starts()
     before, after = series.rows.take(rows), series.rows.take(rows + 1)
-    terms = np.c_[before, study.drivers(rows).inputs, np.ones(rows.size)]
+    terms = np.c_[before, prepared.drivers(rows).inputs, np.ones(rows.size)]
     weights = np.linalg.lstsq(terms, after)[0]
     model = Affine(series.layout, series.step, gain * weights)
-    noise = study.noise(study.drivers(rows).waves, after - terms @ weights, after - before)
-    return study.finish(model, noise=noise, verdict=study.judge(model, int(0.8 * rows.size)))
+    noise = prepared.noise(prepared.drivers(rows).waves, after - terms @ weights, after - before)
+    return prepared.finish(
+        model, noise=noise, validation=prepared.validate(model, int(0.8 * rows.size))
+    )
 
 
 def red(times, memory=0.7, seed=0):
@@ -86,15 +89,15 @@ def test_the_day_and_the_year_of_a_gappy_lazy_field(calendar):
     rng = np.random.default_rng(0)
     ds = (exact + rng.normal(0, 0.3, exact.shape)).to_dataset(name="t").assign_coords(time=time)
     ds = ds.where(rng.random(exact.shape) > [0.0, 0.3, 0.0] * xr.ones_like(exact.fillna(0)))
-    study = Study.of(ds.transpose("x", "time").chunk(time=1000))
-    assert study.adjustment.calendar.names == ["annual cycle", "daily cycle"]
-    assert study.adjusted.t.chunks
-    assert study.adjusted.t.std() == pytest.approx(0.3, rel=0.03)
+    prepared = PreparedRecord.of(ds.transpose("x", "time").chunk(time=1000))
+    assert prepared.adjustment.calendar.names == ["annual cycle", "daily cycle"]
+    assert prepared.adjusted.t.chunks
+    assert prepared.adjusted.t.std() == pytest.approx(0.3, rel=0.03)
 
 
 def test_red_noise_has_no_calendar():
     found = [
-        Study.of(monthly(red(400, memory, seed))).adjustment.calendar.names
+        PreparedRecord.of(monthly(red(400, memory, seed))).adjustment.calendar.names
         for memory in (0.0, 0.9)
         for seed in range(20)
     ]
@@ -104,13 +107,13 @@ def test_red_noise_has_no_calendar():
 def test_a_dated_chaotic_system_is_left_alone():
     ds = xda.Lorenz63().simulate(steps=3000, seed=0)
     ds["time"] = pd.date_range("2000", periods=3001, freq="6h")
-    assert Study.of(ds).adjusted.identical(ds)
+    assert PreparedRecord.of(ds).adjusted.identical(ds)
 
 
 def test_a_period_and_a_trend_with_numeric_times():
     ds = xr.Dataset({"a": ("time", seasons(np.arange(600)) + red(600))})
     assert fit(ds, stochastic=False, trend=True, season=12)._choices == ", cycle of 12, trend"
-    assert not Study.of(ds).adjustment.calendar.names
+    assert not PreparedRecord.of(ds).adjustment.calendar.names
 
 
 def test_without_a_date_the_annual_mean_is_used():
@@ -125,10 +128,10 @@ def test_without_a_date_the_annual_mean_is_used():
 def test_a_record_too_short_for_its_season():
     ds = monthly(seasons(np.arange(18)) + red(18))
     with pytest.raises(ValueError, match=r"too short to show the annual cycle: it spans 1\.5"):
-        Study.of(ds, season=True)
+        PreparedRecord.of(ds, season=True)
     with pytest.warns(UserWarning, match="seems to have an annual cycle, but is too short"):
-        Study.of(ds)
-    Study.of(ds, season=False)
+        PreparedRecord.of(ds)
+    PreparedRecord.of(ds, season=False)
 
 
 def river(times=1500, seed=0):
@@ -225,15 +228,46 @@ def test_members_get_the_noise_and_a_clean_system_has_none():
     assert fit(circle, stochastic=True)._model_noise is not None
 
 
-def test_the_verdict_has_the_errors_of_theory():
+def test_the_validation_has_the_errors_of_theory():
     ds = xr.Dataset({"a": ("time", red(20_000, 0.9))})
-    study = Study.of(ds)
-    model = Affine(study.series.layout, study.step, np.array([[0.9], [0.0]]))
-    validation = study.judge(model, 10_000, starts=3000).dataset(study.step).sel(lead=slice(12))
+    prepared = PreparedRecord.of(ds)
+    model = Affine(prepared.series.layout, prepared.step, np.array([[0.9], [0.0]]))
+    validation = (
+        prepared.validate(model, 10_000, starts=3000).dataset(prepared.step).sel(lead=slice(12))
+    )
     for name in "error", "persistence", "autoregression":
         exact = np.sqrt(1 - 0.81**validation.lead)
         np.testing.assert_allclose(validation[name], exact, rtol=0.05)
     np.testing.assert_allclose(validation.climatology, 1, rtol=0.05)
+
+
+def test_the_baselines_never_see_the_held_out_times():
+    # From the first held-out time on, the mean is 4 higher and the memory has the other sign.
+    early, late = red(3000, 0.9), 4 + red(3000, -0.9, seed=1)
+    prepared = PreparedRecord.of(xr.Dataset({"a": ("time", np.r_[early, late])}))
+    model = Affine(prepared.series.layout, prepared.step, np.array([[0.0], [4.0]]))
+    scores = prepared.validate(model, 3000, starts=3000).dataset(prepared.step).sel(lead=1)
+
+    def error(forecast):
+        squares = (forecast - late[1:]) ** 2 / np.var(np.r_[early, late])
+        return np.sqrt(np.minimum(squares, 25).mean())
+
+    mean, damping = early.mean(), np.corrcoef(early[1:], early[:-1])[0, 1]
+    damped = error(mean + damping * (late[:-1] - mean))
+    assert scores.climatology == pytest.approx(error(mean), rel=1e-9)
+    assert scores.persistence == pytest.approx(damped, rel=1e-3)
+    assert scores.autoregression == pytest.approx(damped, rel=0.05)
+
+
+def test_the_scorer_caps_errors_and_remembers_a_blow_up():
+    layout = PreparedRecord.of(xr.Dataset({"a": (("time", "x"), np.eye(2))})).series.layout
+    scorer = Scorer(layout, np.zeros(2), np.array([1.0, 0.1]), np.full(2, 4.0), np.arange(2))
+    first = np.array([[2, 3.0], [4.1, 0], [np.nan, 0], [0, 0]])
+    truth = np.array([[0, 1], [0.1, np.nan], [0, 0], [np.nan, np.nan]])
+    one, three = scorer.follow(iter([first, first, np.zeros((4, 2))]), [1, 3], lambda lead: truth)
+    np.testing.assert_allclose(one.squares, [1, 4, 25, np.nan])
+    np.testing.assert_allclose(three.squares, [1 / 8, 0.0025, 0, np.nan])
+    assert one.blown_up.tolist() == three.blown_up.tolist() == [False, True, True, False]
 
 
 def test_the_autoregression_is_that_of_statsmodels():
@@ -264,12 +298,12 @@ def test_a_start_outside_the_training_range_warns():
         (ds - 273.15).da.forecast(model, 1)
 
 
-def test_the_evidence_switches_useless_groups_off():
+def test_the_bayesian_ridge_switches_useless_groups_off():
     rng = np.random.default_rng(0)
     useful, useless = rng.standard_normal((200, 3)), rng.standard_normal((200, 60))
     target = useful @ [[1.0], [-1.0], [0.5]] + rng.standard_normal((200, 1))
     labels = np.tile(np.repeat([0, 1], [useful.shape[1], useless.shape[1]]), (target.shape[1], 1))
-    fitted = labelled_regression(np.hstack([useful, useless]), target, labels, 2)
+    fitted = bayesian_ridge(np.hstack([useful, useless]), target, labels, 2)
     assert np.sum(fitted.weights[3:] ** 2) < 0.02  # 0.45 by least squares
     np.testing.assert_allclose(fitted.weights[:3, 0], [1, -1, 0.5], atol=0.2)
     assert fitted.residuals.std() == pytest.approx(1, abs=0.1)
@@ -309,4 +343,6 @@ def test_a_few_years_of_real_sst_show_their_cycle():
     folder = pytest.importorskip("iris_sample_data").path
     sst = xr.load_dataset(f"{folder}/ostia_monthly.nc").thin(longitude=6)
     for months in 24, 42:
-        assert Study.of(sst.head(time=months)).adjustment.calendar.names == ["annual cycle"]
+        assert PreparedRecord.of(sst.head(time=months)).adjustment.calendar.names == [
+            "annual cycle"
+        ]

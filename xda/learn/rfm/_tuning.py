@@ -1,4 +1,4 @@
-"""Multi-step forecasts on held-out times, which choose the ridge and score the map."""
+"""Multi-step forecasts on held-out times, by which a map's ridge and noise are chosen."""
 
 from __future__ import annotations
 
@@ -10,16 +10,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xda.backend._arrays import Array, like, namespace
+from xda.backend._arrays import Array, like, to_host
+from xda.learn._scorer import Scorer, at_leads
 from xda.learn._training_record import Rows
 from xda.learn.features._map import FeatureMap
 from xda.learn.rfm._grid import Scales
 from xda.learn.rfm._training import Driving
 
+# All of these are judgements. The last three bound the cost of the search.
 _HORIZON = 3000  # steps, at most
-_PROBATION = 200  # steps for which a winner must at least stay bounded
-_BLOWN = 20.0  # widths of the limits, by which a forecast that has blown up is beyond them
-_WORST = 25.0  # the most that one forecast's error counts
+_BOUNDED_STEPS = 200  # steps for which a winner must at least stay bounded
+_BEYOND_RECORD = 100.0  # widths of the range that only a blow-up leaves, even in unseen weather
 _WORK = 100_000  # steps of all forecasts together, for a map of one patch
 _VALUES = 2**22  # of the record, kept for comparison
 _PRODUCTS = 5e10  # that the forecasts of one trial may take, about a tenth of a large regression
@@ -57,18 +58,24 @@ class Score:
 
 
 @dataclass(frozen=True)
-class Trial:
-    """Held-out states: ``history (times, starts, size)`` and ``truth (leads, starts, size)``.
+class TuningForecasts:
+    """Held-out starts from which every candidate map forecasts.
 
-    ``drivers`` are ``(steps, starts, columns)``.
+    Attributes
+    ----------
+    history : (times, starts, size) array
+        The states up to each start, on the record's device.
+    leads : (leads,) array of int
+    truth : dict
+        The record ``(starts, cells)`` at each lead.
+    drivers : (steps, starts, columns) array
     """
 
     history: Array
-    truth: Array
     leads: np.ndarray
-    weights: Array
-    limits: Array
+    truth: dict[int, np.ndarray]
     drivers: Array
+    scorer: Scorer
 
     @classmethod
     def of(
@@ -80,7 +87,7 @@ class Trial:
         driving: Driving,
         horizon: int = _HORIZON,
         most: int = 256,
-    ) -> Trial:
+    ) -> TuningForecasts:
         """At ``most`` so many forecasts, spread over the pairs that begin at the rows ``held``."""
         ends = np.flatnonzero(np.diff(held, append=-1) != 1)
         room = ends[np.searchsorted(ends, np.arange(held.size))] - np.arange(held.size) + 1
@@ -93,12 +100,11 @@ class Trial:
         count = min(max(2, int(min(by_work, by_memory, most))), starts.size)
         starts = starts[np.linspace(0, starts.size - 1, count).round().astype(int)]
         states = rows.take(np.r_[past, leads][:, None] + starts)
-        varies = scales.variance > 0
-        weights = varies / np.where(varies, scales.variance, 1.0) / max(varies.sum(), 1)
-        history, truth = states[: past.size, ...], states[past.size :, ...]
+        cells = np.flatnonzero(scales.variance > 0)
+        truth = dict(zip(leads, to_host(states[past.size :, ...])[..., cells], strict=True))
         drivers = np.stack([driving(start + np.arange(horizon)) for start in starts], axis=1)
-        tables = (like(table, states) for table in (weights, scales.limits, drivers))
-        return cls(history, truth, leads, *tables)
+        scorer = Scorer(rows.layout, scales.lower, scales.upper, scales.variance, cells)
+        return cls(states[: past.size, ...], leads, truth, like(drivers, states), scorer)
 
     def whole(self, feature_map: FeatureMap) -> Score:
         """Forecast to the last lead."""
@@ -113,7 +119,7 @@ class Trial:
                 errors.append(error)
             score = Score(self.leads[: len(errors)], np.array(errors), bounded)
             if math.isinf(enough) and error > 1:
-                enough = max(2 * lead, _PROBATION) if score.rank < rival else lead
+                enough = max(2 * lead, _BOUNDED_STEPS) if score.rank < rival else lead
             if lead >= enough or not bounded:
                 break
         return score
@@ -121,23 +127,21 @@ class Trial:
     def survives(self, feature_map: FeatureMap) -> bool:
         """Whether forecasts that outlast a short record still do not blow up.
 
-        They may leave the limits, as the truth might.
+        They may go far beyond its range, as the truth might.
         """
-        if self.leads[-1] >= _PROBATION:
+        if self.leads[-1] >= _BOUNDED_STEPS:
             return True
-        x = next(itertools.islice(self._states(feature_map), _PROBATION - 1, None))
-        xp, lower, upper = namespace(x), self.limits[0, :], self.limits[1, :]
-        return bool(xp.all(xp.maximum(lower - x, x - upper) <= _BLOWN * (upper - lower)))
+        _, x = next(at_leads(self._states(feature_map), [_BOUNDED_STEPS]))
+        return not self.scorer.blown_up(x, _BEYOND_RECORD).any()
 
-    def stays_within_limits(self, feature_map: FeatureMap) -> bool:
-        """Whether every forecast does, for longer than the record may last."""
-        xp, lower, upper = namespace(self.truth), self.limits[0, :], self.limits[1, :]
-        states = itertools.islice(self._states(feature_map), _PROBATION)
-        return all(bool(xp.all((x >= lower) & (x <= upper))) for x in states)
+    def stays_bounded(self, feature_map: FeatureMap) -> bool:
+        """Whether no forecast blows up at any step, for longer than the record may last."""
+        steps = at_leads(self._states(feature_map), range(1, _BOUNDED_STEPS + 1))
+        return not any(self.scorer.blown_up(x).any() for _, x in steps)
 
     def _states(self, feature_map: FeatureMap) -> Iterator[Array]:
         """The forecasts after each step. Beyond the record, the drivers stay as they were."""
-        feature_map, length = feature_map.on(self.truth), self.history.shape[0]
+        feature_map, length = feature_map.on(self.history), self.history.shape[0]
         states = deque((self.history[i, ...] for i in range(length)), length)  # CuPy 13: no unstack
         for step in itertools.count():
             drivers = self.drivers[min(step, self.drivers.shape[0] - 1), ...]
@@ -145,10 +149,7 @@ class Trial:
             yield states[-1]
 
     def _compare(self, feature_map: FeatureMap) -> Iterator[tuple[float, bool]]:
-        """At each lead, the error and whether every forecast is within limits."""
-        xp, states = namespace(self.truth), self._states(feature_map)
-        for i, steps in enumerate(np.diff(self.leads, prepend=0)):
-            x = next(itertools.islice(states, steps - 1, None))
-            errors = xp.clip((x - self.truth[i, ...]) ** 2 @ self.weights, None, _WORST)
-            inside = (x >= self.limits[0, :]) & (x <= self.limits[1, :])
-            yield float(xp.mean(errors)), bool(xp.all(inside))
+        """At each lead, the mean squared error and whether no forecast has blown up."""
+        states = self._states(feature_map)
+        for _, squares, blown_up in self.scorer.follow(states, self.leads, self.truth.__getitem__):
+            yield float(np.nan_to_num(squares).mean()), not blown_up.any()  # NaN if nothing varies

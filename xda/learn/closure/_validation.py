@@ -1,4 +1,4 @@
-"""The verdict on a closure, whose known model has its own step and may need the time."""
+"""The validation of a closure, whose known model has its own step and may need the time."""
 
 from __future__ import annotations
 
@@ -9,8 +9,8 @@ import numpy as np
 from xda.learn._held_out import HeldOut
 from xda.learn._learned import Drivers, LearnedModel
 from xda.learn._noisy_record import NoisyRecord
-from xda.learn._study import Study
-from xda.learn._verdict import Verdict
+from xda.learn._prepared_record import PreparedRecord
+from xda.learn._validation import Validation
 from xda.learn.closure._model import Term, split_step
 from xda.learn.closure._nudging import Nudging
 from xda.models._run import Run
@@ -41,23 +41,27 @@ class _Trial(LearnedModel):
         return np.concatenate(parts)
 
 
-def judge(
-    study: Study, record: NoisyRecord, nudging: Nudging, term: Term, analyses: np.ndarray
-) -> Verdict:
+def validate(
+    prepared: PreparedRecord,
+    record: NoisyRecord,
+    nudging: Nudging,
+    term: Term,
+    analyses: np.ndarray,
+) -> Validation:
     """Forecast the held-out times from ``analyses (times, size)``. Leads are the model's steps."""
 
     def places(rows: np.ndarray, late: np.ndarray) -> Drivers:
         own = np.searchsorted(record.source, rows).clip(max=len(record.source) - 1)
         return Drivers(np.empty((len(rows), 0)), own[:, None].astype(float))
 
-    series = replace(study.series, rows=record.rows, moments=record.moments)  # the model's order
+    series = replace(prepared.series, rows=record.rows, moments=record.moments)  # the model's order
     trial = _Trial(nudging, term, ~np.r_[record.linked, False])
     sizes = (_HORIZON, _STARTS) if nudging.timeless else (_TIMED_HORIZON, _TIMED_STARTS)
     starts = replace(record.rows, ds=record.labelled(analyses))
-    counts = study.counts
+    counts = prepared.step_numbers
     if not nudging.timeless:  # such a forecast stops at a cut, so later times are out of its reach
         cuts = record.source[1:][~record.linked]
         counts = counts + _TIMED_HORIZON * np.searchsorted(cuts, np.arange(counts.size), "right")
     held_out = HeldOut(series, counts, record.source[record.held], places)
-    verdict = held_out.judge(trial, *sizes, starts)
-    return replace(verdict, leads=verdict.leads * nudging.substeps)
+    validation = held_out.validate(trial, *sizes, starts)
+    return replace(validation, leads=validation.leads * nudging.substeps)

@@ -1,7 +1,14 @@
-"""Bayesian regression whose groups of terms are each shrunk as far as the evidence says.
+"""Bayesian ridge regression, with a ridge of its own for each group of terms.
 
-The weights of a group share one prior variance for each output, found by the fixed point of
-MacKay (1992). A group that does not help is shrunk to nothing, so offering one does no harm.
+For each output ``y (n,)`` and the terms ``X (n, k)``, the model is ``y = X w + e``. The noise ``e``
+has the variance ``s2``, and the weights of group ``g`` the prior variance ``s2 / ridge[g]``. The
+ridges maximize the marginal likelihood, by the fixed point of MacKay (1992)::
+
+    A = X'X + diag(ridge)                    w = A^-1 X'y
+    gamma[i] = 1 - ridge[i] A^-1[i, i]       (how far the data determine weight i)
+    s2 = |y - X w|**2 / (n - sum(gamma))     ridge[g] = s2 sum(gamma[g]) / |w[g]|**2
+
+A group that does not help is shrunk to nothing, so offering one does no harm.
 """
 
 from __future__ import annotations
@@ -10,7 +17,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_ROUNDS = 40
+# Numerical guards, set by judgement.
+_ROUNDS = 40  # the most of the fixed point
 _OFF = 1e6  # ridge, relative to a term's own sum of squares, at which its group is switched off
 _EXACT = 1e-13  # the least ridge, likewise
 
@@ -24,13 +32,14 @@ class Regression:
     weights : (terms, outputs) array
     residuals : (n, outputs) array
         Of each row, had it been left out.
-    evidence : (outputs,) array
-        The logarithm of the marginal likelihood.
+    marginal likelihood : (outputs,) array
+        The logarithm of the marginal likelihood, up to a constant:
+        ``-(n log((|y - X w|**2 + w' diag(ridge) w) / n) + log det A - sum(log ridge)) / 2``.
     """
 
     weights: np.ndarray
     residuals: np.ndarray
-    evidence: np.ndarray
+    log_marginal: np.ndarray
 
 
 def seasonal_terms(x: np.ndarray, waves: np.ndarray) -> np.ndarray:
@@ -38,14 +47,22 @@ def seasonal_terms(x: np.ndarray, waves: np.ndarray) -> np.ndarray:
     return (waves[:, :, None] * x[:, None, :]).reshape(len(x), -1)
 
 
-def labelled_regression(
+def bayesian_ridge(
     terms: np.ndarray, targets: np.ndarray, labels: np.ndarray, groups: int
 ) -> Regression:
-    """The regression whose ``labels (outputs, terms)`` put each term in a group; -1 is none."""
+    """Regress each output on the terms, with the ridges that suit it.
+
+    Parameters
+    ----------
+    terms : (n, k) array
+    targets : (n, outputs) array
+    labels : (outputs, k) array of int
+        The group of each term, from 0 to ``groups - 1``, or -1 to leave it out of that output.
+    """
     (n, k), outputs = terms.shape, targets.shape[1]
     gram, sums = terms.T @ terms, terms.T @ targets
     weights, residuals = np.zeros((k, outputs)), targets.copy()
-    evidence = np.zeros(outputs)
+    log_marginal = np.zeros(outputs)
     for j in range(outputs):
         if not targets[:, j].any():
             continue
@@ -57,8 +74,8 @@ def labelled_regression(
         rest = targets[:, j] - own @ w
         residuals[:, j] = rest / np.maximum(1 - np.sum(own @ inverse * own, axis=1), 1e-2)
         occam = np.linalg.slogdet(matrix)[1] - np.log(penalty).sum()
-        evidence[j] = -0.5 * (n * np.log((rest @ rest + penalty @ w**2) / n + 1e-300) + occam)
-    return Regression(weights, residuals, evidence)
+        log_marginal[j] = -0.5 * (n * np.log((rest @ rest + penalty @ w**2) / n + 1e-300) + occam)
+    return Regression(weights, residuals, log_marginal)
 
 
 def _ridges(
