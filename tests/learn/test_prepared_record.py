@@ -252,10 +252,12 @@ def test_the_baselines_never_see_the_held_out_times():
         squares = (forecast - late[1:]) ** 2 / np.var(np.r_[early, late])
         return np.sqrt(np.minimum(squares, 25).mean())
 
-    mean, damping = early.mean(), np.corrcoef(early[1:], early[:-1])[0, 1]
+    mean = early.mean()
+    now, then = early[:-1] - mean, early[1:] - mean
+    damping = now @ then / np.sqrt((now @ now) * (then @ then))
     damped = error(mean + damping * (late[:-1] - mean))
     assert scores.climatology == pytest.approx(error(mean), rel=1e-9)
-    assert scores.persistence == pytest.approx(damped, rel=1e-3)
+    assert scores.persistence == pytest.approx(damped, rel=1e-9)
     assert scores.autoregression == pytest.approx(damped, rel=0.05)
 
 

@@ -25,8 +25,11 @@ from xda.models._inputs import split_inputs
 from xda.obs._observed import ObsError
 from xda.state._coords import time_dim
 
-_SCALE, _CUT, _MOST_FUNCTIONS = 0.5, 1e-4, 30
-_ITERATIONS, _TUNING_ITERATIONS, _PRIOR_ITERATIONS = 12, 3, 15
+# All of these are judgements.
+_SCALE = 0.5  # of the inner weights, for inputs of unit total variance
+_CUT, _MOST_FUNCTIONS = 1e-4, 30  # the least relative singular value in a basis, and its size
+_ITERATIONS, _TUNING_ITERATIONS = 12, 3  # Gauss-Newton steps: all, and those that tune the gain
+_PRIOR_ITERATIONS = 15  # of MacKay's fixed point for the weights' prior, in each of those
 _LAST_ITERATIONS = 2  # with the held-out times
 _SPREADS = 2.5 ** np.arange(-4, 6)  # forecast over observation variance: gains of 0.025 to 0.99
 _LENGTHS = (0.0, 0.1, 0.4, 1.0)  # tried along each Gauss-Newton step

@@ -15,7 +15,7 @@ from xda.learn.closure._model import Term, split_step
 from xda.learn.closure._nudging import Nudging
 from xda.models._run import Run
 
-_STARTS, _HORIZON = 64, 300
+_STARTS, _HORIZON = 64, 300  # the most forecasts and steps: judgements that bound the cost
 _TIMED_STARTS, _TIMED_HORIZON = 8, 24  # each of these forecasts runs on its own
 
 

@@ -15,7 +15,7 @@ from xda.learn.diffusion._cloud import Cloud, distinct
 
 _LINKS = 200  # neighbours that the kernel can reach
 _NODES = 1500  # the fewest points to which a record is thinned for the eigenproblem
-_NEGLIGIBLE = 1e-6
+_NEGLIGIBLE = 1e-6  # value of the kernel below which it is dropped, to keep it sparse
 
 
 def diffusion_basis(

@@ -14,7 +14,7 @@ from xda.learn.features._sampling import tanh_features
 
 _BIAS = 1.5  # biases up to here give tanh even and odd terms of every order
 _BLOCK = 2048  # rows of features held at once
-_LEVELS_PER_DECADE = 2
+_LEVELS_PER_DECADE = 2  # groups that share a prior, per factor of 10 in singular value
 
 
 def draw(inputs: int, width: int, scale: float, rng: np.random.Generator) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ from xda.backend._arrays import Array, like, namespace, on_host
 from xda.backend._compile import compiled
 from xda.learn.features._sampling import _shifted_tanh
 
-_DEGREE = 3
+_DEGREE = 3  # connections of each node
 
 
 @dataclass(frozen=True)

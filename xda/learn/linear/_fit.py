@@ -25,7 +25,7 @@ from xda.learn.linear._regression import Candidate, Steps, best_lags, driven, la
 from xda.models._start import spread_out
 from xda.obs._observed import ObsError, errors_of
 
-_MOST_LATENT = 8
+_MOST_LATENT = 8  # components that the fit adds unasked; a judgement
 _FIELD, _EOFS = 30, 20  # values from which a state counts as a field, and its default EOFs
 _NOISY = 1e-5  # relative error variance from which independent draws bias the fit
 _FEWEST_STEPS = 30  # for a regression on lags

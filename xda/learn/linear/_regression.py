@@ -12,13 +12,13 @@ from xda.learn._learned import Drivers
 from xda.learn._noise import Noise
 from xda.learn.linear._kalman import LinearSystem
 
-_ORDERS = (0, 1, 2, 3, 5, 8, 12, 17, 24, 36)
+_ORDERS = (0, 1, 2, 3, 5, 8, 12, 17, 24, 36)  # numbers of lags to try: about geometric
 _BLOCKS = (1, 2, 4, 7, 13, 25)  # the first lag of each group that shares a prior variance
-_MOST_TERMS = 160
+_MOST_TERMS = 160  # of a regression on lags; a judgement that bounds the cost
 _WORTH = 3.0  # gain in log marginal likelihood for each output that more terms must bring
 _CLEARLY, _LEADS = 0.05, 12  # share of the squared error that lags must save, within these leads
 _NEUTRAL = 1.001  # growth below which a mode, such as a tide, is neutral but for chance
-_FLOOR = 1e-12
+_FLOOR = 1e-12  # added to variances, so that none is zero
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from xda.models._run import Run
 from xda.state._layout import Layout
 from xda.state._time import Step
 
-_MEMBERS, _INFLATION = 20, 1.03
+_MEMBERS, _INFLATION = 20, 1.03  # of the smoother's ensemble; judgements
 _VALUES, _FEWEST_TIMES = 2**24, 40  # of the ensembles in memory at once
 _BATCH = ["time", "member"]
 

@@ -24,7 +24,7 @@ from xda.learn.rfm._fit import fit_bare
 from xda.learn.rfm._grid import axes_of, cut
 from xda.learn.rfm._model import RandomFeatureMap
 
-_ROUNDS, _LAG = 10, 4
+_ROUNDS, _LAG = 10, 4  # the most rounds of smoothing and fitting, and the smoother's lag
 _SETTLED = 0.01  # a gain of log-likelihood for each observation, below which the rounds end
 _TUNING_VALUES, _TUNING_STEPS = 10_000, (24, 250)  # of the part on which the noise is chosen
 

@@ -11,7 +11,7 @@ from xda._warnings import SkillWarning, warn
 from xda.learn._noisy_record import NoisyRecord
 
 _MOST = 40  # the smoother's memory grows with the square of the count
-_PAIRS_PER_MODE = 10
+_PAIRS_PER_MODE = 10  # steps of the record for each mode that is kept; a rule of thumb
 _MARGIN = 1.15  # over the greatest variance that noise alone would show
 
 

@@ -23,16 +23,18 @@ from xda.learn.rafda._modes import Modes
 from xda.learn.rafda._tracking import track
 from xda.learn.rafda._trajectory import MisfitCovariance
 
+# All of these are judgements.
 _SCALES = (0.08, 0.25, 0.7, 2.0)  # of the inner weights: from nearly polynomial to sharply bent
+# The most Gauss-Newton steps: of a trial, of a pass that fills long gaps, and of the last fit.
 _ITERATIONS, _FILLING_ITERATIONS, _LAST_ITERATIONS = 16, 6, 4
 _LONG_HOLE = 20  # times in a row at which a value is missing
 _FAILURES = 3  # steps that lower the marginal likelihood, after which a climb ends
 # What a real record's model leaves out is rarely white noise, and features can seem to explain
 # some of it. So each weight must add this much to `log_marginal`, or the map stays affine.
 _WEIGHT_PENALTY = 3.0
-_CUT = 1e-7
+_CUT = 1e-7  # the least relative singular value of a function in the basis
 _LEAST_NOISE = 2e-4  # of the error variance; below it the linearization fails
-_PROBES = 2
+_PROBES = 2  # random vectors that estimate the diagonal of the information matrix
 _FASTEST = 20  # the most by which a step of the noise is lengthened
 # Smoothed states lie on the attractor and cannot say how a state beside it returns. Plain
 # regression on noisy inputs can, so the weights lean this much on it: affine ones, and the rest.
@@ -57,12 +59,12 @@ class Iterate:
     weights: np.ndarray
     noise: np.ndarray
     prior: np.ndarray
-    log_marginal: float = -math.inf  # twice its logarithm, up to a constant
+    log_marginal: float = -math.inf  # twice the log marginal likelihood, up to a constant
     freedom: float = 0.0  # the effective number of nonlinear weights
 
     @property
     def penalized(self) -> float:
-        """The marginal likelihood, less what the nonlinear weights must gain to be believed."""
+        """``log_marginal``, less what the nonlinear weights must gain to be believed."""
         return self.log_marginal - _WEIGHT_PENALTY * self.freedom
 
     def halfway(self, other: Iterate) -> Iterate:

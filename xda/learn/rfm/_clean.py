@@ -19,7 +19,7 @@ from xda.learn.features._map import FeatureMap
 from xda.learn.rfm._layers import Fitted, Layer, Training
 from xda.learn.rfm._tuning import Score, TuningForecasts
 
-_NOISES = (0.0, 1e-4, 1e-3, 1e-2, 1e-1)
+_NOISES = (0.0, 1e-4, 1e-3, 1e-2, 1e-1)  # training noises to try, in standard deviations
 _PATIENCE = 1e4  # how far above the best ridge the search goes on
 
 

@@ -17,9 +17,7 @@ from xda.learn.rfm._training import Examples, Sampler
 
 _MOST_ROWS, _MOST_VALUES = 20_000, 2**23  # of the sample that the map is fitted to
 _GROUPED_WORK = 5e8  # outputs times terms cubed, up to which each output is shrunk by itself
-_GROUPED_ROWS = (
-    2  # for each term of the present state; with fewer, the marginal likelihood fits chance
-)
+_GROUPED_ROWS = 2  # for each term of the present state; with fewer, the ridges fit chance
 _MOST_FITTED = 0.8  # of the degrees of freedom; the rest must show the errors
 _SEASON_GAIN = 4.0  # in log marginal likelihood, that seasonal terms must bring
 _BLUR = 0.1  # standard deviations, by which a state may differ from the record's in any direction

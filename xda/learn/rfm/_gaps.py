@@ -12,7 +12,7 @@ from xda.backend._arrays import like
 from xda.learn._training_record import TrainingRecord
 
 _PLENTY = 200  # complete examples for each input of the map
-_PATTERNS, _ROUNDS = 40, 3
+_PATTERNS, _ROUNDS = 40, 3  # the most patterns of the errors, and refits; judgements
 
 
 def usable(series: TrainingRecord, counts: np.ndarray, reads: np.ndarray) -> TrainingRecord:
