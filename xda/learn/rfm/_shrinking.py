@@ -104,7 +104,8 @@ class ShrinkingSearch:
         """Lags of a smooth series have large weights, which may magnify the features' errors."""
         if choice.layer is None or len(choice.linear.map.lags) == 1:
             return True
-        return self._forecasts.stays_bounded(choice.layer.trial(choice.ridge))
+        limits = self.training.scales.limits  # beyond which the model's own forecasts would warn
+        return self._forecasts.stays_within(choice.layer.trial(choice.ridge), limits)
 
     def _choices(self) -> Iterator[_Candidate]:
         work, plain = self.training, self._plain

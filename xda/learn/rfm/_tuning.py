@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xda.backend._arrays import Array, like, to_host
+from xda.backend._arrays import Array, like, namespace, to_host
 from xda.learn._scorer import Scorer, at_leads
 from xda.learn._training_record import Rows
 from xda.learn.features._map import FeatureMap
@@ -134,10 +134,11 @@ class TuningForecasts:
         _, x = next(at_leads(self._states(feature_map), [_BOUNDED_STEPS]))
         return not self.scorer.blown_up(x, _BEYOND_RECORD).any()
 
-    def stays_bounded(self, feature_map: FeatureMap) -> bool:
-        """Whether no forecast blows up at any step, for longer than the record may last."""
-        steps = at_leads(self._states(feature_map), range(1, _BOUNDED_STEPS + 1))
-        return not any(self.scorer.blown_up(x).any() for _, x in steps)
+    def stays_within(self, feature_map: FeatureMap, limits: np.ndarray) -> bool:
+        """Whether all forecasts keep to ``limits (2, size)``, even beyond the record."""
+        lower, upper = like(limits[0], self.history), like(limits[1], self.history)
+        states = itertools.islice(self._states(feature_map), _BOUNDED_STEPS)
+        return all(bool(namespace(x).all((x >= lower) & (x <= upper))) for x in states)
 
     def _states(self, feature_map: FeatureMap) -> Iterator[Array]:
         """The forecasts after each step. Beyond the record, the drivers stay as they were."""
