@@ -15,7 +15,7 @@ from _common import scored_seeds, summary
 import xda
 from xda.filters._options import Options
 from xda.filters.cycling._iteration import IterativeCycler
-from xda.filters.cycling._problem import Earlier, Problem
+from xda.filters.cycling._problem import CyclingProblem, StoredRun
 
 SEEDS = scored_seeds(10)
 L96, L63 = xda.Lorenz96(), xda.Lorenz63()
@@ -117,7 +117,9 @@ def iterative():
         truth, obs, first = twin(L96, seed, 300 * 4, 20, 4)
         options = Options.checked(iterations=10, inflation=inflation, rotate=True)
         rng = np.random.default_rng(0)
-        cycler = IterativeCycler(Problem.of(first, obs, L96, options, None, rng, Earlier()), 4, rng)
+        cycler = IterativeCycler(
+            CyclingProblem.of(first, obs, L96, options, None, rng, StoredRun()), rng, 4
+        )
         means = [(cycler.cycle(i), cycler.x.mean(0))[1] for i in range(obs.time.size)]
         return rmse(obs[["u"]].copy(data={"u": means}), truth)
 

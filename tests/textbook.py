@@ -51,6 +51,30 @@ def kalman(mean, covariance, h, value, error):
     return mean + gain @ (value - h @ mean), covariance - gain @ h @ covariance, gain
 
 
+def hybrid_update(x, y, static_x, static_y, weight, value, error, tapers, method="etkf"):
+    """The analysis of `x (members, cells)`, whose predictions are `y (members, observations)`.
+
+    Each cell has its own gain, from a covariance of which a static ensemble gives the share
+    `weight` (Hamill and Snyder 2000). The anomalies get the reduced gain of Whitaker and Hamill
+    (2002, equation 10), which is the symmetric transform, or half the gain (Sakov and Oke 2008).
+    """
+    yx = (1 - weight) * covariance(y, x) + weight * covariance(static_y, static_x)
+    yy = (1 - weight) * covariance(y, y) + weight * covariance(static_y, static_y)
+    scale = np.sqrt(tapers) / error  # (cells, observations): each cell's errors become 1
+    s, vectors = np.linalg.eigh(scale[:, :, None] * yy * scale[:, None, :] + np.eye(len(value)))
+
+    def gain(divisor):
+        return np.einsum("ic,ci,cie,ce,cje,cj->jc", yx, scale, vectors, 1 / divisor, vectors, scale)
+
+    reduced = gain(2 * s if method == "denkf" else s + np.sqrt(s))
+    return x + (value - y.mean(0)) @ gain(s) - (y - y.mean(0)) @ reduced
+
+
+def covariance(a, b):
+    """Between the columns of `a` and those of `b`."""
+    return (a - a.mean(0)).T @ (b - b.mean(0)) / (len(a) - 1)
+
+
 def globe(seed=0, members=12, shape=(9, 16), count=60, land=False):
     """A prior `t(member, lat, lon)`, observations on its cells, and the index of those cells."""
     rng = np.random.default_rng(seed)

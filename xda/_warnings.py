@@ -44,7 +44,7 @@ class SkillWarning(XdaWarning):
 _collecting: ContextVar[list[XdaWarning] | None] = ContextVar("collecting", default=None)
 
 
-def warn(message: str, kind: type[XdaWarning] = XdaWarning) -> None:
+def warn(message: str, kind: type[XdaWarning]) -> None:
     """Issue a warning of this ``kind`` that points at the user's line, not at ours."""
     if (held := _collecting.get()) is not None:
         held.append(kind(message))

@@ -20,7 +20,7 @@ from textbook import globe, scattered, twin, two_workers
 
 import xda
 from xda.backend import _blocks, _cluster, _reread
-from xda.filters import _correction
+from xda.filters import _state_space
 from xda.models import _parallel
 from xda.models._run import Run
 from xda.state._layout import Layout
@@ -94,8 +94,8 @@ def test_shared_work_is_done_once_and_chunks_get_nearby_observations(monkeypatch
     prior, obs, _ = globe(count=300)
     calls = {"global_weights": [], "local_update": []}
     for name, seen in calls.items():
-        real = getattr(_correction, name)
-        monkeypatch.setattr(_correction, name, lambda *a, f=real, s=seen: (s.append(a), f(*a))[1])
+        real = getattr(_state_space, name)
+        monkeypatch.setattr(_state_space, name, lambda *a, f=real, s=seen: (s.append(a), f(*a))[1])
     chunked = prior.chunk(lat=3, lon=4)
     chunked.da.enkf(obs).compute()
     chunked.da.enkf(obs, radius=1000).compute()
@@ -291,8 +291,8 @@ def test_an_analysis_does_without_dasks_private_classes(monkeypatch):
 
 def test_variables_and_levels_share_their_tasks(monkeypatch):
     prior, obs = ocean(0)
-    prior, calls, real = prior.assign(q=prior.t * 2), [], _correction.local_update
-    monkeypatch.setattr(_correction, "local_update", lambda *a: calls.append(a) or real(*a))
+    prior, calls, real = prior.assign(q=prior.t * 2), [], _state_space.local_update
+    monkeypatch.setattr(_state_space, "local_update", lambda *a: calls.append(a) or real(*a))
     lazy = prior.chunk(lat=3, depth=1).da.enkf(obs, radius=4000).compute()
     assert len(calls) == 3
     assert_same(lazy, prior.da.enkf(obs, radius=4000))

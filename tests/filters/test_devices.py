@@ -14,7 +14,7 @@ from cupy_stand_in import installed
 from textbook import globe, scattered, twin
 
 import xda
-from xda.filters.cycling._filter import Cycler
+from xda.filters.cycling._cycler import Cycler
 from xda.filters.update import _batched
 
 

@@ -45,6 +45,7 @@ def signatures():
     for name in xda.__all__:
         value = getattr(xda, name)
         learned = getattr(value, "__module__", "").startswith("xda.learn")  # no public constructor
+        learned |= name.endswith("Warning")  # nor have these a signature
         found[f"xda.{name}"] = _parameters(value) if callable(value) and not learned else None
     for name in ("fetch", "open_dataset"):
         found[f"xda.tutorial.{name}"] = _parameters(getattr(xda.tutorial, name))

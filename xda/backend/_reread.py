@@ -19,7 +19,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from xda._warnings import warn
+from xda._warnings import XdaWarning, warn
 from xda.backend._arrays import Array, is_lazy
 from xda.backend._blocks import Deferred, blocks_of, is_deferred, last, task_name
 from xda.backend._cluster import cluster, renamed, suffixed
@@ -114,7 +114,8 @@ def _warn_if_too_large(held: int, module: str) -> None:
             warn(
                 f"The lazy prior takes {held / 1e9:.3g} GB. What code of {module!r} computes of it "
                 "stays in memory, since it may not give the same values twice. Write the prior "
-                "to a file and open that, or use a distributed Client."
+                "to a file and open that, or use a distributed Client.",
+                XdaWarning,
             )
 
 

@@ -1,8 +1,12 @@
 """Inflation estimated from the innovations, by place and variable, and kept from running away.
 
-The factor on the covariance is that of Miyoshi (2011): a scalar Kalman filter, in which each
-observation counts by what it can tell. One is estimated from all observations. In a localized
-filter each site of each variable adds an offset, estimated from the observations within reach.
+The factor ``f`` on the covariance is that of Miyoshi (2011), a scalar Kalman filter. An innovation
+``d`` has the variance ``v = f b + R``, for the ensemble's variance ``b``. Its log-likelihood has
+the slope ``s = b (d**2 - v) / 2 v**2`` in ``f``, and the information ``I = (b / v)**2 / 2``. So an
+estimate with the variance ``P`` becomes ``f + P' sum(s)``, with ``1 / P' = 1 / P + sum(I)``.
+
+One factor is estimated from all observations. In a localized filter each site of each variable
+adds an offset, estimated in the same way from the observations within reach, each by its taper.
 
 Innovations say nothing of what is not observed, where any factor above one would compound for
 ever. So a cell is inflated only by what analyses have taken from it, or up to a ceiling that its
@@ -21,28 +25,32 @@ import numpy as np
 from xda.backend._arrays import Array, like, namespace, take
 from xda.backend._moments import moments
 from xda.filters._inflation import Factor, FactorTable
+from xda.filters._innovations import Innovations
 from xda.obs._network import Network
-from xda.obs._operator import Batch
 
-_DRIFT = 0.003**2  # variance that the overall factor gains from one analysis to the next
-_DOUBT, _LOCAL_DRIFT = 0.1**2, 0.003**2  # the first variance of an offset, and its gain
+# These are judgements, made on Lorenz-96. The drift sets the memory of an estimate.
+_DRIFT = 0.003**2  # variance that a factor or an offset gains from one analysis to the next
+_OFFSET_VARIANCE = 0.1**2  # of an offset at first, and at most
 _CEILING = 1.5  # times the first spread
-_MOST_ROOM = 10.0
+_MOST_LOST = 10.0  # the largest factor that inflation may owe a cell
+# These only bound memory: sites in a tile, pairs of site and observation kept, sites with offsets.
 _TILE, _KEPT_PAIRS, _MOST_SITES = 2048, 2**22, 2**21
 
+_STORED_KEYS = "factor", "variance", "offsets", "doubts", "reference", "first", "room"
 
-class Belief(NamedTuple):
-    """What analyses have learned.
+
+class InflationEstimate(NamedTuple):
+    """What the adaptive inflation has learned from the analyses so far.
 
     Attributes
     ----------
     factor, variance
         The mean and variance of the overall factor on the covariance.
-    offsets, doubts : array (sites,) or None
+    offsets, offset_variances : array (sites,) or None
         The same for what each site adds to it.
     reference : array (variables,) or None
         The variance at each variable's observations when it was first observed; 0 until then.
-    first, room : array (cells,) or None
+    first_spread, lost_spread : array (cells,) or None
         Each cell's first spread, and the factor that analyses have taken from it and that
         inflation has not given back.
     """
@@ -50,16 +58,28 @@ class Belief(NamedTuple):
     factor: Factor = 1.0
     variance: Factor = 1.0
     offsets: Array | None = None
-    doubts: Array | None = None
+    offset_variances: Array | None = None
     reference: Array | None = None
-    first: Array | None = None
-    room: Array | None = None
+    first_spread: Array | None = None
+    lost_spread: Array | None = None
 
-    def after(self, before: Array, after: Array) -> Belief:
-        """The belief after an analysis that took the uninflated spread ``before`` to ``after``."""
-        xp, room = namespace(before), 1.0 if self.room is None else self.room
-        room = xp.clip(room * before / xp.where(after > 0, after, math.inf), 1.0, _MOST_ROOM)
-        return self._replace(first=before if self.first is None else self.first, room=room)
+    def after(self, before: Array, after: Array) -> InflationEstimate:
+        """That after an analysis which took the uninflated spread ``before`` to ``after``."""
+        xp, lost = namespace(before), 1.0 if self.lost_spread is None else self.lost_spread
+        lost = xp.clip(lost * before / xp.where(after > 0, after, math.inf), 1.0, _MOST_LOST)
+        first = before if self.first_spread is None else self.first_spread
+        return self._replace(first_spread=first, lost_spread=lost)
+
+    def stored(self) -> dict[str, Array]:
+        """What it has, under the keys of stores and inflation files."""
+        pairs = zip(_STORED_KEYS, self, strict=True)
+        return {key: value for key, value in pairs if value is not None}
+
+    @classmethod
+    def from_stored(cls, stored: Mapping[str, Array]) -> InflationEstimate:
+        """The inverse of :meth:`stored`."""
+        pairs = zip(cls._fields, _STORED_KEYS, strict=True)
+        return cls(**{name: stored[key] for name, key in pairs if key in stored})
 
 
 def _scores(factor: Array, squares: Array, variance: Array, error: Array) -> tuple[Array, Array]:
@@ -68,7 +88,7 @@ def _scores(factor: Array, squares: Array, variance: Array, error: Array) -> tup
     return variance * (squares - expected) / expected**2 / 2, (variance / expected) ** 2 / 2
 
 
-class _Reach(NamedTuple):
+class _Neighbourhoods(NamedTuple):
     """The observations that sites learn from, in padded tiles, and the site nearest to each."""
 
     tiles: Iterable[tuple[slice, np.ndarray, np.ndarray]]
@@ -82,7 +102,7 @@ def _tile(
     return part, nearby, taper * (own | ~own.any(axis=1, keepdims=True))
 
 
-class Adaptive:
+class AdaptiveInflation:
     """The estimate for a state whose variables lie at ``points``: a table each, or None.
 
     A site is one point of one variable, or a whole variable in a global filter.
@@ -95,51 +115,57 @@ class Adaptive:
         self.local = bool(tables) and sum(map(len, tables)) <= _MOST_SITES
         self._points = np.concatenate(tables) if self.local else np.empty((0, 0))
         counts = [len(table) for table in tables] if self.local else [1] * len(points)
-        self.starts = dict(zip(points, np.cumsum([0, *counts]).tolist(), strict=False))
+        self._starts = dict(zip(points, np.cumsum([0, *counts]).tolist(), strict=False))
         self._variable = np.repeat(np.arange(len(points)), counts)
         self._own = np.array([list(observed).index(n) if n in observed else -1 for n in points])
-        self._cached: tuple[Network, bytes, _Reach] | None = None
+        self._cached: tuple[Network, bytes, _Neighbourhoods] | None = None
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_cached": None}
 
-    def estimate(
+    def sites(self, name: Hashable, rows: np.ndarray) -> np.ndarray:
+        """The sites of the cells of one variable, from their ``rows`` in its table of points."""
+        return self._starts[name] + rows * self.local
+
+    def updated(
         self,
-        belief: Belief,
-        innovation: Array,
-        variance: Array,
-        error: Array,
-        batch: Batch,
+        estimate: InflationEstimate,
+        innovations: Innovations,
         cells: tuple[np.ndarray, Array] | None,
-    ) -> tuple[Belief, FactorTable, Factor]:
-        """The new belief, its factors on the anomalies, and those at the observations.
+    ) -> tuple[InflationEstimate, FactorTable, Factor]:
+        """The new estimate, its factors on the anomalies, and those at the observations.
 
         The table is by site, or by cell if ``cells`` gives the site and the spread of each.
         """
-        xp, used = namespace(innovation), innovation == innovation
-        data = xp.where(used, innovation, 0.0) ** 2, xp.where(used, variance, 0.0), error**2
-        score, information = map(xp.sum, _scores(belief.factor, *data))
-        doubt = 1 / (1 / belief.variance + information)
-        factor = xp.clip(belief.factor + doubt * score, 1.0, None)
-        belief, overall = belief._replace(factor=factor, variance=doubt + _DRIFT), xp.sqrt(factor)
+        batch, innovation, variance = innovations
+        xp, used = namespace(innovation), innovations.used
+        squares, error = xp.where(used, innovation, 0.0) ** 2, xp.where(used, batch.error, 1.0)
+        data = squares, xp.where(used, variance, 0.0), error**2
+        score, information = map(xp.sum, _scores(estimate.factor, *data))
+        posterior = 1 / (1 / estimate.variance + information)
+        factor = xp.clip(estimate.factor + posterior * score, 1.0, None)
+        estimate, overall = (
+            estimate._replace(factor=factor, variance=posterior + _DRIFT),
+            xp.sqrt(factor),
+        )
         wanted, at_observations = overall * like(np.ones(self._variable.size), innovation), overall
         if self.local and batch.network is not None:
             reach = self._reach(batch.network, batch.variable)
-            belief, wanted = _by_site(belief, reach, self._variable.size, *data)
+            estimate, wanted = _by_site(estimate, reach, self._variable.size, *data)
             at_observations = take(wanted, reach.nearest)
-        belief, ceiling = self._ceilings(belief, data[1], used, batch.variable)
+        estimate, ceiling = self._ceilings(estimate, data[1], used, batch.variable)
         limit = take(ceiling, self._variable)
         if cells is not None:
             sites, spread = cells
             wanted, limit = take(wanted, sites), take(limit, sites)
-            if belief.first is not None and belief.room is not None:
-                limit = limit * belief.first / xp.where(spread > 0, spread, math.inf)
-                limit = xp.maximum(limit, belief.room)
-        return belief, FactorTable(overall, xp.minimum(wanted, limit)), at_observations
+            if estimate.first_spread is not None and estimate.lost_spread is not None:
+                limit = limit * estimate.first_spread / xp.where(spread > 0, spread, math.inf)
+                limit = xp.maximum(limit, estimate.lost_spread)
+        return estimate, FactorTable(overall, xp.minimum(wanted, limit)), at_observations
 
     def _ceilings(
-        self, belief: Belief, variance: Array, used: Array, variable: np.ndarray
-    ) -> tuple[Belief, Array]:
+        self, estimate: InflationEstimate, variance: Array, used: Array, variable: np.ndarray
+    ) -> tuple[InflationEstimate, Array]:
         """By variable, in first spreads. Observations can show that those were too small."""
         xp = namespace(variance)
         # Where an operator hides which variables are observed, any may be.
@@ -148,13 +174,13 @@ class Adaptive:
         now = sums[:, 0] / xp.clip(sums[:, 1], 1.0, None)
         first = (
             now
-            if belief.reference is None
-            else xp.where(belief.reference > 0, belief.reference, now)
+            if estimate.reference is None
+            else xp.where(estimate.reference > 0, estimate.reference, now)
         )
-        needed = belief.factor * now / xp.where(first > 0, first, math.inf)
-        return belief._replace(reference=first), _CEILING * xp.sqrt(xp.clip(needed, 1.0, None))
+        needed = estimate.factor * now / xp.where(first > 0, first, math.inf)
+        return estimate._replace(reference=first), _CEILING * xp.sqrt(xp.clip(needed, 1.0, None))
 
-    def _reach(self, network: Network, variable: np.ndarray) -> _Reach:
+    def _reach(self, network: Network, variable: np.ndarray) -> _Neighbourhoods:
         if self._cached and self._cached[0] is network and self._cached[1] == variable.tobytes():
             return self._cached[2]
         kept, pairs = [], 0
@@ -167,8 +193,10 @@ class Adaptive:
             if (pairs := pairs + nearby.size) <= _KEPT_PAIRS:
                 kept.append(_tile(part, nearby, taper, own))
         if pairs > _KEPT_PAIRS:  # search again, and never hold all pairs at once
-            return _Reach(itertools.starmap(_tile, self._neighbours(network, variable)), nearest)
-        self._cached = network, variable.tobytes(), _Reach(kept, nearest)
+            return _Neighbourhoods(
+                itertools.starmap(_tile, self._neighbours(network, variable)), nearest
+            )
+        self._cached = network, variable.tobytes(), _Neighbourhoods(kept, nearest)
         return self._cached[2]
 
     def _neighbours(
@@ -182,25 +210,30 @@ class Adaptive:
             yield part, rows, tapers, own & (tapers > 0)
 
 
-def _by_site(belief: Belief, reach: _Reach, count: int, *data: Array) -> tuple[Belief, Array]:
-    """The belief with new offsets, and the factor of each site: one where nothing is in reach."""
-    xp, offsets, doubts = namespace(data[0]), belief.offsets, belief.doubts
-    if offsets is None or doubts is None:
-        offsets, doubts = like(np.zeros(count), data[0]), like(np.full(count, _DOUBT), data[0])
-    factors, table, sums = xp.clip(belief.factor + offsets, 1.0, None), xp.stack(data), []
+def _by_site(
+    estimate: InflationEstimate, reach: _Neighbourhoods, count: int, *data: Array
+) -> tuple[InflationEstimate, Array]:
+    """The estimate with new offsets, and the factor of each site: one where nothing is in reach."""
+    xp, offsets, variances = namespace(data[0]), estimate.offsets, estimate.offset_variances
+    if offsets is None or variances is None:
+        offsets, variances = (
+            like(np.zeros(count), data[0]),
+            like(np.full(count, _OFFSET_VARIANCE), data[0]),
+        )
+    factors, table, sums = xp.clip(estimate.factor + offsets, 1.0, None), xp.stack(data), []
     for part, nearby, taper in reach.tiles:
         near = xp.reshape(take(table, nearby.ravel()), (3, *nearby.shape))
         terms = xp.stack(_scores(factors[part, None], near[0, ...], near[1, ...], near[2, ...]))
         sums.append(xp.sum(terms * like(taper, terms), axis=2))
     both = xp.concat(sums, axis=1)
-    doubts = 1 / (1 / doubts + both[1, :])
-    factors = xp.clip(factors + doubts * both[0, :], 1.0, None)
+    variances = 1 / (1 / variances + both[1, :])
+    factors = xp.clip(factors + variances * both[0, :], 1.0, None)
     seen = both[1, :] > 0
-    belief = belief._replace(
-        offsets=xp.where(seen, factors - belief.factor, offsets),
-        doubts=xp.clip(doubts + _LOCAL_DRIFT, None, _DOUBT),
+    estimate = estimate._replace(
+        offsets=xp.where(seen, factors - estimate.factor, offsets),
+        offset_variances=xp.clip(variances + _DRIFT, None, _OFFSET_VARIANCE),
     )
-    return belief, xp.where(seen, xp.sqrt(factors), 1.0)
+    return estimate, xp.where(seen, xp.sqrt(factors), 1.0)
 
 
 def spread_of(x: Array) -> Array:

@@ -5,20 +5,22 @@ from __future__ import annotations
 from collections.abc import Mapping
 from functools import partial
 
+import numpy as np
 import xarray as xr
 
 from xda._checks import Seed, choice, generator, integer
 from xda._files import PathLike
+from xda.filters._observing import with_constants
 from xda.filters._options import Options
 from xda.filters._starts import analysed_apart, several_starts
-from xda.filters._views import with_constants
-from xda.filters.cycling._filter import Cycler
+from xda.filters.cycling._cycler import Cycler
+from xda.filters.cycling._ensemble import EnsembleCycler
 from xda.filters.cycling._iteration import IterativeCycler
-from xda.filters.cycling._problem import Earlier, Problem
-from xda.filters.cycling._run import run_in_memory
+from xda.filters.cycling._problem import CyclingProblem, StoredRun
+from xda.filters.cycling._run import run_cycles
 from xda.filters.offline._reconstruction import reconstruct
 from xda.filters.offline._run import analyse_offline
-from xda.models._base import Model, ModelLike, as_model
+from xda.models._base import ModelLike, as_model
 from xda.obs._observed import as_dataset
 from xda.state._coords import ensemble_dim
 from xda.state._diagnostics import without_diagnostics
@@ -54,9 +56,14 @@ def assimilate(
         )
     if model is not None:
         model = as_model(model)
-        return _cycled(
-            ds, obs, options, model, inputs, estimate, lag, summary, store, seed, progress
-        )
+
+        def cycler_of(rng: np.random.Generator, stored: StoredRun) -> Cycler:
+            problem = CyclingProblem.of(ds, obs, model, options, estimate, rng, stored, inputs)
+            kind = IterativeCycler if options.iterations > 1 else EnsembleCycler
+            # Only a store can get more analyses than this call has.
+            return kind(problem, rng, lag if store else min(lag, problem.observations.count))
+
+        return run_cycles(cycler_of, (ds, obs, model), summary, store, seed, progress)
     given = {"lag": lag, "estimate": estimate, "noise_per": options.noise_per}
     if needless := [n for n, value in (given | {"inputs": inputs is not None}).items() if value]:
         raise ValueError(f"{needless[0]}= is for a cycling run. Pass model= too, or leave it out.")
@@ -76,30 +83,3 @@ def assimilate(
 def _prior(ds: xr.Dataset, obs: xr.Dataset, options: Options) -> Fields:
     ds = without_diagnostics(ds)
     return with_constants(Fields.of(ds, ensemble_dim(ds, options.member_dim)), obs, options)
-
-
-def _cycled(
-    ds: xr.Dataset,
-    obs: xr.Dataset,
-    options: Options,
-    model: Model,
-    inputs: xr.Dataset | None,
-    estimate: Mapping[str, float] | None,
-    lag: int,
-    summary: bool,
-    store: PathLike | None,
-    seed: Seed,
-    progress: bool | None,
-) -> xr.Dataset:
-    """A cycling run from ``ds``, in memory or in a store."""
-    kind = IterativeCycler if options.iterations > 1 else Cycler
-    problem_of = partial(Problem.of, ds, obs, model, options, estimate, given=inputs)
-    if store is None:
-        problem = problem_of(rng := generator(seed), Earlier())
-        cycler = kind(problem, min(lag, problem.observations.count), rng)
-        return run_in_memory(cycler, summary, progress)
-    from xda.filters.restart._store import Store
-
-    with Store(store, seed) as opened:
-        problem = problem_of(opened.rng, opened.earlier(ds, obs, model))
-        return opened.run(kind(problem, lag, opened.rng), summary, progress)

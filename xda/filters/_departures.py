@@ -11,13 +11,13 @@ import xarray as xr
 
 from xda.backend._arrays import to_host
 from xda.backend._blocks import is_deferred
+from xda.filters._innovations import Innovations, rejections
+from xda.filters._observing import as_observed, with_constants
 from xda.filters._options import Options
 from xda.filters._starts import compared_apart, several_starts
-from xda.filters._views import as_observed, with_constants
-from xda.filters._weighing import fails_background
 from xda.obs._locate import ROW
 from xda.obs._observed import Observed, as_dataset
-from xda.obs._operator import Observations
+from xda.obs._operator import Batch, Observations
 from xda.obs._sampling import FieldSampler, leave_out_missing
 from xda.obs.timing._states import TimeAxis, timed_by, to_states, to_times
 from xda.state._coords import find_member_dim
@@ -32,6 +32,7 @@ class Comparison:
     observed: Observed
     ensemble: np.ndarray  # (members, rows); one member if the state has none
     spread: np.ndarray
+    innovations: Innovations
 
 
 def _predicted(fields: Fields, observations: Observations) -> np.ndarray:
@@ -66,7 +67,7 @@ def compare(
     ds: xr.Dataset, obs: xr.Dataset, options: Options, times: object = None
 ) -> list[Comparison]:
     """``ds`` at the observations of each variable. It need not be an ensemble."""
-    ds, obs, limit = without_diagnostics(ds), as_dataset(obs), options.rules.background_check
+    ds, obs = without_diagnostics(ds), as_dataset(obs)
     state = Fields.of(ds, find_member_dim(ds, options.member_dim))
     seen = as_observed(with_constants(state, obs, options), options)
     timeline = partial(to_states, prior=state, seen=seen, rules=options.time_rules)
@@ -74,7 +75,7 @@ def compare(
         obs = timed_by(obs, times)
         timeline = partial(to_times, axis=TimeAxis.given(times, state), rules=options.time_rules)
     observations = Observations.prepare(
-        obs, seen.grid, timeline, options.obs_error, need_error=limit is not None
+        obs, seen.grid, timeline, options.obs_error, need_error=options.update.screens
     )
     predicted = _predicted(seen, observations)
     predicted = np.vstack([predicted, _spreads(seen, observations, predicted)])
@@ -85,11 +86,11 @@ def compare(
         values[:, observations.row[own]] = predicted[:, own]
         ensemble, spread = values[:-1], values[-1]
         leave_out_missing(seen, observed, np.isnan(ensemble[0]))
-        if limit is not None:
-            innovation, variance = observed.value - ensemble.mean(0), np.nan_to_num(spread) ** 2
-            failed = fails_background(innovation, variance, observed.error, limit)
-            observed.leave_out(failed, "failed the background check")
-        comparisons.append(Comparison(observed, ensemble, spread))
+        batch = Batch(observed.value, observed.error, None, np.full(spread.size, i))
+        innovations = Innovations.of(batch, ensemble.mean(axis=0), np.nan_to_num(spread) ** 2)
+        for reason, failed in rejections(innovations, options.update).items():
+            observed.leave_out(failed, reason)
+        comparisons.append(Comparison(observed, ensemble, spread, innovations))
     return comparisons
 
 
@@ -101,7 +102,7 @@ def _rows(comparison: Comparison) -> xr.Dataset:
         "error": (observed.error, "standard deviation of the observation error"),
         "mean": (mean, "ensemble mean at the observation"),
         "spread": (comparison.spread, "ensemble standard deviation at the observation"),
-        "departure": (observed.value - mean, "observation minus ensemble mean"),
+        "departure": (comparison.innovations.departure, "observation minus ensemble mean"),
     }
     rows = xr.Dataset(
         {k: ("obs", v, {"long_name": about} | units) for k, (v, about) in columns.items()}

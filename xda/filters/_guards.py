@@ -4,19 +4,52 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping
 from functools import partial
+from typing import Any
 
 import numpy as np
-import xarray as xr
 
-from xda._warnings import warn
+from xda._warnings import DataWarning, FilterWarning, warn
 from xda.backend._arrays import Array, is_lazy, on_host
-from xda.filters._options import Options
 from xda.obs._operator import Observations
 from xda.state._neighbours import Index
 from xda.state._space import GridPlaces, Places
-from xda.state._variables import is_non_negative
 
-_SAMPLE, _MOST_SITES = 128, 2**22
+_ABSURD = 50.0  # standard deviations: a judgement, far beyond any filter that is only poorly tuned
+_SAMPLE, _MOST_SITES = 128, 2**22  # observations and sites, which bound the cost of a check
+
+
+def check_health(diagnostics: Mapping[Any, Array]) -> None:
+    """Warn of a run in which the observations could change nothing, or make no sense."""
+    used, rejected, spread, surprise = (
+        np.asarray(diagnostics[name])
+        for name in ("obs_used", "obs_rejected", "spread_ratio", "chi_squared")
+    )
+    if not used.any():
+        warn(
+            f"No observation was used, and {rejected.sum()} were left out. "
+            "See why with ds.da.departures(obs).",
+            DataWarning,
+        )
+    elif np.nanmax(spread) < 1e-12:
+        warn(
+            "The prior has no spread at the observations, so they change nothing. "
+            "Make the members differ, for example with ds.da.perturb(members, std).",
+            FilterWarning,
+        )
+    elif (misfit := np.nanmedian(surprise) ** 0.5) > _ABSURD:
+        first = np.ravel(surprise)[np.ravel(used) > 0][0] ** 0.5
+        told = f"The observations differ from the prior by {misfit:.3g} times what spread and error"
+        if first <= _ABSURD:
+            warn(
+                f"{told} explain, though the first analysis was sound: the filter has diverged, "
+                "or the model has blown up. See run.da.advice().",
+                FilterWarning,
+            )
+        else:
+            warn(
+                f"{told} explain. Check units and fill values with ds.da.departures(obs).",
+                DataWarning,
+            )
 
 
 def check_reach(observations: Observations, places: Iterable[Places | GridPlaces | None]) -> None:
@@ -42,14 +75,9 @@ def check_reach(observations: Observations, places: Iterable[Places | GridPlaces
         warn(
             f"About {lost[variable == i].mean():.0%} of the observations of "
             f"{observations.names[i]!r} have no cell of the state within radius, and change "
-            "nothing. Widen it, or give its sizes their units, as in '500 km' or '200 hPa'."
+            "nothing. Widen it, or give its sizes their units, as in '500 km' or '200 hPa'.",
+            FilterWarning,
         )
-
-
-def watched_names(grid: xr.Dataset, names: Iterable[Hashable], options: Options) -> list[Hashable]:
-    """Those of ``names`` that cannot be negative, and have no bounds or transform to see to it."""
-    kept = {*(options.bounds or ()), *(options.transform or ())}
-    return [n for n in names if n not in kept and n in grid and is_non_negative(grid[n])]
 
 
 def check_signs(columns: Mapping[Hashable, slice], analysis: Array, prior: Array) -> None:
@@ -73,12 +101,13 @@ def sign_checked(name: Hashable, analysis: Array, prior: Array) -> Array:
         if isinstance(analysis, np.ndarray) and (analysis < 0).any() and _turned(analysis, prior):
             warn(
                 f"The analysis has turned {name!r} negative in places. Keep it at zero or above "
-                f"with bounds={{{name!r}: (0, None)}}, or use transform=."
+                f"with bounds={{{name!r}: (0, None)}}, or use transform=.",
+                FilterWarning,
             )
         return analysis
     import dask.array
 
-    prior = dask.array.asarray(prior).rechunk(analysis.chunks)
+    prior = dask.array.broadcast_to(prior, analysis.shape).rechunk(analysis.chunks)
     return dask.array.map_blocks(partial(sign_checked, name), analysis, prior, meta=analysis._meta)
 
 

@@ -15,13 +15,13 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from xda._warnings import warn
+from xda._warnings import DataWarning, XdaWarning, warn
 from xda.backend._arrays import Array, like, memory_budget, namespace, take, to_host
 from xda.backend._blocks import Block, Deferred, is_deferred, later, map_blocks
+from xda.filters._obs_space import FilterState, ObsSpaceStep
 from xda.filters._options import Options
-from xda.filters._weighing import Carried, Weigher
-from xda.filters.offline._analysis import Offline
-from xda.filters.oi._state import as_ensemble, one_member, predictions, prepared
+from xda.filters.offline._problem import OfflineProblem
+from xda.filters.oi._state import as_ensemble, one_member, prepared
 from xda.filters.update._formulas import WhitenedInnovations
 from xda.filters.update._tiles import Tiling
 from xda.obs._network import Network
@@ -112,34 +112,38 @@ def _level_maps(land: Array, total: np.ndarray) -> Array:
     return land + like(total.reshape(2, *[1] * (land.ndim - 1)), land)
 
 
-def _changed(offline: Offline, variable: int) -> Hashable:
+def _changed(problem: OfflineProblem, variable: int) -> Hashable:
     """In whose analysis an observed ``variable`` counts: its own, if it may change that."""
-    observations, rules = offline.observations, offline.options.variables
-    own, allowed = observations.quantities[variable], offline.names
+    observations, rules = problem.observations, problem.setup.options.variables
+    own, allowed = observations.quantities[variable], problem.setup.names
     if isinstance(rules, Mapping):
         allowed = list(rules.get(observations.names[variable], allowed))
     if own in allowed or not allowed:
         return own
-    return max(allowed, key=lambda name: offline.prior.grid[name].ndim)
+    return max(allowed, key=lambda name: problem.prior.grid[name].ndim)
 
 
-def _mapped(offline: Offline, variable: int) -> tuple[Fields, Hashable]:
+def _mapped(problem: OfflineProblem, variable: int) -> tuple[Fields, Hashable]:
     """The field on whose grid the maps of an observed ``variable`` lie."""
-    seen, own = offline.views[0], offline.observations.quantities[variable]
-    by_row = not set(seen.grid[own].dims) <= set(offline.prior.grid.dims)  # of an operator
-    if by_row and (changed := _changed(offline, variable)) in offline.names:
-        return offline.prior, changed
+    seen, own = problem.compared[0], problem.observations.quantities[variable]
+    by_row = not set(seen.grid[own].dims) <= set(problem.prior.grid.dims)  # of an operator
+    if by_row and (changed := _changed(problem, variable)) in problem.setup.names:
+        return problem.prior, changed
     return seen, own
 
 
 def _maps(
-    offline: Offline, slot: int, variable: int, signal: Deferred[Signal], total: Deferred[Array]
+    problem: OfflineProblem,
+    slot: int,
+    variable: int,
+    signal: Deferred[Signal],
+    total: Deferred[Array],
 ) -> xr.Variable:
     """The two maps of an observed ``variable``, along the dimension ``_map``."""
-    seen, name = _mapped(offline, variable)
+    seen, name = _mapped(problem, variable)
     moment = min(slot, seen.ds.sizes.get(seen.time, 1) - 1)
     x, grid = seen.array(name, moment), seen.grid[name]
-    places = None if offline.space is None else offline.space.places(grid, moment)
+    places = None if problem.setup.space is None else problem.setup.space.places(grid, moment)
     xp, shape = namespace(x), grid.shape if places is None else places.site_shape
     alike = tuple(axis for axis, size in enumerate(shape) if size < grid.shape[axis])
     wet = xp.any(xp.all(xp.isfinite(x), axis=0), axis=alike, keepdims=True)
@@ -152,20 +156,20 @@ def _maps(
     return xr.Variable(["_map", *grid.dims], maps).isel({grid.dims[axis]: 0 for axis in alike})
 
 
-def _signal(weigher: Weigher, batch: Batch, predicted: Array) -> Signal:
+def _signal(obs_step: ObsSpaceStep, batch: Batch, predicted: Array) -> Signal:
     """What the analysis step would use of ``batch``."""
-    (correction,), (outcome, _) = weigher(batch, Carried(np.random.default_rng(0)), predicted)
-    if not isinstance(correction.evidence, WhitenedInnovations):
+    (correction,), (report, _) = obs_step(batch, FilterState.unused(), predicted)
+    if not isinstance(correction.innovations, WhitenedInnovations):
         return Signal(np.empty((0, 1)), batch.variable, None)
-    (sees,), used = weigher.groups, ~np.isnan(to_host(outcome.innovation))
-    rows = np.flatnonzero(used if sees is None else used & np.isin(batch.variable, list(sees)))
+    (group,), used = obs_step.groups, to_host(report.innovations.used)
+    rows = np.flatnonzero(used if group is None else used & np.isin(batch.variable, list(group)))
     network = batch.network and batch.network.subset(rows)
-    return Signal(take(correction.evidence.anomalies, rows, 0), batch.variable[rows], network)
+    return Signal(take(correction.innovations.anomalies, rows, 0), batch.variable[rows], network)
 
 
 def _prior(ds: xr.Dataset, options: Options) -> tuple[Fields, Options]:
     """The ensemble whose covariance an analysis of ``ds`` would use."""
-    if options.rules.inflation is None:
+    if options.update.adapts:
         raise ValueError("In impact, inflation must be a number, a dict or a field.")
     member = options.member_dim if options.member_dim in ds.dims else find_member_dim(ds, None)
     if member is None and options.static is None and options.member_dim is None:
@@ -177,7 +181,8 @@ def _prior(ds: xr.Dataset, options: Options) -> tuple[Fields, Options]:
         return Fields.of(ds, ensemble_dim(ds, options.member_dim)), options
     if options.static_weight is not None:
         warn(
-            "static_weight= is ignored, as a single state has no covariance to blend static= with."
+            "static_weight= is ignored, as a single state has no covariance to blend static= with.",
+            XdaWarning,
         )
     ds, options = one_member(ds, options)
     return as_ensemble(Fields.of(ds, MEMBER), options)
@@ -186,17 +191,17 @@ def _prior(ds: xr.Dataset, options: Options) -> tuple[Fields, Options]:
 def impact(ds: xr.Dataset, obs: xr.Dataset, *, times: object, **given: object) -> xr.Dataset:
     """The maps and the totals of each observed variable, lazy if ``ds`` is."""
     prior, options = _prior(without_diagnostics(ds), Options.checked(**given))
-    offline = prepared(prior, as_dataset(obs), options, times)
-    observations, time = offline.observations, offline.prior.time
+    problem = prepared(prior, as_dataset(obs), options, times)
+    observations, time = problem.observations, problem.prior.time
     names, dims = observations.names, [time] if time is not None else []
     maps: list[list[xr.Variable]] = [[] for _ in names]
-    totals = []
-    for slot, (entries, predicted) in enumerate(predictions(offline)):
+    totals, obs_step = [], problem.setup.obs_step(observations, {})
+    for slot, (entries, predicted) in enumerate(problem.predictions()):
         for i in range(len(names)):
-            weigher = replace(offline.weigher, groups=[options.sees(_changed(offline, i), names)])
-            signal = later(partial(_signal, weigher, observations.batch(entries)), predicted)
+            own_step = replace(obs_step, groups=[options.observed_by(_changed(problem, i), names)])
+            signal = later(partial(_signal, own_step, observations.batch(entries)), predicted)
             totals.append(later(partial(_total, i), signal))
-            maps[i].append(_maps(offline, slot, i, signal, totals[-1]))
+            maps[i].append(_maps(problem, slot, i, signal, totals[-1]))
     taken = any("variable" in own[0].dims for own in maps) or "variable" in ds.dims
     along = "observed_variable" if taken else "variable"
     result = xr.Dataset(coords={along: [str(name) for name in names]})
@@ -209,12 +214,12 @@ def impact(ds: xr.Dataset, obs: xr.Dataset, *, times: object, **given: object) -
             result[f"{name}_{kind}"] = both[{"_map": row}]
             result[f"{name}_{kind}"].attrs = attrs | {"long_name": f"{name}: local {about}"}
     result["count"] = result["count"].astype(int)
-    return result.assign_coords(_coordinates(offline, result) | dict(_levels(offline)))
+    return result.assign_coords(_coordinates(problem, result) | dict(_levels(problem)))
 
 
 def _checked_table(*totals: np.ndarray) -> np.ndarray:
     if not (table := np.stack(totals))[:, 0].any():
-        warn("No observation would be used. See why with ds.da.departures(obs).")
+        warn("No observation would be used. See why with ds.da.departures(obs).", DataWarning)
     return table
 
 
@@ -227,9 +232,9 @@ def _table(totals: list[Deferred[np.ndarray]]) -> Array:
     return dask.array.from_delayed(table, (len(totals), 2), float)
 
 
-def _coordinates(offline: Offline, result: xr.Dataset) -> dict[Hashable, xr.Variable]:
+def _coordinates(problem: OfflineProblem, result: xr.Dataset) -> dict[Hashable, xr.Variable]:
     """The prior's coordinates that fit ``result``, with the true positions of its cells."""
-    sources = offline.prior.ds, offline.prior.grid, offline.views[0].grid
+    sources = problem.prior.ds, problem.prior.grid, problem.compared[0].grid
     known = {name: coord for source in sources for name, coord in source.coords.variables.items()}
     return {
         name: xr.Variable(coord.dims, coord.data, coord.attrs)
@@ -238,13 +243,13 @@ def _coordinates(offline: Offline, result: xr.Dataset) -> dict[Hashable, xr.Vari
     }
 
 
-def _levels(offline: Offline) -> Iterator[tuple[Hashable, xr.Variable]]:
+def _levels(problem: OfflineProblem) -> Iterator[tuple[Hashable, xr.Variable]]:
     """The mean levels of the maps that follow the terrain, as the result lacks their terms."""
-    if offline.space is None or not offline.space.moving:
+    if problem.setup.space is None or not problem.setup.space.moving:
         return
-    for variable, observed in enumerate(offline.observations.names):
-        seen, name = _mapped(offline, variable)
-        found = (varying(seen.grid[name], c) for c in offline.space.coords if is_vertical(c))
+    for variable, observed in enumerate(problem.observations.names):
+        seen, name = _mapped(problem, variable)
+        found = (varying(seen.grid[name], c) for c in problem.setup.space.coords if is_vertical(c))
         for levels in filter(None, found):
             moments = range(seen.ds.sizes.get(seen.time, 1))
             means = [seen.columns.mean(levels, name, moment) for moment in moments]

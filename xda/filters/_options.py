@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xda._checks import choice, integer, listed, number, positive
-from xda._warnings import warn
+from xda._warnings import XdaWarning, warn
 from xda.filters.update._custom import UserUpdate
 from xda.filters.update._formulas import METHODS
 from xda.obs._observed import ObsError
@@ -24,7 +24,7 @@ from xda.state._time import Step
 #: An inflation by variable, by place, or both.
 Factors: TypeAlias = Mapping[Hashable, float | xr.DataArray] | xr.DataArray
 
-_APART = {
+_INCOMPATIBLE = {
     ("static=", "inflation='adaptive'"): "both would make up for the same lack of spread. "
     "Give inflation a number",
     ("static=", "transform="): "its covariance is that of the variables as they are. "
@@ -40,8 +40,11 @@ _APART = {
 
 
 @dataclass(frozen=True)
-class Rules:
-    """What the update itself needs to know. ``inflation`` is None where it adapts."""
+class UpdateOptions:
+    """The arguments of ``enkf`` that the step itself needs. They are small, and go to workers.
+
+    ``inflation`` is None where it adapts. A store keeps them under these names.
+    """
 
     method: str | UserUpdate = "etkf"
     inflation: float | None = 1.0
@@ -52,8 +55,8 @@ class Rules:
     @classmethod
     def checked(
         cls, method: Any, inflation: Any, relaxation: Any, rotate: Any, background_check: Any
-    ) -> Rules:
-        """The rules for these arguments of ``enkf``."""
+    ) -> UpdateOptions:
+        """The options for these arguments of ``enkf``."""
         if isinstance(inflation, str):
             if inflation != "adaptive":
                 raise ValueError(
@@ -71,12 +74,22 @@ class Rules:
         )
         return cls(method, inflation, float(relaxation), bool(rotate), background_check)
 
+    @property
+    def adapts(self) -> bool:
+        """Whether the inflation is estimated."""
+        return self.inflation is None
+
+    @property
+    def screens(self) -> bool:
+        """Whether quality control compares the observations with the prior."""
+        return self.background_check is not None
+
 
 @dataclass(frozen=True)
 class Options:
-    """The rest, which is checked against the state where it is used."""
+    """All arguments of ``enkf`` that shape an analysis. Those by variable meet the state later."""
 
-    rules: Rules = field(default_factory=Rules)
+    update: UpdateOptions = field(default_factory=UpdateOptions)
     obs_error: ObsError = None
     radius: Lengths | None = None
     noise: float | Mapping[str, float] | None = None
@@ -96,7 +109,7 @@ class Options:
     @classmethod
     def checked(cls, **given: Any) -> Options:
         """The options for these arguments of ``enkf``."""
-        known = {f.name for f in (*fields(Rules), *fields(cls))} - {"rules", "factors"}
+        known = {f.name for f in (*fields(UpdateOptions), *fields(cls))} - {"update", "factors"}
         if unknown := given.keys() - known:
             raise TypeError(
                 f"{listed(unknown)} is not an argument of the filter. See help(ds.da.enkf)."
@@ -106,13 +119,15 @@ class Options:
             isinstance(inflation, xr.DataArray) and inflation.ndim
         ):
             given |= {"factors": inflation, "inflation": 1.0}
-        rules = Rules.checked(**{f.name: given.pop(f.name, f.default) for f in fields(Rules)})
+        update = UpdateOptions.checked(
+            **{f.name: given.pop(f.name, f.default) for f in fields(UpdateOptions)}
+        )
         given = {name: value for name, value in given.items() if value is not None}
         for name in given.keys() & {"window", "noise_per"}:
             given[name] = Step.parse(given[name], name)
         if "variables" in given:
             given["variables"] = _checked_variables(given["variables"])
-        options = cls(rules, **given)
+        options = cls(update, **given)
         options._check()
         return options
 
@@ -124,7 +139,7 @@ class Options:
         if self.transform is not None and not isinstance(self.transform, Mapping):
             raise TypeError("transform must be a dict by variable, such as {'rain': 'ranks'}.")
         if self.noise_per is not None and not self.noise:
-            warn("noise_per= is ignored, as there is no noise=.")
+            warn("noise_per= is ignored, as there is no noise=.", XdaWarning)
         if self.static_weight is not None:
             if not 0 <= number(self.static_weight, "static_weight") <= 1:
                 raise ValueError(
@@ -137,11 +152,11 @@ class Options:
             "iterations=": self.iterations > 1,
             "transform=": bool(self.transform),
             "a dict as variables=": isinstance(self.variables, Mapping),
-            "relaxation=": self.rules.relaxation > 0,
-            "inflation='adaptive'": self.rules.inflation is None,
-            "a function as method=": isinstance(self.rules.method, UserUpdate),
+            "relaxation=": self.update.relaxation > 0,
+            "inflation='adaptive'": self.update.adapts,
+            "a function as method=": isinstance(self.update.method, UserUpdate),
         }
-        for (first, second), why in _APART.items():
+        for (first, second), why in _INCOMPATIBLE.items():
             if chosen[first] and chosen[second]:
                 raise ValueError(f"{first} cannot be combined with {second}: {why}.")
 
@@ -152,11 +167,15 @@ class Options:
 
     @property
     def inflates_first(self) -> bool:
-        """Whether the ensemble is inflated before it is compared, or the comparison can be."""
+        """Whether the ensemble must be inflated before it is observed.
+
+        One factor commutes with a linear operator, so the step can apply it to both sides, which
+        saves a pass over the state. That fails for a field of factors, and for anything nonlinear.
+        """
         others = self.operator is not None or self.static is not None or self.iterations > 1
-        scaled = self.rules.inflation not in (None, 1.0) and (others or bool(self.transform))
+        scaled = self.update.inflation not in (None, 1.0) and (others or bool(self.transform))
         clips = self.operator is not None and bool(self.bounds) and bool(self.noise)
-        return scaled or self.factors is not None or (clips and self.rules.inflation is not None)
+        return scaled or self.factors is not None or (clips and not self.update.adapts)
 
     @property
     def named(self) -> list[Hashable]:
@@ -175,7 +194,7 @@ class Options:
             return [name for name in names if name in self.variables]
         return list(names)
 
-    def sees(self, name: Hashable, observed: Sequence[Hashable]) -> frozenset[int] | None:
+    def observed_by(self, name: Hashable, observed: Sequence[Hashable]) -> frozenset[int] | None:
         """The indices in ``observed`` of those that may change ``name``; None for all."""
         if not isinstance(rules := self.variables, Mapping):
             return None

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xda._checks import listed
-from xda._warnings import warn
+from xda._warnings import AssumptionWarning, warn
 from xda.backend._arrays import Array, is_lazy, namespace, on_host, take, to_host
 from xda.backend._blocks import members_together
 from xda.backend._moments import anomalies_of
@@ -71,7 +71,8 @@ class StaticEnsemble:
         if lacking := [n for n in fields if n not in known]:
             warn(
                 f"static has no {listed(lacking)} on the state's grid, so it takes no part in how "
-                "those observations change the state. Add it to static."
+                "those observations change the state. Add it to static.",
+                AssumptionWarning,
             )
 
     def around(self, state: Fields) -> Fields:
@@ -112,10 +113,12 @@ def _on_grid(field: xr.DataArray, dim: Hashable, state: Fields, name: Hashable) 
 
 
 @dataclass(frozen=True)
-class Blend:
+class HybridCovariance:
     """One ensemble with ``1 - weight`` of the members' covariance and ``weight`` of the static.
 
-    An update acts on each anomaly alike, so the members can be read back from its first rows.
+    The ``members`` rows of anomalies and the ``count`` static ones are scaled and stacked, so that
+    their sample covariance is ``(1 - weight) B + weight B_static``. An update acts on each anomaly
+    alike, so the members can be read back from the first rows.
     """
 
     members: int

@@ -1,153 +1,156 @@
-"""The one analysis step: weigh the observations once, then correct every part of the state.
+"""The one analysis step: compare the prior with the observations once, then correct every part.
 
-A single analysis and a cycle both call :class:`AnalysisStep`, on arrays in memory or lazy ones.
+Single analyses, cycles and optimal interpolation all call an :class:`AnalysisStep`, on arrays in
+memory or lazy ones.
 """
 
 from __future__ import annotations
 
 import copy
 import operator
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, TypeAlias
 
 from xda.backend._arrays import Array, is_lazy, namespace
 from xda.backend._blocks import Deferred, is_deferred, later, map_blocks, unpacked
-from xda.filters._adaptive import Adaptive
-from xda.filters._correction import Correction, Corrector, Target
-from xda.filters._options import Options, check_names
-from xda.filters._report import Outcome
-from xda.filters._static import Blend
-from xda.filters._transforms import Transform, transform_of
-from xda.filters._treatment import clipped
-from xda.filters._weighing import Carried, Weigher
-from xda.obs._operator import Batch, Observations
+from xda.filters._diagnostics import Report
+from xda.filters._iterations import ONE_PASS, Iteration
+from xda.filters._obs_space import FilterState, ObsSpaceStep
+from xda.filters._state_space import StateSpaceStep
+from xda.filters._target import Target
+from xda.filters._transforms import clipped
+from xda.obs._operator import Batch
 
-
-class Part(NamedTuple):
-    """An array of the state, the observed variables that may change it, and its transform."""
-
-    target: Target
-    sees: frozenset[int] | None = None
-    transform: Transform | None = None
-
-
-def transforms_of(options: Options, names: Sequence[Hashable]) -> dict[Hashable, Transform]:
-    """The transforms of the state's variables ``names``, and of what an operator makes of them."""
-    given, limits = options.transform or {}, options.limits(names)
-    return {name: transform_of(name, kind, limits.get(name)) for name, kind in given.items()}
-
-
-def weigher_of(
-    options: Options,
-    names: Sequence[Hashable],
-    observations: Observations,
-    transforms: dict[Hashable, Transform],
-    members: int,
-    static: int,
-    already: float,
-    adaptive: Adaptive | None = None,
-) -> Weigher:
-    """The weigher for so many ``members`` and ``static`` ones, inflated by ``already``."""
-    if isinstance(options.variables, dict):
-        check_names(
-            options.variables, list(dict.fromkeys([*observations.names, *names])), "variables"
-        )
-    check_names(transforms, list(dict.fromkeys([*names, *observations.quantities])), "transform")
-    weight = 0.5 if options.static_weight is None else options.static_weight
-    return Weigher(
-        options.rules,
-        members,
-        [None],
-        {i: transforms[n] for i, n in enumerate(observations.quantities) if n in transforms},
-        Blend(members, static, weight) if static else None,
-        adaptive,
-        already if options.inflates_first else None,
-    )
+#: Called as :class:`ObsSpaceStep` is.
+ObsSpaceHalf: TypeAlias = Callable[..., tuple[list[Any], tuple[Report, FilterState]]]
 
 
 class AnalysisStep:
-    """Turns the priors of ``parts`` into their analyses."""
+    """Turns priors into analyses. A subclass supplies the covariance, through its two halves.
 
-    def __init__(self, weigher: Weigher, parts: Sequence[Part]) -> None:
-        self.parts, groups = parts, list(dict.fromkeys(part.sees for part in parts))
-        self.weigher = replace(weigher, groups=groups)
-        self._wrapped = [i for i, p in enumerate(parts) if weigher.blend or p.transform]
-        targets = [part.target for part in parts]
-        for i in self._wrapped:  # their bounds hold for the values, not for what stands in for them
-            targets[i] = replace(targets[i], treatment=replace(targets[i].treatment, limits=None))
-        self._groups = [[i for i, part in enumerate(parts) if part.sees == g] for g in groups]
-        self._correctors = [Corrector([targets[i] for i in group]) for group in self._groups]
-        # A user's update is called once, and so are the weights of many large arrays formed.
-        named = sum(target.name is not None for target in targets)
-        self._shares = not isinstance(weigher.rules.method, str) or named > 1
+    Parameters
+    ----------
+    obs_step : callable
+        The half in observation space. It runs once, here or as one task.
+    count : int
+        How many corrections that gives, for :meth:`_corrected` to apply to the state.
+    shared : bool
+        Whether many arrays in memory will use each correction.
+    """
+
+    def __init__(self, obs_step: ObsSpaceHalf, count: int, shared: bool = False) -> None:
+        self._obs_step, self._count, self._shared = obs_step, count, shared
 
     def __call__(
         self,
         priors: Sequence[Array],
-        predicted: Deferred[Array],
+        predicted: Deferred[Any],
         batch: Batch,
-        carried: Carried,
+        state: FilterState,
+        *,
         statics: Sequence[Array | None] = (),
+        iteration: Iteration = ONE_PASS,
         hold: Callable[..., tuple] | None = None,
-    ) -> tuple[list[Array], Deferred[tuple[Outcome, Carried]]]:
-        """The analyses, how they went, and what the next step starts from.
+    ) -> tuple[list[Array], Deferred[tuple[Report, FilterState]]]:
+        """The analysis of each prior, and the report with the state for the next step.
 
-        ``statics`` are the static anomalies of the first priors. ``hold`` computes tasks where they
-        are, for a caller that will use their results more than once.
+        Parameters
+        ----------
+        priors : arrays (members, ...)
+            The parts of the state.
+        predicted : array (rows, observations), or its task
+            The prior at the observations ``batch``.
+        statics : arrays (static members, ...)
+            The anomalies of a static ensemble, for the first of ``priors``.
+        hold : callable, optional
+            Computes tasks where they are, for a caller that will use their results more than once.
         """
         if is_deferred(predicted):
-            tasks = unpacked(later(partial(_weigh_away, self.weigher, batch, carried), predicted))
+            task = partial(_compared, self._obs_step, batch, state, iteration)
+            tasks = unpacked(later(task, predicted))
             every, report = tasks if hold is None else hold(*tasks)
-            corrections = [later(operator.itemgetter(i), every) for i in range(len(self._groups))]
+            corrections = [later(operator.itemgetter(i), every) for i in range(self._count)]
         else:
-            corrections, report = self.weigher(batch, carried, predicted)
-            if self._shares:
-                corrections = [correction.shared() for correction in corrections]
-        if len(self._groups) == 1 and not self._wrapped:
-            return self._correctors[0](priors, corrections[0], batch.network), report
+            corrections, report = self._obs_step(batch, state, predicted, iteration, self._shared)
+        return self._corrected(priors, corrections, batch, statics), report
+
+    def _corrected(
+        self,
+        priors: Sequence[Array],
+        corrections: list[Deferred[Any]],
+        batch: Batch,
+        statics: Sequence[Array | None],
+    ) -> list[Array]:
+        """The half in state space."""
+        raise NotImplementedError
+
+
+def _compared(
+    obs_step: ObsSpaceHalf, batch: Batch, state: FilterState, iteration: Iteration, predicted: Any
+) -> tuple[list[Any], tuple[Report, FilterState]]:
+    """``obs_step`` as a task, which may be run twice and so must not advance the generator."""
+    return obs_step(batch, state._replace(rng=copy.deepcopy(state.rng)), predicted, iteration, True)
+
+
+class EnsembleStep(AnalysisStep):
+    """The step of an ensemble Kalman filter, for one prior of each of ``targets``."""
+
+    def __init__(self, obs_step: ObsSpaceStep, targets: Sequence[Target]) -> None:
+        groups = list(dict.fromkeys(target.observed_by for target in targets))
+        self.obs_step, self.targets = replace(obs_step, groups=groups), targets
+        # A user's update is called once, and so are the weights of many large arrays formed.
+        variables = sum(target.name is not None for target in targets)
+        shared = not isinstance(obs_step.options.method, str) or variables > 1
+        super().__init__(self.obs_step, len(groups), shared)
+        # The update acts on a blended or transformed array in place of these.
+        self._replaced = [i for i, t in enumerate(targets) if obs_step.hybrid or t.transform]
+        inner = list(targets)
+        for i in self._replaced:  # their bounds hold for the values themselves
+            inner[i] = replace(inner[i], limits=None, members=obs_step.members)
+        self._groups = [[i for i, t in enumerate(targets) if t.observed_by == g] for g in groups]
+        self._state_steps = [StateSpaceStep([inner[i] for i in group]) for group in self._groups]
+
+    def _corrected(
+        self,
+        priors: Sequence[Array],
+        corrections: list[Deferred[Any]],
+        batch: Batch,
+        statics: Sequence[Array | None],
+    ) -> list[Array]:
+        if len(self._groups) == 1 and not self._replaced:
+            return self._state_steps[0](priors, corrections[0], batch.network)
         arrays = list(priors)
-        for i in self._wrapped:
-            arrays[i] = self._entered(
-                self.parts[i], priors[i], statics[i] if i < len(statics) else None
-            )
-        for group, correct, own in zip(self._groups, self._correctors, corrections, strict=True):
-            analyses = correct([arrays[i] for i in group], own, batch.network)
+        for i in self._replaced:
+            static = statics[i] if i < len(statics) else None
+            arrays[i] = self._in_terms_of_update(self.targets[i], priors[i], static)
+        for group, step, own in zip(self._groups, self._state_steps, corrections, strict=True):
+            analyses = step([arrays[i] for i in group], own, batch.network)
             for i, x in zip(group, analyses, strict=True):
                 arrays[i] = x
-        for i in self._wrapped:
-            arrays[i] = self._left(self.parts[i], arrays[i], priors[i])
-        return arrays, report
+        for i in self._replaced:
+            arrays[i] = self._in_own_terms(self.targets[i], arrays[i], priors[i])
+        return arrays
 
-    def _entered(self, part: Part, x: Array, static: Array | None) -> Array:
-        """What the update acts on in place of ``x``."""
-        if self.weigher.blend is not None:
-            return self.weigher.blend.merged(x, static)
-        assert part.transform is not None
-        forward, xp = part.transform.forward, namespace(x)
+    def _in_terms_of_update(self, target: Target, x: Array, static: Array | None) -> Array:
+        """``x`` blended with the ``static`` anomalies, or transformed."""
+        if self.obs_step.hybrid is not None:
+            return self.obs_step.hybrid.merged(x, static)
+        assert target.transform is not None
+        forward, xp = target.transform.forward, namespace(x)
         return map_blocks(xp.astype(x, xp.float64), lambda _: forward)
 
-    def _left(self, part: Part, z: Array, prior: Array) -> Array:
-        """The analysis of ``prior``, from the update ``z`` of what stood in for it."""
+    def _in_own_terms(self, target: Target, z: Array, prior: Array) -> Array:
+        """The analysis of ``prior``, from the update ``z`` of its blend or its transform."""
         xp = namespace(z)
-        if self.weigher.blend is not None:
-            x = self.weigher.blend.split(z)
+        if self.obs_step.hybrid is not None:
+            x = self.obs_step.hybrid.split(z)
         else:
-            assert part.transform is not None
+            assert target.transform is not None
             pair = z, xp.astype(xp.asarray(prior), xp.float64)
-            inverse = part.transform.inverse
+            inverse = target.transform.inverse
             x = xp.map_blocks(inverse, *pair, meta=z._meta) if is_lazy(z) else inverse(*pair)
-        if (limits := part.target.treatment.limits) is not None:
-            x = clipped(x, limits)
+        if target.limits is not None:
+            x = clipped(x, target.limits)
         return xp.astype(xp.where(x == x, x, prior), prior.dtype)
-
-
-def _weigh_away(
-    weigher: Weigher, batch: Batch, carried: Carried, predicted: Array
-) -> tuple[list[Correction], tuple[Outcome, Carried]]:
-    """Weighing as a task, which may be run twice and so must not advance the generator."""
-    corrections, report = weigher(
-        batch, carried._replace(rng=copy.deepcopy(carried.rng)), predicted
-    )
-    return [correction.shared() for correction in corrections], report

@@ -89,7 +89,13 @@ class Ranks(Transform):
         return _values_at(z, namespace(z).sort(prior, axis=0))
 
     def observed(self, value: Array, error: Array, predicted: Array) -> tuple[Array, Array]:
-        """The Gaussian observation that moves the quantiles as the real one does by Bayes' rule."""
+        """The Gaussian observation that moves the quantiles as the real one does by Bayes' rule.
+
+        The mean and variance of the quantile before and after the real observation are sums over
+        ``_NODES``. A Kalman update with ``sharpness = variance / error**2`` divides the variance by
+        ``1 + sharpness``, and moves the mean by ``sharpness / (1 + sharpness)`` of the innovation.
+        Both are solved for the observation.
+        """
         xp, ordered = namespace(value), namespace(value).sort(predicted, axis=0)
         members = self.forward(ordered)
         x, z = xp.clip(_at_nodes(ordered), *self.limits), _at_nodes(members)
@@ -98,7 +104,8 @@ class Ranks(Transform):
             _moments(z, log) for log in (prior + 0 * x, prior - ((x - value) / error) ** 2 / 2)
         )
         wide = xp.where(wide > 0, wide, 1.0)  # members that agree say nothing
-        # A likelihood that shifts without narrowing would need a value infinitely far away.
+        # A likelihood that shifts without narrowing would need a value infinitely far away. This
+        # floor keeps it within about five deviations of what spread and error explain.
         least = xp.clip((after - before) ** 2 / wide / 25, 1e-9, None)
         sharpness = xp.maximum(wide / xp.clip(narrow, 1e-4, None) - 1, least)
         own = moments(members)
@@ -140,6 +147,13 @@ def _tails(z: Array, ordered: Array) -> Array:
     below = xp.where(ordered[1, ...] > ordered[0, ...], xp.clip(z + end, None, 0.0), 0.0)
     above = xp.where(ordered[-1, ...] > ordered[-2, ...], xp.clip(z - end, 0.0, None), 0.0)
     return (ordered[-1, ...] - ordered[0, ...]) / (2 * end) * (below + above)
+
+
+def clipped(x: Array, limits: tuple[Array, Array]) -> Array:
+    """``x`` within its ``limits``. A missing value stays so."""
+    xp = namespace(x)
+    low, high = (xp.astype(like(limit, x), x.dtype, copy=False) for limit in limits)
+    return xp.minimum(xp.maximum(x, low), high)
 
 
 def transform_of(name: Hashable, kind: str, limits: tuple[float, float] | None) -> Transform:

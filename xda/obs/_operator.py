@@ -28,7 +28,7 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from xda.backend._arrays import Array, like, namespace
+from xda.backend._arrays import Array, like, namespace, take
 from xda.backend._blocks import Deferred, later, scattered
 from xda.obs._network import Network
 from xda.obs._observed import ObsError, Observed, as_dataset, tabulate, with_coordinates
@@ -57,6 +57,15 @@ class Batch(NamedTuple):
     error: Array
     network: Network | None
     variable: np.ndarray  # the index of each one's variable in the table
+
+    def subset(self, rows: np.ndarray) -> Batch:
+        """The observations with the indices ``rows``."""
+        network = self.network and self.network.subset(rows)
+        return Batch(take(self.value, rows), take(self.error, rows), network, self.variable[rows])
+
+    def without(self, left_out: Array) -> Batch:
+        """The same, with NaN as the value of the observations that are marked ``left_out``."""
+        return self._replace(value=namespace(self.value).where(left_out, np.nan, self.value))
 
 
 class Observations:

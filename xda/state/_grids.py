@@ -16,6 +16,7 @@ import pandas as pd
 import xarray as xr
 
 from xda._checks import listed
+from xda._warnings import DataWarning, warn
 from xda.state._coords import (
     degrees,
     find,
@@ -264,11 +265,18 @@ def onto_grid(
     try:
         match = GridMatch.of(one, grid)
         match.check_labels(needed)
-        dims = {index.dims[0] for index in match.positions.values()}
-        beyond = [name for name, coord in grid.coords.items() if not set(coord.dims) <= dims]
-        GridMatch(one, grid.drop_vars(beyond), match.positions).check_places()
     except GridMismatchError as error:
         raise other_grid(subject, grid.name, str(error)) from None
+    dims = {index.dims[0] for index in match.positions.values()}
+    beyond = [name for name, coord in grid.coords.items() if not set(coord.dims) <= dims]
+    try:
+        GridMatch(one, grid.drop_vars(beyond), match.positions).check_places()
+    except GridMismatchError as error:
+        refusal = other_grid(subject, grid.name, str(error))
+        if samples is not None:
+            raise refusal from None
+        # A size from a cell nearby may well serve, where a covariance would not.
+        warn(f"{refusal} Its cells are taken in their order.", DataWarning)
     values = match.take(field.variable)
     return xr.Variable(values.dims, values.data, field.attrs)
 

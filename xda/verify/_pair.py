@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
+from xda.filters._innovations import departure
 from xda.verify import _formulas
 
 
@@ -58,7 +59,7 @@ class Pair:
         probability : float
             That of the central interval whose coverage is scored.
         """
-        miss = self.mean - self.truth
+        miss = -departure(self.truth, self.mean)
         known = abs(miss) < np.inf
 
         def average(values: xr.DataArray, where: xr.DataArray = known) -> xr.DataArray:

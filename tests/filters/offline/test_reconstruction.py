@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 from textbook import globe, scattered
 
-from xda.filters.offline import _reconstruction
+from xda.filters.offline import _fixed_gain
 
 
 def proxies(years=6):
@@ -31,7 +31,7 @@ def proxies(years=6):
     ],
 )
 def test_each_time_is_the_analysis_of_its_observations(options, monkeypatch):
-    monkeypatch.setattr(_reconstruction, "_CHUNK", 7000)
+    monkeypatch.setattr(_fixed_gain, "_CHUNK", 7000)
     prior, obs = proxies()
     each = [prior.da.enkf(obs.sel(time=time), **options) for time in obs.time.values]
     names = options.get("variables", list(each[0]))

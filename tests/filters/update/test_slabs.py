@@ -6,7 +6,7 @@ import xarray as xr
 from textbook import globe, letkf_weights, scattered
 
 import xda  # noqa: F401
-from xda.filters import _correction
+from xda.filters import _state_space
 
 
 @pytest.fixture
@@ -29,9 +29,9 @@ def ocean():
 @pytest.fixture
 def cut_small(monkeypatch):
     def cut(size):
-        monkeypatch.setattr(_correction, "_SLAB", size)
-        monkeypatch.setattr(_correction, "_SLAB_PART", 0)
-        monkeypatch.setattr(_correction._threads, "available", lambda: 3)
+        monkeypatch.setattr(_state_space, "_SLAB", size)
+        monkeypatch.setattr(_state_space, "_SLAB_PART", 0)
+        monkeypatch.setattr(_state_space._threads, "available", lambda: 3)
 
     return cut
 

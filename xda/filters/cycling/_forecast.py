@@ -13,7 +13,7 @@ from xda._checks import listed
 from xda.backend._arrays import Array, is_lazy, namespace, on_host, to_host
 from xda.filters._inflation import with_noise
 from xda.filters.cycling._engines import engine_for
-from xda.filters.cycling._problem import Problem
+from xda.filters.cycling._problem import CyclingProblem
 from xda.models._base import Model, Run
 from xda.models._start import parameter_rows
 from xda.models._stepping import begin
@@ -40,7 +40,7 @@ def _integrate(steps: int, model: Model, x: Array, run: Run) -> Array:
 class Forecast:
     """Takes ensembles from one moment to the next. From a checkpoint it does the same again."""
 
-    def __init__(self, problem: Problem, x: Array, rng: np.random.Generator) -> None:
+    def __init__(self, problem: CyclingProblem, x: Array, rng: np.random.Generator) -> None:
         vector, schedule, model = problem.vector, problem.schedule, problem.model
         layout, start = vector.layout, vector.first.ds
         self._problem, self._size = problem, vector.modelled.size
@@ -56,7 +56,7 @@ class Forecast:
             ensemble=True,
             inputs=problem.inputs,
         )
-        noises = problem.options.noises(problem.names, self.estimated)
+        noises = problem.options.noises(problem.setup.names, self.estimated)
         self.noise = vector.per_column(noises, 0.0) if noises else None
         self._read_parameters(x)
         self.engine = engine_for(x, model, self.run)

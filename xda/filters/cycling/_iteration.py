@@ -3,82 +3,81 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from xda.backend._arrays import Array, namespace
 from xda.backend._moments import moments
-from xda.filters._guards import check_signs
-from xda.filters._report import Outcome, check_progress
-from xda.filters._step import AnalysisStep
-from xda.filters._weighing import Carried
-from xda.filters.cycling._filter import Cycler
-from xda.filters.cycling._problem import Problem
+from xda.filters._diagnostics import Report
+from xda.filters._iterations import Iteration, iterated
+from xda.filters._obs_space import FilterState
+from xda.filters.cycling._ensemble import EnsembleCycler
+from xda.filters.cycling._problem import CyclingProblem
+from xda.filters.cycling._window import Prior
+from xda.obs._operator import Batch
+from xda.state._space import Places
 
 
-class IterativeCycler(Cycler):
-    """Corrects the *anchor*, an ensemble some analyses ago, and forecasts from it again.
+class IterativeCycler(EnsembleCycler):
+    """Corrects the ensemble at the start of the window, ``anchor``, and forecasts from it again.
 
-    Each pass uses the newest observations with its share of their weight, as in the multiple data
-    assimilation of Emerick and Reynolds (2013). The model's checkpoint is that of the anchor.
+    The window reaches ``lag`` analyses back, or one for a filter. The passes are those of
+    :mod:`xda.filters._iterations`. The model's checkpoint is that of the anchor.
     """
 
-    def __init__(self, problem: Problem, lag: int, rng: np.random.Generator) -> None:
-        super().__init__(problem, lag, rng)
+    def __init__(self, problem: CyclingProblem, rng: np.random.Generator, lag: int = 0) -> None:
+        super().__init__(problem, rng, lag)
         if self.window.spans_analyses or problem.options.noise_per is not None:
             raise ValueError(
                 "iterations= runs the model again from an earlier analysis, so it takes neither "
                 "noise_per= nor means whose intervals hold other analyses. Use noise=, or a window "
                 "as long as the means."
             )
-        if len(problem.names) < len(problem.vector.layout.names):
+        if len(problem.setup.names) < len(problem.vector.layout.names):
             raise ValueError(
                 "With a model, iterations= cannot be combined with variables=: each pass must "
                 "change all that the forecast depends on, or the next would overshoot."
             )
         self.anchor, self._depth, self._elapsed = self.x, max(lag, 1), 0
-        self._weighers = replace(self._weigher, residuals=False).passes(problem.options.iterations)
-        self._steps = self._passes()
 
-    def _passes(self) -> list[AnalysisStep]:
-        parts = self._step_parts(lag=0)
-        return [AnalysisStep(weigher, parts) for weigher in self._weighers]
+    def _localize(self, places: Places | None) -> None:
+        self._step = self._step_at(places, lag=0, residuals=False)  # the rerun gives both
 
-    def cycle(self, analysis: int) -> tuple[Outcome, Array]:
-        """Do one cycle. Returns its outcome, and the ensemble of ``lag`` cycles ago, now final."""
-        forecast, batch = self.forecast, self._batch(analysis)
-        legs, outcomes = range(max(analysis - self._depth + 1, 0), analysis + 1), list[Outcome]()
-        raw = self.anchor
-        if batch.variable.size:
-            self.anchor = self._views(self._with_noise(raw))[0]
-        # The anchor is what the passes correct, so its levels are the ones to localize on.
-        if (places := self.problem.places_of(self.anchor, max(legs.start - 1, 0))) is not None:
-            self._places = places
-            self._steps = self._passes()
+    def _prior(self, analysis: int, batch: Batch) -> Prior:
+        x = self._targets.inflated(self._with_noise(self.anchor)) if batch.variable.size else None
+        start = max(analysis - self._depth, 0)
+        return Prior(self.anchor if x is None else x, self.anchor, None, start)
+
+    def _analysed(self, analysis: int, prior: Prior, batch: Batch) -> tuple[Array, Array, Report]:
+        forecast, columns, self.anchor = self.forecast, self._targets.columns, prior.x
+        legs = range(max(analysis - self._depth + 1, 0), analysis + 1)
         # Not the model's generator, which is wound back for every pass.
-        carried = Carried(np.random.default_rng(forecast.run.rng.integers(2**63)))
-        for step in self._steps if batch.variable.size else self._steps[:1]:
+        state = FilterState(np.random.default_rng(forecast.run.rng.integers(2**63)))
+
+        def one_pass(iteration: Iteration) -> list[Report]:
+            nonlocal state
             checkpoint, x = forecast.checkpoint(), self.anchor
             for leg in legs[:-1]:
                 x = self.window.advance(x, leg)
-            predicted = self.window.prior(x, analysis, lambda x: [x], lambda x: x)[2]
+            predicted = self.window.prior(x, analysis).predicted
             forecast.rewind(checkpoint)
-            priors = [*self._parts.columns.split(self.anchor), *self._memory()]
-            arrays, report = step(priors, predicted, batch, carried, hold=forecast.engine.hold)
-            outcome, carried = forecast.engine.fetch(report)
+            priors = [*columns.split(self.anchor), *self._memory()]
+            arrays, outcome = self._step(
+                priors, predicted, batch, state, iteration=iteration, hold=forecast.engine.hold
+            )
+            report, state = forecast.engine.fetch(outcome)
             self._remember(arrays)
-            (self.anchor,) = forecast.engine.hold(self._parts.columns.merged(arrays, self.anchor))
-            batch = batch._replace(value=batch.value + 0 * outcome.innovation)  # left out stays out
-            outcomes.append(outcome)
-        check_progress(outcomes[0].misfit(), outcomes[-1].misfit(), batch.variable.size)
-        check_signs(self._non_negative, self.anchor, raw)
+            (self.anchor,) = forecast.engine.hold(columns.merged(arrays, self.anchor))
+            return [report]
+
+        count = self.problem.options.iterations if batch.variable.size else 1
+        (report,), corrected = iterated(count, one_pass), self.anchor
         final, predicted = self._rerun(legs)
-        residual = batch.value - moments(forecast.engine.fetch(predicted))[0, :]
-        if self.problem.transforms:
+        residual = report.innovations.residual(moments(forecast.engine.fetch(predicted))[0, :])
+        if self.problem.setup.transforms:
             residual = residual * math.nan  # it is not in the terms of the innovations
-        return outcomes[0]._replace(residual=residual), final
+        return corrected, final, report._replace(residual=residual)
 
     def _rerun(self, legs: range) -> tuple[Array, Array]:
         """Forecast from the corrected anchor, and move it on. Returns the final ensemble, and the
@@ -88,8 +87,8 @@ class IterativeCycler(Cycler):
             if leg < legs[-1]:
                 states.append(self.window.advance(states[-1], leg))
             else:
-                x, _, predicted = self.window.prior(states[-1], leg, lambda x: [x], lambda x: x)
-                states.append(x)
+                present = self.window.prior(states[-1], leg)
+                states.append(present.x)
             checkpoints.append(forecast.checkpoint())
         moves = len(legs) == self._depth
         self.x, self.anchor, self._elapsed = states[-1], states[moves], checkpoints[-1].elapsed
@@ -97,7 +96,7 @@ class IterativeCycler(Cycler):
         if self.lag:
             latest = ([self.x] * self.lag + states[1:])[-self.lag :]
             self.past = namespace(self.x).concat(latest, axis=1)
-        return states[0] if self.lag else self.x, predicted
+        return states[0] if self.lag else self.x, present.predicted
 
     def snapshot(self) -> tuple[dict[str, Array], dict[str, Any]]:
         """All that the next cycle depends on: arrays, and plain values."""

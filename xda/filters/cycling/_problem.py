@@ -14,11 +14,9 @@ import xarray as xr
 from xda.backend._arrays import Array, is_lazy, like
 from xda.backend._blocks import Deferred, is_deferred
 from xda.filters._guards import check_reach
+from xda.filters._observing import as_observed, stacked, with_constants
 from xda.filters._options import Options
-from xda.filters._static import StaticEnsemble
-from xda.filters._step import transforms_of
-from xda.filters._transforms import Transform
-from xda.filters._views import as_observed, factors_of, stacked, with_constants
+from xda.filters._setup import Setup
 from xda.filters.cycling._vector import StateVector
 from xda.models._base import Model
 from xda.models._inputs import Inputs, split_inputs
@@ -34,9 +32,18 @@ from xda.state._fields import Fields
 from xda.state._space import Places
 
 
-class Earlier(NamedTuple):
-    """What a store knows of a run: the ``times`` of its analyses and, if the call does not say
-    it, its ``origin``. The first format compared no ``means``."""
+class StoredRun(NamedTuple):
+    """What a store knows of the run in it.
+
+    Attributes
+    ----------
+    times : numpy.ndarray or None
+        Those of the analyses that are done.
+    origin : time or None
+        When the run began, if the call does not say so.
+    means : bool
+        False for the first format, which took a mean over time for a value at one instant.
+    """
 
     times: np.ndarray | None = None
     origin: Array = None
@@ -44,30 +51,26 @@ class Earlier(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Problem:
+class CyclingProblem:
     """All of a cycling run that does not change.
 
     Attributes
     ----------
-    names : list
-        The variables that are analysed.
+    places : Places or None
+        Where the columns of the state vector lie, for localization.
     stencil : Stencil or None
         The observations as sums over the vector's columns, if they are that at every time. If
         not, the ensemble gets its labels back whenever it is compared with them.
     """
 
     model: Model
-    options: Options
+    setup: Setup
     vector: StateVector
     observations: Observations
     schedule: Schedule
     places: Places | None
     stencil: Stencil | None
     members: Members
-    names: list[Hashable]
-    factors: dict[Hashable, xr.Variable]
-    transforms: dict[Hashable, Transform]
-    static: StaticEnsemble | None
     inputs: Inputs | None
 
     @classmethod
@@ -79,10 +82,10 @@ class Problem:
         options: Options,
         estimate: Mapping[str, float] | None,
         rng: np.random.Generator,
-        earlier: Earlier,
+        stored: StoredRun,
         given: xr.Dataset | None = None,
         member: Hashable | None = None,
-    ) -> Problem:
+    ) -> CyclingProblem:
         """Check the inputs, and lay them out. A ``member`` dimension may hold a single state."""
         analysed = "obs_used" in ds.coords and bool(ds["obs_used"].values.flat[-1])
         ds, inputs = split_inputs(without_diagnostics(ds), given, model, options.member_dim)
@@ -90,12 +93,13 @@ class Problem:
         widened = partial(with_constants, obs=obs, options=options)
         vector = StateVector.of(ds, member, model, estimate, rng, widened)
         first, times = vector.first, vector.record.times
-        start = Start(None if times is None else times[-1], analysed, earlier.times)
-        if earlier.origin is not None:
-            start = Start(earlier.origin, False, earlier.times)
-        rules = options.time_rules._replace(means=earlier.means)
+        start = Start(None if times is None else times[-1], analysed, stored.times)
+        if stored.origin is not None:
+            start = Start(stored.origin, False, stored.times)
+        rules = options.time_rules._replace(means=stored.means)
         timeline = partial(to_steps, start=start, step=model._step, rules=rules)
-        space, direct = options.space(first.grid, obs), options.operator is None
+        setup = Setup.of(first, obs, options, options.analysed(vector.layout.names))
+        space, direct = setup.space, options.operator is None
         try:
             seen = as_observed(first, options)
         except Exception as error:
@@ -104,37 +108,17 @@ class Problem:
                 "declared by the cell_methods and time bounds of the observations."
             )
             raise
-        observations = Observations.prepare(
-            obs,
-            seen.grid,
-            timeline,
-            options.obs_error,
-            space=space,
-            lengths=options.lengths(first.grid, obs),
-            layout=vector.layout if direct else None,
-        )
-        names = options.analysed(vector.layout.names)
-        places = None if space is None else space.vector_places(vector.layout, first.grid, names)
+        observations = setup.observations(obs, seen, timeline, vector.layout if direct else None)
+        places = space.vector_places(vector.layout, first.grid, setup.names) if space else None
         check_reach(observations, [places])
         stencil = vector.stencil(observations) if direct else None
-        static = None if options.static is None else StaticEnsemble.of(options.static, first, names)
-        if static is not None:
-            static.check_observed(observations.quantities, first)
-        return cls(
-            model,
-            options,
-            vector,
-            observations,
-            observations.schedule,
-            places,
-            stencil,
-            Members("the state", vector.members),
-            names,
-            factors_of(first, names, options),
-            transforms_of(options, names),
-            static,
-            inputs,
-        )
+        members, schedule = Members("the state", vector.members), observations.schedule
+        return cls(model, setup, vector, observations, schedule, places, stencil, members, inputs)
+
+    @property
+    def options(self) -> Options:
+        """The options of the filter."""
+        return self.setup.options
 
     @property
     def first(self) -> Fields:
@@ -169,7 +153,7 @@ class Problem:
         if (space := self.observations.space) is None or not space.moving:
             return None
         grid = self.vector.labelled(x, self.schedule.times[analysis]).grid
-        return space.vector_places(self.vector.layout, grid, self.names)
+        return space.vector_places(self.vector.layout, grid, self.setup.names)
 
     def packed(
         self, fields: Mapping[Hashable, xr.Variable], rows: int, rest: float, example: Array = None
@@ -182,8 +166,8 @@ class Problem:
             variables[name] = field.set_dims({"_row": rows, **grid.sizes})
         return layout.pack(xr.Dataset(variables), ["_row"])
 
-    def sample(self, views: list[Array], moment: int, entries: Entries) -> Deferred[Array]:
-        """The ensembles ``views``, one above the other, at ``entries``.
+    def sample(self, ensembles: list[Array], moment: int, entries: Entries) -> Deferred[Array]:
+        """The ``ensembles``, one above the other, at ``entries``.
 
         If there is a static ensemble, the second of them holds its anomalies.
         """
@@ -191,14 +175,14 @@ class Problem:
         if stencil is None and self.observations.slot[entries].size == 0:  # spares an operator
             stencil = Stencil(np.zeros((0, 1), np.intp), np.zeros((0, 1)))
         if stencil is not None:
-            return stacked([interpolate(x, stencil, self.members, whole=True) for x in views])
+            return stacked([interpolate(x, stencil, self.members, whole=True) for x in ensembles])
         states: list[Fields] = []
-        for i, x in enumerate(views):
-            if self.static is not None and i == 1:
-                states.append(self.static.around(states[0]))
+        for i, x in enumerate(ensembles):
+            if self.setup.static is not None and i == 1:
+                states.append(self.setup.static.around(states[0]))
             else:
                 states.append(self.vector.labelled(x, self.schedule.stops[moment]))
         seen = [as_observed(state, self.options) for state in states]
         values = stacked([FieldSampler(each, self.observations)(0, entries) for each in seen])
         # An operator may bring lazy arrays of its own into a run that is in memory.
-        return values.compute() if is_deferred(values) and not is_lazy(views[0]) else values
+        return values.compute() if is_deferred(values) and not is_lazy(ensembles[0]) else values

@@ -1,55 +1,96 @@
-"""The loop over the cycles of a run."""
+"""The one loop over the cycles of a run, which writes to memory or to a store."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable
+from contextlib import nullcontext
 
 import numpy as np
 import xarray as xr
 
+from xda._checks import Seed, generator
+from xda._files import PathLike
 from xda._progress import bar
-from xda.backend._arrays import Array, is_lazy, namespace
-from xda.backend._cluster import persisted
-from xda.backend._moments import moments
-from xda.filters._report import Outcome, Tally, check_health
-from xda.filters.cycling._filter import Cycler
+from xda.backend._arrays import Array, namespace
+from xda.filters._diagnostics import ObsIndex, Report
+from xda.filters._guards import check_health
+from xda.filters.cycling._cycler import Cycler
+from xda.filters.cycling._problem import StoredRun
+from xda.filters.cycling._vector import frame
+from xda.models._base import Model
 
 
-def cycles(
-    cycler: Cycler, done: int, progress: bool | None
-) -> Iterator[tuple[int, Outcome, Array]]:
-    """Each analysis from ``done`` on, with what :meth:`Cycler.cycle` returns for it."""
-    analyses = range(done, cycler.problem.observations.count)
-    for analysis in bar(analyses, "enks" if cycler.lag else "enkf", progress):
-        with np.errstate(over="ignore", invalid="ignore"):  # a failed member is reported in words
-            outcome, final = cycler.cycle(analysis)
-        yield analysis, outcome, final
+def run_cycles(
+    cycler_of: Callable[[np.random.Generator, StoredRun], Cycler],
+    call: tuple[xr.Dataset, xr.Dataset, Model],
+    summary: bool,
+    store: PathLike | None,
+    seed: Seed,
+    progress: bool | None,
+) -> xr.Dataset:
+    """The whole run. With a ``store``, only the cycles that it lacks are done.
+
+    Parameters
+    ----------
+    cycler_of : callable
+        Makes the filter, from its generator and what the store knows.
+    call : tuple
+        The first ensemble, the observations and the model, by which a store knows where it stands.
+    summary : bool
+        Whether to keep a mean and a spread in place of the members.
+    """
+    if store is not None:
+        from xda.filters.restart._store import Store
+    with nullcontext(RunInMemory(seed)) if store is None else Store(store, seed) as output:
+        cycler = cycler_of(output.rng, output.stored_run(*call))
+        count, lag = cycler.problem.observations.count, cycler.lag
+        analyses = range(output.begin(cycler, summary), count)
+        for analysis in bar(analyses, "enks" if lag else "enkf", progress):
+            with np.errstate(over="ignore", invalid="ignore"):  # a failure is reported in words
+                report, final = cycler.cycle(analysis)
+            if analysis >= lag:
+                output.write(analysis - lag, final)
+            output.commit(analysis, report)
+        cycler.forecast.check_failures()
+        for analysis, x in cycler.provisional(count):
+            output.write(analysis, x)
+        run = output.result()
+    check_health(run.coords)
+    return cycler.finished(run)
 
 
-def frame(x: Array, summary: bool) -> Array:
-    """What is kept of an analysis: its members, or a row of means and a row of variances."""
-    if not summary:
-        return x
-    kept = moments(x)
-    return persisted(kept)[0] if is_lazy(kept) else kept
+class RunInMemory:
+    """Holds a run as a store does. Lazy analyses stay on the workers, and the result is lazy."""
 
+    def __init__(self, seed: Seed) -> None:
+        self.rng, self._reports = generator(seed), list[Report]()
 
-def run_in_memory(cycler: Cycler, summary: bool, progress: bool | None) -> xr.Dataset:
-    """The whole run, which is lazy if the ensemble is: its analyses then stay on the workers."""
-    problem, vector, outcomes = cycler.problem, cycler.problem.vector, []
-    count = problem.observations.count
-    frames: Array = [None] * count
-    if isinstance(cycler.x, np.ndarray):  # filled in place, at half the memory of a stack
-        dtype = np.result_type(*(vector.record.ds[name].dtype for name in vector.layout.names))
-        frames = np.empty((count, *frame(cycler.x, summary).shape), float if summary else dtype)
-    for analysis, outcome, final in cycles(cycler, 0, progress):
-        outcomes.append(outcome)
-        if analysis >= cycler.lag:
-            frames[analysis - cycler.lag] = frame(final, summary)
-    cycler.forecast.check_failures()
-    for analysis, x in cycler.provisional(count):
-        frames[analysis] = frame(x, summary)
-    diagnostics = Tally.of(problem.observations, 0, count).diagnostics(outcomes)
-    check_health(diagnostics)
-    frames = namespace(cycler.x).stack(frames) if isinstance(frames, list) else frames
-    return vector.result(frames, problem.schedule.times, summary, diagnostics)
+    def stored_run(self, *_: object) -> StoredRun:
+        """What is known of earlier calls: nothing."""
+        return StoredRun()
+
+    def begin(self, cycler: Cycler, summary: bool) -> int:
+        """Make room for the run of ``cycler``. Returns the cycles that are done."""
+        self._cycler, self._summary, vector = cycler, summary, cycler.problem.vector
+        count = cycler.problem.observations.count
+        self._frames: Array = [None] * count
+        if isinstance(cycler.x, np.ndarray):  # filled in place, at half the memory of a stack
+            dtype = np.result_type(*(vector.record.ds[name].dtype for name in vector.layout.names))
+            shape = count, *frame(cycler.x, summary).shape
+            self._frames = np.empty(shape, float if summary else dtype)
+        return 0
+
+    def write(self, analysis: int, x: Array) -> None:
+        """Keep the final ensemble of one analysis."""
+        self._frames[analysis] = frame(x, self._summary)
+
+    def commit(self, analysis: int, report: Report) -> None:
+        """Record that one cycle is complete."""
+        self._reports.append(report)
+
+    def result(self) -> xr.Dataset:
+        """The analyses with their diagnostics."""
+        problem, frames = self._cycler.problem, self._frames
+        diagnostics = ObsIndex.of(problem.observations).diagnostics(self._reports)
+        frames = namespace(self._cycler.x).stack(frames) if isinstance(frames, list) else frames
+        return problem.vector.result(frames, problem.schedule.times, self._summary, diagnostics)

@@ -12,10 +12,12 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xda._checks import listed, positive
-from xda._warnings import warn
+from xda._warnings import AssumptionWarning, warn
 from xda.backend._arrays import Array, is_lazy, like, namespace, to_host
+from xda.backend._cluster import persisted
+from xda.backend._moments import moments
 from xda.backend._random import white_noise
-from xda.filters._report import Diagnostics, as_coordinates, spread_attrs
+from xda.filters._diagnostics import Diagnostics, as_coordinates, spread_attrs
 from xda.models._base import Model
 from xda.models._start import Record, check_complete, check_device
 from xda.obs._operator import Observations
@@ -173,6 +175,14 @@ class StateVector:
         return ds.assign_coords(as_coordinates(diagnostics, self.record.dim))
 
 
+def frame(x: Array, summary: bool) -> Array:
+    """What is kept of an analysis: its members, or a row of means and a row of variances."""
+    if not summary:
+        return x
+    kept = moments(x)
+    return persisted(kept)[0] if is_lazy(kept) else kept
+
+
 def _dated(ds: xr.Dataset, member: Hashable) -> xr.Dataset:
     """``ds`` with its valid time as a coordinate, if only its model's habits tell that time."""
     cf, dim = to_cf(ds, member), time_dim(ds)
@@ -212,7 +222,8 @@ def _with_parameters(
         if (wide := set(dims) - {member, time_dim(ds)}) and np.ptp(given):
             warn(
                 f"{name!r} varies along {listed(wide)}, but a parameter has one value per member. "
-                "Its estimate starts from the last entry: select or average the one you mean."
+                "Its estimate starts from the last entry: select or average the one you mean.",
+                AssumptionWarning,
             )
         draws = white_noise(int(rng.integers(2**63)), ds.sizes[member], np.zeros(1, dtype=np.intp))
         ds = ds.assign({name: (member, like(float(given.flat[-1]) + std * draws[:, 0], example))})

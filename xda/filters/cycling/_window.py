@@ -4,20 +4,37 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from xda.backend._arrays import Array, like, namespace, take
 from xda.backend._blocks import Deferred
 from xda.filters.cycling._forecast import Forecast
-from xda.filters.cycling._problem import Problem
+from xda.filters.cycling._problem import CyclingProblem
 
-#: From an ensemble, the arrays that are compared with observations.
-Views = Callable[[Array], list[Array]]
+#: From an ensemble, those that are compared with observations. The update acts on the first.
+Compared = Callable[[Array], list[Array]]
+
+
+class Prior(NamedTuple):
+    """The ensemble ``x`` that an analysis corrects, which stands at the time of ``analysis``.
+
+    ``uninflated`` is the same before inflation, and ``predicted`` what the analysis step compares
+    with the observations.
+    """
+
+    x: Array
+    uninflated: Array
+    predicted: Deferred[Array]
+    analysis: int
 
 
 class Window:
-    """Adds each moment's share to the observations as the forecast passes it.
+    """Runs the forecast through the assimilation window, and observes it on the way.
+
+    An observation at its own time (FGAT), or a mean over time, is a weighted sum over the moments
+    at which the forecast stops. Each moment's term is added as the forecast passes it.
 
     Attributes
     ----------
@@ -26,7 +43,7 @@ class Window:
         analysis on the way corrects them, as a smoother does past states.
     """
 
-    def __init__(self, problem: Problem, forecast: Forecast) -> None:
+    def __init__(self, problem: CyclingProblem, forecast: Forecast) -> None:
         self._problem, self._forecast, observations = problem, forecast, problem.observations
         self.pending: Array | None = None
         self._early = self._opens = np.empty(0, int)
@@ -59,29 +76,35 @@ class Window:
         return x
 
     def prior(
-        self, x: Array, analysis: int, views: Views, arrive: Callable[[Array], Array]
-    ) -> tuple[Array, Array, Deferred[Array]]:
-        """The forecast of ``x`` to ``analysis``, its first view, and all at the observations.
+        self,
+        x: Array,
+        analysis: int,
+        compared: Compared | None = None,
+        perturbed: Callable[[Array], Array] | None = None,
+    ) -> Prior:
+        """The forecast of ``x`` to ``analysis``, and its values at the observations.
 
-        ``arrive`` acts on the forecast at the time of the analysis.
+        ``perturbed`` acts on the forecast at the time of the analysis. By default nothing does,
+        and only the forecast itself is ``compared``.
         """
+        compared, perturbed = compared or _alone, perturbed or _unchanged
         problem, forecast = self._problem, self._forecast
         span = problem.observations.span(analysis)
         if problem.observations.timing is None:
-            seen = views(x := arrive(forecast.advance(x, analysis)))
-            return x, seen[0], problem.sample(seen, analysis, span)
+            seen = compared(x := perturbed(forecast.advance(x, analysis)))
+            return Prior(seen[0], x, problem.sample(seen, analysis, span), analysis)
         moments = problem.schedule.moments
         entries = np.append(np.r_[span], self.waiting(analysis))
         sums = self.pending
         if sums is not None:
-            sums = _spread(sums, self.waiting(analysis - 1), entries)
-        add = partial(self._added, entries, views)
+            sums = _padded(sums, self.waiting(analysis - 1), entries)
+        add = partial(self._added, entries, compared)
         if analysis:
             sums = add(sums, x, moments[analysis - 1], slice(span.start, None))
         for moment in range(moments[analysis - 1] + 1 if analysis else 0, moments[analysis]):
             x = forecast.advance(x, moment)
             sums = add(sums, x, moment, slice(span.start, None))
-        x = arrive(forecast.advance(x, moments[analysis]))
+        x = perturbed(forecast.advance(x, moments[analysis]))
         sums = add(sums, x, moments[analysis], span)
         # Observations after the analysis need a look ahead, which the next cycle does again.
         checkpoint, ahead = forecast.checkpoint(), x
@@ -89,16 +112,16 @@ class Window:
             ahead = forecast.advance(ahead, moment)
             sums = add(sums, ahead, moment, span)
         forecast.rewind(checkpoint)
-        seen, count = views(x), span.stop - span.start
+        seen, count = compared(x), span.stop - span.start
         if sums is None:
-            return x, seen[0], problem.sample(seen, moments[analysis], span)
+            return Prior(seen[0], x, problem.sample(seen, moments[analysis], span), analysis)
         self.pending = sums[:, count:] if entries.size > count else None
-        return x, seen[0], sums[:, :count]
+        return Prior(seen[0], x, sums[:, :count], analysis)
 
     def _added(
         self,
         entries: np.ndarray,
-        views: Views,
+        compared: Compared,
         sums: Array | None,
         x: Array,
         moment: int,
@@ -110,12 +133,20 @@ class Window:
         wanted = (own >= among.start) & (own < (np.inf if among.stop is None else among.stop))
         if not wanted.any():
             return sums
-        values = self._forecast.engine.fetch(self._problem.sample(views(x), moment, own[wanted]))
-        terms = _spread(values * like(weights[wanted], values), own[wanted], entries)
+        values = self._forecast.engine.fetch(self._problem.sample(compared(x), moment, own[wanted]))
+        terms = _padded(values * like(weights[wanted], values), own[wanted], entries)
         return terms if sums is None else sums + terms
 
 
-def _spread(values: Array, own: np.ndarray, entries: np.ndarray) -> Array:
+def _alone(x: Array) -> list[Array]:
+    return [x]
+
+
+def _unchanged(x: Array) -> Array:
+    return x
+
+
+def _padded(values: Array, own: np.ndarray, entries: np.ndarray) -> Array:
     """``values``, a column for each of ``own``, with one for each of the increasing ``entries``."""
     source, xp = np.full(entries.size, own.size), namespace(values)
     source[np.searchsorted(entries, own)] = np.arange(own.size)

@@ -11,23 +11,17 @@ import numpy as np
 import xarray as xr
 
 from xda._files import PathLike
-from xda.backend._arrays import Array, namespace, to_host
+from xda.backend._arrays import Array, namespace
 from xda.backend._blocks import Deferred, later
 from xda.backend._cluster import persisted
+from xda.filters._diagnostics import Diagnostics, ObsIndex, Report, as_coordinates, spread_attrs
+from xda.filters._guards import check_health
+from xda.filters._iterations import ONE_PASS, Iteration, iterated
+from xda.filters._obs_space import FilterState
+from xda.filters._observing import as_observed
 from xda.filters._options import Options
-from xda.filters._report import (
-    Diagnostics,
-    Outcome,
-    Tally,
-    as_coordinates,
-    check_health,
-    check_progress,
-    spread_attrs,
-)
-from xda.filters._views import as_observed
-from xda.filters._weighing import Carried
-from xda.filters.offline._analysis import Offline
-from xda.filters.offline._carrying import analysed_with_store
+from xda.filters.offline._inflation_file import analysed_with_store
+from xda.filters.offline._problem import Analyses, OfflineProblem
 from xda.obs._operator import Timeline
 from xda.obs.timing._states import to_states
 from xda.state._diagnostics import is_count
@@ -51,69 +45,77 @@ def analyse_offline(
     def timeline(seen: Fields) -> Timeline:
         return partial(to_states, prior=prior, seen=seen, rules=options.time_rules, joint=joint)
 
-    offline = Offline.of(prior, obs, options, timeline, rng)
-    offline.warn_of_split_constants()
-    return finished(prior, offline, int(rng.integers(2**63)), summary, store, progress)
+    problem = OfflineProblem.of(prior, obs, options, timeline, rng)
+    problem.warn_of_split_constants()
+    return result_of(prior, problem, rng, summary, progress, store, joint)
 
 
-def finished(
+def result_of(
     source: Fields,
-    offline: Offline,
-    key: int,
+    problem: OfflineProblem,
+    rng: np.random.Generator,
     summary: bool,
-    store: PathLike | None,
     progress: bool | None,
+    store: PathLike | None = None,
+    joint: bool = False,
 ) -> xr.Dataset:
-    """The Dataset of ``source`` with the analyses of ``offline`` in it."""
-    observations = offline.observations
+    """Analyse ``problem``, and return the Dataset of ``source`` with the analyses in it."""
+    observations, key = problem.observations, int(rng.integers(2**63))
     if store is not None:
-        arrays, reports = analysed_with_store(offline, key, store)
-    elif offline.options.iterations > 1:
-        arrays, reports = _iterated(offline, key, progress)
+        arrays, outcomes = analysed_with_store(problem, key, store)
+    elif problem.setup.options.iterations > 1:
+        arrays, outcomes = _iterated(problem, key, progress, joint)
     else:
-        arrays, reports = offline.analysed((key,), progress)
-    diagnostics = diagnostics_of(Tally.of(observations, 0, observations.count), reports)
+        arrays, outcomes = _one_pass(problem, (key,), progress)
+    diagnostics = diagnostics_of(ObsIndex.of(observations), outcomes)
     along = source.time if observations.count == source.ds.sizes.get(source.time) else None
-    ds = _assigned(source, arrays).assign_coords(as_coordinates(diagnostics, along))
+    ds = _assigned(source, arrays, joint).assign_coords(as_coordinates(diagnostics, along))
     if unlimited := source.ds.encoding.get("unlimited_dims"):  # stale once times are members
         ds.encoding = source.ds.encoding | {"unlimited_dims": set(unlimited) & set(ds.dims)}
     return summarized(ds, source, source.names) if summary else ds
 
 
-def _assigned(source: Fields, arrays: dict[Hashable, list[Array]]) -> xr.Dataset:
-    """The Dataset of ``source`` with ``arrays``. A joint analysis leaves constants timeless."""
-    timeless, times = replace(source, time=None), source.ds.sizes.get(source.time)
-    return source.ds.assign(
-        {n: (source if len(a) == times else timeless).variable(n, a) for n, a in arrays.items()}
-    )
+def _one_pass(
+    problem: OfflineProblem,
+    key: tuple[int, ...],
+    progress: bool | None,
+    iteration: Iteration = ONE_PASS,
+) -> Analyses:
+    def state_at(slot: int) -> FilterState:
+        # With a generator of its own, no time waits for another.
+        return FilterState(np.random.default_rng((*key, slot)))
+
+    steps, predictions = problem.steps(), problem.predictions()
+    return problem.analysed(steps, predictions, state_at, progress, iteration=iteration)
 
 
-def _iterated(
-    offline: Offline, key: int, progress: bool | None
-) -> tuple[dict[Hashable, list[Array]], list[Deferred[tuple[Outcome, Carried]]]]:
-    """The ensemble smoother with multiple data assimilation (Emerick and Reynolds 2013).
+def _assigned(source: Fields, arrays: dict[Hashable, list[Array]], joint: bool) -> xr.Dataset:
+    """The Dataset of ``source`` with ``arrays``. A ``joint`` analysis leaves constants timeless."""
+    timeless, variables = replace(source, time=None), {}
+    for name, each in arrays.items():
+        constant = joint and source.time not in source.ds[name].dims
+        variables[name] = (timeless if constant else source).variable(name, each)
+    return source.ds.assign(variables)
 
-    Each pass runs the operator again, and uses every observation with its share of the weight.
-    """
+
+def _iterated(problem: OfflineProblem, key: int, progress: bool | None, joint: bool) -> Analyses:
+    """The analyses after all passes, each of which runs the operator on the one before."""
     import dask
 
-    options, observations, passes = offline.options, offline.observations, []
-    for number, weigher in enumerate(offline.weigher.passes(options.iterations)):
-        offline = replace(offline, weigher=weigher)
-        ((arrays, reports),) = persisted(offline.analysed((key, number), progress))
-        passes.append(dask.compute(*reports))
-        if number + 1 == options.iterations:
-            break
-        if number == 0:  # what was left out stays so
-            unused = np.isnan(
-                np.concatenate([to_host(report[0].innovation) for report in passes[0]])
-            )
-            observations.value = np.where(unused, np.nan, observations.value)
-        prior = replace(offline.prior, ds=_assigned(offline.prior, arrays))
-        offline = replace(offline, prior=prior, views=[as_observed(prior, options)])
-    misfits = [sum(report[0].misfit() for report in each) for each in (passes[0], passes[-1])]
-    check_progress(misfits[0], misfits[1], observations.value.size)
-    return {name: arrays[name] for name in options.analysed(offline.names)}, list(passes[0])
+    options, arrays = problem.setup.options, dict[Hashable, list[Array]]()
+
+    def one_pass(iteration: Iteration) -> list[Report]:
+        nonlocal problem, arrays
+        if iteration.number:
+            prior = replace(problem.prior, ds=_assigned(problem.prior, arrays, joint))
+            compared = [as_observed(prior, options)]
+            problem = replace(problem, uninflated=prior, prior=prior, compared=compared)
+        analyses = _one_pass(problem, (key, iteration.number), progress, iteration)
+        ((arrays, outcomes),) = persisted(analyses)
+        return [report for report, _ in dask.compute(*outcomes)]
+
+    outcomes = [(report, FilterState.unused()) for report in iterated(options.iterations, one_pass)]
+    return {name: arrays[name] for name in options.analysed(problem.setup.names)}, [*outcomes]
 
 
 def summarized(ds: xr.Dataset, source: Fields, names: list[Hashable]) -> xr.Dataset:
@@ -129,21 +131,27 @@ def summarized(ds: xr.Dataset, source: Fields, names: list[Hashable]) -> xr.Data
     return result
 
 
-def _reported(tally: Tally, *reports: tuple[Outcome, Carried]) -> Diagnostics:
-    diagnostics = tally.diagnostics([outcome for outcome, _ in reports])
+def checked_diagnostics(index: ObsIndex, reports: list[Report]) -> Diagnostics:
+    """The diagnostics of ``reports``, with a warning if they show that something is amiss."""
+    diagnostics = index.diagnostics(reports)
     check_health(diagnostics)
     return diagnostics
 
 
-def diagnostics_of(tally: Tally, reports: list[Deferred[tuple[Outcome, Carried]]]) -> Diagnostics:
-    """The diagnostics of the analyses that gave ``reports``, lazy if those are."""
-    if tally.slot.size == 0:  # known before anything is computed
-        nothing = Outcome(1.0, *[np.empty(0)] * 3), Carried(np.random.default_rng(0))
-        reports = [nothing] * len(reports)
-    return as_arrays(later(partial(_reported, tally), *reports), tally)
+def _reported(index: ObsIndex, *outcomes: tuple[Report, FilterState]) -> Diagnostics:
+    return checked_diagnostics(index, [report for report, _ in outcomes])
 
 
-def as_arrays(diagnostics: Deferred[Diagnostics], tally: Tally) -> Diagnostics:
+def diagnostics_of(
+    index: ObsIndex, outcomes: list[Deferred[tuple[Report, FilterState]]]
+) -> Diagnostics:
+    """The diagnostics of the analyses that gave ``outcomes``, lazy if those are."""
+    if index.slot.size == 0:  # known before anything is computed
+        return checked_diagnostics(index, [Report.of_nothing()] * len(outcomes))
+    return as_arrays(later(partial(_reported, index), *outcomes), index)
+
+
+def as_arrays(diagnostics: Deferred[Diagnostics], index: ObsIndex) -> Diagnostics:
     """``diagnostics``, each as a lazy array if they are still a task."""
     if isinstance(diagnostics, dict):
         return diagnostics
@@ -152,8 +160,8 @@ def as_arrays(diagnostics: Deferred[Diagnostics], tally: Tally) -> Diagnostics:
     return {
         name: dask.array.from_delayed(
             later(operator.itemgetter(name), diagnostics),
-            tally.offered.shape,
+            index.offered.shape,
             int if is_count(name) else float,
         )
-        for name in tally.names(residuals=False)
+        for name in index.names(residuals=False)
     }

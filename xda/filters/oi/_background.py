@@ -14,23 +14,14 @@ from scipy import sparse
 from xda.backend import _threads
 from xda.backend._arrays import Array, is_lazy, like, namespace, to_host
 from xda.backend._blocks import Block, Deferred, cut, map_blocks
-from xda.filters._weighing import fails_background
+from xda.filters._innovations import Innovations, screened
+from xda.filters._options import UpdateOptions
 from xda.filters.oi._covariance import Cells, Footprints
 from xda.filters.oi._estimate import Unknowns, estimate
-from xda.filters.oi._sample import Sample
-from xda.filters.oi._solver import Departures, by_patch, by_site
+from xda.filters.oi._linearized import Linearized
+from xda.filters.oi._solver import ObsSystem, by_patch, by_site
 from xda.filters.update._tiles import Tiling
 from xda.state._space import GridPlaces, Space
-
-
-class Weighed(NamedTuple):
-    """What an analysis uses of a sample, and for each of its rows what diagnostics need."""
-
-    used: Departures
-    where: np.ndarray
-    innovation: np.ndarray
-    variance: np.ndarray
-    error: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,43 +59,42 @@ class BackgroundError:
         sizes = {dim: std.sizes.get(dim, 1) for dim in self.grid.dims}
         return np.asarray(std.set_dims(sizes).values, dtype=float)
 
-    def weigh(self, moment: int, limit: float | None, sample: Sample) -> Weighed:
-        """Give ``sample`` its covariance, and leave out what fails the background check."""
-        where, departure, error, weights, cells, network = sample
+    def compared(
+        self, moment: int, observed: Linearized, options: UpdateOptions
+    ) -> tuple[Innovations, ObsSystem]:
+        """The screened innovations of ``observed``, and the equations of those that are used."""
+        _, batch, predicted, weights, cells = observed
         std = np.broadcast_to(self.deviation(moment), self.grid.shape).flat[cells]
         scaled = (weights.data * std[weights.indices], weights.indices, weights.indptr)
         footprints = Footprints(self.cells.points(cells), sparse.csr_array(scaled, weights.shape))
-        variance, error = footprints.variances(), self.error_factor * error
-        if limit is not None:
-            failed = fails_background(departure, variance, error, limit)
-            departure = np.where(failed, np.nan, departure)
-        if (rows := np.flatnonzero(~np.isnan(departure))).size < departure.size:
-            footprints, network = footprints.subset(rows), network and network.subset(rows)
-        used = Departures(footprints, departure[rows], error[rows], network)
-        return Weighed(used, where, departure, variance, error)
+        batch = batch._replace(error=self.error_factor * batch.error)
+        innovations = screened(Innovations.of(batch, predicted, footprints.variances()), options)
+        if (rows := np.flatnonzero(innovations.used)).size == predicted.size:
+            return innovations, ObsSystem(footprints, innovations)
+        return innovations, ObsSystem(footprints.subset(rows), innovations.subset(rows))
 
     def fitted(
-        self, samples: Mapping[int, Sample], wanted: Wanted, limit: float | None
+        self, samples: Mapping[int, Linearized], wanted: Wanted, options: UpdateOptions
     ) -> BackgroundError:
-        """With what is ``wanted`` estimated from the ``samples``, by time."""
+        """With what is ``wanted`` estimated from ``samples``, the observations of each time."""
         fit = self._fitted(samples, wanted)
-        if limit is None:
+        if not options.screens:
             return fit
         # Gross errors swell the first estimate, so it serves only to find them.
-        kept = {
-            moment: sample._replace(departure=fit.weigh(moment, limit, sample).innovation)
-            for moment, sample in samples.items()
-        }
+        kept = {}
+        for moment, own in samples.items():
+            left_out = ~fit.compared(moment, own, options)[0].used
+            kept[moment] = own._replace(batch=own.batch.without(left_out))
         return self._fitted(kept, wanted)
 
-    def _fitted(self, samples: Mapping[int, Sample], wanted: Wanted) -> BackgroundError:
+    def _fitted(self, samples: Mapping[int, Linearized], wanted: Wanted) -> BackgroundError:
         columns, lengths, estimates = None, dict(self.lengths), {}
         if wanted.axis is not None:
             longer = replace(self, lengths=lengths | {wanted.axis: 2.0})
             cells = np.concatenate([np.zeros(1, int), *(each.cells for each in samples.values())])
             columns = (self.cells.points(cells) != longer.cells.points(cells)).any(axis=0)
         bare = replace(self, factor=xr.Variable((), 1.0))  # inflation acts on the estimate
-        analyses = [bare.weigh(i, None, sample).used for i, sample in samples.items()]
+        analyses = [bare.compared(i, own, UpdateOptions())[1] for i, own in samples.items()]
         std, error, length = estimate(
             self.grid.name, analyses, Unknowns(wanted.std, wanted.error, columns)
         )
@@ -117,7 +107,7 @@ class BackgroundError:
         return BackgroundError(self.grid, std * self.std, self.factor, lengths, error, estimates)
 
     def analysed(
-        self, x: Array, moment: int, weighed: Deferred[Weighed] | None, places: GridPlaces | None
+        self, x: Array, moment: int, system: Deferred[ObsSystem] | None, places: GridPlaces | None
     ) -> Array:
         """The analysis of ``x (1, *grid)`` and its error, as ``(2, *grid)``.
 
@@ -127,10 +117,10 @@ class BackgroundError:
 
         def analyse(block: Block) -> Callable[..., Array]:
             part = block[1:]
-            cells = None if weighed is None else self.cells[part]
+            cells = None if system is None else self.cells[part]
             return partial(_analysed, cut(std, part), cells, places and places[part], threads)
 
-        return map_blocks(namespace(x).broadcast_to(x, (2, *x.shape[1:])), analyse, weighed)
+        return map_blocks(namespace(x).broadcast_to(x, (2, *x.shape[1:])), analyse, system)
 
 
 class Wanted(NamedTuple):
@@ -147,20 +137,20 @@ def _analysed(
     places: GridPlaces | None,
     threads: int,
     x: Array,
-    weighed: Weighed | None = None,
+    system: ObsSystem | None = None,
 ) -> Array:
     """One block. Only its land and its increments pass between a device and the host."""
     xp, shape = namespace(x), x.shape[1:]
     wet = to_host(xp.isfinite(x[0, ...])).ravel()
     increment, lost = np.zeros((2, wet.size))
-    if cells is not None and weighed is not None and weighed.used.departure.size and wet.any():
-        used, points = weighed.used, cells.points(np.flatnonzero(wet))
-        if places is None or used.network is None:
-            increment[wet], lost[wet] = by_patch(used, points, threads)
+    if cells is not None and system is not None and system.size and wet.any():
+        network, points = system.innovations.batch.network, cells.points(np.flatnonzero(wet))
+        if places is None or network is None:
+            increment[wet], lost[wet] = by_patch(system, points, threads)
         else:
             sites = places.resolve()
-            tiling = Tiling(sites.points, sites.sites[wet], used.network, host=True)
-            increment[wet], lost[wet] = by_site(used, points, tiling, threads)
+            tiling = Tiling(sites.points, sites.sites[wet], network, host=True)
+            increment[wet], lost[wet] = by_site(system, points, tiling, threads)
     left = np.where(wet, np.sqrt(np.maximum(1 - lost, 0)), np.nan).reshape(shape)
     analysis = x[0, ...] + like(np.nan_to_num(std) * increment.reshape(shape), x)
     return xp.astype(xp.stack([analysis, like(std * left, x)]), x.dtype)

@@ -14,22 +14,21 @@ from xda.backend._arrays import Array, is_lazy, namespace, to_host
 from xda.backend._blocks import Deferred, later, members_together
 from xda.backend._digest import digest
 from xda.backend._moments import moments
-from xda.filters._adaptive import Belief
-from xda.filters._guards import check_signs, watched_names
-from xda.filters._report import Outcome
-from xda.filters._step import AnalysisStep, weigher_of
+from xda.filters._diagnostics import Report
+from xda.filters._innovations import departure
+from xda.filters._obs_space import FilterState
+from xda.filters._step import EnsembleStep
 from xda.filters._synthetic import Sizes
-from xda.filters._treatment import clipped
-from xda.filters._views import mean_factor
-from xda.filters._weighing import Carried
-from xda.filters.cycling._filter import Cycler
-from xda.filters.cycling._forecast import Forecast
-from xda.filters.cycling._parts import Parts
-from xda.filters.cycling._problem import Problem
-from xda.filters.cycling._window import Window
-from xda.filters.oi._gaussian import Interpolator, Scales
-from xda.filters.oi._sample import samples_of
+from xda.filters._transforms import clipped
+from xda.filters.cycling._cycler import Cycler
+from xda.filters.cycling._problem import CyclingProblem
+from xda.filters.cycling._targets import VectorTargets
+from xda.filters.cycling._window import Prior
+from xda.filters.oi._gaussian import GaussianCovariance, GaussianStep, Scales
+from xda.filters.oi._linearized import linearized
 from xda.filters.oi._state import described, scaled
+from xda.obs._operator import Batch
+from xda.state._space import Places
 
 
 class SingleCycler(Cycler):
@@ -38,44 +37,24 @@ class SingleCycler(Cycler):
     #: The variables that have an error.
     names: list[Hashable]
 
-    def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
-        self.problem, self.lag, self.belief, self.past = problem, 0, Belief(), None
-        history = problem.history()
-        if not problem.model._accepts_gaps:
-            problem.vector.check(history[-1, ...])
-        self.forecast = Forecast(problem, history[-1, ...], rng)
-        self.x = self.forecast.begin(history)
-        self.window = Window(problem, self.forecast)
-
-    def _views(self, x: Array) -> list[Array]:
-        return [x]
-
-    def _analysed(
-        self, x: Array, predicted: Deferred[Array], analysis: int
-    ) -> tuple[Array, Array, Deferred[Outcome]]:
-        """The analysis of ``x`` and its error, each as one row, and how it went."""
+    def _interpolated(
+        self, analysis: int, prior: Prior, batch: Batch
+    ) -> tuple[Array, Array, Deferred[tuple[Report, FilterState]]]:
+        """The analysis and its error, each as one row, and what the step reported."""
         raise NotImplementedError
 
-    def cycle(self, analysis: int) -> tuple[Outcome, Array]:
-        """Do one cycle. Returns its outcome, and two members that stand for its result."""
+    def _analysed(self, analysis: int, prior: Prior, batch: Batch) -> tuple[Array, Array, Report]:
         problem, engine = self.problem, self.forecast.engine
-        observations = problem.observations
-        _, x, predicted = self.window.prior(self.x, analysis, self._views, lambda x: x)
-        new, spread, outcome = self._analysed(x, predicted, analysis)
-        self.x, spread, outcome = engine.hold(new, spread, outcome)
-        outcome, span = engine.fetch(outcome), observations.span(analysis)
-
-        def seen(state: Array) -> np.ndarray:
-            moment = analysis if observations.timing is None else problem.schedule.moments[analysis]
-            return to_host(engine.fetch(problem.sample([state], moment, span)))[0]
-
-        if observations.timing is None:
-            residual = observations.value[span] - seen(self.x)
-        else:  # the increment holds throughout the window
-            residual = to_host(outcome.innovation) - (seen(self.x) - seen(x))
+        self.x, spread, outcome = engine.hold(*self._interpolated(analysis, prior, batch))
+        report, _ = engine.fetch(outcome)
+        if problem.observations.timing is not None:  # the increment holds throughout the window
+            at = problem.schedule.moments[analysis], problem.observations.span(analysis)
+            after, before = (to_host(self._mean_at_observations(x, *at)) for x in (self.x, prior.x))
+            residual = to_host(report.innovations.departure) - departure(after, before)
+            report = report._replace(residual=residual)
         # Runs keep the mean and the spread of an ensemble, which for this pair are those wanted.
         pair = [self.x + sign * spread / math.sqrt(2) for sign in (-1, 1)]
-        return outcome._replace(residual=residual), members_together(namespace(x).concat(pair))
+        return self.x, members_together(namespace(spread).concat(pair)), report
 
     def finished(self, run: xr.Dataset) -> xr.Dataset:
         """``run`` with no spread on land, or for variables of which nothing is known."""
@@ -88,44 +67,38 @@ class SingleCycler(Cycler):
 
 
 class StaticCycler(SingleCycler):
-    """Updates the static anomalies around each forecast, and goes on from their mean."""
+    """Ensemble optimal interpolation (EnOI): updates the static anomalies around each forecast."""
 
-    def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
-        assert problem.static is not None
-        static = scaled(problem.static, problem.first, problem.options)
-        super().__init__(replace(problem, static=static), rng)
-        self.names, vector, options = list(static.anomalies), problem.vector, problem.options
-        low, high = vector.per_column(options.limits(problem.names), (-math.inf, math.inf)).T
-        self._limits = low, high
-        unbounded = replace(self.problem, options=replace(options, bounds=None))  # but the mean is
-        watched = watched_names(problem.first.grid, self.names, options)
-        self._non_negative = {name: vector.layout.slices[name] for name in watched}
-        self._parts = Parts(unbounded, self.x)
-        factor = mean_factor(problem.factors)
-        self._weigher = weigher_of(
-            options, problem.names, problem.observations, {}, static.count, 0, factor
-        )
-        self._step = AnalysisStep(self._weigher, self._parts.of_state(problem.places))
+    def __init__(self, problem: CyclingProblem, rng: np.random.Generator) -> None:
+        setup = problem.setup
+        assert setup.static is not None
+        static = scaled(setup.static, problem.first, problem.options)
+        super().__init__(replace(problem, setup=replace(setup, static=static)), rng)
+        self.names = list(static.anomalies)
+        self._limits = tuple(problem.vector.per_column(setup.limits, (-math.inf, math.inf)).T)
+        # The anomalies only stand for a covariance, so the bounds are for their mean alone.
+        unbounded = replace(self.problem, setup=replace(self.problem.setup, limits={}))
+        self._targets = VectorTargets(unbounded, self.x)
+        self._obs_step = replace(self._targets.obs_step, members=static.count, hybrid=None)
+        self._localize(problem.places)
 
-    def _views(self, x: Array) -> list[Array]:
-        return [x, self._parts.static]
+    def _localize(self, places: Places | None) -> None:
+        self._step = EnsembleStep(self._obs_step, self._targets.of_state(places))
 
-    def _analysed(
-        self, x: Array, predicted: Deferred[Array], analysis: int
-    ) -> tuple[Array, Array, Deferred[Outcome]]:
-        problem, columns = self.problem, self._parts.columns
-        if (places := problem.places_of(x, analysis)) is not None:
-            self._step = AnalysisStep(self._weigher, self._parts.of_state(places))
-        prior = members_together(x + self._parts.static)
-        predicted = later(partial(_around, problem.stencil is not None), predicted)
-        batch = problem.observations.batch(problem.observations.span(analysis))
-        carried = Carried(np.random.default_rng(0))  # nothing is drawn
-        arrays, report = self._step(columns.split(prior), predicted, batch, carried)
-        both = moments(columns.merged(arrays, prior))
-        mean = clipped(both[:1, :], self._limits) if problem.options.bounds else both[:1, :]
-        check_signs(self._non_negative, mean, x)
+    def _prior(self, analysis: int, batch: Batch) -> Prior:
+        return self.window.prior(self.x, analysis, lambda x: [x, self._targets.static])
+
+    def _interpolated(
+        self, analysis: int, prior: Prior, batch: Batch
+    ) -> tuple[Array, Array, Deferred[tuple[Report, FilterState]]]:
+        problem, columns, x = self.problem, self._targets.columns, prior.x
+        members = members_together(x + self._targets.static)
+        predicted = later(partial(_around, problem.stencil is not None), prior.predicted)
+        arrays, outcome = self._step(columns.split(members), predicted, batch, FilterState.unused())
+        both = moments(columns.merged(arrays, members))
+        mean = clipped(both[:1, :], self._limits) if problem.setup.limits else both[:1, :]
         spread = problem.vector.with_land(namespace(both).sqrt(both[1:, :]), 0 * x)
-        return problem.vector.with_land(mean, x), spread, later(_first, report)
+        return problem.vector.with_land(mean, x), spread, outcome
 
 
 def _around(linear: bool, predicted: Array) -> Array:
@@ -133,47 +106,48 @@ def _around(linear: bool, predicted: Array) -> Array:
     return predicted[:1, :] + predicted[1:, :] if linear else predicted[1:, :]
 
 
-def _first(report: tuple[Outcome, Carried]) -> Outcome:
-    return report[0]
-
-
 class GaussianCycler(SingleCycler):
     """Analyses each forecast with the covariance of a deviation and a length."""
 
     def __init__(
-        self, problem: Problem, rng: np.random.Generator, std: Sizes | str, length_scale: Scales
+        self,
+        problem: CyclingProblem,
+        rng: np.random.Generator,
+        std: Sizes | str,
+        length_scale: Scales,
     ) -> None:
-        settings = problem.observations.space, problem.options, std, length_scale
-        self._interpolator = Interpolator.of(problem.first, problem.observations, *settings)
-        if self._interpolator.wanted:
+        settings = problem.observations, problem.options, std, length_scale
+        self._covariance = GaussianCovariance.of(problem.first, *settings)
+        if self._covariance.wanted:
             raise ValueError(
                 "A cycling run needs static=, or std= and length_scale= for each observed "
                 "variable. To estimate them, call oi without a model on some of its forecasts."
             )
         super().__init__(problem, rng)
-        self.names = self._interpolator.analysed
+        self.names = self._covariance.analysed
+        self._step = GaussianStep(self._covariance, problem.setup, 0)
 
     def settings(self) -> dict[str, object]:
-        errors = self._interpolator.errors
+        errors = self._covariance.errors
         return {
             "length_scale": {str(name): repr(error.lengths) for name, error in errors.items()},
             "background std": digest(*(error.std.values for error in errors.values())),
         }
 
-    def _analysed(
-        self, x: Array, predicted: Deferred[Array], analysis: int
-    ) -> tuple[Array, Array, Deferred[Outcome]]:
-        first, vector = self.problem.first, self.problem.vector
+    def _interpolated(
+        self, analysis: int, prior: Prior, batch: Batch
+    ) -> tuple[Array, Array, Deferred[tuple[Report, FilterState]]]:
+        first, vector, x = self.problem.first, self.problem.vector, prior.x
         observations = self.problem.observations
         fields = vector.layout.unpack(x, [vector.member], first.ds).data_vars.variables
         state = replace(first, ds=first.ds.assign(fields))
-        samples = samples_of(state, 0, observations, observations.span(analysis), predicted)
-        arrays, outcome = self._interpolator(state, 0, samples)
-        means = {name: state.variable(name, [mean]) for name, (mean, _) in arrays.items()}
-        spreads = {
-            name: xr.Variable(["_row", *first.grid[name].dims], spread)
-            for name, (_, spread) in arrays.items()
-        }
+        predicted = linearized(state, 0, observations, observations.span(analysis), prior.predicted)
+        priors = [state.array(name, 0) for name in self.names]
+        arrays, outcome = self._step(priors, predicted, batch, FilterState.unused())
+        means, spreads = {}, {}
+        for name, both in zip(self.names, arrays, strict=True):
+            means[name] = state.variable(name, [both[:1, ...]])
+            spreads[name] = xr.Variable(["_row", *first.grid[name].dims], both[1:, ...])
         mean = vector.layout.pack(state.ds.assign(means), [vector.member])
         spread = self.problem.packed(spreads, 1, 0.0, x)
         xp = namespace(spread)

@@ -17,9 +17,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize, minimize_scalar
 
-from xda._warnings import warn
-from xda.filters.oi._solver import Departures
+from xda._warnings import DataWarning, warn
+from xda.filters.oi._solver import ObsSystem
 
+# These are judgements. The groups bound the cost: each takes an eigendecomposition for each length.
 _FEWEST = 20  # departures
 _GROUP, _GROUPS = 320, 8  # the most departures in a group, and the most groups
 _RANGE = 14.0  # of the logarithm of a variance, to either side of the departures' own
@@ -42,9 +43,9 @@ class Factors(NamedTuple):
     length: float = 1.0
 
 
-def estimate(name: Hashable, analyses: Sequence[Departures], unknowns: Unknowns) -> Factors:
+def estimate(name: Hashable, analyses: Sequence[ObsSystem], unknowns: Unknowns) -> Factors:
     """The factors for the departures of the variable ``name`` in several ``analyses``."""
-    if (count := sum(each.departure.size for each in analyses)) < _FEWEST:
+    if (count := sum(each.size for each in analyses)) < _FEWEST:
         raise ValueError(
             f"{count} usable observations of {name!r} are too few to estimate the covariance "
             f"from, which takes {_FEWEST}. Pass std=, length_scale= and obs_error=."
@@ -54,29 +55,33 @@ def estimate(name: Hashable, analyses: Sequence[Departures], unknowns: Unknowns)
         factors = _at_length(groups, unknowns, 1.0)[1]
     else:
         factors = _best_length(name, groups, unknowns)
-    signal = np.concatenate([g.footprints.variances() / g.error**2 for g in groups]).mean()
+    signal = np.concatenate(
+        [g.footprints.variances() / g.innovations.error**2 for g in groups]
+    ).mean()
     if unknowns.std and signal * (factors.std / factors.error) ** 2 < 1e-3:
         warn(
             f"The observation error explains all of the departures of {name!r}, so the estimated "
-            "std is nearly 0 and the analysis nearly the background. Check obs_error, or pass std=."
+            "std is nearly 0 and the analysis nearly the background. Check obs_error, or pass "
+            "std=.",
+            DataWarning,
         )
     return factors
 
 
-def _groups(analyses: Sequence[Departures]) -> list[Departures]:
+def _groups(analyses: Sequence[ObsSystem]) -> list[ObsSystem]:
     """Groups of departures that are taken as independent of each other, which bounds the cost.
 
     Close groups show the short distances, and a scattered one the long.
     """
     rng, found = np.random.default_rng(0), []
     for each in analyses:
-        if count := each.departure.size:
+        if count := each.size:
             found += [(each, rows) for rows in _close(each.footprints.boxes()[0], np.arange(count))]
     wanted = _GROUPS * _GROUP / np.mean([rows.size for _, rows in found])
     chosen = [found[i] for i in rng.permutation(len(found))[: min(math.ceil(wanted), 200)]]
     for each in {id(each): each for each, _ in chosen[:2]}.values():
-        if each.departure.size > 4 * _GROUP:
-            chosen.append((each, rng.choice(each.departure.size, _GROUP, replace=False)))
+        if each.size > 4 * _GROUP:
+            chosen.append((each, rng.choice(each.size, _GROUP, replace=False)))
     return [each.subset(rows) for each, rows in chosen]
 
 
@@ -92,10 +97,10 @@ def _close(points: np.ndarray, rows: np.ndarray) -> Iterator[np.ndarray]:
         yield from _close(points, half)
 
 
-def _best_length(name: Hashable, groups: list[Departures], unknowns: Unknowns) -> Factors:
+def _best_length(name: Hashable, groups: list[ObsSystem], unknowns: Unknowns) -> Factors:
     spans = [np.ptp(group.footprints.nodes[:, unknowns.columns], axis=0) for group in groups]
     widths = [width for span in spans if (width := float(np.linalg.norm(span)))]
-    if not widths or all(group.departure.size == 1 for group in groups):
+    if not widths or all(group.size == 1 for group in groups):
         raise ValueError(
             f"The observations of {name!r} lie at one place at a time, and say nothing about "
             "length_scale. Pass it."
@@ -116,22 +121,22 @@ def _best_length(name: Hashable, groups: list[Departures], unknowns: Unknowns) -
     if tried[steps[0]][0] - least < _SIGNIFICANT:
         warn(
             f"The departures of {name!r} show no correlation from place to place, so the "
-            f"estimated length_scale of {factors.length:.3g} means little. Pass one."
+            f"estimated length_scale of {factors.length:.3g} means little. Pass one.",
+            DataWarning,
         )
     return factors
 
 
-def _at_length(
-    groups: list[Departures], unknowns: Unknowns, length: float
-) -> tuple[float, Factors]:
+def _at_length(groups: list[ObsSystem], unknowns: Unknowns, length: float) -> tuple[float, Factors]:
     """Minus twice the log-density of each departure given the others, and the factors."""
     spectra = []
-    for footprints, departure, error, _ in groups:
+    for footprints, innovations in groups:
+        error = innovations.error
         if unknowns.columns is not None:
             nodes = footprints.nodes / np.where(unknowns.columns, length, 1.0)
             footprints = replace(footprints, nodes=nodes)
         values, vectors = np.linalg.eigh(footprints.between() / np.outer(error, error))
-        spectra.append((np.maximum(values, 0), departure / error @ vectors, vectors))
+        spectra.append((np.maximum(values, 0), innovations.normalized() @ vectors, vectors))
     signal, amplitude = (np.concatenate([each[i] for each in spectra]) for i in (0, 1))
     variances, cost = _most_likely(signal, amplitude**2, unknowns), 0.0
     for signal, amplitude, vectors in spectra:

@@ -5,28 +5,32 @@ from __future__ import annotations
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 import xarray as xr
 
 from xda._checks import listed
-from xda.backend._arrays import Array
-from xda.backend._blocks import Deferred, is_deferred, later
-from xda.filters._options import Options, check_names
-from xda.filters._report import Outcome
+from xda.backend._arrays import Array, namespace
+from xda.backend._blocks import Deferred, is_deferred
+from xda.filters._diagnostics import Report
+from xda.filters._inflation import factors_of, mean_factor
+from xda.filters._innovations import Innovations
+from xda.filters._obs_space import FilterState
+from xda.filters._options import Options, UpdateOptions, check_names
+from xda.filters._setup import Setup
+from xda.filters._step import AnalysisStep
 from xda.filters._synthetic import Sizes, deviations
-from xda.filters._views import factors_of, mean_factor
-from xda.filters.oi._background import BackgroundError, Wanted, Weighed
-from xda.filters.oi._sample import Sample
-from xda.filters.oi._state import bounded
-from xda.obs._operator import Observations
+from xda.filters._transforms import clipped
+from xda.filters.oi._background import BackgroundError, Wanted
+from xda.filters.oi._linearized import Linearized
+from xda.filters.oi._solver import ObsSystem
+from xda.obs._operator import Batch, Observations
 from xda.state._fields import Fields
 from xda.state._space import Space
 from xda.state._units import convert
 
 Scales: TypeAlias = float | str | Mapping[str, "float | str | Mapping[str, float | str]"]
-Samples: TypeAlias = dict[Hashable, Deferred[Sample]]
 
 
 def is_auto(value: object) -> bool:
@@ -65,20 +69,37 @@ def _in_units_of(field: xr.DataArray, std: xr.Variable) -> xr.Variable:
     return xr.Variable(std.dims, values)
 
 
-def _lengths(given: Scales, name: Hashable, names: Sequence[Hashable]) -> dict[str, float | str]:
+def _lengths(given: Scales, name: Hashable, state: Fields) -> dict[str, float | str]:
     """The length of each axis for the variable ``name``, whose own entry goes before the rest."""
     if not isinstance(given, Mapping):
         return {"horizontal": given}
     if not given:
         raise ValueError("length_scale is empty. Give a length, or leave it out.")
-    shared: dict = {key: value for key, value in given.items() if key not in names}
+    shared: dict = {key: value for key, value in given.items() if key not in state.names}
     own = given.get(name, {} if shared else "auto")  # type: ignore[call-overload]
+    # An axis of all variables is idle for one that lacks it, such as depth for the surface.
+    shared = {key: size for key, size in shared.items() if not _others_have(key, size, name, state)}
     return shared | (dict(own) if isinstance(own, Mapping) else {"horizontal": own})
 
 
+def _others_have(key: str, size: float | str, name: Hashable, state: Fields) -> bool:
+    """Whether ``name`` lacks the axis ``key``, which a variable with more dimensions has."""
+
+    def has(variable: Hashable) -> bool:
+        lengths = {key: 1.0 if is_auto(size) else size}
+        try:
+            Space.of(state.grid[variable].to_dataset(), lengths, "length_scale")
+        except ValueError:
+            return False
+        return True
+
+    deeper = (other for other in state.names if state.grid[other].ndim > state.grid[name].ndim)
+    return key != "horizontal" and not has(name) and any(map(has, deeper))
+
+
 @dataclass(frozen=True)
-class Interpolator:
-    """Analyses the variables that have a background error, each with its own observations.
+class GaussianCovariance:
+    """The background error of each variable that has one. Those of two are not correlated.
 
     Attributes
     ----------
@@ -86,29 +107,29 @@ class Interpolator:
         Those of the variables in ``errors`` that observations may change.
     wanted : dict
         What is still to be estimated for each.
+    quantities : list
+        The variable of the state that each observed one is compared with.
     """
 
     errors: dict[Hashable, BackgroundError]
     analysed: list[Hashable]
     wanted: dict[Hashable, Wanted]
-    space: Space | None
-    options: Options
+    quantities: list[Hashable]
 
     @classmethod
     def of(
         cls,
         state: Fields,
         observations: Observations,
-        space: Space | None,
         options: Options,
         std: Sizes | str,
         length_scale: Scales,
         errors_known: bool = True,
-    ) -> Interpolator:
+    ) -> GaussianCovariance:
         """Check the settings. A variable that is not observed has an error if ``std`` names it."""
         stds, observed = _deviations(state, std), observations.quantities
         analysed, errors, wanted = options.analysed(state.names), {}, {}
-        factors = factors_of(state, state.names, options)
+        factors = factors_of(state, analysed, options)
         if isinstance(options.variables, Mapping):
             raise ValueError(
                 "With std=, an observation changes only its own variable. Give variables= as a "
@@ -116,7 +137,7 @@ class Interpolator:
             )
         named = set(stds) & set(analysed) if isinstance(std, Mapping) else set()
         for name in (name for name in state.names if name in observed or name in named):
-            lengths = _lengths(length_scale, name, state.names)
+            lengths = _lengths(length_scale, name, state)
             if len(axes := [key for key, value in lengths.items() if is_auto(value)]) > 1:
                 raise ValueError(
                     f"One length of {name!r} can be estimated, not those of {listed(axes)}. "
@@ -128,41 +149,69 @@ class Interpolator:
             unknown = Wanted(name not in stds, not errors_known, axes[0] if axes else None)
             if name in observed and any(unknown):
                 wanted[name] = unknown
-        return cls(errors, [name for name in errors if name in analysed], wanted, space, options)
+        return cls(errors, [name for name in errors if name in analysed], wanted, observed)
 
-    def fitted(self, samples: Sequence[Samples]) -> Interpolator:
-        """With its unknown settings estimated from the ``samples`` of all times."""
-        errors, limit = dict(self.errors), self.options.rules.background_check
+    def fitted(
+        self, samples: Sequence[Deferred[dict[Hashable, Linearized]]], options: UpdateOptions
+    ) -> GaussianCovariance:
+        """With its unknown settings estimated from ``samples``, the observations of each time."""
+        if self.wanted and any(map(is_deferred, samples)):
+            import dask
+
+            samples = dask.compute(*samples)
+        errors, known = dict(self.errors), cast(list[dict[Hashable, Linearized]], samples)
         for name, wanted in self.wanted.items():
-            own: dict = {moment: each[name] for moment, each in enumerate(samples) if name in each}
-            if any(map(is_deferred, own.values())):
-                import dask
-
-                own = dict(zip(own, dask.compute(*own.values()), strict=True))
-            errors[name] = errors[name].fitted(own, wanted, limit)
+            own = {moment: each[name] for moment, each in enumerate(known) if name in each}
+            errors[name] = errors[name].fitted(own, wanted, options)
         return replace(self, errors=errors, wanted={})
 
-    def __call__(
-        self, state: Fields, moment: int, samples: Samples
-    ) -> tuple[dict[Hashable, tuple[Array, Array]], Deferred[Outcome]]:
-        """Each variable's analysis and error, as ``(1, *grid)``, and how the analysis went."""
-        limit = self.options.rules.background_check
-        weighed = {
-            name: later(partial(self.errors[name].weigh, moment, limit), sample)
-            for name, sample in samples.items()
-        }
-        arrays = {}
-        for name in self.analysed:
-            error, own = self.errors[name], weighed.get(name)
-            places = self.space.places(state.grid[name], moment) if self.space else None
-            both = error.analysed(x := state.array(name, moment), moment, own, places)
-            arrays[name] = bounded(state, name, both[:1, ...], x, self.options), both[1:, ...]
-        inflation = mean_factor({name: error.factor for name, error in self.errors.items()})
-        return arrays, later(partial(_outcome, inflation), *weighed.values())
+
+class GaussianStep(AnalysisStep):
+    """The analysis step for a :class:`GaussianCovariance`, at the time with the index ``moment``.
+
+    Its priors are ``(1, *grid)``, one for each analysed variable, and its ``predicted`` is what
+    :func:`linearized` gives. Each result is ``(2, *grid)``: the analysis, and its error.
+    """
+
+    def __init__(self, covariance: GaussianCovariance, setup: Setup, moment: int) -> None:
+        self._covariance, self._setup, self._moment = covariance, setup, moment
+        obs_step = partial(_obs_step, covariance, setup.options.update, moment)
+        super().__init__(obs_step, len(covariance.analysed))
+
+    def _corrected(
+        self,
+        priors: Sequence[Array],
+        corrections: list[Deferred[ObsSystem]],
+        batch: Batch,
+        statics: Sequence[Array | None],
+    ) -> list[Array]:
+        covariance, setup, results = self._covariance, self._setup, []
+        observed = {covariance.quantities[i] for i in np.unique(batch.variable).tolist()}
+        for name, x, system in zip(covariance.analysed, priors, corrections, strict=True):
+            places = setup.places(name, self._moment)
+            own = system if name in observed else None
+            both = covariance.errors[name].analysed(x, self._moment, own, places)
+            if (limits := setup.limits.get(name)) is not None:
+                both = namespace(both).concat([clipped(both[:1, ...], limits), both[1:, ...]])
+            results.append(both)
+        return results
 
 
-def _outcome(inflation: float, *parts: Weighed) -> Outcome:
-    columns = np.empty((3, sum(part.where.size for part in parts)))
-    for part in parts:
-        columns[:, part.where] = part.innovation, part.variance, part.error
-    return Outcome(inflation, *columns)
+def _obs_step(
+    covariance: GaussianCovariance,
+    options: UpdateOptions,
+    moment: int,
+    batch: Batch,
+    state: FilterState,
+    observed: dict[Hashable, Linearized],
+    *_: object,
+) -> tuple[list[ObsSystem | None], tuple[Report, FilterState]]:
+    """The half in observation space: the equations of each analysed variable, and the report."""
+    errors, systems, parts = covariance.errors, {}, [Report.of_nothing().innovations]
+    for name, own in observed.items():
+        innovations, systems[name] = errors[name].compared(moment, own, options)
+        parts.append(innovations)
+    order = np.argsort(np.concatenate([np.empty(0, int), *(o.where for o in observed.values())]))
+    inflation = mean_factor({name: error.factor for name, error in errors.items()}, errors)
+    report = Report(inflation, Innovations.joined(parts).subset(order))
+    return [systems.get(name) for name in covariance.analysed], (report, state)

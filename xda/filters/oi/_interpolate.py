@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from functools import partial
-
+import numpy as np
 import xarray as xr
 
-from xda._checks import Seed, generator
+from xda._checks import Seed
 from xda._files import PathLike
+from xda.filters._observing import with_constants
 from xda.filters._options import Options
 from xda.filters._synthetic import Sizes
-from xda.filters._views import with_constants
-from xda.filters.cycling._problem import Earlier, Problem
-from xda.filters.cycling._run import run_in_memory
+from xda.filters.cycling._cycler import Cycler
+from xda.filters.cycling._problem import CyclingProblem, StoredRun
+from xda.filters.cycling._run import run_cycles
 from xda.filters.oi._cycling import GaussianCycler, StaticCycler
 from xda.filters.oi._gaussian import Scales, is_auto
 from xda.filters.oi._offline import with_deviation, with_static
@@ -54,28 +54,21 @@ def interpolate(
         return described(result, state.names)
     if times is not None:
         raise ValueError("times= makes independent analyses of one state. Use it without model=.")
-    kind = (
-        partial(GaussianCycler, std=std, length_scale=length_scale)
-        if options.static is None
-        else StaticCycler
-    )
     first = ds.drop_vars([f"{name}_spread" for name in ds], errors="ignore")  # the run has its own
-    problem_of = partial(
-        Problem.of, first, obs, model := as_model(model), options, None, given=inputs, member=MEMBER
-    )
-    if store is None:
-        cycler = kind(problem_of(rng := generator(seed), Earlier()), rng)
-        return cycler.finished(run_in_memory(cycler, True, progress))
-    from xda.filters.restart._store import Store
+    model = as_model(model)
 
-    with Store(store, seed) as opened:
-        earlier = opened.earlier(ds.isel({MEMBER: 0}, drop=True), obs, model)
-        cycler = kind(problem_of(opened.rng, earlier), opened.rng)
-        return cycler.finished(opened.run(cycler, True, progress))
+    def cycler_of(rng: np.random.Generator, stored: StoredRun) -> Cycler:
+        problem = CyclingProblem.of(first, obs, model, options, None, rng, stored, inputs, MEMBER)
+        if options.static is not None:
+            return StaticCycler(problem, rng)
+        return GaussianCycler(problem, rng, std, length_scale)
+
+    call = ds.isel({MEMBER: 0}, drop=True), obs, model
+    return run_cycles(cycler_of, call, True, store, seed, progress)
 
 
 def _check(options: Options, std: Sizes | str, length_scale: Scales) -> None:
-    if options.rules.inflation is None:
+    if options.update.adapts:
         raise ValueError("In oi, inflation must be a number, a dict or a field, not 'adaptive'.")
     if options.static is not None and not (is_auto(std) and is_auto(length_scale)):
         raise ValueError(

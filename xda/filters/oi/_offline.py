@@ -9,21 +9,23 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from xda._progress import bar
 from xda.backend._arrays import Array, is_lazy, namespace, on_host
-from xda.backend._blocks import later
+from xda.filters._diagnostics import ObsIndex, as_coordinates, spread_attrs
+from xda.filters._guards import sign_checked
+from xda.filters._inflation import factors_of, mean_factor
+from xda.filters._obs_space import FilterState
 from xda.filters._options import Options
-from xda.filters._report import Outcome, Tally, as_coordinates, spread_attrs
 from xda.filters._synthetic import Sizes
-from xda.filters._views import mean_factor
+from xda.filters._transforms import clipped
 from xda.filters.offline._reconstruction import reconstruct
 from xda.filters.offline._run import analyse_offline, diagnostics_of
-from xda.filters.oi._gaussian import Interpolator, Scales, has_auto
-from xda.filters.oi._sample import samples_of
-from xda.filters.oi._state import as_ensemble, bounded, inflations, predictions, prepared
+from xda.filters.oi._gaussian import GaussianCovariance, GaussianStep, Scales, has_auto
+from xda.filters.oi._linearized import linearized
+from xda.filters.oi._state import as_ensemble, prepared
 from xda.state._coords import MEMBER
 from xda.state._fields import Fields
 from xda.state._layout import chunked_like, relabelled
+from xda.state._variables import is_non_negative
 
 
 def with_static(
@@ -34,7 +36,9 @@ def with_static(
     # In memory, all members at all times might not fit.
     in_turn = ds.sizes.get(state.time, 1) > 1 and on_host(example) and not is_lazy(example)
     if in_turn:
-        state = replace(state, ds=ds.assign({n: ds[n].chunk({state.time: 1}) for n in state.names}))
+        timed = [name for name in state.names if state.time in ds[name].dims]
+        chunked = {name: ds[name].chunk({state.time: 1}) for name in timed}
+        state = replace(state, ds=ds.assign(chunked))
     # The members only stand for a covariance, so they have no bounds and no sign to keep.
     names = options.analysed(state.names)
     free: dict = dict.fromkeys(names, (None, None))
@@ -53,8 +57,7 @@ def with_static(
             earlier = {key: ds[key].variable for key in [f"{name}_spread"] if key in ds}
             result = result.drop_vars(f"{name}_spread", errors="ignore")
             result = result.assign({name: source} | earlier)
-    factors = inflations(state, options)
-    if (factor := mean_factor({name: factors[name] for name in names})) != 1:
+    if (factor := mean_factor(factors_of(state, names, options), names)) != 1:
         result.coords["inflation"] = result["inflation"].copy(
             data=factor * result["inflation"].data
         )
@@ -67,7 +70,10 @@ def _like_state(
     """The mean and spread in ``summary``, with the type, the bounds and the land of ``source``."""
     mean, spread = summary.variables[name], summary.variables[f"{name}_spread"]
     before = source.set_dims(mean.sizes)
-    mean = mean.copy(data=bounded(state, name, mean.data, before.data, options))
+    if (limits := options.limits(state.names).get(name)) is not None:
+        mean = mean.copy(data=clipped(mean.data, limits))
+    elif is_non_negative(state.grid[name]):
+        mean = mean.copy(data=sign_checked(name, mean.data, before.data))
     if (wet := state.wet(name)) is not None:
         mean, spread = mean.where(wet, before), spread.where(wet)
     mean, error = (relabelled(each.data, each.dims, source) for each in (mean, spread))
@@ -88,34 +94,27 @@ def with_deviation(
     stated = options.obs_error is not None or any(f"{name}_error" in obs for name in obs)
     known = stated or not (has_auto(std) or has_auto(length_scale))
     plain = replace(options, factors=None, obs_error=options.obs_error if known else 1.0)
-    offline = prepared(state, obs, plain, times)
-    observations, state, count = offline.observations, offline.raw, offline.observations.count
+    problem = prepared(state, obs, plain, times)
+    observations, state = problem.observations, problem.prior
     if not known:
         observations.error[:] = 1.0  # in the state's units, as its estimate will be
-    samples = [
-        samples_of(state, slot, observations, entries, predicted)
-        for slot, (entries, predicted) in enumerate(predictions(offline))
+    predictions = [
+        (entries, linearized(state, slot, observations, entries, predicted))
+        for slot, (entries, predicted) in enumerate(problem.predictions())
     ]
-    settings = offline.space, options, std, length_scale, known
-    interpolator = Interpolator.of(state, observations, *settings).fitted(samples)
-    results, reports = [], []
-    for slot in bar(range(count), "oi", progress if count > 1 else False):
-        arrays, outcome = interpolator(state, slot, samples[slot])
-        results.append(arrays)
-        reports.append(later(partial(_report, np.r_[observations.span(slot)].size), outcome))
-    ds = state.ds
-    for name in interpolator.analysed:
-        means, spreads = map(list, zip(*(each[name] for each in results), strict=True))
-        spread = _spread(state, name, spreads)
-        spread.attrs.update(interpolator.errors[name].estimates)
-        ds = ds.assign({name: state.variable(name, means), f"{name}_spread": spread})
-    diagnostics = diagnostics_of(Tally.of(observations, 0, count), reports)
+    covariance = GaussianCovariance.of(state, observations, options, std, length_scale, known)
+    covariance = covariance.fitted([each for _, each in predictions], options.update)
+    problem = replace(problem, setup=replace(problem.setup, names=covariance.analysed))
+    steps = (GaussianStep(covariance, problem.setup, slot) for slot in range(observations.count))
+    unused, ds = FilterState.unused(), state.ds
+    results, outcomes = problem.analysed(steps, predictions, lambda _: unused, progress, "oi")
+    for name, pairs in results.items():
+        mean = state.variable(name, [both[:1, ...] for both in pairs])
+        spread = _spread(state, name, [both[1:, ...] for both in pairs])
+        spread.attrs.update(covariance.errors[name].estimates)
+        ds = ds.assign({name: mean, f"{name}_spread": spread})
+    diagnostics = diagnostics_of(ObsIndex.of(observations), outcomes)
     return ds.isel({MEMBER: 0}, drop=True).assign_coords(as_coordinates(diagnostics, state.time))
-
-
-def _report(count: int, outcome: Outcome) -> tuple[Outcome, None]:
-    """``outcome`` without the means over time that belong to another analysis."""
-    return outcome.head(count), None
 
 
 def _spread(state: Fields, name: Hashable, arrays: list[Array]) -> xr.Variable:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xda._warnings import warn
+from xda._warnings import FilterWarning, warn
 from xda.filters.oi._covariance import REACH, Footprints
 
 _AT_ONCE = 500  # observations that are always solved as one system, which is exact
@@ -46,7 +46,8 @@ def patches(footprints: Footprints, error: np.ndarray, points: np.ndarray) -> li
             f"More than {_MOST:,} observations lie within a few length scales of some places, too "
             f"many to solve together. Only the nearest {_CROWDED} are used there, so the analysis "
             "is less exact than it could be, and may show seams. Average them first with "
-            "obs.da.thin(..., method='mean'), or shorten length_scale."
+            "obs.da.thin(..., method='mean'), or shorten length_scale.",
+            FilterWarning,
         )
     return found
 

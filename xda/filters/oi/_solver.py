@@ -14,10 +14,10 @@ import numpy as np
 from scipy.linalg import lapack
 
 from xda.backend import _threads
+from xda.filters._innovations import Innovations
 from xda.filters.oi._covariance import Footprints
 from xda.filters.oi._patches import Patch, patches
 from xda.filters.update._tiles import Tile, Tiling
-from xda.obs._network import Network
 
 _FULL_WEIGHT = 19 / 1152  # the Gaspari-Cohn taper at three quarters of its radius
 _PANEL = 64  # rows of a triangular product
@@ -25,27 +25,30 @@ _SHARED = 2000  # observations up to which patches may share one covariance
 _MOST = 10_000  # observations in one system, whose matrix then takes 0.8 GB
 
 
-class Departures(NamedTuple):
-    """The observations of one variable that an analysis uses, with their errors."""
+class ObsSystem(NamedTuple):
+    """The observations of one variable that an analysis uses, and the covariance at them."""
 
     footprints: Footprints
-    departure: np.ndarray
-    error: np.ndarray
-    network: Network | None = None
+    innovations: Innovations
 
-    def subset(self, rows: np.ndarray) -> Departures:
-        """Some of them, without their network."""
+    @property
+    def size(self) -> int:
+        """The number of observations."""
+        return self.innovations.departure.size
+
+    def subset(self, rows: np.ndarray) -> ObsSystem:
+        """That of some of them, without their places."""
         if rows.size > _MOST:
             raise ValueError(
                 f"{rows.size} observations lie within radius of one place, too many to solve "
                 "together. Leave radius out, shorten it, or use obs.da.thin."
             )
-        return Departures(self.footprints.subset(rows), self.departure[rows], self.error[rows])
+        innovations = self.innovations.without_places().subset(rows)
+        return ObsSystem(self.footprints.subset(rows), innovations)
 
 
-def _factor(covariance: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """``L``, in the place of ``covariance``."""
-    covariance.flat[:: noise.size + 1] += noise
+def _factor(covariance: np.ndarray) -> np.ndarray:
+    """``L``, in the place of the ``covariance`` of the innovations."""
     factor, failed = lapack.dpotrf(covariance.T, lower=True, overwrite_a=True)
     if failed:
         raise ValueError(
@@ -56,14 +59,14 @@ def _factor(covariance: np.ndarray, noise: np.ndarray) -> np.ndarray:
 
 
 def _together(
-    departures: Departures, points: np.ndarray, threads: int, covariance: np.ndarray | None = None
+    system: ObsSystem, points: np.ndarray, threads: int, covariance: np.ndarray | None = None
 ) -> np.ndarray:
-    """The result at ``points`` that see all ``departures``, whose ``covariance`` may be known."""
-    footprints, result = departures.footprints, np.empty((2, len(points)))
+    """The result at ``points`` that see all of ``system``, whose ``covariance`` may be known."""
+    footprints, result = system.footprints, np.empty((2, len(points)))
     covariance = footprints.between() if covariance is None else covariance
-    factor = _factor(covariance, departures.error**2)
+    factor = _factor(system.innovations.covariance(covariance, slice(None)))
     inverse = lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
-    whitened = inverse @ departures.departure
+    whitened = inverse @ system.innovations.departure
 
     def solve(start: int) -> None:
         part = slice(start, start + footprints.batch)
@@ -77,27 +80,27 @@ def _together(
     return result
 
 
-def by_patch(departures: Departures, points: np.ndarray, threads: int) -> np.ndarray:
+def by_patch(system: ObsSystem, points: np.ndarray, threads: int) -> np.ndarray:
     """The result at ``points``, each patch of them with the observations around it."""
     result = np.zeros((2, len(points)))
-    groups = patches(departures.footprints, departures.error, points)
+    groups = patches(system.footprints, system.innovations.error, points)
     # Patches overlap, so a small network's covariance is cheaper as a whole.
     pairs = min(sum(group.rows.size**2 for group in groups), _SHARED**2)
-    whole = departures.footprints.between() if departures.error.size**2 < pairs else None
+    whole = system.footprints.between() if system.size**2 < pairs else None
 
     def solve(group: Patch) -> None:
         held, rows, _ = group
         inner = threads if len(groups) == 1 else 1
         own = None if whole is None else whole.take(rows, 0).take(rows, 1)
-        result[:, held] = _together(departures.subset(rows), points[held], inner, own)
+        result[:, held] = _together(system.subset(rows), points[held], inner, own)
 
     _threads.each(solve, groups, threads)
     return result
 
 
-def by_site(departures: Departures, points: np.ndarray, tiling: Tiling, threads: int) -> np.ndarray:
+def by_site(system: ObsSystem, points: np.ndarray, tiling: Tiling, threads: int) -> np.ndarray:
     """The result at ``points``, the columns of ``tiling``, each with the observations in reach."""
-    result, count = np.zeros((2, len(points))), departures.departure.size
+    result, count = np.zeros((2, len(points))), system.size
 
     def solve(part: tuple[int, int]) -> np.ndarray:
         """Solve a tile, but for the cells that see every observation in full: return those."""
@@ -106,12 +109,12 @@ def by_site(departures: Departures, points: np.ndarray, tiling: Tiling, threads:
         in_full = np.diff(np.append(0, np.cumsum(taper >= _FULL_WEIGHT))[starts]) == count
         own = np.flatnonzero(~in_full & (np.diff(starts) > 0))
         for sites, rows in _runs(tile, own):
-            _each_site(departures, points, tile, sites, rows, result)
+            _each_site(system, points, tile, sites, rows, result)
         return tile.columns[np.repeat(in_full, np.diff(tile.starts))]
 
     rest = np.concatenate(_threads.each(solve, tiling.parts, threads))
     if rest.size:
-        result[:, rest] = _together(departures.subset(np.arange(count)), points[rest], threads)
+        result[:, rest] = _together(system.subset(np.arange(count)), points[rest], threads)
     return result
 
 
@@ -129,7 +132,7 @@ def _runs(tile: Tile, sites: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarra
 
 
 def _each_site(
-    departures: Departures,
+    system: ObsSystem,
     points: np.ndarray,
     tile: Tile,
     sites: np.ndarray,
@@ -137,7 +140,7 @@ def _each_site(
     result: np.ndarray,
 ) -> None:
     """Write the ``result`` of ``sites``, which see only observations among ``rows``."""
-    footprints, departure, error, _ = departures.subset(rows)
+    footprints, innovations = system.subset(rows)
     starts, nearby, taper = tile.neighbours
     first, last = tile.starts[sites[0]], tile.starts[sites[-1] + 1]
     covariance, cross = footprints.between(), footprints.towards(points[tile.columns[first:last]])
@@ -146,8 +149,11 @@ def _each_site(
         seen = rows.searchsorted(nearby[pairs])
         # An observation fades out, since a sudden end would draw its circle on the map.
         weight = np.clip(taper[pairs] / _FULL_WEIGHT, 1e-30, 1.0)
-        factor = _factor(covariance.take(seen, 0).take(seen, 1), error[seen] ** 2 / weight)
-        sides = np.column_stack([departure[seen], cross[seen, start - first : end - first]])
+        own = covariance.take(seen, 0).take(seen, 1)
+        factor = _factor(innovations.covariance(own, seen, weight))
+        sides = np.column_stack(
+            [innovations.departure[seen], cross[seen, start - first : end - first]]
+        )
         solved = lapack.dtrtrs(factor, sides, lower=True)[0]
         v = solved[:, 1:]
         result[:, tile.columns[start:end]] = solved[:, 0] @ v, np.einsum("op,op->p", v, v)

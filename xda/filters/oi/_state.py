@@ -3,29 +3,25 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import xarray as xr
 
-from xda._warnings import warn
+from xda._warnings import AssumptionWarning, warn
 from xda.backend._arrays import Array, like, namespace
-from xda.backend._blocks import Deferred
-from xda.filters._guards import sign_checked
+from xda.filters._inflation import factors_of
+from xda.filters._observing import with_constants
 from xda.filters._options import Options
 from xda.filters._static import StaticEnsemble
 from xda.filters._synthetic import Sizes
-from xda.filters._treatment import clipped
-from xda.filters._views import factors_of, with_constants
-from xda.filters.offline._analysis import Offline
+from xda.filters.offline._problem import OfflineProblem
 from xda.obs.timing._states import TimeAxis, to_states, to_times
 from xda.state._coords import MEMBER, MEMBER_NAMES, clock, field_names, find_member_dim, time_dim
 from xda.state._diagnostics import without_diagnostics
 from xda.state._fields import Fields
-from xda.state._variables import is_non_negative
 from xda.state.conventions._translate import guessed_constants
 
 _COVER = re.compile("mask|lsm|sftlf|area")  # which gridded observations carry along
@@ -87,31 +83,20 @@ def _uncertain_constants(
         if not _COVER.search(f"{name} {state.ds[name].attrs.get('standard_name')}"):
             warn(
                 f"{name!r} seems to be a constant of the model, so its observations are not used. "
-                f"Name the variables to analyse, as in variables={[*state.names, name]}."
+                f"Name the variables to analyse, as in variables={[*state.names, name]}.",
+                AssumptionWarning,
             )
     return named
 
 
-def inflations(state: Fields, options: Options) -> dict[Hashable, xr.Variable]:
-    """The factor on each variable's anomalies, also if it is only observed."""
-    if isinstance(options.factors, Mapping):
-        return factors_of(state, state.names, options)
-    factors = factors_of(state, options.analysed(state.names), options)
-    for name in set(state.names) - set(factors):
-        with suppress(ValueError):  # a field need not fit what is not analysed
-            factors |= factors_of(state, [name], options)
-    return factors
-
-
 def scaled(static: StaticEnsemble, state: Fields, options: Options) -> StaticEnsemble:
     """``static`` inflated. Here that sets the covariance, so the background check sees it too."""
-    factors = inflations(state, options)
+    factors = factors_of(state, options.analysed(state.names), options)
 
     def each(anomalies: dict[Hashable, Array]) -> dict[Hashable, Array]:
         return {
             name: x * like(factors[name].set_dims(state.grid[name].sizes).values, x)
             for name, x in anomalies.items()
-            if name in factors
         }
 
     return replace(static, anomalies=each(static.anomalies), others=each(static.others))
@@ -130,39 +115,25 @@ def as_ensemble(
     for name in state.names:
         x, xp = state.ds.variables[name], namespace(state.ds.variables[name].data)
         exact[name] = x.copy(deep=False, data=xp.astype(x.data, xp.float64))
-    rest = replace(options, static=None, factors=None, rules=replace(options.rules, inflation=1.0))
+    rest = replace(
+        options, static=None, factors=None, update=replace(options.update, inflation=1.0)
+    )
     return static.around(replace(state, ds=state.ds.assign(exact))).including(state.names), rest
 
 
-def bounded(state: Fields, name: Hashable, x: Array, before: Array, options: Options) -> Array:
-    """The analysis ``x`` of a variable within its bounds. Without any, a lost sign warns."""
-    if (limits := options.limits(state.names).get(name)) is not None:
-        return namespace(x).astype(clipped(x, limits), x.dtype)
-    return sign_checked(name, x, before) if is_non_negative(state.grid[name]) else x
-
-
-def prepared(state: Fields, obs: xr.Dataset, options: Options, times: object) -> Offline:
+def prepared(state: Fields, obs: xr.Dataset, options: Options, times: object) -> OfflineProblem:
     """``state`` beside ``obs``. With ``times`` it is repeated along them, without a copy."""
     rules, rng = options.time_rules, np.random.default_rng(0)  # nothing is drawn
     if times is None:
         at_states = partial(partial, to_states, prior=state, rules=rules)
-        return Offline.of(state, obs, options, lambda seen: at_states(seen=seen), rng)
+        return OfflineProblem.of(state, obs, options, lambda seen: at_states(seen=seen), rng)
     axis = TimeAxis.given(times, state)
     dim = time_dim(times) if isinstance(times, xr.DataArray) else None
     ds = state.ds.drop_vars([clock(state.ds, None)], errors="ignore")
     repeated = {name: ds[name].expand_dims({dim or "time": axis.times}) for name in state.names}
     state = Fields.of(ds.assign(repeated), state.member, state.names)
     timeline = partial(to_times, axis=axis, rules=rules)
-    return Offline.of(state, obs, options, lambda _: timeline, rng)
-
-
-def predictions(offline: Offline) -> Iterator[tuple[np.ndarray, Deferred[Array]]]:
-    """For each analysis, the entries that it uses, and the prior at those."""
-    observations, cache = offline.observations, dict[int, Deferred[Array]]()
-    for slot in range(observations.count):
-        guests = observations.shared_entries(slot)
-        entries = np.append(np.r_[observations.span(slot)], guests)
-        yield entries, offline.predicted(slot, guests, cache)
+    return OfflineProblem.of(state, obs, options, lambda _: timeline, rng)
 
 
 def described(ds: xr.Dataset, names: Iterable[Hashable]) -> xr.Dataset:

@@ -14,7 +14,7 @@ import xarray as xr
 
 from xda._warnings import AssumptionWarning, warn
 from xda.backend._digest import digest
-from xda.filters.cycling._problem import Problem
+from xda.filters.cycling._problem import CyclingProblem
 from xda.filters.update._custom import UserUpdate
 from xda.models._base import FunctionModel, Model
 
@@ -24,9 +24,9 @@ Marks: TypeAlias = dict[str, list[str | int]]
 _PYTHON = f"{sys.implementation.name} {sys.version_info.major}.{sys.version_info.minor}"
 
 
-def marks_of(problem: Problem) -> Marks:
+def marks_of(problem: CyclingProblem) -> Marks:
     """The marks of every function that the run depends on."""
-    method, operator = problem.options.rules.method, problem.options.operator
+    method, operator = problem.options.update.method, problem.options.operator
     functions: dict[str, list[Callable[..., object]]] = {
         "model": list(_functions_in(problem.model)),
         "operator": [operator] if operator else [],

@@ -11,7 +11,7 @@ import numpy as np
 
 from xda.backend._arrays import Array, is_lazy, to_host
 from xda.backend._digest import digest
-from xda.filters.cycling._problem import Problem
+from xda.filters.cycling._problem import CyclingProblem
 from xda.filters.update._custom import UserUpdate
 from xda.models._function import function_name
 from xda.models._storage import fingerprint
@@ -72,7 +72,7 @@ def _states_digest(states: Array) -> int:
     return int(((bits ^ (bits >> np.uint64(32))) * rows[:, None] * columns).sum())
 
 
-def settings(problem: Problem, lag: int, summary: bool) -> dict[str, Any]:
+def settings(problem: CyclingProblem, lag: int, summary: bool) -> dict[str, Any]:
     """Everything but the observations that a resumed run must share with the first."""
     options, layout = problem.options, problem.vector.layout
     coords = layout.template.coords.variables
@@ -83,8 +83,8 @@ def settings(problem: Problem, lag: int, summary: bool) -> dict[str, Any]:
     }
     start = problem.first.ds
     others = set(start.data_vars) - set(layout.names)
-    rules = vars(options.rules) | {"inflation": options.rules.inflation or "adaptive"}
-    if isinstance(method := options.rules.method, UserUpdate):
+    rules = vars(options.update) | {"inflation": options.update.inflation or "adaptive"}
+    if isinstance(method := options.update.method, UserUpdate):
         rules["method"] = f"the function {function_name(method.function)}"
     # In the order in which a difference is best explained.
     pairs = plain(
@@ -109,10 +109,10 @@ def settings(problem: Problem, lag: int, summary: bool) -> dict[str, Any]:
     return dict(pairs) | {name: value for name, value in plain(_later_settings(problem)) if value}
 
 
-def _later_settings(problem: Problem) -> list[tuple[str, object]]:
+def _later_settings(problem: CyclingProblem) -> list[tuple[str, object]]:
     """Those that the first format lacks. They are stored only if they are set."""
-    options, static = problem.options, problem.static
-    factors = [factor.values for factor in problem.factors.values()]
+    options, static = problem.options, problem.setup.static
+    factors = [problem.setup.factors[name].values for name in problem.setup.names]
     anomalies = (
         [] if static is None else [to_host(x).astype("f4") for x in static.anomalies.values()]
     )
@@ -128,7 +128,7 @@ def _later_settings(problem: Problem) -> list[tuple[str, object]]:
     ]
 
 
-def entry_marks(problem: Problem) -> list[np.ndarray]:
+def entry_marks(problem: CyclingProblem) -> list[np.ndarray]:
     """Columns with a number for each entry of the observations, which tell it from others."""
     observations, schedule = problem.observations, problem.schedule
     # Single precision, so that the last bits of another machine's geometry do not matter.
@@ -154,7 +154,7 @@ def entry_marks(problem: Problem) -> list[np.ndarray]:
     return [*marks, (ahead / (step.size if step else 1)).round(3)]
 
 
-def observation_digests(problem: Problem, marks: list[np.ndarray]) -> np.ndarray:
+def observation_digests(problem: CyclingProblem, marks: list[np.ndarray]) -> np.ndarray:
     """For each analysis, a number that changes with its time, observations or inputs."""
     digests, used = [], problem.inputs_used()
     for analysis, time in enumerate(problem.schedule.times):

@@ -33,10 +33,10 @@ from xda._files import (
 from xda._warnings import AssumptionWarning, warn
 from xda.backend._arrays import Array, host_dtype, is_lazy, like, to_host
 from xda.backend._digest import digest
-from xda.filters._report import Diagnostics, Tally, check_health
-from xda.filters.cycling._filter import Cycler
-from xda.filters.cycling._problem import Earlier
-from xda.filters.cycling._run import cycles, frame
+from xda.filters._diagnostics import ObsIndex, Report
+from xda.filters.cycling._cycler import Cycler
+from xda.filters.cycling._problem import StoredRun
+from xda.filters.cycling._vector import frame
 from xda.filters.restart._functions import check_marks, marks_of
 from xda.filters.restart._identity import (
     entry_marks,
@@ -123,7 +123,7 @@ class Store:
         # The first format took a mean over time for an instant, and its runs go on doing so.
         return state | {"version": VERSION, "means": False} if state["version"] == 1 else state
 
-    def earlier(self, ds: xr.Dataset, obs: xr.Dataset, model: Model) -> Earlier:
+    def stored_run(self, ds: xr.Dataset, obs: xr.Dataset, model: Model) -> StoredRun:
         """The stored analyses, so that a call needs only the observations after them.
 
         ``ds`` is the first ensemble, or else may be one of those analyses.
@@ -137,7 +137,7 @@ class Store:
                 AssumptionWarning,
             )
         if not done:
-            return Earlier(means=means)
+            return StoredRun(means=means)
         stored, record = xr.open_zarr(self._path, consolidated=True, zarr_format=2), Record.of(ds)
         (dim,) = stored["obs_used"].dims
         self._planned, times = stored[dim].values, stored[dim].values[:done]
@@ -145,29 +145,12 @@ class Store:
             record, stored.head({dim: done}), dim
         )
         if record.times is not None and not self._continued:
-            return Earlier(times, None, means)
+            return StoredRun(times, None, means)
         steps = self._state["values"]["elapsed"]
         origin = times[0] if model._step is None else model._step.times(times[-1], -steps)[()]
-        return Earlier(times, origin, means)
+        return StoredRun(times, origin, means)
 
-    def run(self, cycler: Cycler, summary: bool, progress: bool | None) -> xr.Dataset:
-        """Do the cycles that the store lacks, and return the whole run."""
-        observations = cycler.problem.observations
-        for analysis, outcome, final in cycles(cycler, self._resume(cycler, summary), progress):
-            cycler.forecast.check_failures()
-            if analysis >= cycler.lag:
-                self._write(analysis - cycler.lag, final)
-            tally = Tally.of(observations, analysis, analysis + 1)
-            self._commit(analysis + 1, tally.diagnostics([outcome], by_variable=True))
-        for analysis, x in cycler.provisional(observations.count):
-            self._write(analysis, x)
-        result = self._result()
-        check_health(
-            {str(n): coord.values for n, coord in result.coords.items() if coord.ndim == 1}
-        )
-        return result
-
-    def _resume(self, cycler: Cycler, summary: bool) -> int:
+    def begin(self, cycler: Cycler, summary: bool) -> int:
         """Create the store, or bring ``cycler`` to where it stopped. Returns the cycles done."""
         self._cycler, self._summary, problem = cycler, summary, cycler.problem
         ours = (
@@ -269,7 +252,7 @@ class Store:
         frames = dask.array.empty(
             (count, 2 if self._summary else x.shape[0], x.shape[1]), chunks=-1
         )
-        names = Tally.of(problem.observations, 0, count).names(residuals=True)
+        names = ObsIndex.of(problem.observations).names(residuals=True)
         blank = {name: np.full(count, -1 if is_count(name) else np.nan) for name in names}
         source = problem.vector.record.ds
         ds = problem.vector.result(
@@ -341,8 +324,9 @@ class Store:
         planned.resize(digests.shape)
         planned[:] = digests
 
-    def _write(self, analysis: int, x: Array) -> None:
+    def write(self, analysis: int, x: Array) -> None:
         """Write what is kept of one analysis."""
+        self._cycler.forecast.check_failures()
         problem, kept = self._cycler.problem, frame(x, self._summary)
         fields = problem.vector.fields(kept[None, ...], self._summary)
         at = {problem.vector.record.dim: slice(analysis, analysis + 1)}
@@ -358,8 +342,11 @@ class Store:
         member = self._cycler.problem.vector.member  # which may have had another name
         return [ours.get(d, member) for d in self._arrays[str(name)].attrs["_ARRAY_DIMENSIONS"]]
 
-    def _commit(self, done: int, diagnostics: Diagnostics) -> None:
-        """Record that ``done`` cycles are complete."""
+    def commit(self, analysis: int, report: Report) -> None:
+        """Record that the cycles up to ``analysis`` are complete."""
+        self._cycler.forecast.check_failures()
+        index = ObsIndex.of(self._cycler.problem.observations, analysis, done := analysis + 1)
+        diagnostics = index.diagnostics([report], by_variable=True)
         for name in diagnostics.keys() & self._arrays.keys():  # it keeps those that it began with
             self._arrays[name][done - 1 : done] = diagnostics[name]
         arrays, scalars = self._cycler.snapshot()
@@ -388,7 +375,7 @@ class Store:
                 arrays[name] = like(stored[...], now)
         self._cycler.restore(arrays, self._state["values"])
 
-    def _result(self) -> xr.Dataset:
+    def result(self) -> xr.Dataset:
         """The run, read lazily from the store, with its diagnostics loaded."""
         ds = xr.open_zarr(self._path, consolidated=True, zarr_format=2).drop_encoding()
         order = list(self._cycler.problem.vector.record.ds.data_vars)

@@ -15,66 +15,69 @@ from scipy import sparse
 from xda.backend._arrays import Array, like, to_host
 from xda.backend._blocks import Deferred, later
 from xda.obs._locate import Probe
-from xda.obs._network import Network
 from xda.obs._observed import Observed
-from xda.obs._operator import Entries, Observations
+from xda.obs._operator import Batch, Entries, Observations
 from xda.obs._sampling import Members, interpolate, read_probe
 from xda.obs._stencil import LEAST_WET, Stencil
 from xda.state._fields import Fields
 from xda.state._staggering import partner
 
 
-class Sample(NamedTuple):
-    """The observations of one variable in one analysis, which are at ``where`` among all.
+class Linearized(NamedTuple):
+    """The observations of one variable in one analysis, with ``H`` as a sparse matrix.
 
-    ``weights (observations, cells)`` is ``H`` on the flat ``cells``. ``departure`` is NaN on land.
+    Attributes
+    ----------
+    where : numpy.ndarray
+        Their indices among all observations of the analysis.
+    batch, predicted : Batch and numpy.ndarray
+        The observations, and the state at them, which is NaN on land.
+    weights, cells : sparse array (observations, cells) and numpy.ndarray
+        ``H``, on the cells with these flat indices.
     """
 
     where: np.ndarray
-    departure: np.ndarray
-    error: np.ndarray
+    batch: Batch
+    predicted: np.ndarray
     weights: sparse.csr_array
     cells: np.ndarray
-    network: Network | None
 
 
-def samples_of(
+def linearized(
     state: Fields,
     moment: int,
     observations: Observations,
     entries: Entries,
     predicted: Deferred[Array],
-) -> dict[Hashable, Deferred[Sample]]:
-    """The sample of each variable of ``state``, which has ``predicted`` the ``entries``."""
+) -> Deferred[dict[Hashable, Linearized]]:
+    """The observations ``entries`` of each variable of ``state``, which has ``predicted`` them."""
     found: dict[Hashable, list[tuple[np.ndarray, Deferred[Stencil]]]] = {}
     for observed, rows, where in observations.by_variable(entries):
         if rows.size:
             stencil = _stencil(state, moment, observed, rows)
             found.setdefault(observed.grid.name, []).append((where, stencil))
-    samples, batch = {}, observations.batch(entries)
-    for name, parts in found.items():
+    each, batch = [], observations.batch(entries)
+    for parts in found.values():
         where = np.concatenate([own for own, _ in parts])
-        network = batch.network and batch.network.subset(where)
-        sample = partial(_sample, where, batch.value[where], batch.error[where], network)
-        samples[name] = later(sample, predicted, *(stencil for _, stencil in parts))
-    return samples
+        stencils = (stencil for _, stencil in parts)
+        each.append(later(partial(_of_variable, where, batch.subset(where)), predicted, *stencils))
+    return later(partial(_by_name, list(found)), *each)
 
 
-def _sample(
-    where: np.ndarray,
-    value: np.ndarray,
-    error: np.ndarray,
-    network: Network | None,
-    predicted: Array,
-    *stencils: Stencil,
-) -> Sample:
+def _by_name(names: list[Hashable], *each: Linearized) -> dict[Hashable, Linearized]:
+    return dict(zip(names, each, strict=True))
+
+
+def _of_variable(
+    where: np.ndarray, batch: Batch, predicted: Array, *stencils: Stencil
+) -> Linearized:
     counts = np.concatenate([np.count_nonzero(each.weights, axis=1) for each in stencils])
     terms, cells = (np.concatenate([s[i][s.weights != 0] for s in stencils]) for i in (1, 0))
     cells, columns = np.unique(cells, return_inverse=True)
     starts = np.append(0, np.cumsum(counts))
     weights = sparse.csr_array((terms, columns, starts), (where.size, cells.size))
-    departure = np.where(counts > 0, value - to_host(predicted)[0, where], np.nan)
-    return Sample(where, departure, error, weights, cells, network)
+    predicted = np.where(counts > 0, to_host(predicted)[0, where], np.nan)
+    return Linearized(where, batch, predicted, weights, cells)
 
 
 def _stencil(state: Fields, moment: int, observed: Observed, rows: np.ndarray) -> Deferred[Stencil]:

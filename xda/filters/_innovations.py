@@ -1,0 +1,145 @@
+"""Innovations and their errors: the one type that analyses, checks and scores compare through.
+
+For ``p`` observations ``y`` with the error covariance ``R``, and a prior with the mean ``x`` and
+the covariance ``B``, the innovations are ``d = y - H(x)``. If ``B`` and ``R`` are right, their
+covariance is ``H B H^T + R``. ``R`` is diagonal here. An update meets it only in the methods
+``normalized``, ``whitened`` and ``covariance`` of :class:`Innovations`, so those are where errors
+that are correlated would enter.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from xda.backend._arrays import Array, like, namespace, on_host, take, to_host
+from xda.backend._moments import whitened
+from xda.filters._options import UpdateOptions
+from xda.obs._operator import Batch
+
+
+def departure(observed: Array, predicted: Array) -> Array:
+    """What was ``observed`` minus what was ``predicted``."""
+    return observed - predicted
+
+
+class Innovations(NamedTuple):
+    """The observations of one analysis beside a prior. All arrays are ``(p,)``.
+
+    Attributes
+    ----------
+    batch : Batch
+        The observations: their values, errors, places and variables.
+    departure : array
+        ``d``. It is NaN where an observation is not used, such as on land.
+    variance : array
+        The prior's variance at each observation, the diagonal of ``H B H^T``.
+    """
+
+    batch: Batch
+    departure: Array
+    variance: Array
+
+    @classmethod
+    def of(cls, batch: Batch, mean: Array, variance: Array) -> Innovations:
+        """Those of a prior that has this ``mean`` and ``variance`` at the observations."""
+        return cls(batch, departure(batch.value, mean), variance)
+
+    @classmethod
+    def joined(cls, parts: Sequence[Innovations]) -> Innovations:
+        """One or more ``parts`` end to end, on the host and without their places."""
+        rows = [(each.batch.value, each.error, *each[1:]) for each in parts]
+        value, error, *rest = (to_host(namespace(a[0]).concat(a)) for a in zip(*rows, strict=True))
+        variable = np.concatenate([each.batch.variable for each in parts])
+        return cls(Batch(value, error, None, variable), *rest)
+
+    @property
+    def error(self) -> Array:
+        """The standard deviation of each observation's error."""
+        return self.batch.error
+
+    @property
+    def expected(self) -> Array:
+        """The variance that spread and error predict for each departure."""
+        return self.variance + self.error**2
+
+    @property
+    def used(self) -> Array:
+        """Which observations count."""
+        return self.departure == self.departure
+
+    def subset(self, rows: np.ndarray) -> Innovations:
+        """Those of the observations with the indices ``rows``."""
+        batch = self.batch.subset(rows)
+        return Innovations(batch, take(self.departure, rows), take(self.variance, rows))
+
+    def without(self, left_out: Array) -> Innovations:
+        """The same, with the observations that are marked ``left_out`` not used."""
+        unused = namespace(self.departure).where(left_out, math.nan, self.departure)
+        return Innovations(self.batch.without(left_out), unused, self.variance)
+
+    def without_places(self) -> Innovations:
+        """The same without the network and its search index, light enough to keep for a run."""
+        value, error, _, variable = self.batch
+        return Innovations(Batch(value, error, None, variable), self.departure, self.variance)
+
+    def inflated(self, factor: Array | float) -> Innovations:
+        """Those of the same prior with its anomalies multiplied by ``factor``."""
+        if isinstance(factor, float) and factor == 1:
+            return self
+        return Innovations(self.batch, self.departure, self.variance * factor**2)
+
+    def weighted(self, share: float) -> Innovations:
+        """The same with ``R / share``, which leaves the observations that share of their weight."""
+        if share == 1:
+            return self
+        return self._replace(batch=self.batch._replace(error=self.error / math.sqrt(share)))
+
+    def residual(self, mean: Array) -> Array:
+        """Each observation minus the ``mean`` of the analysis there."""
+        value = self.batch.value
+        return departure(value, to_host(mean) if on_host(value) else mean)
+
+    def normalized(self) -> Array:
+        """``R^-1/2 d``, with zeros for the observations that are not used."""
+        return namespace(self.departure).where(self.used, self.departure / self.error, 0.0)
+
+    def whitened(self, predicted: Array, mean: Array, factor: float) -> tuple[Array, Array]:
+        """``S (p, k)`` and ``d (p,)`` of :mod:`xda.filters.update._formulas`.
+
+        They are ``R^-1/2 / sqrt(k - 1)`` times the anomalies of ``predicted (k, p)`` about their
+        ``mean``, inflated by ``factor``, and the same times the departures.
+        """
+        return whitened(predicted, mean, self.departure, self.error, factor)
+
+    def covariance(
+        self, background: np.ndarray, rows: np.ndarray | slice, taper: np.ndarray | float = 1.0
+    ) -> np.ndarray:
+        """``H B H^T + R / taper`` of some ``rows``, in the place of ``background = H B H^T``."""
+        background.flat[:: len(background) + 1] += self.error[rows] ** 2 / taper
+        return background
+
+
+def rejections(innovations: Innovations, options: UpdateOptions) -> dict[str, Array]:
+    """Quality control: for each check that ``options`` ask for, its reason and who fails it."""
+    if (limit := options.background_check) is None:
+        return {}
+    failed = innovations.departure**2 > limit**2 * innovations.expected
+    return {"failed the background check": failed}
+
+
+def screened(innovations: Innovations, options: UpdateOptions) -> Innovations:
+    """``innovations`` without the observations that quality control rejects."""
+    for failed in rejections(innovations, options).values():
+        innovations = innovations.without(failed)
+    return innovations
+
+
+def beside(batch: Batch, predicted: Array) -> Batch:
+    """``batch`` on the device of ``predicted``."""
+    if on_host(predicted) or not on_host(batch.value):
+        return batch
+    return batch._replace(value=like(batch.value, predicted), error=like(batch.error, predicted))

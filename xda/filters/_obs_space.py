@@ -1,0 +1,210 @@
+"""The half of an ensemble analysis that lies in observation space.
+
+From the ensemble at the observations, it screens them, forms the innovations, settles the
+inflation and whitens. Its result, a :class:`Correction`, is all that the state-space half needs.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from xda.backend._arrays import Array, like, namespace, take, to_host
+from xda.backend._moments import anomalies_of, inflated, moments
+from xda.backend._random import rotation
+from xda.filters._adaptive import AdaptiveInflation, InflationEstimate
+from xda.filters._diagnostics import Report
+from xda.filters._inflation import Factor, FactorTable
+from xda.filters._innovations import Innovations, beside, screened
+from xda.filters._iterations import ONE_PASS, Iteration
+from xda.filters._options import UpdateOptions
+from xda.filters._state_space import Correction, StateSpaceStep
+from xda.filters._static import HybridCovariance
+from xda.filters._target import Target
+from xda.filters._transforms import Transform
+from xda.filters.update._custom import UserInnovations, UserUpdate
+from xda.filters.update._formulas import METHODS, WhitenedInnovations
+from xda.obs._operator import Batch
+from xda.state._space import Places
+
+
+class FilterState(NamedTuple):
+    """What one analysis hands to the next, beside the ensemble.
+
+    Attributes
+    ----------
+    rng : numpy.random.Generator
+        For perturbed observations and rotations.
+    inflation : InflationEstimate
+        What the adaptive inflation has learned.
+    cells : pair of arrays, or None
+        For each cell of the state, its site in that estimate and its spread before the analysis.
+    """
+
+    rng: np.random.Generator
+    inflation: InflationEstimate = InflationEstimate()
+    cells: tuple[np.ndarray, Array] | None = None
+
+    @classmethod
+    def unused(cls) -> FilterState:
+        """One for an analysis that draws nothing and adapts nothing."""
+        return cls(np.random.default_rng(0))
+
+
+@dataclass(frozen=True)
+class ObsSpaceStep:
+    """Compares an ensemble of ``members`` with observations. It is small, and goes to workers.
+
+    Attributes
+    ----------
+    transforms : dict
+        By the index of an observed variable, the transform in whose terms it is assimilated.
+    hybrid, adaptive : or None
+        The blend with a static ensemble, and the estimator of ``inflation="adaptive"``.
+    inflated_by : float or None
+        The mean factor, if the ensemble was inflated before it was observed.
+    groups : sequence
+        The sets of observed variables for which a correction is wanted; None stands for all.
+    residuals : bool
+        Whether to report the analysis at the observations, by updating the predictions.
+    """
+
+    options: UpdateOptions
+    members: int
+    transforms: Mapping[int, Transform] = field(default_factory=dict)
+    hybrid: HybridCovariance | None = None
+    adaptive: AdaptiveInflation | None = None
+    inflated_by: float | None = None
+    groups: Sequence[frozenset[int] | None] = (None,)
+    residuals: bool = False
+
+    def __call__(
+        self,
+        batch: Batch,
+        state: FilterState,
+        predicted: Array,
+        iteration: Iteration = ONE_PASS,
+        shared: bool = False,
+    ) -> tuple[list[Correction], tuple[Report, FilterState]]:
+        """A correction for each of ``groups``, the report, and the state for the next analysis.
+
+        Parameters
+        ----------
+        predicted : array (rows, observations)
+            ``H(x)`` of each ensemble in :meth:`Setup.compared`, one above the other; NaN on land.
+        shared : bool
+            Whether many blocks will use the corrections, so that global weights are formed now.
+        """
+        batch, (rng, estimate, cells) = beside(batch, predicted), state
+        if predicted.shape[1] == 0:
+            report = Report.of_nothing(batch, self.residuals)
+            return [Correction()] * len(self.groups), (report, state)
+        batch = self._screened(batch, predicted, iteration)
+        batch, predicted = self._in_terms_of_update(batch, predicted)
+        both = moments(predicted)
+        innovations = Innovations.of(batch, mean := both[0, :], both[1, :])
+        inflation: Factor | FactorTable
+        if self.adaptive is None:
+            inflation, due = (1.0, 1.0) if iteration.number else self.fixed_inflation
+            reported = inflation
+        else:
+            estimate, inflation, factors = self.adaptive.updated(estimate, innovations, cells)
+            predicted, innovations = inflated(predicted, factors), innovations.inflated(factors)
+            reported, due = inflation.overall, 1.0
+        draws = self._draws(rng, predicted)
+        turn = self._rotation(rng, predicted) if self.options.rotate else None
+
+        def correction(group: frozenset[int] | None) -> Correction:
+            own = innovations.weighted(iteration.share)
+            if group is not None:
+                own = own.without(like(~np.isin(batch.variable, list(group)), mean))
+            update = self._for_update(own, predicted, mean, due, draws)
+            return Correction(update, batch.network, inflation, turn)
+
+        residual = None
+        if self.residuals:
+            analysed = _analysed_mean(inflated(predicted, due), correction(None))
+            residual = innovations.residual(analysed)
+        report = Report(reported, innovations.inflated(due).without_places(), residual)
+        corrections = [correction(group) for group in self.groups]
+        if shared:
+            corrections = [each.shared() for each in corrections]
+        return corrections, (report, FilterState(rng, estimate))
+
+    @property
+    def fixed_inflation(self) -> tuple[float, float]:
+        """The factor on the prior anomalies, and the part of it that predictions still lack."""
+        if self.inflated_by is not None:
+            return self.inflated_by, 1.0
+        factor = self.options.inflation or 1.0
+        return factor, factor
+
+    def _screened(self, batch: Batch, predicted: Array, iteration: Iteration) -> Batch:
+        """``batch`` after quality control, which judges by the members before inflation."""
+        if iteration.left_out is not None:
+            return batch.without(like(iteration.left_out, predicted))
+        if not self.options.screens:
+            return batch
+        k = self.members
+        both = moments(predicted[:k, :] if self.inflated_by is None else predicted[-k:, :])
+        return screened(Innovations.of(batch, both[0, :], both[1, :]), self.options).batch
+
+    def _in_terms_of_update(self, batch: Batch, predicted: Array) -> tuple[Batch, Array]:
+        """The observations and the one ensemble that the update sees: blended, or transformed."""
+        k = self.members
+        members = predicted if predicted.shape[0] == k else predicted[:k, :]
+        if self.hybrid is not None:
+            static = anomalies_of(predicted[k : k + self.hybrid.count, :])
+            return batch, self.hybrid.merged(members, static)
+        if not self.transforms:
+            return batch, members
+        xp, parts, places = namespace(members), [], []
+        for i in np.unique(batch.variable).tolist():
+            places.append(np.flatnonzero(batch.variable == i))
+            x, y, e = (take(array, places[-1]) for array in (members, batch.value, batch.error))
+            if (transform := self.transforms.get(i)) is not None:
+                x, (y, e) = transform.forward(x), transform.observed(y, e, x)
+            parts.append(xp.concat([x, xp.stack([y, e])]))
+        table = take(xp.concat(parts, axis=1), np.argsort(np.concatenate(places)))
+        return batch._replace(value=table[k, :], error=table[k + 1, :]), table[:k, :]
+
+    def _draws(self, rng: np.random.Generator, predicted: Array) -> Array | int | None:
+        """The whitened perturbations of the observations, or the seed of a user's update."""
+        if isinstance(self.options.method, UserUpdate):
+            return int(rng.integers(2**63)) if self.options.method.random else 0
+        if not METHODS[self.options.method].perturbed:
+            return None
+        draws = rng.standard_normal((predicted.shape[1], self.members))
+        draws = (draws - draws.mean(1, keepdims=True)) / math.sqrt(predicted.shape[0] - 1)
+        if self.hybrid is not None:  # only the members get any, at the scale of their rows
+            draws = np.pad(draws * self.hybrid.scales[0], [(0, 0), (0, self.hybrid.count)])
+        return like(draws, predicted)
+
+    def _rotation(self, rng: np.random.Generator, predicted: Array) -> Array:
+        turn = rotation(rng, self.members)
+        return like(turn if self.hybrid is None else self.hybrid.rotation(turn), predicted)
+
+    def _for_update(
+        self, innovations: Innovations, predicted: Array, mean: Array, factor: float, draws: Array
+    ) -> WhitenedInnovations | UserInnovations:
+        """``innovations`` as ``method`` takes them, with ``predicted`` inflated by ``factor``."""
+        if not isinstance(method := self.options.method, UserUpdate):
+            anomalies, departures = innovations.whitened(predicted, mean, factor)
+            return WhitenedInnovations(method, anomalies, departures, draws)
+        observed = to_host(innovations.without(~innovations.used).batch.value)
+        members = to_host(inflated(predicted, factor))
+        return UserInnovations(method, members, observed, to_host(innovations.error), draws)
+
+
+def _analysed_mean(predicted: Array, correction: Correction) -> Array:
+    """The mean of ``predicted`` once it is updated like a state that lies at the observations."""
+    xp, network = namespace(predicted), correction.network
+    places = None if network is None else Places(network.points, np.arange(predicted.shape[1]))
+    correction = correction._replace(inflation=1.0, rotation=None).shared()
+    x = xp.where(xp.all(predicted == predicted, axis=0), predicted, 0.0)
+    (analysis,) = StateSpaceStep([Target(places)], threads=1)([x], correction, network)
+    return moments(analysis)[0, :]

@@ -1,0 +1,122 @@
+"""One cycle: a forecast to the next observations, and the analysis step."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda.backend._arrays import Array, like, namespace, on_host, to_host
+from xda.backend._blocks import later
+from xda.backend._moments import moments
+from xda.filters._adaptive import InflationEstimate
+from xda.filters._diagnostics import Report
+from xda.filters._guards import check_signs
+from xda.filters.cycling._forecast import Checkpoint, Forecast
+from xda.filters.cycling._problem import CyclingProblem
+from xda.filters.cycling._window import Prior, Window
+from xda.obs._operator import Batch
+from xda.state._space import Places
+
+
+class Cycler:
+    """A filter between two cycles. A subclass says how a prior is formed and analysed.
+
+    Attributes
+    ----------
+    x : array (members, size)
+        The latest analysis.
+    lag, past : int, and array (members, lag * size) or None
+        For a smoother, the latest ``lag`` analyses, oldest first, each corrected by the
+        observations since.
+    inflation : InflationEstimate
+        What an adaptive inflation has learned.
+    """
+
+    def __init__(self, problem: CyclingProblem, rng: np.random.Generator, lag: int = 0) -> None:
+        self.problem, self.lag, self.inflation = problem, lag, InflationEstimate()
+        vector, observations, history = problem.vector, problem.observations, problem.history()
+        if not problem.model._accepts_gaps:
+            vector.check(history[-1, ...])
+        self.forecast = Forecast(problem, history[-1, ...], rng)
+        self.x = self.forecast.begin(history)
+        self.past = namespace(self.x).concat([self.x] * lag, axis=1) if lag else None
+        self.window = Window(problem, self.forecast)
+        self._value = like(observations.value, self.x)  # uploaded once for the whole run
+        self._error = like(observations.error, self.x)
+        self._non_negative = {n: vector.layout.slices[n] for n in problem.setup.non_negative}
+
+    def cycle(self, analysis: int) -> tuple[Report, Array]:
+        """Do one cycle. Returns its report, and the ensemble of ``lag`` cycles ago, now final."""
+        problem, span = self.problem, self.problem.observations.span(analysis)
+        network, variable = problem.observations.network(span), problem.observations.variable[span]
+        batch = Batch(self._value[span], self._error[span], network, variable)
+        prior = self._prior(analysis, batch)
+        if (places := problem.places_of(prior.x, prior.analysis)) is not None:
+            self._localize(places)
+        corrected, final, report = self._analysed(analysis, prior, batch)
+        check_signs(self._non_negative, corrected, prior.uninflated)
+        if report.residual is None:
+            mean = self._mean_at_observations(self.x, analysis, span)
+            report = Report(report.inflation, report.innovations, report.innovations.residual(mean))
+        return report, final
+
+    def _prior(self, analysis: int, batch: Batch) -> Prior:
+        """The ensemble that the observations ``batch`` will correct."""
+        return self.window.prior(self.x, analysis)
+
+    def _localize(self, places: Places) -> None:
+        """Take the columns to lie at ``places`` from now on, for levels that move."""
+
+    def _analysed(self, analysis: int, prior: Prior, batch: Batch) -> tuple[Array, Array, Report]:
+        """Set ``x``. Returns the corrected prior, the ensemble that is now final, and a report."""
+        raise NotImplementedError
+
+    def _mean_at_observations(self, x: Array, moment: int, span: slice) -> Array:
+        return self.forecast.engine.fetch(later(_mean, self.problem.sample([x], moment, span)))
+
+    def provisional(self, done: int) -> Iterator[tuple[int, Array]]:
+        """After ``done`` cycles, the analyses that later observations could still smooth."""
+        size = self.x.shape[1]
+        for i in range(max(0, self.lag - done), self.lag):
+            assert self.past is not None
+            yield done - self.lag + i, self.past[:, i * size : (i + 1) * size]
+
+    def finished(self, run: xr.Dataset) -> xr.Dataset:
+        """The result, from the Dataset of all analyses."""
+        return run
+
+    def settings(self) -> dict[str, object]:
+        """What a resumed run must share with the first, besides its problem."""
+        return {}
+
+    def snapshot(self) -> tuple[dict[str, Array], dict[str, Any]]:
+        """All that the next cycle depends on, under its stored keys: arrays, and plain values."""
+        (memory, rng, elapsed), inflation = self.forecast.checkpoint(), self.inflation.stored()
+        overall = [float(to_host(inflation.pop(key))) for key in ("factor", "variance")]
+        arrays = {"x": self.x} | {f"memory_{name}": array for name, array in memory.items()}
+        arrays |= {f"belief_{key}": array for key, array in inflation.items()}
+        arrays |= {"past": self.past, "pending": self.window.pending}
+        values = {"rng": rng, "belief": overall, "elapsed": elapsed}
+        return {name: array for name, array in arrays.items() if array is not None}, values
+
+    def restore(self, arrays: dict[str, Array], values: dict[str, Any]) -> None:
+        """Go on from a :meth:`snapshot`."""
+        self.x, self.past = arrays["x"], arrays.get("past")
+        self.window.pending = arrays.get("pending")
+        overall = dict(zip(("factor", "variance"), values["belief"], strict=True))
+        self.inflation = InflationEstimate.from_stored(overall | _prefixed(arrays, "belief_"))
+        memory = _prefixed(arrays, "memory_")
+        self.forecast.rewind(Checkpoint(memory, values["rng"], values["elapsed"]))
+
+
+def _prefixed(arrays: dict[str, Array], prefix: str) -> dict[str, Array]:
+    return {key.removeprefix(prefix): a for key, a in arrays.items() if key.startswith(prefix)}
+
+
+def _mean(predicted: Array) -> Array:
+    if on_host(predicted) and len(predicted) > 1:  # the compiled pass is quicker than NumPy's mean
+        return moments(predicted)[0, :]
+    return namespace(predicted).mean(predicted, axis=0)
