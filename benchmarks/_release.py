@@ -1,4 +1,4 @@
-"""Running a benchmark's own code against the first release."""
+"""Running a benchmark's own code against an earlier release."""
 
 import os
 import subprocess
@@ -6,7 +6,7 @@ import tempfile
 from contextlib import contextmanager
 from pathlib import Path
 
-COMMIT = "3a971d1"
+COMMITS = {"0.1.0": "3a971d1", "0.2.0": "2bb176b"}
 
 
 @contextmanager
@@ -22,13 +22,13 @@ def environment(**values):
 
 
 @contextmanager
-def release():
-    """A folder with the first release: XDA_RELEASE, or else a copy from this repository."""
+def release(version="0.1.0"):
+    """A folder with that release: XDA_RELEASE, or else a copy from this repository."""
     if "XDA_RELEASE" in os.environ:
         yield os.environ["XDA_RELEASE"]
         return
     with tempfile.TemporaryDirectory() as folder:
-        archive = ["git", "-C", Path(__file__).parents[1], "archive", COMMIT, "xda"]
+        archive = ["git", "-C", Path(__file__).parents[1], "archive", COMMITS[version], "xda"]
         packed = subprocess.run(archive, check=True, capture_output=True).stdout
         subprocess.run(["tar", "-x", "-C", folder], input=packed, check=True)
         yield folder

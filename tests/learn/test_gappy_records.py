@@ -71,7 +71,9 @@ def test_inputs_may_begin_before_the_state(trend):
     record = ds.head(time=170)
     padded = record.assign(a=record.a.where(record.time >= record.time[100]))
     forecasts = [
-        one.da.forecast(one.da.fit_linear(latent=0, inputs="gas", trend=trend), 30, inputs=ds)
+        one.da.forecast(
+            one.da.fit_linear(latent=0, inputs="gas", trend=trend, seed=0), 30, inputs=ds
+        )
         for one in (padded, record.tail(time=70))
     ]
     xr.testing.assert_allclose(*forecasts, atol=0.01)

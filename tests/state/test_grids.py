@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-import xda  # noqa: F401
+import xda
 from xda.state._grids import label_positions, onto_grid
 from xda.state._layout import Layout
 
@@ -90,8 +90,11 @@ def test_positions_of_a_curvilinear_grid_are_checked_after_reordering():
     grid = xr.DataArray(lat + lon, coords, ("y", "x"), "t")
     turned = grid.assign_coords(lon=grid.lon - 360)[::-1].T
     assert onto_grid(turned, grid, "std").transpose("y", "x").equals(grid.variable)
+    moved = grid.assign_coords(lat=grid.lat + 0.5)
+    with pytest.warns(xda.DataWarning, match="other values of 'lat'"):  # which has always run
+        assert onto_grid(moved, grid, "std").equals(grid.variable)
     with pytest.raises(ValueError, match="other values of 'lat'"):
-        onto_grid(grid.assign_coords(lat=grid.lat + 0.5), grid, "std")
+        onto_grid(moved.expand_dims(member=2), grid, "static", samples="member")
 
 
 @pytest.mark.parametrize(

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from xda._warnings import FilterWarning, warn
+from xda.backend._arrays import to_host
 from xda.filters._diagnostics import Report
-from xda.filters._innovations import Innovations
 
 # The first passes take the longest and least linear steps, so each has a larger share than the one
 # before. Both numbers are judgements, scored on the iterative cases of benchmarks/further_skill.py.
@@ -41,18 +41,23 @@ def iterated(count: int, one_pass: Callable[[Iteration], list[Report]]) -> list[
     ``one_pass`` compares the latest ensemble with the observations again, and updates it. It
     returns a report for each analysis that it made.
     """
-    shares = np.geomspace(1, min(_GROWTH ** (count - 1), _MOST_GROWTH), count)
-    passes, misfits, left_out = [], [], None
+    shares = min(_GROWTH ** (count - 1), _MOST_GROWTH) ** (np.arange(count) / max(count - 1, 1))
+    passes, left_out = [], None
     for number, share in enumerate((shares / shares.sum()).tolist()):
         passes.append(one_pass(Iteration(number, share, left_out)))
-        innovations = Innovations.joined([report.innovations for report in passes[-1]])
-        misfits.append(np.sum(innovations.normalized() ** 2))
-        left_out = ~innovations.used
+        unused = np.isnan(np.concatenate([to_host(r.innovations.departure) for r in passes[-1]]))
+        left_out = unused if unused.any() else None
+    first, last = (sum(map(_misfit, reports)) for reports in (passes[0], passes[-1]))
     # Half as bad again as at first, and more than two errors away: neither alone is divergence.
-    if misfits[-1] > max(1.5 * misfits[0], 2**2 * innovations.departure.size):
+    if last > max(1.5 * first, 2**2 * unused.size):
         warn(
             "The iterations diverged: the ensemble's mean fits the observations worse than it did "
             "at first. Use more iterations, so that each takes a smaller step, or more members.",
             FilterWarning,
         )
     return passes[0]
+
+
+def _misfit(report: Report) -> float:
+    """``d^T R^-1 d``."""
+    return float(np.sum(to_host(report.innovations.normalized()) ** 2))

@@ -147,7 +147,7 @@ class ObsSpaceStep:
         """``batch`` after quality control, which judges by the members before inflation."""
         if iteration.left_out is not None:
             return batch.without(like(iteration.left_out, predicted))
-        if not self.options.screens:
+        if iteration.number or not self.options.screens:
             return batch
         k = self.members
         both = moments(predicted[:k, :] if self.inflated_by is None else predicted[-k:, :])

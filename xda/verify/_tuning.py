@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -178,8 +179,9 @@ def tune(
         raise failures[0]
     # Poor settings are part of a search, so only the warnings of the best are passed on.
     best = min(heard, key=lambda each: each[0])[1]
-    for message, kind in dict.fromkeys((str(warning), type(warning)) for warning in best):
-        warn(message, kind)
+    # Each fold says the same, with figures of its own.
+    for warning in {re.sub(r"\b[\d.]+", "", str(each)): each for each in best}.values():
+        warn(str(warning), type(warning))
     return _table(results, candidates)
 
 

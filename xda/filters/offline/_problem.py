@@ -168,10 +168,15 @@ class OfflineProblem:
         results: dict[Hashable, list[Array]] = {name: [] for name in setup.names}
         non_negative, static, outcomes = setup.non_negative, setup.static, []
         slots = bar(range(count), label, progress if count > 1 else False)
-        for slot, step, (entries, predicted) in zip(slots, steps, predictions, strict=True):
+        predictions = iter(predictions)
+        for slot, step in zip(slots, steps, strict=True):
             pieces, left_out = self.pieces(slot), iteration.left_out
+            priors = self.arrays(slot)  # first, since it names the time at which a member failed
+            entries, predicted = next(predictions)
+            if not entries.size and self.prior is not self.uninflated:
+                priors = self.arrays(slot, inflated=False)  # only observations call for it
             arrays, outcome = step(
-                self.arrays(slot, inflated=entries.size > 0),  # only observations call for it
+                priors,
                 predicted,
                 observations.batch(entries),
                 state_at(slot),

@@ -17,7 +17,7 @@ from xda.learn._noisy_record import NoisyRecord
 from xda.learn._prepared_record import Names, PreparedRecord, input_names_in
 from xda.learn.closure._model import ClosureModel, Group, Term
 from xda.learn.closure._noise import RedNoise, fit_kicks
-from xda.learn.closure._nudging import Innovations, Nudging
+from xda.learn.closure._nudging import Nudging, SegmentInnovations
 from xda.learn.closure._validation import validate
 from xda.learn.features._expansion import FeatureBasis, draw
 from xda.models._base import ModelLike, as_model
@@ -96,7 +96,7 @@ class _TermFit:
 
     def _innovations(
         self, trials: Sequence[np.ndarray], spreads: float | np.ndarray
-    ) -> Iterator[Innovations]:
+    ) -> Iterator[SegmentInnovations]:
         stacks = map(np.stack, zip(*map(self._split, trials), strict=True))
         functions = [partial(_each_trial, *pair) for pair in zip(self._bases, stacks, strict=True)]
         term = Term(self._groups, functions)

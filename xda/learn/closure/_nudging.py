@@ -23,7 +23,7 @@ _SEGMENT = 100  # times of the record that are run in sequence
 
 
 @dataclass(frozen=True)
-class Innovations:
+class SegmentInnovations:
     """Observations minus forecasts at one time of each of several segments."""
 
     segments: np.ndarray
@@ -97,7 +97,7 @@ class Nudging:
         except Exception:  # whatever the user's function raises for want of a time
             return False
 
-    def innovations(self, term: Term, spreads: np.ndarray) -> Iterator[Innovations]:
+    def innovations(self, term: Term, spreads: np.ndarray) -> Iterator[SegmentInnovations]:
         """Run one trial per spread, with the gain for a forecast variance of ``spread * scale**2``.
 
         ``term`` is given the rows of all trials at once, one trial after another.
@@ -108,7 +108,9 @@ class Nudging:
         for first in order[::most]:
             yield from self._batch(order[first : first + most], term, spreads[:, None, None])
 
-    def _batch(self, chosen: np.ndarray, term: Term, spreads: np.ndarray) -> Iterator[Innovations]:
+    def _batch(
+        self, chosen: np.ndarray, term: Term, spreads: np.ndarray
+    ) -> Iterator[SegmentInnovations]:
         record, table = self._record, self.segments[chosen]
         run, spread = self.run(None if self.timeless else table[0, 0]), spreads * record.scale**2
         x = self.base._start(np.tile(record.filled[table[:, 0]], (1, len(spreads), 1)), run)
@@ -124,7 +126,7 @@ class Nudging:
             values = np.where(variance < np.inf, record.filled[rows] - x, 0.0)
             nudges = spread / (spread + variance) * values
             x = x + nudges
-            yield Innovations(chosen, time, values, variance, nudges, x)
+            yield SegmentInnovations(chosen, time, values, variance, nudges, x)
             x = x.reshape(-1, x.shape[-1])
 
 
