@@ -63,7 +63,7 @@ class FilterMethods(Accessor):
 
         Parameters
         ----------
-        obs : xarray.Dataset
+        obs : xarray.Dataset or pandas.DataFrame
             Variables named like the state's, with coordinates that say where and when: points,
             stations by time, or a grid. NaN means not observed. Units are converted.
         model : Model or callable, optional
@@ -195,7 +195,7 @@ class FilterMethods(Accessor):
 
         Parameters
         ----------
-        obs : xarray.Dataset
+        obs : xarray.Dataset or pandas.DataFrame
             The observations.
         model : Model or callable, optional
             The forecast model, or a function ``f(ds, dt) -> ds``.
@@ -241,7 +241,7 @@ class FilterMethods(Accessor):
 
         Parameters
         ----------
-        obs : xarray.Dataset
+        obs : xarray.Dataset or pandas.DataFrame
             The observations. Their error may be unknown.
         obs_error, operator, window, obs_time, times, background_check, member_dim
             As in :meth:`enkf`.

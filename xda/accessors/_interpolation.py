@@ -51,7 +51,7 @@ class InterpolationMethods(Accessor):
 
         Parameters
         ----------
-        obs : xarray.Dataset
+        obs : xarray.Dataset or pandas.DataFrame
             The observations, as for :meth:`enkf`.
         static : xarray.Dataset, optional
             A fixed ensemble on the grid of the state. Only its anomalies count. It lets an
@@ -127,7 +127,7 @@ class InterpolationMethods(Accessor):
 
         Parameters
         ----------
-        obs : xarray.Dataset
+        obs : xarray.Dataset or pandas.DataFrame
             The observations. Their values matter only to ``background_check``.
         static : xarray.Dataset, optional
             As for :meth:`enkf`, or for :meth:`oi` if this is a single state.

@@ -50,7 +50,7 @@ class VerificationMethods(Accessor):
 
         Parameters
         ----------
-        truth : xarray.Dataset
+        truth : xarray.Dataset or pandas.DataFrame
             Variables named like this Dataset's: on its grid, matched by label, or anywhere as
             observations, which may also be matched by ``standard_name`` and are converted as in
             ``enkf``. A ``<name>_error`` is allowed for in the scores of calibration.
@@ -176,7 +176,7 @@ class VerificationMethods(Accessor):
 
         Parameters
         ----------
-        obs : xarray.Dataset
+        obs : xarray.Dataset or pandas.DataFrame
             The observations.
         radius, inflation : list
             The values to try, each as ``enkf`` takes it. A single value is held fixed.

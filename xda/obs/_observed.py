@@ -109,12 +109,16 @@ class Observed:
 
 
 def as_dataset(obs: Any) -> xr.Dataset:
-    """``obs``, if it is a Dataset or a named DataArray."""
+    """``obs``, if it is a Dataset or a named DataArray. A DataFrame is read like a file."""
+    if isinstance(obs, pd.DataFrame):
+        from xda.readers._open import open_obs
+
+        return open_obs(obs)
     if isinstance(obs, xr.DataArray) and obs.name is not None:
         return obs.to_dataset()
     if not isinstance(obs, xr.Dataset):
         raise TypeError(
-            f"obs must be an xarray.Dataset, not {type(obs).__name__}. "
+            f"obs must be an xarray.Dataset or a DataFrame, not {type(obs).__name__}. "
             "For a file, use xda.open_obs(path)."
         )
     return obs

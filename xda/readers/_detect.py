@@ -56,7 +56,7 @@ def read(path: Path, options: ReadOptions) -> Table:
 
 
 @contextmanager
-def naming(path: Path) -> Iterator[None]:
+def naming(path: Path | str) -> Iterator[None]:
     """Put the file's name on the errors of reading it."""
     try:
         yield
@@ -174,12 +174,17 @@ def _read_arrays(path: Path, engine: str, options: ReadOptions) -> Table:
         sizes = {n: v.nbytes for group in groups.values() for n, v in group.variables.items()}
         largest = max(sizes, key=sizes.__getitem__, default=None)
         _check_size(sum(sizes.values()), path, f"its header claims, most for {largest!r},")
-        if (stored := _ioda.gather(groups, options)) is not None:
-            return _ioda.read(stored, options)
-        stored = RawFile.of(_flattened(groups), options.missing_in)
-        if _argo.recognises(stored):
-            return _argo.read(stored, options)
-        return _cf.read(with_projected_places(stored), options)
+        return read_groups(groups, options)
+
+
+def read_groups(groups: dict[str, xr.Dataset], options: ReadOptions) -> Table:
+    """The observations in the groups of a file, or in a Dataset, which may be decoded already."""
+    if (stored := _ioda.gather(groups, options)) is not None:
+        return _ioda.read(stored, options)
+    stored = RawFile.of(_flattened(groups), options.missing_in)
+    if _argo.recognises(stored):
+        return _argo.read(stored, options)
+    return _cf.read(with_projected_places(stored), options)
 
 
 def _counts(path: Path) -> list[str]:

@@ -1,4 +1,4 @@
-"""``open_obs``: from paths to one checked Dataset of observations."""
+"""``open_obs``: from paths or tables to one checked Dataset of observations."""
 
 from __future__ import annotations
 
@@ -8,15 +8,17 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xda._checks import listed
 from xda._files import PathLike
 from xda._warnings import XdaWarning, warn
-from xda.readers import _thin
-from xda.readers._detect import enough_memory, read
+from xda.readers import _frames, _thin
+from xda.readers._detect import enough_memory, naming, read, read_groups
 from xda.readers._errors import set_stated_error
 from xda.readers._fills import warn_of_fills
 from xda.readers._options import ReadOptions
@@ -24,9 +26,11 @@ from xda.readers._quality import check_places, reject_duplicates
 from xda.readers._table import PLACE, Field, Status, Table, concatenate, with_shared_method
 from xda.state._time import Duration
 
+Source: TypeAlias = PathLike | pd.DataFrame | xr.Dataset
+
 
 def open_obs(
-    path: PathLike | Iterable[PathLike],
+    path: Source | Iterable[Source],
     *,
     rename: Mapping[str, str] | None = None,
     flags: Iterable[int | str] | int | str | None = None,
@@ -36,7 +40,7 @@ def open_obs(
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> xr.Dataset:
-    """Read observation files as they were downloaded, and check them.
+    """Read observations from files as they were downloaded, or from a table, and check them.
 
     The format is found from the content: NetCDF or Zarr (CF discrete sampling geometries,
     grids, station files, Argo profiles, IODA), DART ``obs_seq`` text, CSV, or a table of
@@ -44,8 +48,9 @@ def open_obs(
 
     Parameters
     ----------
-    path : str, Path or list of them
-        Files or glob patterns. Several files are joined, in the units of the first.
+    path : str, Path, pandas.DataFrame, xarray.Dataset or list of them
+        Files or glob patterns, or what pandas or xarray has read. A DataFrame is treated like a
+        CSV file, and a Dataset like NetCDF. Several are joined, in the units of the first.
     rename : dict, optional
         New names by the file's names, to match the state's. Errors and status follow their
         variable, and variables given the same name are merged. Renaming to ``lat``, ``lon``,
@@ -86,17 +91,17 @@ def open_obs(
     'impossible_position'
     """
     options = ReadOptions.checked(rename, flags, missing, dayfirst, decimal, encoding)
-    with enough_memory(path):
+    with enough_memory(path if isinstance(path, str | os.PathLike) else "the observations"):
         return open_table(path, options, thin).dataset()
 
 
 def open_table(
-    path: PathLike | Iterable[PathLike],
+    path: Source | Iterable[Source],
     options: ReadOptions,
     thin: float | Mapping[str, Duration] | None = None,
 ) -> Table:
     """The checked rows of all files, with the reasons for their roles."""
-    tables = [read(file, options) for file in _expand(path)]
+    tables = [_read(source, options) for source in _expand(path)]
     _check_names(tables, "rename", options.rename)
     _check_names(tables, "missing", [*options.missing_by_name], also=options.rename.values())
     _warn_of_ignored(tables, options)
@@ -110,21 +115,39 @@ def open_table(
     return joined if thin is None else _thin.thin(joined, thin)
 
 
-def _expand(path: PathLike | Iterable[PathLike]) -> list[Path]:
-    single = isinstance(path, str | os.PathLike) or not isinstance(path, Iterable)
-    files = []
+def _read(source: Path | pd.DataFrame | xr.Dataset, options: ReadOptions) -> Table:
+    if isinstance(source, Path):
+        return read(source, options)
+    with naming(f"the {type(source).__name__}"):
+        if isinstance(source, pd.DataFrame):
+            return _frames.read(source, options)
+        # A copy, since rejected values are overwritten.
+        return read_groups({"/": source.copy(deep=True)}, options)
+
+
+def _expand(path: Source | Iterable[Source]) -> list[Path | pd.DataFrame | xr.Dataset]:
+    """The tables, and the files that the patterns match."""
+    whole = str | os.PathLike | pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray | Mapping
+    single = isinstance(path, whole) or not isinstance(path, Iterable)
+    sources: list[Path | pd.DataFrame | xr.Dataset] = []
     for item in [path] if single else list(path):  # type: ignore[arg-type]
+        if isinstance(item, pd.DataFrame | xr.Dataset):
+            sources.append(item)
+            continue
         if not isinstance(item, str | os.PathLike):
-            raise TypeError(f"path must be a path or a list of paths, not {type(item).__name__}.")
+            raise TypeError(
+                "path must be a path, a DataFrame, a Dataset or a list of them, not "
+                f"{type(item).__name__}."
+            )
         name = os.path.expanduser(item)
         found = [name] if os.path.exists(name) else sorted(glob.glob(name, recursive=True))
         if not found:
             remedy = "Download it first." if "://" in name else "Check the path."
             raise FileNotFoundError(f"No file matches {name}. {remedy}")
-        files += found
-    if not files:
+        sources += map(Path, found)
+    if not sources:
         raise ValueError("path is an empty list. Name at least one file.")
-    return [Path(file) for file in files]
+    return sources
 
 
 def _check_names(

@@ -50,7 +50,7 @@ class RawFile:
     missing : callable
         Gives, for the name of a variable, the further numbers that stand for no value in it.
     lines : sequence of int or None
-        For a table in text, the line of each row.
+        For a table, the number by which a message points at each row, after ``row_word``.
     derived : dict
         How each variable that the file does not hold as such was made.
     """
@@ -62,6 +62,7 @@ class RawFile:
     lines: Sequence[int] | None = None
     is_missing: Callable[[str], bool] = "".__eq__
     derived: dict[str, str] = field(default_factory=dict)
+    row_word: str = "line"
     _formats: dict[tuple[str, str], str | None] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -72,7 +73,7 @@ class RawFile:
 
     @property
     def is_table(self) -> bool:
-        """Whether the variables are columns of text."""
+        """Whether the variables are the columns of a table, which declares nothing."""
         return self.lines is not None
 
     @cached_property
@@ -84,7 +85,7 @@ class RawFile:
         """A function that says where in the file an entry of ``name`` stands."""
         if (lines := self.lines) is None or not self.dims(name):
             return lambda entry: f"{name!r}, entry {entry}"
-        return lambda row: f"line {lines[row]}, column {name!r}"
+        return lambda row: f"{self.row_word} {lines[row]}, column {name!r}"
 
     @cached_property
     def _counted_dims(self) -> set[Hashable]:
@@ -148,9 +149,10 @@ class RawFile:
     def has_dates(self, name: str) -> bool:
         """Whether a variable holds dates of a model's calendar."""
         variable = self.variables[name]
-        if variable.dtype != object or self.is_table:
+        if variable.dtype != object:
             return False
-        return any(hasattr(time, "calendar") for time in variable.values.flat)
+        cells = variable.values.flat[:100] if self.is_table else variable.values.flat
+        return any(hasattr(time, "calendar") for time in cells)
 
     def label(self, name: str) -> np.ndarray:
         """The values of something that describes rows. Whole numbers stay whole if they can."""
@@ -171,7 +173,8 @@ class RawFile:
 
     def declares_fill(self, name: str) -> bool:
         """Whether a variable names a number that stands for no value."""
-        return bool(np.isfinite(_packing.stated_fills(self.variables[name].attrs)).any())
+        variable = self.variables[name]  # xarray moves it to the encoding as it decodes
+        return bool(np.isfinite(_packing.stated_fills(variable.encoding | variable.attrs)).any())
 
     def degrees(self, name: str, role: str) -> np.ndarray:
         """A latitude in degrees north, or a longitude in degrees east."""

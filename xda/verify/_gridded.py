@@ -6,9 +6,11 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 
 from xda._checks import positive
+from xda.obs._observed import as_dataset
 from xda.obs._quantities import candidates
 from xda.state._coords import promote, time_dim
 from xda.state._devices import to_device
@@ -52,6 +54,8 @@ class FieldEstimate:
 
 def checked_dataset(value: object, name: str) -> xr.Dataset:
     """``value`` as a decoded Dataset on the CPU, whose positions are coordinates."""
+    if isinstance(value, pd.DataFrame):
+        value = as_dataset(value)
     if isinstance(value, xr.DataArray) and value.name is not None:
         value = value.to_dataset()
     if not isinstance(value, xr.Dataset):

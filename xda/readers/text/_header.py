@@ -71,6 +71,13 @@ class Header:
         while first in wordy and first < line + _MOST_ROWS:
             first += 1
         below = _headings(sheet, line + 1)[: len(cells)] if first > line + 1 else []
+        return cls.of(cells, below, options, line, first)
+
+    @classmethod
+    def of(
+        cls, cells: list[str], below: list[str], options: ReadOptions, line: int = 0, first: int = 1
+    ) -> Header:
+        """Names and units from the headings ``cells``, and from any row ``below`` them."""
         below = [text.strip("()[]") for text in below] + [""] * (len(cells) - len(below))
         names, units = map(list, zip(*map(split_units, cells), strict=True))
         units = [own or _as_units(text) for own, text in zip(units, below, strict=True)]
