@@ -209,7 +209,7 @@ QARTOD = {"flag_values": [1, 2, 3, 4], "flag_meanings": "pass not_evaluated susp
         ("check", [1, 2, 3, 4], QARTOD, "pass", [1]),
         ("check", [1, 2, 3, 4], QARTOD, "all", [1, 2, 3, 4]),
         ("check", [0, 1, 0, 1], {"flag_values": [0, 1], "flag_meanings": "good bad"}, None, [1, 3]),
-        ("check", [0, 1, 2, 3], {"flag_masks": [1, 2], "flag_meanings": "day fail"}, None, [1, 2]),
+        ("check", [0, 1, 2, 3], {"flag_masks": [1, 2], "flag_meanings": "ok fail"}, None, [1, 2]),
         ("T_QC", np.array(list("1429"), "S1"), {}, None, [1, 3]),
         (
             "quality_level",

@@ -39,10 +39,6 @@ def _variables(text: str) -> list[str] | dict[str, list[str]]:
     return {name: changed.split("+") for name, _, changed in pairs}
 
 
-def _words(text: str) -> list[str]:
-    return text.split(",")
-
-
 def _interval(text: str) -> tuple[float | None, float | None]:
     low, high = (float(end) if end else None for end in text.split(":"))
     return low, high
@@ -78,7 +74,7 @@ class _ByName(argparse.Action):
         setattr(namespace, self.dest, known)
 
 
-class _Missing(argparse.Action):
+class _Listed(argparse.Action):
     """Collects values for all variables into a list, or ``NAME=VALUE,...`` into a dict."""
 
     def __call__(
@@ -108,7 +104,9 @@ def _switch(help: str) -> dict[str, Any]:
 #: The keyword arguments of ``open_obs``.
 READING = {
     "rename": _by_name("OLD=NEW,...", str, "name variables like the state's", alone=False),
-    "flags": _plain("FLAG,...", _words, "the quality flags to accept, or 'all'", action="extend"),
+    "flags": _plain(
+        "FLAG,...", str, "the quality flags to accept, 'all', or NAME=FLAG,...", action=_Listed
+    ),
     "thin": _by_name(
         "KM[,AXIS=SIZE]",
         _number_or_text,
@@ -116,7 +114,7 @@ READING = {
         bare="horizontal",
     ),
     "missing": _plain(
-        "VALUE,...", str, "more values that mean no value, or NAME=VALUE,...", action=_Missing
+        "VALUE,...", str, "more values that mean no value, or NAME=VALUE,...", action=_Listed
     ),
     "dayfirst": _switch("whether 01/02/2024 is in February"),
     "decimal": _plain("MARK", str, "the decimal mark of a text file: '.' or ','"),

@@ -48,7 +48,7 @@ def read(stored: RawFile, options: ReadOptions) -> Table:
     table.reject(pressure.refused(options, place=True)[used], Status.position_flag)
     for name, reason in _PLACE_FLAGS.items():
         if name in stored.variables:
-            refused = options.flags.refuse(stored.codes(name), good=ARGO_GOOD, place=True)
+            refused = options.flags.refuse(stored.codes(name), ARGO_GOOD, name, place=True)
             table.reject(refused[profile], reason)
     table.locate("JULD", "time", stored.times("JULD")[profile])
     table.locate("LATITUDE", "lat", stored.numbers("LATITUDE")[profile])
@@ -108,7 +108,8 @@ class _Parameter:
         if name not in stored.variables:
             return np.zeros(self.values.shape, bool)
         codes = self._choose(stored.codes(name), stored.codes, "_QC")
-        return options.flags.refuse(codes, good=ARGO_GOOD, place=place)
+        names = (f"{self._name}_ADJUSTED_QC", name, self._name)
+        return options.flags.refuse(codes, ARGO_GOOD, *names, place=place)
 
     def field(self, used: np.ndarray, options: ReadOptions) -> Field:
         """The levels ``used``, checked against their flags."""

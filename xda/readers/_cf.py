@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,7 @@ from xda._checks import listed
 from xda._warnings import AssumptionWarning, warn
 from xda.readers import _intervals
 from xda.readers._errors import set_stated_error
-from xda.readers._flags import Code, flag_attrs, holds
+from xda.readers._flag_account import FlagAccount
 from xda.readers._geometry import Dims, Geometry, with_places_attached
 from xda.readers._options import ReadOptions
 from xda.readers._raw import RawFile
@@ -37,7 +38,8 @@ def read(stored: RawFile, options: ReadOptions) -> Table:
     names = set(stored.variables)
     stored = with_places_attached(with_whole_time(stored, options))
     geometry = Geometry.of(stored)
-    file = _File(stored, options, geometry, Roles(Declarations(stored, options), geometry))
+    roles = Roles(Declarations(stored, options), geometry)
+    file = _File(stored, options, geometry, roles, FlagAccount(stored, options.flags))
     blocks = file.blocks()
     choices = (file.roles.choices[name] for block in blocks for name in block.chosen.values())
     for doubt in dict.fromkeys(choice.doubt for choice in choices if choice.doubt):
@@ -46,7 +48,7 @@ def read(stored: RawFile, options: ReadOptions) -> Table:
     feature = stored.attrs.get("featureType")
     table.attrs = {"format": f"CF {feature}" if feature else "labelled arrays"}
     table.names, table.stated_errors = names, file.errors
-    file.warn_of_flags()
+    file.flags.warn(roles.orphans, roles.labels)
     # A number that could not be placed is named, so that nothing vanishes unremarked.
     found = {meaning(name, coord.attrs) for name, coord in table.coords.items()}
     lost = [n for n, role in file.roles.coordinates.items() if role not in (*found, "axis")]
@@ -64,11 +66,9 @@ class _File:
     options: ReadOptions
     geometry: Geometry
     roles: Roles
+    flags: FlagAccount
     demoted: list[str] = field(default_factory=list)  # numbers that are no observations
-    unclear: dict[str, list[Code]] = field(default_factory=dict)  # flags' codes of no meaning
-    unplaced: dict[str, None] = field(default_factory=dict)  # flags that fit no rows
     errors: dict[str, Field] = field(default_factory=dict)  # as they are stated
-    _verdicts: dict[tuple[str, bool], tuple[np.ndarray, list[Code]]] = field(default_factory=dict)
 
     def blocks(self) -> list[_Block]:
         """The observed variables by the dimensions and coordinates of their rows."""
@@ -99,37 +99,6 @@ class _File:
         places = [stored.dims(name) for name in roles.coordinates]  # positions only
         dims = max(places, key=lambda dims: len(self.geometry.reach(dims)), default=())
         return [_Block(self, dims, roles.placement(dims))]
-
-    def verdict(self, flag: str, *, place: bool = False) -> tuple[np.ndarray, list[Code]]:
-        """Where ``flag`` rejects, and its unclear codes. Many variables may share one flag."""
-        if (flag, place) not in self._verdicts:
-            codes, attrs = self.stored.codes(flag), flag_attrs(self.stored, flag)
-            self._verdicts[flag, place] = self.options.flags.judge(codes, flag, attrs, place=place)
-        return self._verdicts[flag, place]
-
-    def _has_bad_codes(self, flag: str) -> bool:
-        refused, unclear = self.verdict(flag)
-        return bool(unclear or refused.any())
-
-    def warn_of_flags(self) -> None:
-        """Tell of the flags that could not be interpreted, or not be given to any values."""
-        if self.unclear:
-            flag, codes = next(iter(self.unclear.items()))
-            shown = listed(code if isinstance(code, str) else f"{code:g}" for code in codes[:8])
-            more = f", nor have some in {listed(list(self.unclear)[1:7])}" * (len(self.unclear) > 1)
-            warn(
-                f"In {flag!r}, the quality flags {shown} have no known meaning{more}. Values may "
-                "be kept or rejected wrongly. Name the good flags in flags=.",
-                AssumptionWarning,
-            )
-        if self.options.flags.chosen != ["all"]:
-            telling = [n for n in self.roles.orphans if self._has_bad_codes(n)]
-            if unused := [*self.unplaced, *telling]:
-                warn(
-                    f"The quality flags {listed(unused[:8])} are not applied, as the file does not "
-                    "show which values they are of. To apply one, rename it to '<variable>_qc'.",
-                    AssumptionWarning,
-                )
 
 
 class _Block:
@@ -235,17 +204,11 @@ class _Block:
         for flag in self._roles.companions.flags.get(name, []):
             if not set(stored.dims(flag)) <= reach:
                 if set(stored.dims(name)) < set(stored.dims(flag)) and observed is not None:
-                    file.unplaced.setdefault(flag)
+                    file.flags.unplaced.setdefault(flag)
                 continue
-            file.unplaced.pop(flag, None)
-            refused, unclear = file.verdict(flag, place=observed is None)
-            refusals.append(self._rows(refused, flag, part))
-            if unclear and flag not in file.unclear:
-                codes = stored.codes(flag)
-                shown = [f"{c:g}" if codes.dtype == object and c != str(c) else c for c in unclear]
-                affected = self._rows(holds(codes, np.array(shown, codes.dtype)), flag, part)
-                if (affected if observed is None else affected & (observed.status == 0)).any():
-                    file.unclear[flag] = unclear
+            status = None if observed is None else observed.status
+            rows = partial(self._rows, name=flag, part=part)
+            refusals.append(file.flags.refusals(flag, name, rows, status))
         return refusals
 
     def _locate(self, table: Table, name: str, values: np.ndarray) -> None:

@@ -106,7 +106,6 @@ def read(data: bytes, options: ReadOptions) -> Table:
     for name in ("value", "variance"):
         columns[name][np.isin(columns[name], [_MISSING, *options.missing_numbers])] = np.nan
     good = NCEP_GOOD if header.outcome_at is None else _USED
-    refused = options.flags.refuse(columns["flag"], good=good)
     error = np.sqrt(np.maximum(columns["variance"], 0))
 
     # A negative kind observes that element of the state vector.
@@ -118,7 +117,7 @@ def read(data: bytes, options: ReadOptions) -> Table:
                 f"observation {mine.argmax() + 1} is of type {kind}, which the header lacks."
             )
         observed = table.fields[name] = Field.of(np.where(mine, columns["value"], np.nan))
-        observed.reject(refused, Status.quality_flag)
+        observed.reject(options.flags.refuse(columns["flag"], good, name), Status.quality_flag)
         observed.set_error(np.where(mine, error, np.nan), name=name)
         for pattern, standard_name in _STANDARD_NAMES.items():
             if re.fullmatch(pattern, name):

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import enum
 import re
-from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
 import numpy as np
@@ -15,6 +15,8 @@ from xda.readers._raw import RawFile
 from xda.state._units import Attrs
 
 Code: TypeAlias = float | str
+#: The codes or meanings that a user accepts, or ``"all"``.
+Accepted: TypeAlias = Iterable[int | str] | int | str
 
 #: Good, probably good, changed and estimated, on the scale of Argo and OceanSITES.
 ARGO_GOOD = (1, 2, 5, 8)
@@ -33,92 +35,162 @@ _SCALES: dict[str, Collection[Code]] = {
     r"usgs": ("A", "P", "R", "A:R", "P:R", "A:e", "P:e", "A e", "P e", "e", "A:[91]", "A:[92]"),
     r"seadatanet|argo|oceansites|gtspp|qparm|imos|igoss|flag_i\b|copernicus": _IOC_GOOD,
 }
-_BAD = re.compile(
-    r"bad|fail|suspect|suspicious|missing|no_data|worst|low_qual|poor|invalid|reject|question"
-    r"|doubt|dubious|erroneous|wrong|unusable|unreliable|do_not_use|out_?(of|side)|nonfunctional"
-    r"|not_(usable|used|good|valid|ok|recommended|successful)|spike|below_detection|inconsistent"
-    r"|flagged|cloudy|uncertain(?!ty)|indeterminate|in_excess|non_?retriev|degraded|contaminat|incorrect"
-    # These hold a good word, and deny it.
-    r"|unaccept|unsuccess|abnormal|unclear|no_?good|too_(high|low)"
-    r"|not_(accept|pass|clear|(normal|correct)(?![a-z]))"
+
+# The vocabulary of plain meanings: see _by_meaning. A word that it lacks gives a warning.
+_FILLER = (
+    "data|values?|quality|control|qc|flags?|tests?|checks?|stages?|all|and|probably|very"
+    r"|included|in|list|performed|applied|was|detected|\d+"
 )
-_NEGATED = re.compile(
-    r"(\b|_)(not?|non|un)_?(qc_)?(bad|fail|reject|flagged|cloudy|contaminat|missing"
-    r"|suspect|suspicious|question|doubt|spike|degraded)"
+_GOOD = (
+    "good|g|ok|pass(ed)?|accept(ed|able)?|valid(ated)?|best|excellent|normal|nominal|clear"
+    "|correct|success(ful)?|approved|verified"
 )
-_GOOD = re.compile(
-    r"good|pass|accept|valid|^(ok|g|)$|best|excellent|normal|nominal|clear|high|correct|success"
-    r"|approved|verified|provisional|preliminary|measured|changed|adjusted|interpolat|estimat"
-    r"|unknown|unchecked|no_(qc|quality|problem|error)|not_(evaluated|checked|assessed|applied)"
+#: Not judged, or mended by the provider. The scale of the IOC passes these too.
+_PASSABLE = (
+    "provisional|preliminary|measured|changed|adjusted|interpolated|estimated|unknown"
+    "|(not |un)(checked|evaluated|assessed|corrected)|no (problems?|errors?)"
 )
+_BAD = (
+    "bad|fail(s|ed|ures?)?|reject(ed)?|suspect|suspicious|questionable|doubtful|dubious|poor"
+    "|worst|invalid|erroneous|wrong|incorrect|unusable|unreliable|do not use"
+)
+#: Bad as a whole meaning only: "missing_wind_replaced_by_climatology" may be usable.
+_BAD_ALONE = (
+    "missing|uncertain|indeterminate|flagged|spike|cloudy|degraded|contaminated|inconsistent"
+    "|nonretrievable|abnormal|excess|out(side| of)( valid)? range|too (high|low)"
+)
+#: A bit for the outcome of the provider's own checks. The bits beside it only describe the scene.
+_OUTCOME_BIT = re.compile("(qc|quality_control)_fail", re.IGNORECASE)
 _IN_PROSE = re.compile(
     r"(?<![\w.:])(?<!bit )(\d+) ?[=:] ?([A-Za-z][^,;=:.\n]*?)(?=\s*(?:[,;.\n]|\d+ ?[=:]|$))"
 )
-_IDLE_BIT = re.compile(r"not_used|flag_not_usable")  # a spare bit, or one about another bit
 
 
-class _Verdict(enum.Flag):
+class Verdict(enum.Flag):
+    """What a code says of its value. An unclear code is kept, unless it is also ``BAD``."""
+
     GOOD = 0
     BAD = enum.auto()
     UNCLEAR = enum.auto()
 
 
-_Judge: TypeAlias = Callable[[Code], _Verdict]
+_Judge: TypeAlias = Callable[[Code], Verdict]
+
+
+@dataclass(frozen=True)
+class Judged:
+    """One flag variable, judged.
+
+    Attributes
+    ----------
+    refused : ndarray of bool
+        Where its code is not accepted.
+    verdicts : dict
+        By each code that occurs, as it is stored.
+    is_sure : bool
+        Whether the user or a known scale decided, and not xda's reading of words or digits.
+    """
+
+    refused: np.ndarray
+    verdicts: dict[object, Verdict]
+    is_sure: bool
 
 
 @dataclass(frozen=True)
 class Flags:
-    """The accepted flags. With nothing ``chosen``, each format's convention decides."""
+    """The accepted flags. With nothing ``chosen``, each format's convention decides.
+
+    ``by_name`` holds the choices for single variables or flags, and ``consulted`` those of its
+    names that a reader has asked for, so that an idle one can be reported.
+    """
 
     chosen: Sequence[Code] | None = None
+    by_name: Mapping[str, Sequence[Code]] = field(default_factory=dict)
+    rename: Mapping[str, str] = field(default_factory=dict)
+    consulted: set[str] = field(default_factory=set, compare=False)
 
     @classmethod
-    def choose(cls, accepted: Sequence[Code]) -> Flags:
+    def choose(
+        cls, accepted: Sequence[Code] | Mapping[str, Sequence[Code]], rename: Mapping[str, str]
+    ) -> Flags:
         """Accept exactly these values or meanings, or everything for ``["all"]``."""
-        if not accepted:
-            raise ValueError("flags is empty and would reject everything. Pass a list like [1, 2].")
-        return cls([flag.lower() if isinstance(flag, str) else flag for flag in accepted])
+        if not isinstance(accepted, Mapping):
+            return cls(_checked(accepted, "flags"))
+        by_name = {str(n): _checked(codes, f"flags[{n!r}]") for n, codes in accepted.items()}
+        return cls(None, by_name, {old.casefold(): new for old, new in rename.items()})
+
+    def choice(self, *names: str) -> Sequence[Code] | None:
+        """The user's codes for the first of ``names`` that has any, by its old name or its new."""
+        spellings = [n.casefold() for name in names for n in (name, self._renamed(name))]
+        keys = [key for spelled in spellings for key in self.by_name if key.casefold() == spelled]
+        self.consulted.update(keys)
+        return self.by_name[keys[0]] if keys else self.chosen
+
+    def _renamed(self, name: str) -> str:
+        return self.rename.get(name.casefold(), name)
 
     def refuse(
-        self, codes: np.ndarray, good: Collection[float], *, place: bool = False
+        self, codes: np.ndarray, good: Collection[float], *names: str, place: bool = False
     ) -> np.ndarray:
-        """Where ``codes`` (NaN for none) are not accepted, in a format whose ``good`` are known."""
-        return self._apply(codes, {}, lambda _: _on_scale(good), place)[0]
+        """Where ``codes`` (NaN for none) are not accepted, in a format whose ``good`` are known.
 
-    def judge(
-        self, codes: np.ndarray, name: str, attrs: Attrs, *, place: bool = False
-    ) -> tuple[np.ndarray, list[Code]]:
-        """Where the flags ``name`` are not accepted, and the codes that have no clear meaning."""
-        return self._apply(codes, _meanings(attrs), lambda found: _judge(name, attrs, found), place)
+        ``names`` are those of the flag and of its variable.
+        """
+        return self._apply(codes, names, {}, lambda _: (_on_scale(good), True), place).refused
+
+    def judge(self, codes: np.ndarray, attrs: Attrs, *names: str, place: bool = False) -> Judged:
+        """Judge a flag by its attributes. ``names`` are its own, and that of its variable."""
+
+        def judge_of(stored: np.ndarray) -> tuple[_Judge, bool]:
+            return _judge(names[0], attrs, codes, stored)
+
+        return self._apply(codes, names, _meanings(attrs), judge_of, place)
 
     def _apply(
         self,
         codes: np.ndarray,
+        names: Sequence[str],
         meanings: Mapping[Code, str],
-        judge_of: Callable[[list[Code]], _Judge],
+        judge_of: Callable[[np.ndarray], tuple[_Judge, bool]],
         place: bool,
-    ) -> tuple[np.ndarray, list[Code]]:
-        """For the flags of a ``place`` or time, a choice only widens the convention.
+    ) -> Judged:
+        """For the flags of a ``place`` or time, a choice for all flags only widens the convention.
 
         ``[1]`` must not discard every Argo profile whose time is flagged as estimated.
         """
-        if self.chosen is not None and "all" in self.chosen:
-            return np.zeros(codes.shape, bool), []
+        chosen = self.choice(*names)
+        if chosen is not None and "all" in chosen:
+            return Judged(np.zeros(codes.shape, bool), {}, True)
         stored = _distinct(codes)
-        found = [_code(code) for code in stored]
-        judge = judge_of([code for code in found if code != ""])
-        verdicts = [_Verdict.GOOD if code == "" else judge(code) for code in found]
-        bad = [_Verdict.BAD in verdict for verdict in verdicts]
-        unclear = [c for c, v in zip(found, verdicts, strict=True) if _Verdict.UNCLEAR in v]
-        if self.chosen is not None:
-            unclear, chosen = [], self.chosen
-            spelled = [(str(c).lower() if isinstance(c, str) else c) for c in found]
-            named = [meanings.get(code, "?").lower() for code in found]
-            bad = [
-                code not in chosen and word not in chosen and (usually or not place)
-                for code, word, usually in zip(spelled, named, bad, strict=True)
-            ]
-        return holds(codes, stored[np.array(bad, bool)]), unclear
+        judge, is_sure = judge_of(stored)
+
+        def verdict(code: Code) -> Verdict:
+            usual = Verdict.GOOD if code == "" else judge(code)
+            if chosen is None:
+                return usual
+            spelled = code.lower() if isinstance(code, str) else code
+            named = spelled in chosen or meanings.get(code, "?").lower() in chosen
+            spared = place and chosen is self.chosen and Verdict.BAD not in usual
+            return Verdict.GOOD if named or spared else Verdict.BAD
+
+        verdicts = {entry: verdict(as_code(entry)) for entry in stored}
+        bad = np.array([Verdict.BAD in verdict for verdict in verdicts.values()], bool)
+        return Judged(holds(codes, stored[bad]), verdicts, is_sure or chosen is not None)
+
+
+def _checked(accepted: Sequence[Code], argument: str) -> list[Code]:
+    if not accepted:
+        raise ValueError(
+            f"{argument} is empty and would reject everything. Pass a list like [1, 2]."
+        )
+    return [flag.lower() if isinstance(flag, str) else flag for flag in accepted]
+
+
+def meaning_of(code: Code, attrs: Attrs) -> str:
+    """What the file says that a code means, or the empty word."""
+    if (bits := _bits(attrs)) is None or isinstance(code, str):
+        return _meanings(attrs).get(code, "")
+    return " + ".join(word for mask, setting, word in bits if int(code) & mask == setting)
 
 
 def flag_attrs(stored: RawFile, name: str) -> Attrs:
@@ -153,7 +225,7 @@ def _distinct(codes: np.ndarray) -> np.ndarray:
     return pd.unique(codes.ravel())
 
 
-def _code(stored: object) -> Code:
+def as_code(stored: object) -> Code:
     """A flag as a number if it is one, else as a word. No flag is the empty word."""
     try:
         number = float(stored)  # type: ignore[arg-type]
@@ -162,22 +234,26 @@ def _code(stored: object) -> Code:
     return number if np.isfinite(number) else ""
 
 
-def _judge(name: str, attrs: Attrs, found: list[Code]) -> _Judge:
-    """By the first that there is: bits, stated meanings, a named scale, the codes themselves."""
+def _judge(name: str, attrs: Attrs, codes: np.ndarray, stored: np.ndarray) -> tuple[_Judge, bool]:
+    """By the first that there is: bits, stated meanings, a named scale, the codes themselves.
+
+    Also returns whether the scale is a known one. ``stored`` are the distinct ``codes``.
+    """
     if (bits := _bits(attrs)) is not None:
-        return _by_bits(bits)
+        has_outcome = any(_OUTCOME_BIT.search(word) for _, _, word in bits)
+        return _by_bits(bits, has_outcome), has_outcome
     scale = " ".join([name, *(str(v) for k, v in attrs.items() if "convention" in str(k).lower())])
     good = next((good for key, good in _SCALES.items() if re.search(key, scale.lower())), None)
     if (meanings := _meanings(attrs)) and (good is None or "flag_values" in attrs):
-        return _by_meanings(meanings)
+        return _by_meanings(meanings, good), good is not None
     if good is not None:
         whole = _on_scale(good)
-        return lambda code: _Verdict.UNCLEAR if _is_fraction(code) else whole(code)
+        return (lambda code: Verdict.UNCLEAR if _is_fraction(code) else whole(code)), True
     if "flag_meanings" in attrs:  # they do not match the values, but may begin like the IOC's
-        begun = [_by_word(word) for word in _words(attrs, "flag_meanings")[:5]]
-        usual = begun == [_Verdict.GOOD] * 3 + [_Verdict.BAD] * 2
-        return _on_scale(_IOC_GOOD) if usual else lambda code: _Verdict.UNCLEAR
-    return _undocumented(found)
+        begun = [_by_meaning(word) for word in _words(attrs, "flag_meanings")[:5]]
+        usual = begun == [Verdict.GOOD] * 3 + [Verdict.BAD] * 2
+        return (_on_scale(_IOC_GOOD) if usual else lambda code: Verdict.UNCLEAR), usual
+    return _undocumented(codes, stored), False
 
 
 def _is_fraction(code: Code) -> bool:
@@ -185,49 +261,71 @@ def _is_fraction(code: Code) -> bool:
 
 
 def _on_scale(good: Collection[Code]) -> _Judge:
-    return lambda code: _Verdict.GOOD if code in good else _Verdict.BAD
+    return lambda code: Verdict.GOOD if code in good else Verdict.BAD
 
 
-def _undocumented(found: list[Code]) -> _Judge:
+def _undocumented(codes: np.ndarray, stored: np.ndarray) -> _Judge:
     """Digits are taken on the scale of the IOC, as far as nothing speaks against it."""
-    digits = {code for code in found if isinstance(code, float)}
+    numbers = {entry: code for entry in stored if isinstance(code := as_code(entry), float)}
     # Where 0 stands beside other passing codes, it may as well be the only good one, or bad.
-    rivals = 0 in digits and digits & set(ARGO_GOOD)
-    foreign = any(code not in range(10) for code in digits)
+    rivals = 0 in numbers.values() and set(numbers.values()) & set(ARGO_GOOD)
+    foreign = [entry for entry, code in numbers.items() if code not in range(10)]
+    # A few such codes may be fill values. Many are another scale, such as a score of 0 to 100.
+    other_scale = foreign and 2 * holds(codes, np.array(foreign, codes.dtype)).sum() >= codes.size
 
-    def judge(code: Code) -> _Verdict:
+    def judge(code: Code) -> Verdict:
         if isinstance(code, str):
-            return _by_word(code)
-        if _is_fraction(code):
-            return _Verdict.UNCLEAR
+            return _by_meaning(code)
+        if other_scale or _is_fraction(code):
+            return Verdict.UNCLEAR
         if code in _IOC_GOOD:
-            return _Verdict.UNCLEAR if rivals or (foreign and code) else _Verdict.GOOD
-        return _Verdict.BAD | _Verdict.UNCLEAR if code not in range(10) else _Verdict.BAD
+            return Verdict.UNCLEAR if rivals or (foreign and code) else Verdict.GOOD
+        return Verdict.BAD | Verdict.UNCLEAR if code not in range(10) else Verdict.BAD
 
     return judge
 
 
-def _by_word(word: str) -> _Verdict:
-    word = re.sub(r"\W+", "_", word.strip().lower())
-    if _BAD.search(_NEGATED.sub("_", word)):
-        return _Verdict.BAD
-    return _Verdict.GOOD if _GOOD.search(word) or _NEGATED.search(word) else _Verdict.UNCLEAR
+def _by_meaning(meaning: str) -> Verdict:
+    """Good or bad if the words plainly say so, else unclear.
+
+    A good word counts only if it is all that is said, since "high_noise" and
+    "good_for_nothing" hold one too. A bad word counts anywhere, unless something is denied.
+    """
+    said = " ".join(re.findall(r"[^\W_]+|[?*]", meaning.lower()))
+    if re.fullmatch(r"no (qc|quality control)( \w+ed)?|(qc )?not applied|high quality|none", said):
+        return Verdict.GOOD
+    if said in ("no data", "low quality"):
+        return Verdict.BAD
+    core = " ".join(word for word in said.split() if not re.fullmatch(_FILLER, word))
+    denial = "(not? |non ?|un)"
+    if re.fullmatch(f"{_GOOD}|{_PASSABLE}|{denial}({_BAD}|{_BAD_ALONE})", core):
+        return Verdict.GOOD
+    if re.fullmatch(_BAD_ALONE, core) or re.search(rf"\b{denial}({_GOOD})\b", core):
+        return Verdict.BAD
+    denied = re.search(r"\b(no|(?<!do )not|non|never|without)\b", core)
+    return Verdict.BAD if re.search(rf"\b({_BAD})\b", core) and not denied else Verdict.UNCLEAR
 
 
-def _by_meanings(meanings: Mapping[Code, str]) -> _Judge:
-    exclusive = "accepted" in meanings.values()  # then the others name the check that failed
+def _by_meanings(meanings: Mapping[Code, str], scale: Collection[Code] | None) -> _Judge:
+    """By the plain meanings, and for the others by the good codes of a known ``scale``."""
+    verdicts = {code: _by_meaning(meaning) for code, meaning in meanings.items()}
+    # Beside a plainly good code, the others most often say what went wrong.
+    unclear = Verdict.UNCLEAR | (Verdict.BAD if Verdict.GOOD in verdicts.values() else Verdict.GOOD)
+    if "accepted" in meanings.values():  # the World Ocean Database's: they name the failed check
+        unclear = Verdict.BAD
 
-    def judge(code: Code) -> _Verdict:
+    def judge(code: Code) -> Verdict:
         if code not in meanings:  # the character "1" and its number, 49, stand for each other
             spelled = f"{code:g}" if isinstance(code, float) else code
             if len(spelled) == 1:
                 code = float(ord(spelled))
             elif code in range(ord("0"), ord("z")):
-                code = _code(chr(int(code)))
+                code = as_code(chr(int(code)))
         if code not in meanings:
-            return _Verdict.BAD | _Verdict.UNCLEAR
-        verdict = _by_word(meanings[code])
-        return _Verdict.BAD if exclusive and verdict is _Verdict.UNCLEAR else verdict
+            return Verdict.BAD | Verdict.UNCLEAR
+        if verdicts[code] is not Verdict.UNCLEAR:
+            return verdicts[code]
+        return Verdict.BAD if scale is not None and code not in scale else unclear
 
     return judge
 
@@ -242,7 +340,7 @@ def _words(attrs: Attrs, key: str) -> list[str]:
 
 def _numbers(attrs: Attrs, key: str) -> list[Code]:
     """Codes that may be written as CDL writes them: ``0b, 1b``."""
-    return [_code(re.sub(r"(?<=\d)[bsLfU]+$", "", word)) for word in _words(attrs, key)]
+    return [as_code(re.sub(r"(?<=\d)[bsLfU]+$", "", word)) for word in _words(attrs, key)]
 
 
 def _meanings(attrs: Attrs) -> dict[Code, str]:
@@ -255,14 +353,14 @@ def _meanings(attrs: Attrs) -> dict[Code, str]:
     matches = (
         (pattern.fullmatch(str(key)), text) for key, text in attrs.items() if key != "values"
     )
-    stated = {_code(match[1] or match[2]): str(text) for match, text in matches if match}
+    stated = {as_code(match[1] or match[2]): str(text) for match, text in matches if match}
     # Or in prose: "0=good, 1=bad".
     lists = (_IN_PROSE.findall(text) for text in attrs.values() if isinstance(text, str))
     prose = max((found for found in lists if len(found) > 1), key=len, default=[])
-    return stated or {_code(code): word for code, word in prose}
+    return stated or {as_code(code): word for code, word in prose}
 
 
-_Bits: TypeAlias = list[tuple[int, int, bool]]  # a mask, its setting, and whether that is bad
+_Bits: TypeAlias = list[tuple[int, int, str]]  # a mask, its setting, and what that means
 
 
 def _bits(attrs: Attrs) -> _Bits | None:
@@ -278,20 +376,23 @@ def _bits(attrs: Attrs) -> _Bits | None:
         return None
     if not len(masks) == len(settings) == len(words):
         return []
-    bad = [_by_word(word) is _Verdict.BAD and not _IDLE_BIT.search(word.lower()) for word in words]
-    return [bit for bit in zip(masks, settings, bad, strict=True) if bit[0]]
+    return [bit for bit in zip(masks, settings, words, strict=True) if bit[0]]
 
 
-def _by_bits(bits: _Bits) -> _Judge:
+def _by_bits(bits: _Bits, has_outcome: bool) -> _Judge:
+    """A bad bit rejects. One of unclear meaning keeps the value, as many bits only inform."""
     described = 0
     for mask, _, _ in bits:
         described |= mask
+    verdicts = [(mask, setting, _by_meaning(word)) for mask, setting, word in bits]
 
-    def judge(code: Code) -> _Verdict:
+    def judge(code: Code) -> Verdict:
         if isinstance(code, str):
-            return _Verdict.UNCLEAR
-        if any(bad and int(code) & mask == setting for mask, setting, bad in bits):
-            return _Verdict.BAD
-        return _Verdict.UNCLEAR if int(code) & ~described else _Verdict.GOOD
+            return Verdict.UNCLEAR
+        found = {verdict for mask, setting, verdict in verdicts if int(code) & mask == setting}
+        if Verdict.BAD in found:
+            return Verdict.BAD
+        unclear = int(code) & ~described or (Verdict.UNCLEAR in found and not has_outcome)
+        return Verdict.UNCLEAR if unclear else Verdict.GOOD
 
     return judge

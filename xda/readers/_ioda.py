@@ -159,7 +159,7 @@ def _channels(
         whole.set_error(error, stored.described(f"ObsError/{name}").get("units"), name=name)
     for group, good in _quality_groups(stored, name).items():
         if (codes := companion(group)) is not None:
-            whole.reject(options.flags.refuse(codes, good=good), Status.quality_flag)
+            whole.reject(options.flags.refuse(codes, good, name), Status.quality_flag)
     if len(dims) == 1:
         yield name, whole
         return

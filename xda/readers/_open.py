@@ -21,8 +21,9 @@ from xda.readers import _frames, _thin
 from xda.readers._detect import enough_memory, naming, read, read_groups
 from xda.readers._errors import set_stated_error
 from xda.readers._fills import warn_of_fills
+from xda.readers._flags import Accepted
 from xda.readers._options import ReadOptions
-from xda.readers._quality import check_places, reject_duplicates
+from xda.readers._quality import check_places, reject_duplicates, warn_of_rejections
 from xda.readers._table import PLACE, Field, Status, Table, concatenate, with_shared_method
 from xda.state._time import Duration
 
@@ -33,7 +34,7 @@ def open_obs(
     path: Source | Iterable[Source],
     *,
     rename: Mapping[str, str] | None = None,
-    flags: Iterable[int | str] | int | str | None = None,
+    flags: Accepted | Mapping[str, Accepted] | None = None,
     thin: float | Mapping[str, Duration] | None = None,
     missing: Mapping[str, float] | Iterable[float | str] | float | str = (),
     dayfirst: bool | None = None,
@@ -55,8 +56,9 @@ def open_obs(
         New names by the file's names, to match the state's. Errors and status follow their
         variable, and variables given the same name are merged. Renaming to ``lat``, ``lon``,
         ``time``, ``depth`` or ``<name>_error`` says what an unusually named column is.
-    flags : list of int, or "all", optional
-        The quality flags to accept. By default, those that the format calls good.
+    flags : list, "all", or dict of them, optional
+        The quality flags to accept. By default, those that the format calls good. A dict
+        chooses by variable or by flag, as in ``{"sst": [4, 5], "wind_qc": "all"}``.
     thin : float or dict, optional
         Keep one observation per box of this size, in km. See ``ds.da.thin``, which also averages.
     missing : list of numbers or words, or dict, optional
@@ -104,6 +106,14 @@ def open_table(
     tables = [_read(source, options) for source in _expand(path)]
     _check_names(tables, "rename", options.rename)
     _check_names(tables, "missing", [*options.missing_by_name], also=options.rename.values())
+    idle = [name for name in options.flags.by_name if name not in options.flags.consulted]
+    _check_names(tables, "flags", idle, also=options.rename.values())
+    if idle:
+        warn(
+            f"flags names {listed(idle)}, where xda has found no flag. To make a column the flag "
+            "of a variable, rename it to '<variable>_qc'.",
+            XdaWarning,
+        )
     _warn_of_ignored(tables, options)
     for table in tables:
         _blank_missing(table, options)
@@ -111,6 +121,7 @@ def open_table(
         _rename(table, options)
         check_places(table)
     joined = concatenate(tables)
+    warn_of_rejections(joined, options.flags)
     reject_duplicates(joined)
     return joined if thin is None else _thin.thin(joined, thin)
 

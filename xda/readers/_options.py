@@ -52,7 +52,7 @@ class ReadOptions:
         values = [] if by_name or missing is None else _several(missing, "missing")
         return cls(
             dict(rename),
-            Flags() if flags is None else Flags.choose(_several(flags, "flags")),
+            Flags() if flags is None else Flags.choose(_accepted(flags), rename),
             tuple(value for value in values if not isinstance(value, str)),
             tuple(value for value in values if isinstance(value, str)),
             dayfirst,
@@ -75,6 +75,13 @@ class ReadOptions:
             if old.casefold() == name.casefold() and old not in among
         )
         return self.rename.get(name) or next(loose, name)
+
+
+def _accepted(flags: Any) -> list[Any] | dict[str, list[Any]]:
+    """The accepted flags as a list, or as a list for each name."""
+    if isinstance(flags, Mapping):
+        return {name: _several(codes, f"flags[{name!r}]") for name, codes in flags.items()}
+    return _several(flags, "flags")
 
 
 def _several(given: Any, name: str) -> list[Any]:

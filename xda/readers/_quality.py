@@ -1,11 +1,14 @@
-"""Checks that need no model state: positions, times and duplicates."""
+"""Checks that need no model state: positions, times, duplicates, and what is left."""
 
 from __future__ import annotations
 
 import numpy as np
 import pandas as pd
 
+from xda._checks import listed
 from xda._warnings import DataWarning, warn
+from xda.readers._flag_account import FEW
+from xda.readers._flags import Flags
 from xda.readers._table import INTERVAL, PLACE, Status, Table, row_blocks
 from xda.readers.roles._names import names_an_identifier
 
@@ -38,6 +41,34 @@ def check_places(table: Table) -> None:
             values[impossible] = np.nan
     if "time" in table.coords:
         table.reject(pd.isna(table.coords["time"].values), Status.no_time)
+
+
+def warn_of_rejections(table: Table, flags: Flags) -> None:
+    """Tell of variables that their valid range, or the user's choice of flags, all but empties."""
+    out_of_range, emptied = [], []
+    for name, observed in table.fields.items():
+        kept = observed.status.size - np.count_nonzero(observed.status)
+        if 10 * kept > observed.status.size:
+            continue
+        counts = np.bincount(observed.status, minlength=len(Status))
+        # Nine in ten is a judgement: sound files mark up to 70% of a variable as absent this way.
+        if counts[Status.outside_valid_range] >= max(FEW, 9 * kept):
+            out_of_range.append(name)
+        elif not kept and counts[Status.quality_flag] >= FEW:
+            emptied.append(name)
+    if out_of_range:
+        warn(
+            f"Nearly all values of {listed(out_of_range[:8])} lie outside the valid range that the "
+            "file states, and are rejected. If the range is wrong, open the file with xarray, "
+            "delete the attributes valid_range, valid_min and valid_max, and pass that Dataset.",
+            DataWarning,
+        )
+    if emptied and (flags.chosen or flags.by_name):
+        warn(
+            f"No value of {listed(emptied[:8])} has an accepted flag. Choose the flags of each "
+            f"variable with a dict, as in flags={{{emptied[0]!r}: 'all'}}.",
+            DataWarning,
+        )
 
 
 def reject_duplicates(table: Table) -> None:
