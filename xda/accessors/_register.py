@@ -4,6 +4,7 @@ import xarray as xr
 
 from xda.accessors._base import for_arrays
 from xda.accessors._density import DensityMethods
+from xda.accessors._description import DescriptionMethods
 from xda.accessors._ensembles import EnsembleMethods
 from xda.accessors._filters import FilterMethods
 from xda.accessors._forecasts import ForecastMethods
@@ -21,6 +22,7 @@ class DataAssimilation(
     FilterMethods,
     InterpolationMethods,
     EnsembleMethods,
+    DescriptionMethods,
     MemberFileMethods,
     ForecastMethods,
     ObservationMethods,

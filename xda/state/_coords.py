@@ -14,6 +14,7 @@ import xarray as xr
 
 from xda._checks import listed, positive
 from xda.backend._arrays import device_name
+from xda.state._stated import DECLARED, facts, is_stated
 from xda.state._units import Attrs, convert, measures
 from xda.state._vertical import STANDARD_KINDS, bare_name, convert_vertical, vertical_kind
 from xda.state._vertical import VERTICAL as VERTICAL
@@ -60,16 +61,20 @@ def _meaning(name: Hashable, *values: str) -> str | None:
 def find(obj: xr.Dataset | xr.DataArray, *meanings: str) -> Hashable | None:
     """The coordinate of ``obj`` with the first of ``meanings`` that any has.
 
-    A dimension's own coordinate goes before others, then one that the variable's CF
-    ``coordinates`` attribute lists, then the shortest name; a scalar position goes last. For
-    time, see :func:`_valid_times`.
+    What the user stated goes first. A dimension's own coordinate goes before others, then one
+    that the variable's CF ``coordinates`` attribute lists, then the shortest name; a scalar
+    position goes last. For time, see :func:`_valid_times`.
     """
     named = str(obj.encoding.get("coordinates", obj.attrs.get("coordinates", ""))).split()
     coords = obj.coords.variables
     meant = {name: meaning(name, coord.attrs) for name, coord in coords.items()}
     for wanted in meanings:
         names = [name for name in coords if meant[name] == wanted]
-        if wanted == "time":
+        if DECLARED in obj.attrs and (own := facts(obj).get(wanted)) in names:
+            return own
+        if stated := [name for name in names if is_stated(coords[name])]:
+            names = stated
+        elif wanted == "time":
             names = _valid_times({name: coords[name] for name in names})
         elif wanted in ("lat", "lon"):
             names = [name for name in names if coords[name].ndim] or names
@@ -123,6 +128,8 @@ def counterpart(obj: Labelled, target: xr.DataArray) -> Hashable | None:
     if meant in ("lat", "lon"):  # staggered grids may share their dimensions
         own = find(obj, meant)
         if own in str(obj.encoding.get("coordinates")).split():
+            return own
+        if own is not None and (is_stated(target) or is_stated(obj.coords.variables[own])):
             return own
     if target.name in obj.coords:
         return target.name
@@ -211,13 +218,29 @@ def promote(ds: xr.Dataset) -> xr.Dataset:
     return ds.set_coords(names) if names else ds
 
 
+def stated_time(variables: Mapping[Hashable, xr.Variable]) -> Hashable | None:
+    """The one of ``variables`` that was declared to be the time."""
+    stated = (name for name, variable in variables.items() if is_stated(variable))
+    return next((n for n in stated if variables[n].attrs.get("standard_name") == "time"), None)
+
+
+def stated_member(ds: Labelled) -> Hashable | None:
+    """The dimension that was declared to hold the members."""
+    coords = ds.coords.variables
+    return next((d for d in ds.dims if d in coords and is_stated(coords[d], "member")), None)
+
+
 def time_dim(ds: xr.Dataset | xr.DataArray) -> Hashable | None:
     """The time dimension of ``ds``, if it has one."""
-    for dim in (dim for dim in ds.dims if dim not in MEMBER_NAMES):
+    if (stated := stated_time(ds.coords.variables)) is not None and ds[stated].ndim == 1:
+        return ds[stated].dims[0]
+    member = stated_member(ds)
+    for dim in (dim for dim in ds.dims if dim not in MEMBER_NAMES and dim != member):
         coord = ds.coords.variables.get(dim)
         if meaning(dim, None if coord is None else coord.attrs) == "time":
             return dim
     dated = (d for d, i in ds.indexes.items() if d in ds.dims and hasattr(i, "month"))
+    dated = (dim for dim in dated if dim != member)
     return next((d for d in dated if str(d).lower() not in (*MEMBER_NAMES, "init")), None)
 
 
@@ -229,10 +252,13 @@ def find_member_dim(ds: xr.Dataset | xr.DataArray, given: Hashable | None) -> Ha
                 f"member_dim={given!r} is not a dimension. Choose one of {listed(ds.dims)}."
             )
         return given
+    if (stated := stated_member(ds)) is not None:
+        return stated
     found = [dim for dim in ds.dims if str(dim).lower() in MEMBER_NAMES]
     if len(found) > 1:
         raise ValueError(
-            f"Each of {listed(found)} could be the member dimension. Choose with member_dim=."
+            f"Each of {listed(found)} could be the member dimension. Choose with member_dim=, or "
+            f"once for all with ds.da.declare(member={found[0]!r})."
         )
     return found[0] if found else None
 
@@ -242,8 +268,9 @@ def ensemble_dim(ds: xr.Dataset, given: Hashable | None) -> Hashable:
     dim = find_member_dim(ds, given)
     if dim is None:
         raise ValueError(
-            f"The Dataset has no member dimension (its dimensions: {listed(ds.dims)}). Name it "
-            "with member_dim=, or make an ensemble with ds.da.perturb(members, std)."
+            f"The Dataset has no member dimension (its dimensions: {listed(ds.dims)}). Make an "
+            "ensemble with ds.da.perturb(members, std), or name the dimension with member_dim= or "
+            "ds.da.declare(member=...)."
         )
     if ds.sizes[dim] < 2:
         raise ValueError(
@@ -274,7 +301,8 @@ def field_names(ds: xr.Dataset, dim: Hashable | None = None) -> list[Hashable]:
 
     Those are bounds, errors, and the spreads that stand in for the members in a summary.
     """
-    suffixes = ["error"] if set(ds.dims) & set(MEMBER_NAMES) else ["error", "spread"]
+    members = set(ds.dims) & set(MEMBER_NAMES) or stated_member(ds)
+    suffixes = ["error"] if members else ["error", "spread"]
     skipped = bounds_names(ds) | {f"{name}_{end}" for name in ds.data_vars for end in suffixes}
     names = [
         name

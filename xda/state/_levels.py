@@ -16,6 +16,8 @@ from xda.backend._arrays import is_lazy, on_host, to_host
 from xda.state._coords import bounds_names, is_vertical, meaning, plane_axis
 from xda.state._parametric import FORMULAS, Parametric, Terms, with_pressure_units
 from xda.state._staggering import by_size, onto, partner
+from xda.state._stated import is_stated
+from xda.state._thickness import stacked, top_comes_first
 from xda.state._units import convert, measures
 from xda.state._variables import at_the_surface, fills_the_column, in_the_ground, in_the_ocean
 from xda.state._vertical import Vertical, vertical_kind
@@ -51,6 +53,8 @@ class Levels:
         Its name and attributes, without values.
     problem : str
         Why it cannot be computed, and what to supply; empty if it can.
+    source : hashable
+        The variable that holds the levels, their formula or the thickness of their layers.
     """
 
     coord: xr.DataArray
@@ -59,6 +63,7 @@ class Levels:
     terms: Terms
     compute: Callable[[Terms], Column]
     problem: str = ""
+    source: Hashable = None
 
 
 def bare(name: Hashable, attrs: Mapping[Hashable, object] | Mapping[str, str]) -> xr.DataArray:
@@ -79,6 +84,8 @@ def level_dim(grid: xr.DataArray) -> Hashable | None:
     coords = [c for c in grid.coords.values() if c.ndim == 1 and is_vertical(c)]
     flat = {dim for n, c in grid.coords.items() if meaning(n, c.attrs) == "lat" for dim in c.dims}
     dims = [c.dims[0] for c in coords] + [d for d in grid.dims if re.fullmatch(_LEVEL_DIMS, str(d))]
+    if (columns := grid.encoding.get(COLUMNS)) is not None:
+        dims += [k.dim for k in columns.known if k.dim in grid.dims and columns.is_stated(k)]
     return next((dim for dim in dims if dim not in flat), None)
 
 
@@ -96,6 +103,10 @@ def _above_ground(compute: Callable[[Terms], Column], terms: Terms) -> Column:
     levels, ground = compute(terms)
     assert ground is not None
     return Column(levels - ground, 0 * ground)
+
+
+def _stacked(dim: Hashable, downward: bool, sea: bool, terms: Terms) -> Column:
+    return Column(*stacked(dim, downward, sea, terms))
 
 
 def _given(terms: Terms) -> Column:
@@ -129,11 +140,16 @@ class Columns:
 
     @cached_property
     def known(self) -> list[Levels]:
-        """Coordinates of the user's first, then formulas, then fields such as a pressure."""
+        """Coordinates of the user's first, then formulas, fields such as a pressure, and layers.
+
+        Levels that the user stated replace all others of their quantity and dimension.
+        """
         stored = list(self._stored())
         given = [levels for levels in stored if levels.coord.name in self.ds.coords]
         formulas = (levels for levels in self._formulas if levels.dim is not None)
         found = [*given, *formulas, *(levels for levels in stored if levels not in given)]
+        found += self._layers()
+        found = [levels for levels in found if not self._is_overruled(levels, found)]
         for levels in list(found):
             ground = {"ground", "orog", "zsurf1"} & levels.terms.keys()
             if ground and not levels.sea and Vertical(levels.coord).quantity == "length":
@@ -141,6 +157,43 @@ class Columns:
                 attrs = _ATTRS["height"] | {"units": levels.coord.attrs.get("units", "m")}
                 found.append(replace(levels, coord=bare("height", attrs), compute=compute))
         return sorted(found, key=lambda levels: bool(levels.problem))
+
+    def is_stated(self, levels: Levels) -> bool:
+        """Whether ``levels`` come from ``declare``."""
+        source = self.ds.variables[levels.source]
+        return is_stated(source) or is_stated(source, "thickness")
+
+    def _is_overruled(self, levels: Levels, found: list[Levels]) -> bool:
+        if self.is_stated(levels):
+            return False
+        stated = [k.coord for k in found if self.is_stated(k) and partner(k.dim, [levels.dim])]
+        fixed = (n for n, c in self.ds.coords.variables.items() if c.dims == (levels.dim,))
+        stated += [self.ds[name] for name in fixed if is_stated(self.ds.variables[name])]
+        return any(Vertical(coord).quantity == Vertical(levels.coord).quantity for coord in stated)
+
+    def _vertical_dim(self, variable: xr.Variable) -> Hashable | None:
+        """The one dimension of ``variable`` that can be that of its levels."""
+        dims = self._space(variable) - self._flat
+        if len(dims) > 1:
+            dims = {d for d in dims if re.fullmatch(_LEVEL_DIMS, str(d)) or is_vertical(self.ds[d])}
+        return dims.pop() if len(dims) == 1 else None
+
+    def _layers(self) -> Iterator[Levels]:
+        """Levels from the thickness of layers, as stated or by CF's ``cell_thickness``."""
+        for name, variable in self.ds.variables.items():
+            standard = variable.attrs.get("standard_name") == "cell_thickness"
+            if not standard and not is_stated(variable, "thickness"):
+                continue
+            if (dim := self._vertical_dim(variable)) is None:
+                continue
+            sea, terms = not measures(variable.attrs.get("units"), "Pa"), {"thickness": variable}
+            coord = (
+                bare("depth", _ATTRS["depth"]) if sea else bare("pressure", _ATTRS["air_pressure"])
+            )
+            if not sea and (ground := self._ground(coord, variable)):
+                terms["ps"] = xr.Variable(ground["ground"].dims, ground["ground"].data)
+            compute = partial(_stacked, dim, top_comes_first(self.ds.variables.get(dim)), sea)
+            yield Levels(coord, dim, sea, terms, compute, source=name)
 
     def _space(self, variable: xr.Variable) -> set[Hashable]:
         return set(variable.dims) - {self.member, self.time}
@@ -163,14 +216,11 @@ class Columns:
                 continue
             if vertical_kind(name, variable.attrs) in (None, "level"):
                 continue
-            dims = self._space(variable) - self._flat
-            if len(dims) > 1:
-                dims = {
-                    d for d in dims if re.fullmatch(_LEVEL_DIMS, str(d)) or is_vertical(self.ds[d])
-                }
-            if len(dims) != 1 or name in bounds_names(self.ds):
+            if (dim := self._vertical_dim(variable)) is None or name in bounds_names(self.ds):
                 continue
-            coord, (dim,) = bare(name, variable.attrs), dims
+            if is_stated(variable, "thickness"):
+                continue
+            coord = bare(name, variable.attrs)
             if coord.attrs.get("standard_name") in FORMULAS:
                 del coord.attrs["standard_name"]
             if name not in self.ds.coords and not _is_position(coord):
@@ -184,7 +234,7 @@ class Columns:
                 Vertical(coord).quantity == "length" and self._is_ocean(dim)
             )
             terms = {"levels": variable} | ({} if sea else self._ground(coord, variable))
-            yield Levels(coord, dim, sea, terms, _given)
+            yield Levels(coord, dim, sea, terms, _given, source=name)
 
     def _is_ocean(self, dim: Hashable) -> bool:
         fields = self.ds.variables.items()
@@ -227,7 +277,7 @@ class Columns:
                 problem = f"{name!r} has no attribute 'formula_terms'. Add it and its variables"
             formula, sea = FORMULAS[standard_name], standard_name.startswith("ocean")
             coord = bare(formula.gives.removeprefix("air_"), _ATTRS[formula.gives])
-            levels = Levels(coord, dim, sea, terms, partial(_formula, formula), problem)
+            levels = Levels(coord, dim, sea, terms, partial(_formula, formula), problem, name)
             if sea:
                 compute = partial(_below_surface, formula)
                 yield replace(levels, coord=bare("depth", _ATTRS["depth"]), compute=compute)

@@ -15,6 +15,7 @@ from xda._checks import listed
 from xda._warnings import AssumptionWarning, warn
 from xda.state._coords import MEMBER_NAMES, degrees, meaning, plane_axis, unit_vectors
 from xda.state._staggering import by_size
+from xda.state._stated import is_stated
 from xda.state._units import convert
 from xda.state.conventions._builder import ANGLE, CAVEAT, CFBuilder
 
@@ -99,12 +100,14 @@ def locate(builder: CFBuilder, member: Hashable | None) -> None:
 
 def _note_caveat(builder: CFBuilder, name: Hashable, lats: list[Hashable]) -> None:
     """Grids that share their dimensions can only be told apart by what a variable names."""
+    if any(is_stated(builder[lat]) for lat in lats):
+        return
     if len(lats) > 1 and not set(lats) & set(builder.named(name)):
         builder.note(
             name,
             CAVEAT,
             f"Each of {listed(lats)} could be the latitude of {name!r}. Name its own, as in "
-            f"ds[{name!r}].encoding['coordinates'] = '{lats[0]} ...', or drop the others.",
+            f"ds.da.declare(lat={{{name!r}: {lats[0]!r}}}, lon={{{name!r}: ...}}).",
         )
 
 
@@ -135,7 +138,7 @@ def _radians(builder: CFBuilder, lats: list[Hashable], lons: list[Hashable]) -> 
 
 def _dummy_axes(builder: CFBuilder, names: list[Hashable], standard_name: str) -> None:
     """An axis is no latitude or longitude where a fuller one beside it says otherwise."""
-    for axis in [name for name in names if name in builder.sizes]:
+    for axis in [name for name in names if name in builder.sizes and not is_stated(builder[name])]:
         fuller = [n for n in names if {axis} < builder.dims(n) and not _is_bounds(builder, n)]
         gaps = (abs((builder[n] - builder[axis] + 180) % 360 - 180).max() for n in fuller)
         if max(map(float, gaps), default=0) > 1e-3:

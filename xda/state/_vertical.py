@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from xda.state._stated import is_stated
 from xda.state._units import Attrs, convert, measures, standard_spelling
 from xda.state._variables import in_the_ground
 
@@ -35,6 +36,7 @@ STANDARD_KINDS: dict[str, Kind] = {
     "altitude": "height",
     "geopotential_height": "height",
     "height_above_mean_sea_level": "height",
+    "model_level_number": "level",
     "air_pressure": "pressure",
     "sea_water_pressure": "pressure",
     "sea_water_pressure_due_to_sea_water": "pressure",
@@ -85,6 +87,8 @@ class Vertical:
     @property
     def above_ground(self) -> bool:
         """Whether it is a height from the ground, as CF's ``height`` is, and not from sea level."""
+        if is_stated(self.coord):
+            return self.coord.attrs.get("standard_name") == "height"
         words = f"{self.name} {self.coord.attrs.get('long_name')}".lower()
         stated = re.search(r"above[ _]?(the )?(ground|surface)|(\b|_)agl\b", words) is not None
         return stated or self.coord.attrs.get("standard_name") == "height"

@@ -35,6 +35,7 @@ class CFBuilder:
         self.coords, self.sizes, self.attrs = set(ds.coords), dict(ds.sizes), ds.attrs
         self.batch, self._source = batch, ds
         self._changed: dict[Hashable, None] = {}
+        self._dropped: list[Hashable] = []
 
     def __contains__(self, name: Hashable) -> bool:
         return name in self.variables
@@ -65,6 +66,13 @@ class CFBuilder:
         self.variables[name], self._changed[name] = variable, None
         if coord:
             self.coords.add(name)
+
+    def drop(self, name: Hashable) -> None:
+        """Leave a variable out."""
+        del self.variables[name]
+        self._changed.pop(name, None)
+        self.coords.discard(name)
+        self._dropped.append(name)
 
     def own(self, name: Hashable) -> xr.Variable:
         """A variable whose attributes and encoding may be changed."""
@@ -119,6 +127,8 @@ class CFBuilder:
     def dataset(self) -> xr.Dataset:
         """The Dataset as amended: the very same one, if nothing was."""
         ds = self._source
+        if self._dropped:
+            ds = ds.drop_vars(self._dropped, errors="ignore")
         if not self._changed:
             return ds
         changed = {name: self.variables[name] for name in self._changed}

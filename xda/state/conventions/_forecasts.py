@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xda.state._coords import stated_time
 from xda.state._time import Step
 from xda.state.conventions._builder import CFBuilder
 
@@ -23,6 +24,8 @@ def translate(builder: CFBuilder) -> None:
         next((n for n in names if n in builder.coords), None) for names in (_STARTS, _LEADS)
     )
     if start is None or lead is None or builder[start].dtype.kind not in "MO":
+        return
+    if stated_time(builder.variables) not in (None, "valid_time"):
         return
     if "valid_time" not in builder:
         # Beside a lead, a plain "time" may well be the valid one already.
@@ -61,6 +64,8 @@ def valid_dim(ds: xr.Dataset, member: Hashable | None) -> Hashable | None:
     """The one dimension along which the valid time of a forecast changes, if there is one."""
     valid = ds.coords.variables.get("valid_time")
     if valid is None or member in valid.dims or not set(valid.dims) <= {*_STARTS, *_LEADS}:
+        return None
+    if stated_time(ds.coords.variables) not in (None, "valid_time"):
         return None
     dims = [dim for dim in valid.dims if valid.sizes[dim] > 1] or valid.dims[-1:]
     return dims[0] if len(dims) == 1 else None

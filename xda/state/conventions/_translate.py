@@ -8,10 +8,11 @@ from collections.abc import Hashable
 import xarray as xr
 
 from xda.backend._arrays import is_lazy
-from xda.state._coords import MEMBER_NAMES, promote, time_dim
+from xda.state._coords import MEMBER_NAMES, promote, stated_member, time_dim
 from xda.state._positions import locate
 from xda.state.conventions import _forecasts, _fvcom, _hybrid, _mpas, _nemo, _oceans, _roms, _wrf
 from xda.state.conventions._builder import CONSTANT, GUESSED, KNOWN, WET, CFBuilder
+from xda.state.conventions._declared import enforce
 
 _FAMILIES = (_wrf, _roms, _nemo, _fvcom, _oceans, _hybrid, _mpas, _forecasts)
 _GRID = r"(land|sea)_binary_mask|area_type|cell_area|coriolis_parameter|angle_of_\w+"
@@ -28,10 +29,11 @@ def to_cf(ds: xr.Dataset, member: Hashable | None = None) -> xr.Dataset:
 
     The fields keep their names, dimensions and values. Tidy data comes back as it is.
     """
-    batch = {member, time_dim(ds), *(d for d in ds.dims if d in MEMBER_NAMES)} - {None}
-    builder = CFBuilder(ds, batch)
+    batch = {member, stated_member(ds), time_dim(ds), *(d for d in ds.dims if d in MEMBER_NAMES)}
+    builder = CFBuilder(ds, batch - {None})
     for family in _FAMILIES:
         family.translate(builder)
+    enforce(builder, ds)
     _constants(builder)
     locate(builder, member)
     return promote(builder.dataset())

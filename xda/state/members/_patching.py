@@ -13,6 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from xda.backend._arrays import to_host
+from xda.state._stated import is_stated
 from xda.state.members._joining import agree, role
 from xda.state.members._packing import Packing
 
@@ -92,7 +93,7 @@ class Patcher:
                 if extra := [d for d in ours.dims if d not in theirs.dims and ours.sizes[d] > 1]:
                     raise _misfit(path, f"{name!r} has the further dimension {extra[0]!r}")
                 units = [v.attrs.get("units") for v in (ours, theirs)]
-                if None not in units and units[0] != units[1]:
+                if None not in units and units[0] != units[1] and not is_stated(ours, "units"):
                     raise ValueError(
                         f"{name!r} is in {units[0]}, but in {units[1]} in {path}. Convert it back."
                     )

@@ -1,0 +1,107 @@
+"""``ds.da``: stating what a Dataset is, and showing what xda takes it to be."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+
+import xarray as xr
+
+from xda.accessors._base import Accessor
+
+Named = str | xr.DataArray
+
+
+class DescriptionMethods(Accessor):
+    """What xda knows of a model's output."""
+
+    def declare(
+        self,
+        *,
+        member: Hashable | None = None,
+        lat: Named | Mapping[Hashable, Named] | None = None,
+        lon: Named | Mapping[Hashable, Named] | None = None,
+        time: Named | None = None,
+        depth: Named | None = None,
+        altitude: Named | None = None,
+        pressure: Named | None = None,
+        thickness: Named | None = None,
+        surface_altitude: Named | None = None,
+        angle: Named | None = None,
+        valid: Named | Mapping[Hashable, Named] | None = None,
+        units: Mapping[Hashable, str] | None = None,
+        quantities: Mapping[Hashable, str] | None = None,
+    ) -> xr.Dataset:
+        """State what xda would otherwise have to infer. What is stated is never overruled.
+
+        The statements are written as CF metadata, so they last through ``to_netcdf``, analyses
+        and cycling. ``lat`` to ``angle`` each take the name of a variable, or a DataArray on the
+        Dataset's grid, which is added as a coordinate. Call it again for another grid of a
+        staggered model, or to replace a statement. It serves for observations too.
+
+        Parameters
+        ----------
+        member : str, optional
+            The member dimension.
+        lat, lon : str, xarray.DataArray or dict, optional
+            The position of each cell, in degrees unless its units say radians. A dict gives them
+            by variable, for grids that share their dimensions.
+        time : str or xarray.DataArray, optional
+            When the state holds: one time, or those along one dimension.
+        depth, altitude : str or xarray.DataArray, optional
+            Of each level or each cell: below the sea surface, or above mean sea level. They are
+            in m unless they have units. Depths may be stored as negative numbers.
+        pressure : str or xarray.DataArray, optional
+            Of each level or each cell. It is that of the sea if it is in dbar.
+        thickness : str or xarray.DataArray, optional
+            Of each layer, from which the levels are summed: depths if it is a length, and air
+            pressures if it is a pressure. The top is the end with the smaller label, or the first.
+        surface_altitude : str or xarray.DataArray, optional
+            The height of the model's ground above mean sea level, in m unless it has units.
+        angle : str or xarray.DataArray, optional
+            From east to the grid's x axis, anticlockwise. Without units it is in radians, or in
+            degrees if it exceeds 2 pi. It turns the variables whose quantities are components.
+        valid : xarray.DataArray or dict, optional
+            True in the cells that have a value, for all variables that it fits or by variable.
+            Observations do not see the other cells, and analyses leave them as they are.
+        units : dict, optional
+            The units that variables are in. No number changes. The key of a DataArray given above
+            is its keyword, as in ``units={"pressure": "hPa"}``.
+        quantities : dict, optional
+            The CF standard names of variables, by which observations are matched and converted.
+
+        Returns
+        -------
+        xarray.Dataset
+            The same data, with the statements. The input does not change.
+
+        Raises
+        ------
+        ValueError
+            If a name is absent, a field is on another grid, or statements contradict each other.
+
+        Examples
+        --------
+        >>> import numpy as np, xarray as xr, xda
+        >>> theta = np.array([[15.0, 15.0, 0.0], [11.0, 11.0, 0.0]])
+        >>> raw = xr.Dataset({"theta": (("k", "i"), theta), "dz": ("k", [20.0, 20.0])})
+        >>> ds = raw.assign(x=("i", [0.0, 1.0, 2.0])).da.declare(
+        ...     lon="x", thickness="dz", valid=raw.theta != 0, units={"theta": "degC"}
+        ... )
+        >>> obs = xr.Dataset({"theta": 12.0}, {"lon": 1.25, "depth": 20.0})
+        >>> ds.da.departures(obs)["mean"].values
+        array([13.])
+        """
+        from xda.state._declare import declare
+
+        roles = {
+            "time": time,
+            "lat": lat,
+            "lon": lon,
+            "depth": depth,
+            "altitude": altitude,
+            "pressure": pressure,
+            "thickness": thickness,
+            "surface_altitude": surface_altitude,
+            "angle": angle,
+        }
+        return declare(self._ds, roles, member, valid, units, quantities)
