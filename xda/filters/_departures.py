@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -22,17 +23,23 @@ from xda.obs._sampling import FieldSampler, leave_out_missing
 from xda.obs.timing._states import TimeAxis, timed_by, to_states, to_times
 from xda.state._coords import find_member_dim
 from xda.state._diagnostics import without_diagnostics
+from xda.state._directions import nearest, range_start
 from xda.state._fields import Fields
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """The observations of one variable, and the state there: NaN in rows that are left out."""
+    """The observations of one variable, and the state there: NaN in rows that are left out.
+
+    The ``ensemble`` of a direction lies within half a turn of the observed value, so that plain
+    differences go the short way round. Its ``mean`` is in the state's range.
+    """
 
     observed: Observed
     ensemble: np.ndarray  # (members, rows); one member if the state has none
     spread: np.ndarray
     innovations: Innovations
+    mean: np.ndarray
 
 
 def _predicted(fields: Fields, observations: Observations) -> np.ndarray:
@@ -57,7 +64,9 @@ def _spreads(seen: Fields, observations: Observations, ensemble: np.ndarray) -> 
             stored.pop(observed.grid.name, None)
     if not stored:
         return np.full(ensemble.shape[1], np.nan)
-    spreads = _predicted(replace(seen, ds=seen.ds.assign(stored)), observations)[0]
+    plain = copy.copy(observations)  # the spread of a direction is no direction
+    plain.table = [replace(observed, turn=0.0) for observed in observations.table]
+    spreads = _predicted(replace(seen, ds=seen.ds.assign(stored)), plain)[0]
     return np.where(
         np.array([name in stored for name in names])[observations.variable], spreads, np.nan
     )
@@ -87,15 +96,20 @@ def compare(
         ensemble, spread = values[:-1], values[-1]
         leave_out_missing(seen, observed, np.isnan(ensemble[0]))
         batch = Batch(observed.value, observed.error, None, np.full(spread.size, i))
-        innovations = Innovations.of(batch, ensemble.mean(axis=0), np.nan_to_num(spread) ** 2)
+        mean = ensemble.mean(axis=0)
+        innovations = Innovations.of(batch, mean, np.nan_to_num(spread) ** 2)
         for reason, failed in rejections(innovations, options.update).items():
             observed.leave_out(failed, reason)
-        comparisons.append(Comparison(observed, ensemble, spread, innovations))
+        if turn := observed.turn:
+            start = to_host(range_start(seen.ds.variables[observed.grid.name], turn))
+            # Rounding must not turn a mean at the start of the range into one at its end.
+            mean = np.maximum(nearest(mean, start + (0.5 - 1e-12) * turn, turn), start)
+        comparisons.append(Comparison(observed, ensemble, spread, innovations, mean))
     return comparisons
 
 
 def _rows(comparison: Comparison) -> xr.Dataset:
-    observed, mean = comparison.observed, comparison.ensemble.mean(axis=0)
+    observed, mean = comparison.observed, comparison.mean
     units = {key: value for key, value in observed.grid.attrs.items() if key == "units"}
     columns = {
         "value": (observed.value, "observed value"),

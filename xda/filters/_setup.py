@@ -9,14 +9,17 @@ from typing import TypeVar
 import numpy as np
 import xarray as xr
 
+from xda._warnings import AssumptionWarning, XdaWarning, warn
 from xda.filters._adaptive import AdaptiveInflation
 from xda.filters._inflation import factors_of, mean_factor
 from xda.filters._obs_space import ObsSpaceStep
+from xda.filters._observing import as_observed
 from xda.filters._options import Options, check_names
 from xda.filters._static import HybridCovariance, StaticEnsemble
 from xda.filters._target import Target
 from xda.filters._transforms import Transform, transform_of
 from xda.obs._operator import Observations, Timeline
+from xda.state._directions import in_range_of, is_sector, turns_of
 from xda.state._fields import Fields
 from xda.state._layout import Layout
 from xda.state._space import GridPlaces, Places, Space
@@ -55,7 +58,12 @@ class Setup:
     def of(cls, state: Fields, obs: xr.Dataset, options: Options, names: list[Hashable]) -> Setup:
         """Check ``options`` against ``state``, of which ``names`` are to be analysed."""
         space, limits = options.space(state.grid, obs), options.limits(names)
-        kinds = options.transform or {}
+        kinds = dict(options.transform or {})
+        for name, turn in turns_of(state).items():
+            if name in limits and not is_sector(limits[name], turn):
+                del limits[name]
+            if kinds.pop(name, None):
+                warn(f"{name!r} is a direction, so its transform= is not used.", XdaWarning)
         transforms = {n: transform_of(n, kind, limits.get(n)) for n, kind in kinds.items()}
         factors = factors_of(state, names, options)
         static = None if options.static is None else StaticEnsemble.of(options.static, state, names)
@@ -75,6 +83,7 @@ class Setup:
             lengths=options.lengths(self.state.grid, obs),
             layout=layout,
         )
+        self._check_directions(observations)
         if self.static is not None:
             self.static.check_observed(observations.quantities, self.state)
         if isinstance(options.variables, dict):
@@ -83,6 +92,26 @@ class Setup:
         known = dict.fromkeys([*self.names, *observations.quantities])
         check_names(self.transforms, known, "transform")
         return observations
+
+    def _check_directions(self, observations: Observations) -> None:
+        """Warn of analysed variables that only their observations call directions."""
+        known = turns_of(self.state)
+        for observed in observations.table:
+            name = observed.grid.name
+            if observed.turn and name in self.names and name not in known:
+                stated = {name: "wind_from_direction"}
+                warn(
+                    f"The observations {observed.name!r} are directions, but nothing says that the "
+                    f"state's {name!r} is one, so its members are updated as plain numbers. Give "
+                    f"it its standard name, as in ds.da.declare(quantities={stated}).",
+                    AssumptionWarning,
+                )
+
+    def as_observed(self, ensemble: Fields) -> Fields:
+        """What is read at the observations. An operator gets directions in the state's range."""
+        if self.options.operator is None:
+            return ensemble
+        return as_observed(in_range_of(ensemble, self.state), self.options)
 
     def compared(self, inflated: T, static: T | None, uninflated: T) -> list[T]:
         """The ensembles that :meth:`obs_step` needs at the observations, in its order."""

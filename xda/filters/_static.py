@@ -16,10 +16,12 @@ from xda.backend._arrays import Array, is_lazy, namespace, on_host, take, to_hos
 from xda.backend._blocks import members_together
 from xda.backend._moments import anomalies_of
 from xda.state._coords import find_member_dim, time_dim
+from xda.state._directions import unwrapped
 from xda.state._fields import Fields
 from xda.state._grids import other_grid
 from xda.state._layout import arranged, relabelled
 from xda.state._units import convert
+from xda.state._variables import full_turn
 
 _LEAST = 1e-8  # of the members' share, which must not vanish if they are to be told apart again
 
@@ -89,6 +91,8 @@ class StaticEnsemble:
             own = source.variables[name]
             dims = [member, *(d for d in own.dims if d == state.time), *state.grid[name].dims]
             x = arranged(own, dims)
+            if turn := full_turn(state.grid[name]):
+                x = unwrapped(x, turn)
             anomalies = anomalies[:, None, ...] if state.time in dims else anomalies
             ds[name] = relabelled(
                 members_together(namespace(x).mean(x, axis=0) + anomalies), dims, own
@@ -109,7 +113,8 @@ def _on_grid(field: xr.DataArray, dim: Hashable, state: Fields, name: Hashable) 
         if count := int(to_host(xp.count_nonzero(wet & ~xp.all(xp.isfinite(x), axis=0)))):
             raise other_grid("static", name, f"it is missing in {count} cells where that is not")
     units = field.attrs.get("units"), grid.attrs.get("units")
-    return xp.astype(x, xp.float64) * float(convert(1.0, *units, name=str(name), difference=True))
+    x = xp.astype(x, xp.float64) * float(convert(1.0, *units, name=str(name), difference=True))
+    return unwrapped(x, turn) if (turn := full_turn(grid)) else x
 
 
 @dataclass(frozen=True)

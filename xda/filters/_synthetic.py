@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -29,10 +30,12 @@ from xda.state._coords import (
     time_dim,
 )
 from xda.state._diagnostics import without_diagnostics
+from xda.state._directions import in_range, range_start, wrapped
 from xda.state._fields import Fields, state_names
 from xda.state._grids import onto_grid
 from xda.state._layout import arranged, relabelled
 from xda.state._space import GridPlaces, Lengths, Space
+from xda.state._variables import full_turn
 from xda.state.conventions._translate import guessed_constants, to_cf
 
 Sizes = float | Mapping[str, float | xr.DataArray] | xr.Dataset | xr.DataArray
@@ -175,7 +178,8 @@ def perturb(
     for name, size in sizes.items():
         if (wet := fields.wet(name)) is not None:
             size = size * wet
-        variables[name] = _perturbed(ds[name], members, size, rng, space, fields.grid[name])
+        noisy = _perturbed(ds[name], members, size, rng, space, fields.grid[name])
+        variables[name] = in_range(noisy, name, replace(fields, ds=ds))
     for name in state_names(ds, fields.cf, None, time):
         if name not in sizes:  # in the state, with no spread yet
             variables[name] = _perturbed(ds[name], members, xr.Variable((), 0.0), rng)
@@ -210,7 +214,7 @@ def _at_points(ds: xr.Dataset, at: xr.Dataset, names: list[Hashable]) -> xr.Data
     numbered = np.arange(math.prod(shape), dtype=float).reshape(shape)
     probes = positions.assign(dict.fromkeys(names, (dims, numbered)))
     for comparison in compare(ds, probes, Options(variables=names)):
-        name, values = comparison.observed.name, comparison.ensemble[0].reshape(shape)
+        name, values = comparison.observed.name, comparison.mean.reshape(shape)
         positions[name] = dims, values.astype(host_dtype(ds[name].data)), _described(ds[name])
     return positions
 
@@ -241,6 +245,10 @@ def observe(ds: xr.Dataset, at: Any, error: Sizes, seed: Seed) -> xr.Dataset:
     obs = truth[list(sizes)]
     for name, size in sizes.items():
         noisy = _perturbed(truth[name], 1, size, rng).isel({MEMBER: 0})
+        if turn := full_turn(noisy):
+            start = range_start(ds.variables[name], turn)
+            start = start if at is None else to_host(start)
+            noisy = noisy.copy(data=wrapped(noisy.data, start, turn))
         units = {key: value for key, value in noisy.attrs.items() if key == "units"}
         about = {"long_name": f"standard deviation of the error of {name}"} | units
         obs[name], obs[f"{name}_error"] = noisy, (size.dims, size.values, about)

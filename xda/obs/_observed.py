@@ -25,6 +25,7 @@ from xda.state._grids import onto_grid
 from xda.state._levels import COLUMNS
 from xda.state._space import Space
 from xda.state._units import convert, is_difference
+from xda.state._variables import full_turn
 from xda.state.conventions._builder import CAVEAT, WET
 from xda.state.conventions._forecasts import with_valid_time
 
@@ -57,6 +58,8 @@ class Observed:
     timing : sparse array (rows, moments) or None
         The weight of each time of the ensemble in each row. With None, rows are compared with
         the ensemble at the time of their analysis.
+    turn : float
+        For a direction, the full circle in the state's units; else 0.
     """
 
     name: Hashable
@@ -70,11 +73,12 @@ class Observed:
     slot: np.ndarray
     forward: ForwardOperator
     timing: sparse.csr_array | None = None
+    turn: float = 0.0
 
     @property
     def direct(self) -> bool:
         """Whether they are plain interpolations of the stored variable of the same name."""
-        plain = not self.converted and self.level is None
+        plain = not self.converted and self.level is None and not self.turn
         return plain and self.name == self.grid.name and WET not in self.grid.encoding
 
     @property
@@ -228,6 +232,7 @@ def _observed(
     reason = np.where(np.isnan(value), np.atleast_1d(status)[index], 0).astype(np.int16)
     error, slot = np.full(value.size, np.nan), np.zeros(value.size, dtype=np.intp)
     observed = Observed(name, rows, grid, value, error, stencil, reason, reasons, slot, forward)
+    observed.turn = full_turn(grid, source)
     observed.leave_out(locator.unplaced, "missing or impossible position")
     observed.leave_out(locator.off_level, "away from the state's only level")
     outside = [probe.stencil.weights.sum(axis=1) == 0 for probe in forward.probes]

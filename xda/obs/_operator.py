@@ -34,6 +34,7 @@ from xda.obs._network import Network
 from xda.obs._observed import ObsError, Observed, as_dataset, tabulate, with_coordinates
 from xda.obs.timing._intervals import with_intervals
 from xda.obs.timing._schedule import Schedule
+from xda.state._directions import components, facing, from_components
 from xda.state._layout import Layout
 from xda.state._neighbours import Metric
 from xda.state._space import Lengths, Space
@@ -214,7 +215,23 @@ class Observations:
             sample(moment, span.start + weights.indices[term])
             for moment, term in zip(moments.tolist(), terms, strict=True)
         ]
+        turn = np.array([observed.turn for observed in self.table])[self.variable[span]]
+        if turn.any():
+            return later(partial(_directions_over_time, weights, self.value[span], turn), *parts)
         return later(partial(_over_time, weights), *parts)
+
+
+def _directions_over_time(
+    weights: sparse.csc_array, observed: np.ndarray, turn: np.ndarray, *parts: Array
+) -> Array:
+    """:func:`_over_time`, in which the entries that have a full ``turn`` add as unit vectors."""
+    xp, circle = namespace(parts[0]), np.where(turn > 0, turn, 1.0)
+    terms = xp.concat(parts, axis=1)
+    vectors = components(terms, like(circle[weights.indices], terms))
+    sine, cosine = (_over_time(weights, part) for part in vectors)
+    circle = like(circle, terms)
+    directions = facing(from_components(sine, cosine, circle), like(observed, terms), circle)
+    return xp.where(like(turn > 0, terms), directions, _over_time(weights, terms))
 
 
 def _over_time(weights: sparse.csc_array, *parts: Array) -> Array:

@@ -20,7 +20,7 @@ from xda.state._levels import COLUMNS, bare, level_dim, varying
 from xda.state._positions import x_direction
 from xda.state._staggering import onto
 from xda.state._units import convert, is_difference, standard_spelling
-from xda.state._variables import quantity
+from xda.state._variables import full_turn, quantity
 from xda.state._vertical import Vertical
 from xda.state.conventions._builder import ANGLE, OFFSET
 
@@ -55,6 +55,8 @@ def _converts(held: str | None, wanted: str | None) -> bool:
             {"y", "northward"},
         )
     pair = {held, wanted}
+    if len({name.replace("from_direction", "to_direction") for name in pair}) == 1:
+        return "_of_" not in held.partition("_direction")[0]  # no derivative of a direction
     return pair <= _SEA_TEMPERATURES.keys() or pair == set(_SALINITIES) or pair == {_AIR, _THETA}
 
 
@@ -160,8 +162,8 @@ def forward_operator(pairing: Pairing, probe: Probe) -> tuple[ForwardOperator, d
     """The operator of some observations, and the attributes of the variable that it changes.
 
     Standard names decide the conversion: between grid and geographic components of a vector,
-    between air temperature and potential temperature, or among TEOS-10's temperatures and
-    salinities.
+    between the directions from and to, between air temperature and potential temperature, or
+    among TEOS-10's temperatures and salinities.
     """
     source, held = pairing.source, pairing.held
     ours, wanted = quantity(held), quantity(source)
@@ -183,6 +185,8 @@ def forward_operator(pairing: Pairing, probe: Probe) -> tuple[ForwardOperator, d
     if not _converts(ours, wanted):
         return plain
     assert wanted is not None
+    if turn := full_turn(held, source):  # whence for whither
+        return ForwardOperator([probe], partial(_shifted, turn / 2)), {"standard_name": wanted}
     convert_from = _rotated if _component(ours) else _air if ours in (_AIR, _THETA) else _sea
     found = convert_from(pairing, probe)
     return plain if found is None else (found, {"standard_name": wanted})

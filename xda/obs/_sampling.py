@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xda._checks import listed
-from xda.backend._arrays import Array, is_lazy, namespace, take, to_host
+from xda.backend._arrays import Array, is_lazy, like, namespace, take, to_host
 from xda.backend._blocks import (
     Block,
     Deferred,
@@ -31,6 +31,7 @@ from xda.obs._operator import Entries, Observations
 from xda.obs._quantities import PREDICTED
 from xda.obs._stencil import LEAST_WET, Stencil, normalized, weighted_sums
 from xda.state._coords import field_names, promote
+from xda.state._directions import components, facing, from_components
 from xda.state._fields import Fields
 from xda.state._levels import level_dim
 from xda.state._space import LEVELLESS
@@ -194,15 +195,17 @@ def _column_sums(
     return share.rows.astype(np.intp), sums, finite_counts(x)
 
 
-def _in_columns(fields: Fields, probe: Probe, rows: np.ndarray, moment: int) -> Deferred[Array]:
-    """The sums of :func:`column_sums` for some ``rows`` of a probe."""
+def _in_columns(
+    fields: Fields, probe: Probe, rows: np.ndarray, moment: int, x: Array
+) -> Deferred[Array]:
+    """The sums of :func:`column_sums` of ``x (members, *grid)``, for some ``rows`` of a probe."""
     assert probe.coord is not None
     assert probe.level is not None
     grid, members = fields.grid[probe.name], Members(probe.name, fields.members)
     levels = fields.columns.matching(probe.coord, grid)
     assert levels is not None
     axis, stencil, at = LevelAxis.of(levels, grid), probe.stencil.rows(rows), probe.level[rows]
-    x, (z, ground) = _field(fields, probe, moment), fields.levels(levels, probe.name, moment)
+    z, ground = fields.levels(levels, probe.name, moment)
     if not any(map(is_lazy, (x, z, ground))):
         members.check(finite_counts(x))
         return column_sums(x, z, ground, stencil, at, axis)
@@ -225,13 +228,24 @@ def _field(fields: Fields, probe: Probe, moment: int) -> Array:
     return fields.array(probe.name, moment)
 
 
-def read_probe(fields: Fields, probe: Probe, rows: np.ndarray, moment: int) -> Deferred[Array]:
-    """One variable at some ``rows`` of a probe, as ``(members, rows)``."""
-    if probe.level is not None:
-        values = later(column_values, _in_columns(fields, probe, rows, moment))
+def read_probe(
+    fields: Fields, probe: Probe, rows: np.ndarray, moment: int, turn: float = 0.0
+) -> Deferred[Array]:
+    """One variable at some ``rows`` of a probe, as ``(members, rows)``.
+
+    A direction, whose full ``turn`` is given, is interpolated as a unit vector.
+    """
+
+    def read(x: Array) -> Deferred[Array]:
+        if probe.level is not None:
+            return later(column_values, _in_columns(fields, probe, rows, moment, x))
+        return interpolate(x, probe.stencil.rows(rows), Members(probe.name, fields.members))
+
+    field = _field(fields, probe, moment)
+    if turn:
+        values = later(partial(from_components, turn=turn), *map(read, components(field, turn)))
     else:
-        members = Members(probe.name, fields.members)
-        values = interpolate(_field(fields, probe, moment), probe.stencil.rows(rows), members)
+        values = read(field)
     return with_land_warning(fields, probe, rows, moment, values)
 
 
@@ -259,16 +273,22 @@ class FieldSampler:
     def __call__(self, moment: int, entries: Entries) -> Deferred[Array]:
         parts, places = [], []
         for observed, rows, where in self.observations.by_variable(entries):
-            forward = observed.forward
-            values = [read_probe(self.fields, probe, rows, moment) for probe in forward.probes]
+            forward, turn = observed.forward, observed.turn
+            values = [read_probe(self.fields, p, rows, moment, turn) for p in forward.probes]
             if forward.function is not None:
                 known = {key: array[rows] for key, array in forward.known.items()}
                 values = [later(partial(forward.function, **known), *values)]
+            if turn:
+                values = [later(partial(_facing, observed.value[rows], turn), *values)]
             parts.append(values[0])
             places.append(where)
         if len(parts) == 1:
             return parts[0]
         return later(partial(_in_order, np.argsort(np.concatenate(places))), *parts)
+
+
+def _facing(observed: np.ndarray, turn: float, predicted: Array) -> Array:
+    return facing(predicted, like(observed, predicted), turn)
 
 
 def leave_out_missing(fields: Fields, observed: Observed, missing: np.ndarray) -> None:
@@ -280,7 +300,8 @@ def leave_out_missing(fields: Fields, observed: Observed, missing: np.ndarray) -
     for moment in np.unique(moments[asked]).tolist() if dim or probe.level is not None else ():
         rows = np.flatnonzero(asked & (moments == moment))
         if probe.level is not None:
-            sums = computed(_in_columns(fields, probe, rows, moment))
+            x = _field(fields, probe, moment)
+            sums = computed(_in_columns(fields, probe, rows, moment, x))
             missed = sums[[BURIED, BELOW, ABOVE]]
             beyond = missed.sum(axis=0) > np.maximum(sums[USED], LEAST_WET)
             for i, reason in enumerate((buried, below, above)):

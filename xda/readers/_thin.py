@@ -19,7 +19,9 @@ from xda.readers._quality import check_places
 from xda.readers._raw import RawFile
 from xda.readers._table import DIM, INTERVAL, PLACE, Field, Status, Table, concatenate, spans_time
 from xda.state._coords import VERTICAL, meaning
+from xda.state._directions import components, from_components, range_start, wrapped
 from xda.state._time import Duration, Step, elapsed
+from xda.state._variables import full_turn
 
 _KM_PER_DEGREE = 111.195
 
@@ -162,7 +164,15 @@ def _average(table: Table, name: str, rows: np.ndarray, starts: np.ndarray) -> T
 
     observed = table.fields[name]
     observed.status[rows] = Status.averaged
-    averaged = Field.of(mean(observed.values[rows]).astype(observed.values.dtype), observed.attrs)
+    stored = xr.Variable(DIM, observed.values, observed.attrs)
+    if turn := full_turn(stored):
+        sine, cosine = map(mean, components(observed.values[rows], turn))
+        means = wrapped(
+            from_components(sine, cosine, turn).round(12), range_start(stored, turn), turn
+        )
+    else:
+        means = mean(observed.values[rows])
+    averaged = Field.of(means.astype(observed.values.dtype), observed.attrs)
     if observed.error is not None:
         # Neighbouring errors are correlated, so the mean is taken to be no more accurate.
         averaged.error = mean(observed.error[rows])

@@ -34,7 +34,7 @@ _SPELLINGS = {
     r"mg/l": "mg/L",
     r"mph": "mile/hour",
     r"kph|kmh": "km/hour",
-    r"deg|degs|°": "degree",
+    r"(deg(ree)?s?|°)(t|true)?": "degree",
     r"psu|p\.s\.u\.?|pss-?(?:78)?|practicalsalinityunits?|ppt|‰|1\.?0?e-0?3|0?\.001": "1e-3",
     r"1|unitless|dimensionless|nondimensional|fraction|\(0-1\)": "1",
 }

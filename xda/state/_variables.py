@@ -6,6 +6,7 @@ What a *coordinate* means is in ``_coords.py``, and the names of one family of m
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Hashable
 
@@ -31,6 +32,12 @@ _NEVER_UNIFORM = (
     r"sea_(water|surface)_\w*(temperature|salinity|velocity|height)"
     r"|^(thetao|so|tos|sos|sst|sss|salt|salinity|[tsuv]oce) "
 )
+# Covers the bearings of CF's table, version 93, but no directional spread or derivative of one.
+_DIRECTION = re.compile(
+    r"(?!\w*(derivative|distribution|tendency)_of_)"
+    r"((\w+_)?(from|to)_direction(_\w+)?|direction_of_\w+|\w+_slope_direction|\w+_azimuth_angle"
+    r"|platform_(course|orientation))"
+)
 _CELL_AREAS = ("area", "areacell", "cell_area", "areacella", "areacello")
 
 
@@ -40,8 +47,18 @@ def quantity(variable: xr.DataArray) -> str | None:
     return _ALIASES.get(stated, stated) or None
 
 
+def full_turn(*described: Described) -> float:
+    """360 or 2 pi if any of these standard names is a direction's, by the first units; else 0."""
+    if not any(_DIRECTION.fullmatch(str(v.attrs.get("standard_name"))) for v in described):
+        return 0.0
+    units = next((v.attrs["units"] for v in described if v.attrs.get("units")), "degree")
+    return math.tau if str(units).lower().startswith("rad") else 360.0
+
+
 def is_non_negative(grid: xr.DataArray) -> bool:
     """Whether the name or the attributes of a variable say that it cannot be negative."""
+    if full_turn(grid):
+        return False
     described = map(grid.attrs.get, ("standard_name", "long_name", "description", "units"))
     said = _NON_NEGATIVE.search(" ".join(map(str, [grid.name, *described])).lower())
     return bool(said or np.all(grid.attrs.get("valid_min") == 0)) and not is_difference(grid.attrs)

@@ -14,9 +14,10 @@ from xda.obs._observed import as_dataset
 from xda.obs._quantities import candidates
 from xda.state._coords import promote, time_dim
 from xda.state._devices import to_device
+from xda.state._directions import nearest, unwrapped_along
 from xda.state._grids import GridMismatchError, other_grid
 from xda.state._units import is_difference
-from xda.state._variables import quantity
+from xda.state._variables import full_turn, quantity
 from xda.verify._alignment import in_units_of, overlaid, time_of
 from xda.verify._located import cell_areas, decoded, located
 from xda.verify._pair import Pair
@@ -45,6 +46,7 @@ class FieldEstimate:
             spread = spread.where(field.notnull())
             spread.name, spread.attrs = stored.name, stored.attrs
             return cls(field, spread, None)
+        field = unwrapped_along(field, member, full_turn(field))
         mean = field.mean([member], skipna=False, keep_attrs=True)
         if field.sizes[member] < 2:
             return cls(mean, None, None)
@@ -101,7 +103,7 @@ def over_time(record: xr.DataArray, how: str) -> xr.DataArray | None:
     dim = time_dim(record)
     if dim is None or record.sizes[dim] < 2:
         return None
-    record = record.astype(float)
+    record = unwrapped_along(record.astype(float), dim, full_turn(record))
     mean = record.mean([dim], keep_attrs=True)
     if how == "mean":
         return mean
@@ -110,8 +112,9 @@ def over_time(record: xr.DataArray, how: str) -> xr.DataArray | None:
 
 def normal_of(climatology: xr.DataArray, field: xr.DataArray) -> xr.DataArray:
     """The climatological value at each cell and time of ``field``."""
-    if time_dim(climatology) is not None:
-        climatology = climatology.mean([time_dim(climatology)], keep_attrs=True)
+    if (dim := time_dim(climatology)) is not None:
+        climatology = unwrapped_along(climatology, dim, full_turn(climatology, field))
+        climatology = climatology.mean([dim], keep_attrs=True)
     season = next((dim for dim in _SEASONS if dim in climatology.dims), None)
     if season is None:
         return _required(climatology, field, "climatology")
@@ -156,4 +159,6 @@ def on_grid(estimate: FieldEstimate, ds: xr.Dataset, truth: xr.Dataset) -> Pair 
         error = error.assign_attrs(units=error.attrs.get("units", source.attrs.get("units")))
         error = beside(error, field, difference=True)
     weights = cell_areas(ds, field)
-    return Pair(field, values, weights, estimate.spread, estimate.members, error=error)
+    if turn := full_turn(field, source):
+        values = values.where(field.variable.isnull(), nearest(values, field.variable, turn))
+    return Pair(field, values, weights, estimate.spread, estimate.members, error=error, turn=turn)

@@ -10,6 +10,7 @@ import xarray as xr
 from scipy.special import ndtri
 
 from xda.filters._innovations import departure
+from xda.state._directions import nearest
 from xda.verify import _formulas
 
 
@@ -31,6 +32,9 @@ class Pair:
         The standard deviation of the truth's own error.
     normal : xarray.DataArray or None
         The climatology that anomalies are taken from.
+    turn : float
+        For a direction, the full circle; else 0. The truth then lies within half a turn of the
+        mean, and so do the members.
     """
 
     mean: xr.DataArray
@@ -40,6 +44,7 @@ class Pair:
     members: xr.DataArray | None = None
     error: xr.DataArray | None = None
     normal: xr.DataArray | None = None
+    turn: float = 0.0
 
     def scores(
         self, total: Callable[[xr.DataArray], xr.DataArray], probability: float
@@ -78,6 +83,8 @@ class Pair:
     ) -> xr.DataArray:
         assert self.normal is not None
         a, b = self.mean - self.normal, self.truth - self.normal
+        if self.turn:
+            a, b = nearest(a, 0.0, self.turn), nearest(b, 0.0, self.turn)
         mean_a, mean_b, aa, bb, ab = (average(x, known) for x in (a, b, a * a, b * b, a * b))
         variances = (aa - mean_a**2) * (bb - mean_b**2)
         defined = (aa - mean_a**2 > 1e-12 * aa) & (bb - mean_b**2 > 1e-12 * bb)

@@ -56,7 +56,7 @@ def _rows(ds: xr.Dataset, found: Comparison) -> xr.Dataset:
             "value": ("row", observed.value[used]),
             "error": ("row", observed.error[used]),
         },
-        attrs={"grid": observed.grid, "unmet": unmet},
+        attrs={"grid": observed.grid, "unmet": unmet, "turn": observed.turn},
     )
     for key, coord in observed.rows.coords.items():
         if key not in rows.variables and key not in rows.dims:
@@ -94,6 +94,7 @@ def at_points(rows: xr.Dataset, source: xr.DataArray, normals: xr.Dataset | None
         rows["ensemble"] if members else None,
         rows["error"] if rows["error"].count() else None,
         None if normals is None else normals["ensemble"].mean("member"),
+        rows.attrs["turn"],
     )
 
 

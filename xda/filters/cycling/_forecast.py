@@ -68,7 +68,8 @@ class Forecast:
 
     def begin(self, history: Array) -> Array:
         """Warm the model up on ``history (times, members, size)``; return the first ensemble."""
-        return self.engine.run_model(begin, history[..., : self._size], self.run, history[-1, ...])
+        x = self.engine.run_model(begin, history[..., : self._size], self.run, history[-1, ...])
+        return self._problem.vector.directions.unwrapped(x)
 
     def advance(self, x: Array, moment: int) -> Array:
         """The ensemble ``x`` of the moment before, at ``moment``."""
@@ -87,6 +88,10 @@ class Forecast:
         return x
 
     def _stepped(self, x: Array, steps: int, moment: int) -> Array:
+        directions = self._problem.vector.directions
+        return directions.unwrapped(self._integrated(directions.wrapped(x), steps, moment))
+
+    def _integrated(self, x: Array, steps: int, moment: int) -> Array:
         self._read_parameters(x)
         try:
             x = self.engine.run_model(partial(_integrate, steps), x[:, : self._size], self.run, x)

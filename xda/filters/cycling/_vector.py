@@ -18,12 +18,14 @@ from xda.backend._cluster import persisted
 from xda.backend._moments import moments
 from xda.backend._random import white_noise
 from xda.filters._diagnostics import Diagnostics, as_coordinates, spread_attrs
+from xda.filters.cycling._directions import DirectionColumns
 from xda.models._base import Model
 from xda.models._start import Record, check_complete, check_device
 from xda.obs._operator import Observations
 from xda.obs._sampling import Members, computed, finite_counts, with_land_warning
 from xda.obs._stencil import LEAST_WET, Stencil
 from xda.state._coords import clock, field_names, meaning, time_dim
+from xda.state._directions import range_start, turns_of
 from xda.state._fields import Fields
 from xda.state._layout import Layout
 from xda.state._time import Step
@@ -103,6 +105,15 @@ class StateVector:
         return each
 
     @cached_property
+    def directions(self) -> DirectionColumns:
+        """The columns that lie on a circle."""
+        if not (turns := turns_of(self.first)):
+            return DirectionColumns()
+        stored = self.first.ds.variables
+        starts = {n: to_host(range_start(stored[n], turn)) for n, turn in turns.items()}
+        return DirectionColumns(self.per_column(turns, 0.0), self.per_column(starts, 0.0))
+
+    @cached_property
     def _land(self) -> np.ndarray | None:
         """The columns that a wet mask calls land, if there are any."""
         land = np.zeros(self.layout.size, dtype=bool)
@@ -140,7 +151,7 @@ class StateVector:
 
     def labelled(self, x: Array, time: object) -> Fields:
         """The ensemble ``x`` at ``time``, with all else that the first Dataset holds."""
-        start = self.first.ds
+        start, x = self.first.ds, self.directions.wrapped(x)
         ds = start.assign(self.layout.unpack(x, [self.member], start).data_vars)
         ds = ds.assign_coords({self.record.clock or self.record.dim: time})
         return Fields.of(ds, self.member, self.first.names)
@@ -149,8 +160,8 @@ class StateVector:
         """The variables of ``frames (times, rows, size)``: members, or a mean and a variance."""
         ds, dim = self.record.ds, self.record.dim
         if not summary:
-            return self.layout.unpack(frames, [dim, self.member], ds)
-        rows = frames[:, 0, :], namespace(frames).sqrt(frames[:, 1, :])
+            return self.layout.unpack(self.directions.wrapped(frames), [dim, self.member], ds)
+        rows = self.directions.wrapped(frames[:, 0, :]), namespace(frames).sqrt(frames[:, 1, :])
         mean, spread = (self.layout.unpack(row, [dim], ds) for row in rows)
         for name, variable in spread.data_vars.items():
             attrs = spread_attrs(name, variable.attrs)

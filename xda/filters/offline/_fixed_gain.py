@@ -22,7 +22,6 @@ from xda.filters._diagnostics import Diagnostics, ObsIndex, Report, as_coordinat
 from xda.filters._guards import sign_checked
 from xda.filters._innovations import Innovations
 from xda.filters._obs_space import FilterState, ObsSpaceStep
-from xda.filters._options import Options
 from xda.filters._state_space import Correction, StateSpaceStep
 from xda.filters._target import Target
 from xda.filters._transforms import clipped
@@ -31,6 +30,7 @@ from xda.filters.offline._run import as_arrays, checked_diagnostics, summarized
 from xda.filters.update._formulas import METHODS, WhitenedInnovations
 from xda.obs._operator import Batch
 from xda.obs.timing._schedule import places_of
+from xda.state._directions import turns_of
 from xda.state._fields import Fields
 from xda.state._layout import relabelled
 from xda.state._space import GridPlaces, Places
@@ -39,8 +39,11 @@ _CHUNK = 2**23  # values of one block at many times
 _VALUES = 2**22  # in the temporaries of one batch of columns
 
 
-def has_fixed_gain(prior: Fields, options: Options) -> bool:
+def has_fixed_gain(problem: OfflineProblem) -> bool:
     """Whether the gain and the anomalies of an analysis depend on its network alone."""
+    prior, options = problem.setup.state, problem.setup.options
+    if turns_of(prior) or any(observed.turn for observed in problem.observations.table):
+        return False  # the way round the circle depends on the values
     update, method = options.update, options.update.method
     random = not isinstance(method, str) or METHODS[method].perturbed or update.rotate
     depends_on_values = update.adapts or update.screens or options.transform

@@ -21,12 +21,13 @@ from xda.filters._guards import check_reach, sign_checked
 from xda.filters._inflation import Inflator, with_noise
 from xda.filters._iterations import ONE_PASS, Iteration
 from xda.filters._obs_space import FilterState
-from xda.filters._observing import as_observed, stacked
+from xda.filters._observing import stacked
 from xda.filters._options import Options
 from xda.filters._setup import Setup
 from xda.filters._step import AnalysisStep, EnsembleStep
 from xda.obs._operator import Entries, Observations, Timeline
 from xda.obs._sampling import FieldSampler, Members, finite_counts
+from xda.state._directions import with_members_together
 from xda.state._fields import Fields
 
 #: Each variable's analysis at each of its times, and what each step reported.
@@ -74,11 +75,12 @@ class OfflineProblem:
             )
         setup = Setup.of(state, obs, options, names)
         noises = sorted(options.noises(names).items(), key=str)
-        uninflated = state.mapped({n: partial(with_noise, std=std, rng=rng) for n, std in noises})
+        noisy = {n: partial(with_noise, std=std, rng=rng) for n, std in noises}
+        uninflated = with_members_together(state).mapped(noisy)
         prior = uninflated.mapped(_inflators(setup)) if options.inflates_first else uninflated
         static = setup.static.around(prior) if setup.static else None
         ensembles = setup.compared(prior, static, uninflated)
-        compared = [as_observed(ensemble, options) for ensemble in ensembles]
+        compared = [setup.as_observed(ensemble) for ensemble in ensembles]
         observations = setup.observations(obs, compared[0], timeline(compared[0]))
         check_reach(observations, map(setup.places, names))
         return cls(setup, uninflated, prior, observations, compared)

@@ -38,9 +38,11 @@ def reconstruct(
     )
     attrs = {} if meaning(dim) == "time" else {"axis": "T"}
     timeline = partial(to_times, axis=axis, rules=options.time_rules)
-    if has_fixed_gain(prior, options):
+    if options.iterations == 1:
         problem = OfflineProblem.of(prior, obs, options, lambda _: timeline, rng)
-        return by_network(prior, problem, summary, dim).assign_coords({dim: (dim, labels, attrs)})
+        if has_fixed_gain(problem):
+            result = by_network(prior, problem, summary, dim)
+            return result.assign_coords({dim: (dim, labels, attrs)})
     names = prior.names if options.iterations > 1 else options.analysed(prior.names)
     repeated = {n: _as_lazy(prior.ds[n]).expand_dims({dim: labels}).chunk({dim: 1}) for n in names}
     source = Fields.of(
@@ -49,7 +51,6 @@ def reconstruct(
     if options.iterations > 1:  # each time has members of its own to run
         problem = OfflineProblem.of(source, obs, options, lambda _: timeline, rng)
     else:
-        problem = OfflineProblem.of(prior, obs, options, lambda _: timeline, rng)
         uninflated, inflated = (
             replace(each, ds=each.ds.assign({name: _as_lazy(each.ds[name]) for name in names}))
             for each in (problem.uninflated, problem.prior)

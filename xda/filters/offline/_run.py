@@ -18,13 +18,13 @@ from xda.filters._diagnostics import Diagnostics, ObsIndex, Report, as_coordinat
 from xda.filters._guards import check_health
 from xda.filters._iterations import ONE_PASS, Iteration, iterated
 from xda.filters._obs_space import FilterState
-from xda.filters._observing import as_observed
 from xda.filters._options import Options
 from xda.filters.offline._inflation_file import analysed_with_store
 from xda.filters.offline._problem import Analyses, OfflineProblem
 from xda.obs._operator import Timeline
 from xda.obs.timing._states import to_states
 from xda.state._diagnostics import is_count
+from xda.state._directions import in_range, turns_of, unwrapped_along
 from xda.state._fields import Fields
 from xda.state._layout import arranged, relabelled
 
@@ -70,6 +70,8 @@ def result_of(
     diagnostics = diagnostics_of(ObsIndex.of(observations), outcomes)
     along = source.time if observations.count == source.ds.sizes.get(source.time) else None
     ds = _assigned(source, arrays, joint).assign_coords(as_coordinates(diagnostics, along))
+    state = problem.setup.state
+    ds = ds.assign({n: in_range(ds.variables[n], n, state) for n in turns_of(state, arrays)})
     if unlimited := source.ds.encoding.get("unlimited_dims"):  # stale once times are members
         ds.encoding = source.ds.encoding | {"unlimited_dims": set(unlimited) & set(ds.dims)}
     return summarized(ds, source, source.names) if summary else ds
@@ -108,7 +110,7 @@ def _iterated(problem: OfflineProblem, key: int, progress: bool | None, joint: b
         nonlocal problem, arrays
         if iteration.number:
             prior = replace(problem.prior, ds=_assigned(problem.prior, arrays, joint))
-            compared = [as_observed(prior, options)]
+            compared = [problem.setup.as_observed(prior)]
             problem = replace(problem, uninflated=prior, prior=prior, compared=compared)
         analyses = _one_pass(problem, (key, iteration.number), progress, iteration)
         ((arrays, outcomes),) = persisted(analyses)
@@ -124,9 +126,10 @@ def summarized(ds: xr.Dataset, source: Fields, names: list[Hashable]) -> xr.Data
     for name in names:
         own = ds.variables[name]
         dims = [dim for dim in own.dims if dim != member]
-        x = arranged(own, [member, *dims])
+        turn = turns_of(source, [name]).get(name, 0.0)
+        x = arranged(unwrapped_along(own, member, turn), [member, *dims])
         mean, spread = namespace(x).mean(x, axis=0), namespace(x).std(x, axis=0, correction=1)
-        result[name] = relabelled(mean, dims, own)
+        result[name] = in_range(relabelled(mean, dims, own), name, source)
         result[f"{name}_spread"] = dims, spread, spread_attrs(name, own.attrs)
     return result
 

@@ -23,9 +23,10 @@ from xda.filters.oi._gaussian import GaussianCovariance, GaussianStep, Scales, h
 from xda.filters.oi._linearized import linearized
 from xda.filters.oi._state import as_ensemble, prepared
 from xda.state._coords import MEMBER
+from xda.state._directions import in_range, is_sector, nearest
 from xda.state._fields import Fields
 from xda.state._layout import chunked_like, relabelled
-from xda.state._variables import is_non_negative
+from xda.state._variables import full_turn, is_non_negative
 
 
 def with_static(
@@ -70,7 +71,11 @@ def _like_state(
     """The mean and spread in ``summary``, with the type, the bounds and the land of ``source``."""
     mean, spread = summary.variables[name], summary.variables[f"{name}_spread"]
     before = source.set_dims(mean.sizes)
-    if (limits := options.limits(state.names).get(name)) is not None:
+    limits = options.limits(state.names).get(name)
+    if turn := full_turn(state.grid[name]):
+        mean = mean.copy(data=nearest(mean.data, before.data, turn))
+        limits = limits if limits and is_sector(limits, turn) else None
+    if limits is not None:
         mean = mean.copy(data=clipped(mean.data, limits))
     elif is_non_negative(state.grid[name]):
         mean = mean.copy(data=sign_checked(name, mean.data, before.data))
@@ -78,7 +83,8 @@ def _like_state(
         mean, spread = mean.where(wet, before), spread.where(wet)
     mean, error = (relabelled(each.data, each.dims, source) for each in (mean, spread))
     attrs = spread_attrs(name, source.attrs)
-    return {name: mean, f"{name}_spread": xr.Variable(error.dims, error.data, attrs)}
+    error = xr.Variable(error.dims, error.data, attrs)
+    return {name: in_range(mean, name, state), f"{name}_spread": error}
 
 
 def with_deviation(
@@ -109,7 +115,7 @@ def with_deviation(
     unused, ds = FilterState.unused(), state.ds
     results, outcomes = problem.analysed(steps, predictions, lambda _: unused, progress, "oi")
     for name, pairs in results.items():
-        mean = state.variable(name, [both[:1, ...] for both in pairs])
+        mean = in_range(state.variable(name, [both[:1, ...] for both in pairs]), name, state)
         spread = _spread(state, name, [both[1:, ...] for both in pairs])
         spread.attrs.update(covariance.errors[name].estimates)
         ds = ds.assign({name: mean, f"{name}_spread": spread})
