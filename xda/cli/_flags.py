@@ -119,6 +119,8 @@ READING = {
     "dayfirst": _switch("whether 01/02/2024 is in February"),
     "decimal": _plain("MARK", str, "the decimal mark of a text file: '.' or ','"),
     "encoding": _plain("NAME", str, "the code page of a text file, such as cp1251"),
+    "units": _by_name("NAME=UNITS,...", str, "those that the numbers are in", alone=False),
+    "timezone": _plain("ZONE", str, "of times without an offset: Europe/Berlin, +01:00 or UTC-5"),
 }
 #: Where things are read and written.
 FILES = {
@@ -235,6 +237,7 @@ SHORT_FORMS = {
         "--noise": (5, 6),
         "--store": (4,),
         "--thin": (3,),
+        "--times": (4, 5, 6),
     }.items()
     for end in ends
 }

@@ -11,7 +11,18 @@ import xarray as xr
 
 from xda.cli._flags import READING
 
-_ORDER = ("time", "time offset", "lat", "lon", "vertical", "axis", "error", "flag")
+_ORDER = (
+    "time",
+    "time offset",
+    "lat",
+    "lon",
+    "vertical",
+    "axis",
+    "variable",
+    "units",
+    "error",
+    "flag",
+)
 
 
 def inspect(obs: Sequence[str], reading: Mapping[str, Any]) -> list[str]:

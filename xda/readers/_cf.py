@@ -16,13 +16,14 @@ import pandas as pd
 
 from xda._checks import listed
 from xda._warnings import AssumptionWarning, warn
-from xda.readers import _intervals
+from xda.readers import _intervals, _long, _zones
 from xda.readers._errors import set_stated_error
 from xda.readers._flag_account import FlagAccount
 from xda.readers._geometry import Dims, Geometry, with_places_attached
 from xda.readers._options import ReadOptions
 from xda.readers._raw import RawFile
 from xda.readers._table import DIM, INTERVAL, PLACE, Field, Status, Table, concatenate, spans_time
+from xda.readers._timezones import offsets_in, sure_offsets
 from xda.readers.roles._assign import LEVEL, Roles
 from xda.readers.roles._clock import with_whole_time
 from xda.readers.roles._companions import links
@@ -36,6 +37,8 @@ from xda.state._units import convert
 def read(stored: RawFile, options: ReadOptions) -> Table:
     """The observations among the variables ``stored``."""
     names = set(stored.variables)
+    order = list(stored.variables)
+    stored = stored.with_units(options.units_of)
     stored = with_places_attached(with_whole_time(stored, options))
     geometry = Geometry.of(stored)
     roles = Roles(Declarations(stored, options), geometry)
@@ -55,6 +58,8 @@ def read(stored: RawFile, options: ReadOptions) -> Table:
     lost = [name for name in lost if file.roles.coordinates[name] in PLACE or not table.verticals]
     if unread := [n for n in (*file.demoted, *lost) if n not in table.coords and stored.dims(n)]:
         table.attrs["variables_not_read"] = ", ".join(unread)
+    _long.split_by_variable(table, options)
+    _long.apply_unit_columns(table, order, options)
     return table
 
 
@@ -129,6 +134,7 @@ class _Block:
         if "time" in self.chosen:
             self._add_offsets(table)
             self._add_interval(table)
+            self._convert_to_utc(table)
         self._add_labels(table)
         self._explain_companions(table)
         return table
@@ -243,6 +249,28 @@ class _Block:
         limits = _intervals.limits(self._stored, time, needed=needed)
         for name, values in zip(INTERVAL, limits, strict=False):
             table.label(name, self._rows(values, time))
+
+    def _convert_to_utc(self, table: Table) -> None:
+        """Apply the user's time zone to the times that carry no offset of their own."""
+        stored, time, zone = self._stored, self.chosen["time"], self._file.options.timezone
+        times = table.coords["time"].values
+        if times.dtype.kind != "M":
+            return
+        if zone is None:
+            _zones.warn_of_unused(stored, time)
+            return
+        shape = [stored.sizes[dim] for dim in stored.dims(time)]
+        local = ~self._rows(np.broadcast_to(_zones.carry_offset(stored, time), shape), time)
+        table.zone_applied = bool(local.any())
+        offsets = sure_offsets(zone, times[local])
+        for name in (name for name in ("time", *INTERVAL) if name in table.coords):
+            values = table.coords[name].values.copy()
+            # An interval may end at the very moment at which the clocks change.
+            own = offsets if name == "time" else offsets_in(zone, values[local])
+            values[local] -= np.where(np.isnat(own), offsets, own)
+            table.coords[name] = table.coords[name].copy(data=values)
+        if table.zone_applied:
+            table.reasons["time", time] += f"; converted from {zone}"
 
     def _add_labels(self, table: Table) -> None:
         """Add the other axes, and whatever describes the rows."""

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Collection
+
 import numpy as np
 
-from xda._warnings import AssumptionWarning, DataWarning, warn
+from xda._warnings import AssumptionWarning, DataWarning, XdaWarning, warn
 from xda.readers._table import Field
 from xda.readers.roles._names import says
 from xda.state._units import Attrs, convert, is_unit, measures, standard_spelling
@@ -21,11 +24,41 @@ def could_be_error(units: str | None, of: str | None) -> bool:
     return given == own or (is_unit(own) and measures(given, own)) or _is_square(given, own)
 
 
-def set_stated_error(observed: Field, error: np.ndarray, name: str, attrs: Attrs) -> None:
-    """Give ``observed`` the errors that the variable ``name`` with ``attrs`` holds."""
+def attach_errors(fields: dict[str, Field], variances: Collection[str]) -> None:
+    """Make each field ``<name>_error``, and each of ``variances``, the error of ``<name>``."""
+    for name in [name for name in fields if f"{name}_error" in fields]:
+        error = fields.pop(f"{name}_error")
+        set_stated_error(fields[name], error.values, f"{name}_error", error.attrs)
+    for name in [name for name in fields if name in variances]:
+        if (owner := name.removesuffix("_variance")) in fields:
+            error = fields.pop(name)
+            set_stated_error(fields[owner], error.values, name, error.attrs, variance=True)
+        else:
+            warn(f"{name!r} stays a variable, as there is no {owner!r} to be of.", XdaWarning)
+
+
+def set_stated_error(
+    observed: Field, error: np.ndarray, name: str, attrs: Attrs, *, variance: bool = False
+) -> None:
+    """Give ``observed`` the errors that the variable ``name`` with ``attrs`` holds.
+
+    ``variance`` says that they are variances, whatever their name and units. Errors whose units
+    do not fit the values are left out with a warning, so that the rest of the file still opens.
+    """
+    try:
+        _set_error(observed, error, name, attrs, variance)
+    except ValueError:
+        warn(
+            f"The error {name!r} is not used, as its units {attrs.get('units')!r} do not convert "
+            f"to those of its values, {observed.attrs.get('units')!r}. Correct either in units=.",
+            DataWarning,
+        )
+
+
+def _set_error(observed: Field, error: np.ndarray, name: str, attrs: Attrs, stated: bool) -> None:
     units, title = attrs.get("units"), f"{name} {attrs.get('long_name', '')}"
     given, own = standard_spelling(units), standard_spelling(observed.attrs.get("units"))
-    named = says(name, "err(or)? ?var(iance)?")
+    named = stated or says(name, "err(or)? ?var(iance)?")
     described = says(title, "variance") and not says(title, "root|sqrt|deviation")
     if _is_square(given, own):
         variance = convert(error, given, f"({own})^2", name=name)
@@ -37,7 +70,12 @@ def set_stated_error(observed: Field, error: np.ndarray, name: str, attrs: Attrs
                 "are not squared. If it is a standard deviation, square the errors that were read.",
                 AssumptionWarning,
             )
-        observed.set_error(np.sqrt(np.maximum(error, 0)), name=name)
+        root = np.sqrt(np.maximum(error, 0))
+        # Squared ratios pass for plain numbers above, and a variance may bear unsquared units.
+        squared = re.fullmatch(r"\(?(.+?)\)?(\^|\*\*)?[2²]", str(units))
+        observed.set_error(root, (squared[1] if squared else units) if stated else None, name=name)
+    elif given is not None and given == own and not measures(given, "1"):
+        observed.set_error(error, name=name)  # also in units that UDUNITS does not know, like dB
     elif given in _PERCENT and (says(title, _RELATIVE) or own not in (None, "1", *_PERCENT)):
         observed.set_error(np.abs(observed.values) * error / 100, name=name)
     elif says(title, _RELATIVE) and given == "1":
@@ -61,6 +99,6 @@ def set_stated_error(observed: Field, error: np.ndarray, name: str, attrs: Attrs
 
 def _is_square(given: str | None, own: str | None) -> bool:
     """Whether the units show a variance, which those of a ratio cannot."""
-    if given is None or own is None or not is_unit(own) or measures(given, "1"):
+    if given is None or own is None or given == own or not is_unit(own) or measures(given, "1"):
         return False
-    return measures(given, f"({own})^2")
+    return is_unit(f"({own})^2") and measures(given, f"({own})^2")  # decibels have no square

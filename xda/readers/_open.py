@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import glob
 import os
 from collections import Counter
@@ -19,7 +20,7 @@ from xda._files import PathLike
 from xda._warnings import XdaWarning, warn
 from xda.readers import _frames, _thin
 from xda.readers._detect import enough_memory, naming, read, read_groups
-from xda.readers._errors import set_stated_error
+from xda.readers._errors import attach_errors
 from xda.readers._fills import warn_of_fills
 from xda.readers._flags import Accepted
 from xda.readers._options import ReadOptions
@@ -40,6 +41,8 @@ def open_obs(
     dayfirst: bool | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    units: Mapping[str, str] | None = None,
+    timezone: str | float | datetime.tzinfo | None = None,
 ) -> xr.Dataset:
     """Read observations from files as they were downloaded, or from a table, and check them.
 
@@ -55,7 +58,9 @@ def open_obs(
     rename : dict, optional
         New names by the file's names, to match the state's. Errors and status follow their
         variable, and variables given the same name are merged. Renaming to ``lat``, ``lon``,
-        ``time``, ``depth`` or ``<name>_error`` says what an unusually named column is.
+        ``time``, ``depth``, ``<name>_error``, ``<name>_variance`` or ``<name>_qc`` says what a
+        column is. The roles ``variable``, ``value`` and ``units`` describe a long table, which
+        has one value to a row.
     flags : list, "all", or dict of them, optional
         The quality flags to accept. By default, those that the format calls good. A dict
         chooses by variable or by flag, as in ``{"sst": [4, 5], "wind_qc": "all"}``.
@@ -70,6 +75,12 @@ def open_obs(
         The decimal mark of a text file. Needed only if no number in the file settles it.
     encoding : str, optional
         The code page of a text file that is not Unicode, such as ``"cp1251"``.
+    units : dict, optional
+        The units that the numbers are in, by variable, as in ``{"temp": "degF", "depth": "ft"}``.
+        They replace what the file says, and change no number.
+    timezone : str, float or datetime.tzinfo, optional
+        The zone of times that carry no offset: a name like ``"Europe/Berlin"``, which follows
+        daylight saving, or a fixed offset like ``"+01:00"`` or a number of hours.
 
     Returns
     -------
@@ -92,7 +103,9 @@ def open_obs(
     >>> obs.sst_status.flag_meanings.split()[obs.sst_status.values[1]]
     'impossible_position'
     """
-    options = ReadOptions.checked(rename, flags, missing, dayfirst, decimal, encoding)
+    options = ReadOptions.checked(
+        rename, flags, missing, dayfirst, decimal, encoding, units, timezone
+    )
     with enough_memory(path if isinstance(path, str | os.PathLike) else "the observations"):
         return open_table(path, options, thin).dataset()
 
@@ -114,6 +127,7 @@ def open_table(
             "of a variable, rename it to '<variable>_qc'.",
             XdaWarning,
         )
+    _state_units(tables, options)
     _warn_of_ignored(tables, options)
     for table in tables:
         _blank_missing(table, options)
@@ -172,6 +186,19 @@ def _check_names(
         )
 
 
+def _state_units(tables: list[Table], options: ReadOptions) -> None:
+    """Apply ``units`` to what a reader makes or names, such as a DART type or an IODA channel."""
+    for table in tables:
+        for name in (*table.fields, *table.axes):
+            if (units := options.units_of(name)) is not None:
+                (table.fields.get(name) or table.coords[name]).attrs["units"] = units
+    if unknown := [name for name in options.units if name not in options.units_used]:
+        found = dict.fromkeys(name for table in tables for name in (*table.fields, *table.axes))
+        raise ValueError(
+            f"units names {listed(unknown)}, which no file holds. Choose from {listed(found)}."
+        )
+
+
 def _blank_missing(table: Table, options: ReadOptions) -> None:
     """Apply ``missing`` to what a reader makes or names, such as an IODA channel or ``lat``."""
     named = replace(options, missing_numbers=())
@@ -192,9 +219,7 @@ def _rename(table: Table, options: ReadOptions) -> None:
     for name, observed in table.fields.items():
         new = options.renamed(name, names)
         fields[new] = _merge(fields[new], observed, new) if new in fields else observed
-    for name in [name for name in fields if f"{name}_error" in fields]:
-        error = fields.pop(f"{name}_error")
-        set_stated_error(fields[name], error.values, f"{name}_error", error.attrs)
+    attach_errors(fields, [new for new in options.rename.values() if new.endswith("_variance")])
     new_names = {n: n if n in PLACE else options.renamed(n, names) for n in table.coords}
     taken = Counter([*fields, *new_names.values()])
     if clashes := [name for name, count in taken.items() if count > 1]:
@@ -230,3 +255,9 @@ def _warn_of_ignored(tables: list[Table], options: ReadOptions) -> None:
         warn("decimal= is ignored, as no file is a table in text.", XdaWarning)
     if options.encoding and not formats & {"CSV", "years by months", "DART obs_seq"}:
         warn("encoding= is ignored, as no file is text.", XdaWarning)
+    if options.timezone is not None and not all(table.zone_applied for table in tables):
+        warn(
+            "timezone= is ignored where there are no dates, or where they carry their own offset "
+            "or are UTC by their format. To overrule an offset, remove it with pandas.",
+            XdaWarning,
+        )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import numbers
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -9,6 +10,9 @@ from typing import Any
 
 from xda._checks import choice
 from xda.readers._flags import Flags
+from xda.readers._times import has_origin
+from xda.readers._timezones import checked_zone
+from xda.state._units import is_unit
 
 
 @dataclass(frozen=True)
@@ -23,13 +27,27 @@ class ReadOptions:
     decimal: str | None = None
     encoding: str | None = None
     missing_by_name: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    units: Mapping[str, str] = field(default_factory=dict)
+    timezone: datetime.tzinfo | None = None
+    #: The keys of ``units`` that have met their variable so far.
+    units_used: set[str] = field(default_factory=set)
 
     @classmethod
     def checked(
-        cls, rename: Any, flags: Any, missing: Any, dayfirst: Any, decimal: Any, encoding: Any
+        cls,
+        rename: Any,
+        flags: Any,
+        missing: Any,
+        dayfirst: Any,
+        decimal: Any,
+        encoding: Any,
+        units: Any = None,
+        timezone: Any = None,
     ) -> ReadOptions:
         """The options from what the user passed."""
         rename = {} if rename is None else rename
+        if isinstance(rename, Mapping):  # pandas numbers the columns that have no names
+            rename = {str(old) if type(old) is int else old: new for old, new in rename.items()}
         if not isinstance(rename, Mapping) or not all(
             isinstance(name, str) for name in (*rename, *rename.values())
         ):
@@ -59,7 +77,23 @@ class ReadOptions:
             decimal,
             encoding,
             by_name,
+            _checked_units(units),
+            checked_zone(timezone),
         )
+
+    def units_of(self, name: str, heading: str | None = None) -> str | None:
+        """The units stated for a variable: by its new name, its old one, or its whole heading."""
+        if not self.units:
+            return None
+        old = None if name in self.rename.values() else name  # that now means another variable
+        keys = [key for key in (self.renamed(name, ()), old, heading) if key in self.units]
+        self.units_used.update(map(str, keys))
+        return self.units[str(keys[0])] if keys else None
+
+    def states_variance(self, name: str) -> bool:
+        """Whether ``rename`` makes this the variance of another variable's error."""
+        new = self.renamed(name, ())
+        return new.endswith("_variance") and new in self.rename.values()
 
     def missing_in(self, name: str) -> list[float]:
         """The numbers that stand for no value in a variable, given by its old name or its new."""
@@ -82,6 +116,19 @@ def _accepted(flags: Any) -> list[Any] | dict[str, list[Any]]:
     if isinstance(flags, Mapping):
         return {name: _several(codes, f"flags[{name!r}]") for name, codes in flags.items()}
     return _several(flags, "flags")
+
+
+def _checked_units(units: Any) -> dict[str, str]:
+    units = {} if units is None else units
+    if not isinstance(units, Mapping) or not all(isinstance(u, str) for u in units.values()):
+        raise TypeError(f"units must be a dict like {{'temp': 'degC'}}, not {units!r:.60}.")
+    for name, text in units.items():
+        if not (is_unit(text) or has_origin(text)):
+            raise ValueError(
+                f"units gives {name!r} the unit {text!r}, which UDUNITS does not know. Spell it "
+                "like 'degC', 'm s-1', '0.1 mm' or 'days since 2000-01-01', or '1' for a number."
+            )
+    return {str(name): text for name, text in units.items()}
 
 
 def _several(given: Any, name: str) -> list[Any]:

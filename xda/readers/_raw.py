@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Collection, Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +15,7 @@ import xarray as xr
 from xda._warnings import AssumptionWarning, warn
 from xda.readers import _dates, _packing, _times
 from xda.readers._fills import undeclared
+from xda.readers.roles._names import says
 from xda.state._coords import meaning
 from xda.state._units import Attrs, convert
 
@@ -32,6 +33,7 @@ _ORIGIN = re.compile(
     r"\b(milliseconds|seconds|minutes|hours|days) since \d{4}-\d\d?-\d\d?([T ]\d\d?:\d\d(:\d\d)?)?",
     re.I,
 )
+_ERROR_WORDS = "err|error|uncertainty|unc|sigma|stderr"
 _REVERSED = {"lat": "s|south", "lon": "w|west"}
 
 Missing = Callable[[str], Sequence[float]]
@@ -70,6 +72,24 @@ class RawFile:
         """The variables of ``ds``, which may be decoded already."""
         variables = {str(name): variable for name, variable in ds.variables.items()}
         return cls(variables, ds.attrs, [str(name) for name in ds.coords], missing)
+
+    def with_units(self, stated: Callable[[str, str | None], str | None]) -> RawFile:
+        """The file with the units that ``stated`` gives for a name and a heading.
+
+        An error that is named after its variable and had the same units follows it.
+        """
+        variables = dict(self.variables)
+        given = {n: stated(n, v.encoding.get("title")) for n, v in variables.items()}
+        for name in [name for name, units in given.items() if units is not None]:
+            old, linked = self.described(name).get("units"), variables[name].attrs
+            for other in self.variables:
+                related = other.startswith(name) and says(other[len(name) :], _ERROR_WORDS)
+                related |= other in str(linked.get("ancillary_variables", "")).split()
+                follows = related and not given[other] and self.described(other).get("units") == old
+                if other == name or (follows and old is not None):
+                    variables[other] = variables[other].copy(deep=False)
+                    variables[other].attrs["units"] = given[name]
+        return replace(self, variables=variables) if any(given.values()) else self
 
     @property
     def is_table(self) -> bool:
@@ -136,7 +156,8 @@ class RawFile:
         codes, distinct = pd.factorize(raw.ravel().astype(object))
         words = [w.decode(errors="replace") if isinstance(w, bytes) else str(w) for w in distinct]
         words = [word.partition("\0")[0].strip() for word in words]
-        words = ["" if self.is_missing(word) else word for word in words]
+        if not self.variables[name].encoding.get("verbatim"):
+            words = ["" if self.is_missing(word) else word for word in words]
         return np.array([*words, ""], object)[codes].reshape(raw.shape)
 
     def looks(self, name: str, pattern: re.Pattern[str]) -> bool:

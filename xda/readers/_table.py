@@ -143,6 +143,8 @@ class Table:
     reasons: dict[tuple[str, str], str] = field(default_factory=dict)
     #: The errors as the file names and states them, each with the status of its values.
     stated_errors: dict[str, Field] = field(default_factory=dict)
+    #: Whether any time was converted from the user's ``timezone``.
+    zone_applied: bool = False
 
     def locate(
         self, name: str, role: str, values: np.ndarray, attrs: Mapping[str, Any] | None = None
@@ -204,6 +206,7 @@ def concatenate(tables: Sequence[Table]) -> Table:
     joined = Table(sum(sizes), attrs=dict(tables[0].attrs))
     joined.axes = list(dict.fromkeys(name for table in tables for name in table.axes))
     joined.names = {name for table in tables for name in table.names}
+    joined.zone_applied = any(table.zone_applied for table in tables)
     joined.reasons = {key: why for table in tables[::-1] for key, why in table.reasons.items()}
     for name in dict.fromkeys(name for table in tables for name in table.coords):
         parts = [table.coords.get(name) for table in tables]

@@ -1,4 +1,4 @@
-"""The time zone of a table's times, from their heading, the next column or the header."""
+"""The time zone that a file gives its times: in their heading, the next column or the header."""
 
 from __future__ import annotations
 
@@ -11,6 +11,8 @@ import pandas as pd
 from xda._checks import listed
 from xda._warnings import AssumptionWarning, warn
 from xda.readers._raw import RawFile
+from xda.readers._times import has_origin
+from xda.readers._timezones import offset_hours
 
 _HOURS = {
     **dict.fromkeys(("UTC", "GMT", "UT", "Z", "WET"), 0.0),
@@ -21,7 +23,6 @@ _HOURS = {
 }
 #: North America shares these with Arabia, Australia, China, Malaysia and the Philippines.
 _SHARED = {"AST", "EST", "CST", "MST", "PST"}
-_OFFSET = r"([-+]?) ?(\d\d?)(?::?([0-5]\d)|(\.\d+))?"
 _IN_HEADING = re.compile(
     rf"(?<![A-Za-z])((?i:UTC|GMT)( ?[-+] ?[\d:.]+)?|{'|'.join(z for z in _HOURS if len(z) > 2)}"
     r"|(?i:local|lst|ldt)|[A-Z]{1,2}[SD]T(?=\W*$)(?<!SST))(?![A-Za-z])"
@@ -65,8 +66,8 @@ def offsets(stored: RawFile, used: Sequence[str], lon: str | None) -> np.ndarray
     hours = np.array([*(_hours(str(zone).strip()) for zone in distinct), 0.0])
     if hours.any() and (np.isnan(hours).any() or not certain):
         warn(
-            f"The times are taken as UTC, but {source!r} tells of {listed(distinct[:4])}. If they "
-            "are local, subtract the zone's offset from the coordinate 'time' and any interval.",
+            f"The times are taken as UTC, but {source!r} tells of {listed(distinct[:4])}. "
+            + _remedy(str(distinct[0])),
             AssumptionWarning,
         )
         return _NONE
@@ -75,7 +76,7 @@ def offsets(stored: RawFile, used: Sequence[str], lon: str | None) -> np.ndarray
     if shared and not (west or "agency_cd" in stored.variables or len(distinct) > 1):
         warn(
             f"{source!r} is taken to mean the North American {listed(shared)}, and the "
-            f"times are converted to UTC from {hours[0]:+g} hours.",
+            f"times are converted to UTC from {hours[0]:+g} hours. To overrule, pass timezone=.",
             AssumptionWarning,
         )
     return np.rint(3600 * hours[codes]).astype("timedelta64[s]")
@@ -91,11 +92,40 @@ def _states_offset(stored: RawFile, name: str) -> bool:
     return "1970" in str(stored.number_format(name))
 
 
+def carry_offset(stored: RawFile, name: str) -> np.ndarray:
+    """For each time in ``name``, or for all at once, whether it has an offset of its own."""
+    variable = stored.variables[name]
+    if "zoned" in variable.encoding and variable.dtype.kind == "M":
+        return np.asarray(variable.encoding["zoned"])
+    if stored.is_text(name):
+        codes, distinct = pd.factorize((words := stored.text(name)).ravel())
+        zoned = np.array([_HAS_OFFSET.fullmatch(word) is not None for word in distinct], bool)
+        return zoned[codes].reshape(words.shape)
+    if has_origin(units := str(variable.encoding.get("units") or stored.time_units(name))):
+        return np.asarray(_HAS_OFFSET.fullmatch(units) is not None)
+    return np.asarray(variable.dtype.kind != "M" and _states_offset(stored, name))
+
+
+def warn_of_unused(stored: RawFile, time: str) -> None:
+    """Tell of a zone in the attributes of a file or of its ``time``. CF knows no such attribute."""
+    attrs = stored.variables[time].attrs
+    stated = [
+        str(v) for key, v in (*attrs.items(), *stored.attrs.items()) if is_zone_name(str(key))
+    ]
+    stated += filter(None, [named_in(str(attrs.get("long_name", "")))])
+    zones = [zone for zone in stated[:1] if _hours(zone.strip()) != 0 and "UTC" not in zone.split()]
+    if zones and not carry_offset(stored, time).all():
+        warn(
+            f"The times are taken as UTC, but an attribute tells of {zones[0]!r}. "
+            + _remedy(zones[0]),
+            AssumptionWarning,
+        )
+
+
+def _remedy(zone: str) -> str:
+    example = zone if re.fullmatch(r"[A-Z]\w+/[A-Z][\w/]+", zone) else "+01:00"
+    return f"If they are local, name their zone, as in timezone={example!r}. Else pass 'UTC'."
+
+
 def _hours(zone: str) -> float:
-    if zone.upper() in _HOURS:
-        return _HOURS[zone.upper()]
-    match = re.fullmatch(rf"(?:UTC|GMT)? ?{_OFFSET}", zone, re.IGNORECASE)
-    if match is None or int(match[2]) > 14:
-        return np.nan
-    hours = int(match[2]) + int(match[3] or 0) / 60 + float(match[4] or 0)
-    return -hours if match[1] == "-" else hours
+    return _HOURS[zone.upper()] if zone.upper() in _HOURS else offset_hours(zone)

@@ -56,6 +56,11 @@ def with_whole_time(stored: RawFile, options: ReadOptions) -> RawFile:
     shape = [stored.sizes[dim] for dim in dims]
     variables[name] = xr.Variable(dims, np.require(times.reshape(shape), None, "W"))
     variables[name].attrs["standard_name"] = "time"
+    if options.timezone is not None:
+        zoned = np.zeros(shape, bool)
+        for part in clock.used:
+            zoned |= _zones.carry_offset(stored, part)
+        variables[name].encoding["zoned"] = zoned
     if end is not None:
         for key, values in zip(INTERVAL, (times.copy(), end), strict=True):
             variables[key] = xr.Variable(dims, values.reshape(shape))
@@ -359,7 +364,8 @@ class _Clock:
         """How far the times are ahead of UTC, by their heading or a variable that says."""
         stored = self.file.stored
         written = any(stored.variables[name].encoding.get("colon") for name in self.used)
-        if not stored.is_table or not (written or self.timed or _has_clock(times)):
+        stated = self.file.options.timezone is not None  # which is applied to the finished rows
+        if stated or not stored.is_table or not (written or self.timed or _has_clock(times)):
             return np.timedelta64(0, "s")
         longitudes = (n for n in self.file.attrs if self.file.role(n) == "lon")
         return _zones.offsets(stored, self.used, next(longitudes, None))

@@ -60,6 +60,8 @@ class Companions:
             made._follow_name(file, name, by_name)
         made._follow_standard_names(file)
         made._follow_descriptions(file)
+        # What the user calls a variance is read as values, and attached once all have new names.
+        made.errors = {n: e for n, e in made.errors.items() if not file.options.states_variance(e)}
         return made
 
     @property
@@ -162,7 +164,11 @@ class Companions:
             elif says(file.title(flag), _QUALITY):
                 orphans.append(flag)
         general = [name for name in measured if re.fullmatch(_GENERAL_ERROR, name, re.IGNORECASE)]
-        if len(general) == 1 and len(measured) == 2:
+        if (
+            len(general) == 1
+            and len(measured) == 2
+            and not file.options.states_variance(general[0])
+        ):
             measured.remove(general[0])
             self.errors.setdefault(measured[0], general[0])
             adopted.add(general[0])

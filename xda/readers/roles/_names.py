@@ -7,6 +7,10 @@ from functools import lru_cache
 
 PLANE = ("x", "y")
 
+#: A column that holds units, and the variable that it is named for.
+UNITS_COLUMN = re.compile(
+    r"((?P<owner>.+?)[_ .])??(units?([_ ]of[_ ]measure(ment)?)?|uom)", re.IGNORECASE
+)
 _IDENTIFIER = re.compile(
     r"(station|stn|platform|buoy|float|wmo|sensor|profile|trajectory|cast|cycle|cruise|btl|bottle)"
     r"[_ ]?(id|no|nr|nbr|num|number|code|name|index)?|id|index|.+[_ ]id"
@@ -35,3 +39,8 @@ def _whole_words(pattern: str) -> re.Pattern[str]:
 def names_an_identifier(name: str) -> bool:
     """Whether ``name`` is a usual name for something that only tells stations or rows apart."""
     return _IDENTIFIER.fullmatch(name) is not None
+
+
+def describes_values(name: str) -> bool:
+    """Whether a column holds variables or units, among which "Na", "m" and "mm" are no blanks."""
+    return name == "variable" or UNITS_COLUMN.fullmatch(name) is not None

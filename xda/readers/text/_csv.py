@@ -30,6 +30,7 @@ def _parsed(sheet: Sheet, header: Header, options: ReadOptions) -> ColumnReader:
     known, body = set(header.names), sheet.head[header.first :]
     names = [options.renamed(name, known) for name in header.names]
     texts = {column for column, name in enumerate(names) if names_an_identifier(name)}
+    texts |= {column for column, name in enumerate(names) if name == "variable"}  # as in 00060
     # pandas would read -0 degrees as 0, and the minutes beside them would lose their sign.
     texts |= {
         column

@@ -13,7 +13,6 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from xda._warnings import AssumptionWarning, warn
 from xda.readers.text._cells import is_number
 from xda.readers.text._header import split_units
 
@@ -126,11 +125,7 @@ def _fluxnet(columns: Columns, above: Above) -> Columns:
     """Flags grade the filling of gaps, and the clock shows the site's standard time."""
     for name in (name for name in columns if name.endswith("_QC")):
         columns[name].attrs["conventions"] = "FLUXNET"
-    warn(
-        "The times are taken as UTC, but FLUXNET gives local standard time. Subtract the site's "
-        "offset from the coordinates 'time', 'time_start' and 'time_end'.",
-        AssumptionWarning,
-    )
+    above.facts["time zone"] = "FLUXNET's local standard time"
     return columns
 
 

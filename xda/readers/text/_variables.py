@@ -20,7 +20,7 @@ from xda.readers._raw import RawFile, all_match
 from xda.readers._table import DIM, Table
 from xda.readers.roles._clock import has_date
 from xda.readers.roles._declarations import Declarations
-from xda.readers.roles._names import names_an_identifier, says
+from xda.readers.roles._names import describes_values, names_an_identifier, says
 from xda.readers.roles._places import position_candidates
 from xda.readers.text import _cells
 from xda.readers.text._header import Header
@@ -112,6 +112,9 @@ class ColumnReader:
             column.encoding["marks"] = {mark.strip(): column.cells == mark for mark in marks}
         if column.cells.dtype.kind == "M":
             return xr.Variable(DIM, _times.in_nanoseconds(column.cells), {}, column.encoding)
+        if column.cells.dtype == object and describes_values(self.options.renamed(name, ())):
+            column.encoding["verbatim"] = not self._looks(name, _cells.NUMBER)
+            column.encoding["text"] = column.encoding["verbatim"] or name in self.options.rename
         wordy = (
             column.encoding.get("text")
             or names_an_identifier(self.options.renamed(name, self.columns))
@@ -222,6 +225,7 @@ def _column(series: pd.Series, header: Header, index: int, body: list[list[str]]
     written = [row[index] for row in body if len(row) > index]
     width = max((len(cell) - len(cell.lstrip(digits)) for cell in written), default=0)
     encoding = {"digits": width, "zoned": zoned, "heading": f"{heading} {header.below[index]}"}
+    encoding["title"] = heading
     encoding["colon"] = any(":" in cell for cell in written[:20])
     numbers = [cell for cell in written[:20] if _cells.is_number(cell)]
     encoding["nmea"] = 2 * sum(bool(_cells.NMEA.fullmatch(c)) for c in numbers) > len(numbers)
