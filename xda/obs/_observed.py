@@ -216,6 +216,12 @@ def _observed(
     }
     rows = xr.Dataset(coords=coords)
     units, target = source.attrs.get("units"), grid.attrs.get("units")
+    if units is None and target is not None and "units_in_file" in source.attrs:
+        warn(
+            f"{name!r} is taken to be in the state's {target!r}, as UDUNITS does not know its "
+            f"file's {source.attrs['units_in_file']!r}. State them with units= in open_obs.",
+            AssumptionWarning,
+        )
     value, anomaly = (
         np.atleast_1d(values)[index].astype(float),
         is_difference(source.attrs, grid.attrs),

@@ -83,7 +83,7 @@ def _set_error(observed: Field, error: np.ndarray, name: str, attrs: Attrs, stat
     elif says(title, _RELATIVE) and given is None:
         warn(
             f"The relative error {name!r} is not used, as no units say whether it is in percent. "
-            "Give it the units 'percent' or '1', or pass obs_error= to the analysis.",
+            "Give it 'percent' or '1' in units=, or pass obs_error= to the analysis.",
             DataWarning,
         )
     else:
@@ -91,7 +91,7 @@ def _set_error(observed: Field, error: np.ndarray, name: str, attrs: Attrs, stat
             warn(
                 f"The error {name!r} is in percent, and its values have no units, so they are "
                 "taken to be in percent too. If the error is relative, give the values their "
-                "units.",
+                "units in units=.",
                 AssumptionWarning,
             )
         observed.set_error(error, units, name=name)

@@ -26,6 +26,7 @@ from xda.readers._flags import Accepted
 from xda.readers._options import ReadOptions
 from xda.readers._quality import check_places, reject_duplicates, warn_of_rejections
 from xda.readers._table import PLACE, Field, Status, Table, concatenate, with_shared_method
+from xda.readers._unplaced import warn_of_blank_places
 from xda.state._time import Duration
 
 Source: TypeAlias = PathLike | pd.DataFrame | xr.Dataset
@@ -133,6 +134,7 @@ def open_table(
         _blank_missing(table, options)
         warn_of_fills(table)
         _rename(table, options)
+        warn_of_blank_places(table)
         check_places(table)
     joined = concatenate(tables)
     warn_of_rejections(joined, options.flags)

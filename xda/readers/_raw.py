@@ -27,6 +27,7 @@ _DESCRIPTIVE = (
     "cf_role",
     "period",
     "units_metadata",
+    "units_in_file",
 )
 _UNITS = ("unit", "Units", "UNITS", "VAR_UNITS")  # as other conventions than CF spell it
 _ORIGIN = re.compile(
@@ -215,7 +216,7 @@ class RawFile:
             )
         if self.dims(name) == (name,):  # a grid may run on past 360
             return np.where((values > 360) & (values < 720), values - 360, values)
-        return values
+        return _wrapped(values) if role == "lon" else values
 
     def codes(self, name: str) -> np.ndarray:
         """Flags as numbers, NaN where there is none, or as words if they are not digits."""
@@ -299,6 +300,16 @@ class RawFile:
                 )
             return _times.from_numbers(self.numbers(name), form, self.place(name))
         return _times.from_cf(self.numbers(name), units, variable.attrs.get("calendar"), name)
+
+
+def _wrapped(lon: np.ndarray) -> np.ndarray:
+    """``lon`` within ±360°, where a track runs on past that. A fill value like 999 stays."""
+    if not (beyond := np.abs(lon) > 360).any():
+        return lon
+    sizes = np.unique(np.append(360, np.abs(lon[beyond & np.isfinite(lon)])))
+    # A track is taken to leave no gap of 5°, which is a judgement.
+    reach = sizes[np.argmax(np.diff(sizes, append=np.inf) > 5)]
+    return np.fmod(lon, 360, out=lon.copy(), where=beyond & (np.abs(lon) <= reach))
 
 
 def all_match(

@@ -77,6 +77,7 @@ def _respelled(text: str) -> str:
     if text in {"dB", "K m", "kN", "mS-1"}:  # not the decibar, the kilometre, the knot and m/s
         return text
     text = re.sub(r"(?<=\w) \([a-z]+[ ,.][a-z ,.]+\)$", "", text)  # a remark after the unit
+    text = re.sub(r"\bsq(?:uare|\.)? (k?m|mi|ft)\b", r"\g<1>2", text)
     squeezed = re.sub(r"[\s_]", "", text).lower()
     return next((to for usual, to in _SPELLINGS.items() if re.fullmatch(usual, squeezed)), text)
 

@@ -259,7 +259,11 @@ class _Clock:
             if name not in (*self.used, *self.parts.values())
             and self._beside(name)
             and (stored.looks(name, _CLOCK) or self._is_numeric_clock(name))
-            and (file.given(name) == "time" or _places.claim(file, name, "time").own)
+            and (
+                file.given(name) == "time"
+                or _places.claim(file, name, "time").own
+                or words(name)[:1] == words(self.date or "")[:1]  # as "peak time" by "peak date"
+            )
         ]
         if "hour" in self.parts and not any(stored.looks(name, _CLOCK) for name in names):
             return None

@@ -110,13 +110,13 @@ def warn_of_fractions(name: str, values: np.ndarray, *, is_hour: bool) -> None:
         if is_hour:
             warn(
                 f"{name!r} stays below 1, and is taken as a fraction of the day. If it counts "
-                f"hours, give it units, as in '{name} (h)'.",
+                f"hours, pass units={{{name!r}: 'h'}}.",
                 AssumptionWarning,
             )
     elif np.isin(hundredths, range(60)).all() and (odd := hundredths % 25 > 0).any():
         warn(
             f"{known[odd][0]:.2f} in {name!r} is taken as decimal hours, but could be hours and "
-            f"minutes. Write those with a colon, or give the column units, as in '{name} (h)'.",
+            f"minutes. Write those with a colon, or confirm it with units={{{name!r}: 'h'}}.",
             AssumptionWarning,
         )
 

@@ -48,7 +48,11 @@ _HIGHEST = 1e5  # m; above it fly only satellites
 
 @dataclass(frozen=True)
 class Nominee:
-    """A variable that may be the level. ``named`` is 3 for a usual name, 1 for a mere mention."""
+    """A variable that may be the level.
+
+    ``named`` is 4 for a standard name or the usual name of a depth, 3 for another usual name, 2
+    for one with a plain addition, such as ``sensor_depth``, and 1 for a mere mention.
+    """
 
     name: str
     kind: str
@@ -69,7 +73,8 @@ def nominate(name: str, attrs: Attrs) -> tuple[str, int] | None:
         doubtful = kind == "level" and {"units", "standard_name"} & set(attrs)
         if doubtful and "positive" in attrs:
             kind, doubtful = meaning(name, attrs), False
-        return None if doubtful or is_ruled_out(name, attrs) else (str(kind), 3)
+        sure = kind == "depth" or meaning("", {"standard_name": attrs.get("standard_name")})
+        return None if doubtful or is_ruled_out(name, attrs) else (str(kind), 4 if sure else 3)
     long_name = " ".join(words(str(attrs.get("long_name", ""))))
     for kind, pattern in _KINDS.items():
         by_name = says(name, pattern)
@@ -187,7 +192,8 @@ def choose(file: Declarations, nominees: Sequence[Nominee], rows: SampleRows) ->
         order: list[str] = list(_KINDS if nominee.named == 1 else VERTICAL)
         return nominee.named, -order.index(nominee.kind)
 
-    best = max(fitting, key=rank)
+    # Of equals, the plainer name: more words tend to say whose height it is, such as a cloud's.
+    best = max(fitting, key=lambda nominee: (rank(nominee), len(words(nominee.name)) < 3))
     tied = [n.name for n in fitting if n != best and rank(n) == rank(best)]
     own = rows.column(best.name)
     rivals = [name for name in tied if not np.allclose(rows.column(name), own, equal_nan=True)]

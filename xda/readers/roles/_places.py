@@ -193,6 +193,11 @@ def choose(
             f"{best!r} is taken as the {role}, but {listed(rivals)} could be it too, and differs. "
             f"Choose with rename, as in rename={{{rivals[0]!r}: {role!r}}}."
         )
+    elif role == "time" and (finer := _finer_times(file, claims, best)):
+        doubt = (
+            f"{best!r} is taken as the time, but {finer[0]!r} gives the values times of their "
+            f"own. To use those, pass rename={{{finer[0]!r}: 'time'}}."
+        )
     elif not (won.given or won.own or won.declared or won.whole or file.role(best) == "time"):
         doubt = (
             f"{best!r} is taken as the {role}, for lack of a better one, though its name suggests "
@@ -200,6 +205,19 @@ def choose(
         )
     why = f"{won.reason()}; preferred to {listed(others[:6])}" if others else won.reason()
     return Choice(best, stored.derived.get(best, why), doubt)
+
+
+def _finer_times(file: Declarations, claims: dict[str, Claim], best: str) -> list[str]:
+    """The dates that vary along more dimensions than ``best``, as pixels' do within a day's map."""
+    return [
+        name
+        for name, found in claims.items()
+        if not (claims[best].given or claims[best].whole)
+        and found.dated
+        and found.reach > claims[best].reach
+        and not says(file.title(name), _ELSEWHERE["time"])
+        and file.varies(name)
+    ]
 
 
 def _agree(file: Declarations, role: str, first: str, second: str) -> bool:

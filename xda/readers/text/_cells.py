@@ -31,6 +31,10 @@ _DEGREES = re.compile(
 )
 
 
+class NotANumber(ValueError):
+    """A word stands in a column of numbers."""
+
+
 def is_number(cell: str) -> bool:
     """Whether ``cell`` looks like a number, with either decimal mark."""
     return NUMBER.fullmatch(cell) is not None
@@ -100,7 +104,7 @@ def to_numbers(
         try:
             values[entry] = _number(word, proven or mark or ".") if word else np.nan
         except ValueError:
-            raise ValueError(
+            raise NotANumber(
                 f"{where(entry)} is not a number. Correct it or, if it means no value, name it in "
                 "missing=. A column of names is read as text if it is renamed to end in _id."
             ) from None

@@ -12,8 +12,9 @@ import pandas as pd
 
 from xda.readers._times import DATE
 from xda.readers.text import _cells
+from xda.readers.text._encoding import first_lines
 from xda.readers.text._header import Header
-from xda.readers.text._sheet import SPACES, Sheet
+from xda.readers.text._sheet import HEAD, SPACES, Sheet
 
 _SUMMARY = re.compile(r"(grand |sub)?totals?:?|sum|summe|mean|average", re.IGNORECASE)
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|\+00:?00)?)?")
@@ -127,9 +128,18 @@ def _data_rows(sheet: Sheet, header: Header) -> list[tuple[int, list[str]]]:
             cause = "Quote cells that hold the separator, and mark missing values."
             if len(row) < needed and number == rows[-1][0]:
                 cause = "The file is cut off."
+            if sheet.separator == SPACES and _has_fixed_widths(sheet, [n for n, _ in rows]):
+                cause = "Its columns seem to have fixed widths, and to be blank or run together."
             raise ValueError(
                 f"line {number} has {len(row)} cells, but line {header.line + 1} names {width} "
                 f"columns. {cause}"
             )
         row[:] = row[:width] + [""] * (width - len(row))
     return rows
+
+
+def _has_fixed_widths(sheet: Sheet, numbers: list[int]) -> bool:
+    """Whether those of the first lines that have these ``numbers`` are equally long."""
+    lines = first_lines(sheet.data, HEAD)
+    lengths = [len(lines[number - 1]) for number in numbers if number <= len(lines)]
+    return len(lengths) > 1 and len(set(lengths)) == 1

@@ -18,9 +18,10 @@ from xda.state._coords import meaning
 
 def read(sheet: Sheet, options: ReadOptions) -> Table:
     """One row per line of values."""
-    header = Header.find(sheet, options)
-    above = Above(sheet.head[: header.line], _preamble.facts(sheet, header))
-    table = _parsed(sheet, header, options).table(above)
+    with sheet.advising_pandas():
+        header = _preamble.with_units(sheet, Header.find(sheet, options))
+        above = Above(sheet.head[: header.line], _preamble.facts(sheet, header))
+        table = _parsed(sheet, header, options).table(above)
     table.attrs = {"format": "CSV"}
     table.names |= set(header.cells)
     return table

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 import unicodedata
 from collections import Counter
@@ -14,12 +15,12 @@ from xda.readers.text import _cells
 from xda.readers.text._encoding import first_lines
 from xda.readers.text._sheet import HEAD, SPACES, Sheet, is_comment
 from xda.state._coords import meaning
-from xda.state._units import is_unit
+from xda.state._units import is_unit, standard_spelling
 
 _NOT_UNITS = ("min", "max", "mean", "a", "b")
 #: Spellings of providers, which no one would give a state. Matched in lower case.
 _WORDY_UNITS = {
-    r"i[tp]t?s-?(90|68)(, deg c)?|celsius degrees?": "degC",
+    r"i[tp]t?s-?(90|68)(, deg c)?|celsius degrees?|grad c": "degC",
     r"degt|deg true": "degree",
     r"decibar=10000 pascals": "dbar",
 }
@@ -34,6 +35,7 @@ _SUFFIXES = {
 _FLAG_HEADING = re.compile(r"QV:.*|QF|QC|Q|(qc |quality )?flags?|quality( code)?", re.IGNORECASE)
 _LISTED = re.compile(r"^\W*(?:name|field|column) ?\d+ *[=:] *(\S.*?)\s*$", re.IGNORECASE | re.M)
 _WIDE = re.compile("[\uff01-\uff5e\xa0]")
+_WIDTH = re.compile(r"\d+[sdn]")  # USGS gives each column's width and type
 _MOST_ROWS = 4  # of names, units and remarks above the values
 
 
@@ -56,6 +58,10 @@ class Header:
         """The row of words that best fits the values below it and names the most coordinates."""
         head = sheet.head
         has_data = [any(map(_cells.is_datum, row)) and not is_comment(row[0]) for row in head]
+        for i, (row, after) in enumerate(itertools.pairwise(head)):
+            # A station's number may lead the row of units, between two rows of names.
+            if has_data[i] and not has_data[i + 1] and _gives_units(row, after):
+                has_data[i] = any(map(_cells.is_datum, row[1:]))
         if (listed := cls._listed(sheet)) is not None:
             return listed
         lines = [i for i, row in enumerate(head) if len(row) > 1 and any(row) and not has_data[i]]
@@ -71,6 +77,8 @@ class Header:
         while first in wordy and first < line + _MOST_ROWS:
             first += 1
         below = _headings(sheet, line + 1)[: len(cells)] if first > line + 1 else []
+        if not below and line - 1 in wordy and _gives_units(head[line - 1], cells):
+            below = _headings(sheet, line - 1)
         return cls.of(cells, below, options, line, first)
 
     @classmethod
@@ -80,7 +88,11 @@ class Header:
         """Names and units from the headings ``cells``, and from any row ``below`` them."""
         below = [text.strip("()[]") for text in below] + [""] * (len(cells) - len(below))
         names, units = map(list, zip(*map(split_units, cells), strict=True))
-        units = [own or _as_units(text) for own, text in zip(units, below, strict=True)]
+        # In "temperature (2m)" over "degC", the brackets hold a height.
+        units = [
+            (as_units(text) or own) if not own or own[0].isdigit() else own
+            for own, text in zip(units, below, strict=True)
+        ]
         # Columns that only their units tell apart keep their whole headings, and so does one
         # that the user calls by it.
         counts = Counter(names)
@@ -89,6 +101,12 @@ class Header:
             for name, cell in zip(names, cells, strict=True)
         ]
         return cls(line, first, cells, below, _unique(names), units)
+
+    def unknown_units(self, column: int) -> str | None:
+        """What a row of units holds for ``column``, if UDUNITS does not know it."""
+        text = self.below[column]
+        known = 2 * sum(bool(as_units(cell)) for cell in self.below) >= sum(map(bool, self.below))
+        return text if known and not self.units[column] and standard_spelling(text) else None
 
     @classmethod
     def _listed(cls, sheet: Sheet) -> Header | None:
@@ -154,7 +172,16 @@ def _warn_of_earlier_table(
 
 
 def _is_units_row(row: list[str]) -> bool:
-    return any(_as_units(cell.strip("()[]#")) for cell in row)
+    """Whether ``row`` holds units or, as in USGS's tables, each column's width and type."""
+    return any(as_units(cell.strip("()[]#")) for cell in row) or all(map(_WIDTH.fullmatch, row))
+
+
+def _gives_units(row: list[str], names: list[str]) -> bool:
+    """Whether ``row`` has a cell for each of the ``names`` under it, and half are units."""
+    if len(row) != len(names) or not all(names) or is_comment(names[0]):
+        return False
+    found = sum(bool(as_units(cell.strip("()[]"))) for cell in row if not _cells.is_datum(cell))
+    return found > 1 and 2 * found >= len(row)
 
 
 def _is_like(row: list[str], typical: list[str], options: ReadOptions) -> bool:
@@ -200,11 +227,12 @@ def _headings(sheet: Sheet, line: int) -> list[str]:
 def _states_units(text: str) -> bool:
     if re.search(r" since |^(deg(rees?)?|°)[ _]?(n|s|e|w|north|south|east|west)$", text, re.I):
         return True
-    width = re.fullmatch(r"\d+[sdn]", text)  # USGS gives each column's width and type
+    width = _WIDTH.fullmatch(text)
     return text not in (*_NOT_UNITS, *_cells.MISSING_WORDS) and not width and is_unit(text)
 
 
-def _as_units(text: str) -> str | None:
+def as_units(text: str) -> str | None:
+    """``text`` if it states units, in a spelling that can be converted."""
     wordy = (units for key, units in _WORDY_UNITS.items() if re.fullmatch(key, text.lower()))
     return next(wordy, text if _states_units(text) else None)
 
@@ -216,7 +244,7 @@ def split_units(heading: str) -> tuple[str, str | None]:
         return match[1].rstrip(" ,"), f"degrees_{match[2].upper()}"
     match = re.fullmatch(r"(.+?)\s*[(\[](.+)[)\]]", heading)
     if match := match or re.fullmatch(r"(.+?)[ ,]*([°º] ?[CF])", heading):
-        return match[1] if _states_units(match[2]) else heading, _as_units(match[2])
+        return match[1] if _states_units(match[2]) else heading, as_units(match[2])
     if "_" in heading or " " in heading:
         for suffix, subject in _SUFFIXES.items():
             match = re.fullmatch(rf"(.+)[_ ]({suffix})", heading)

@@ -23,6 +23,11 @@ _YEAR = re.compile(r"\d{4}(\.0*)?")
 
 def read(sheet: Sheet, file_name: str, options: ReadOptions) -> Table | None:
     """The table as one monthly series named after the file, or None if it is no such table."""
+    with sheet.advising_pandas():
+        return _series(sheet, file_name, options)
+
+
+def _series(sheet: Sheet, file_name: str, options: ReadOptions) -> Table | None:
     head = [_unglued(row, sheet) for row in sheet.head]
     if (layout := _layout(head)) is None:
         return None

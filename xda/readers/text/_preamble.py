@@ -1,23 +1,27 @@
-"""The place, time and fill value that the lines above a table state for all its rows."""
+"""The place, time, units and fill value that the lines above a table state for all its rows."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 
 from xda._warnings import DataWarning, warn
 from xda.readers import _times
+from xda.readers._table import PLACE
 from xda.readers.roles._names import says, words
 from xda.readers.text import _cells
 from xda.readers.text._encoding import first_lines
-from xda.readers.text._header import Header
+from xda.readers.text._header import Header, as_units
 from xda.readers.text._sheet import Sheet
+from xda.state._coords import meaning
 
 _KEYS = {
     "lat": "lat|latitude",
     "lon": "lon|long|longitude",
     "date": "date|date time|datetime|time",
     "time zone": "time ?zone|tz|utc offset",
+    "units": "units?( measure(ment)?)?",
     "missing": "missing( data)?( values?| code| flag)?|fill ?value|no ?data( value)?|bad flag",
 }
 _PLAIN = (
@@ -26,6 +30,9 @@ _PLAIN = (
     "of",
 )
 _LOCAL = re.compile(rb"(?i:local (standard |solar )?time(?! ?zone))|\bLST\b(?=\))")
+_LATITUDE = re.compile(rb"(?i)\blat(itude)?\b[^\n\d]{0,20}\d")
+# Brackets that start with a digit hold a height or a footnote.
+_LEGEND = re.compile(r"\W*(?P<name>\w+)[\s:=,;][^()\[\]]*[(\[](?!\d)(?P<units>[^()\[\]]+)[)\]]")
 _PAIR = re.compile(
     r"([A-Za-z](?:[\w \[\]°/.]|\([^)]*\))*?) *[:=]\s*([^\s,;=].*?)"
     r"(?=\s*(?:[,;\t]\s*[A-Za-z]|\s[A-Za-z]{3,} *[:=]|[,;\t]*$))"
@@ -33,7 +40,10 @@ _PAIR = re.compile(
 
 
 def facts(sheet: Sheet, header: Header) -> dict[str, str]:
-    """Of ``lat``, ``lon``, ``date``, ``clock``, ``time zone`` and ``missing``, those stated."""
+    """What is stated once: a key of ``_KEYS``, or ``clock``, with its value.
+
+    ``unread position`` says that a latitude is spoken of in a form that was not understood.
+    """
     found: dict[str, list[str]] = {}
     for key, value in _pairs(sheet, header):
         bare = key if says(key, "time|date") else key.partition("(")[0]
@@ -46,6 +56,8 @@ def facts(sheet: Sheet, header: Header) -> dict[str, str]:
             fact = "clock" if re.fullmatch(r"\d{4}|\d{6}|\d\d?:\d\d.*", value) else None
         elif fact == "missing" and not _cells.is_number(value):
             fact = None
+        elif fact == "units":
+            value = as_units(value) or ""
         if fact and value and value not in found.setdefault(fact, []):
             found[fact].append(value)
     if len(found.get("lat", ())) > 1 or len(found.get("lon", ())) > 1:
@@ -58,7 +70,24 @@ def facts(sheet: Sheet, header: Header) -> dict[str, str]:
         stated.setdefault("time zone", "local time")
     located = "lat" in stated and "lon" in stated
     # A date with no position is as likely that of the report.
-    return stated if located else {k: v for k, v in stated.items() if k in ("time zone", "missing")}
+    if located:
+        return stated
+    stated = {key: stated[key] for key in ("time zone", "missing", "units") if key in stated}
+    if len(found.get("lat", ())) < 2 and _LATITUDE.search(sheet.data, 0, sheet.offset(header.line)):
+        stated["unread position"] = "lat"
+    return stated
+
+
+def with_units(sheet: Sheet, header: Header) -> Header:
+    """``header`` with the units from lines above it like ``T2M  Temperature at 2 m (C)``."""
+    units = list(header.units)
+    columns = {name: column for column, name in enumerate(header.names)}
+    for line in first_lines(sheet.data, header.line) if header.line else ():
+        match = _LEGEND.fullmatch(line.rstrip(' \t,;"'))
+        if match and meaning(match["name"]) not in PLACE and match["name"] in columns:
+            column = columns[match["name"]]
+            units[column] = units[column] or as_units(match["units"])
+    return replace(header, units=units)
 
 
 def _pairs(sheet: Sheet, header: Header) -> Iterator[tuple[str, str]]:

@@ -7,9 +7,10 @@ import io
 import re
 import shlex
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
-from xda.readers.text._cells import is_datum
+from xda.readers.text._cells import NotANumber, is_datum
 from xda.readers.text._encoding import first_lines
 
 HEAD = 500  # lines in which the table must start
@@ -37,7 +38,25 @@ class Sheet:
             return found / 2.5 if separator == SPACES else found + 0.1 * (separator in lines[0])
 
         separator = max((*_SEPARATORS, SPACES), key=score)
+        if separator == "\t" and _names_have_spaces(lines):
+            separator = SPACES
         return cls(data, separator, [_split(line, separator) for line in lines])
+
+    @contextmanager
+    def advising_pandas(self) -> Iterator[None]:
+        """End each refusal that no argument mends with the way in that any layout has."""
+        try:
+            yield
+        except ValueError as error:
+            if type(error) in (ValueError, NotANumber) and not re.search(r"Pass \w+=", str(error)):
+                separator = "r'\\s+'" if self.separator == SPACES else repr(self.separator)
+                fixed = ", or pandas.read_fwf for fixed widths" * (self.separator == SPACES)
+                error.args = (
+                    f"{error} For any layout, read it with pandas and pass the DataFrame: "
+                    f"xda.open_obs(pandas.read_csv(path, sep={separator}, skiprows=..., "
+                    f"names=[...])){fixed}.",
+                )
+            raise
 
     def offset(self, line: int) -> int:
         """The byte at which ``line`` starts, counting lines from zero."""
@@ -70,6 +89,15 @@ class Sheet:
             raise ValueError(
                 f"line {number}: a quotation mark is never closed ({error})."
             ) from None
+
+
+def _names_have_spaces(lines: list[str]) -> bool:
+    """Whether tabs part only the values, and spaces part as many names above them."""
+    rows = [(line, line.split()) for line in lines if line.strip()]
+    wordy = [(line, row) for line, row in rows if not any(map(is_datum, row))]
+    if any("\t" in line.strip() for line, _ in wordy):
+        return False
+    return any(len(row) == len(rows[-1][1]) > 1 for _, row in wordy)
 
 
 def is_comment(line: str) -> bool:

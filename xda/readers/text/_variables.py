@@ -13,11 +13,12 @@ import xarray as xr
 
 from xda._checks import listed
 from xda._warnings import DataWarning, warn
-from xda.readers import _cf, _times, _zones
+from xda.readers import _cf, _long, _times, _zones
 from xda.readers._fills import without_sentinels
 from xda.readers._options import ReadOptions
 from xda.readers._raw import RawFile, all_match
 from xda.readers._table import DIM, Table
+from xda.readers._unplaced import warn_of_unread_position
 from xda.readers.roles._clock import has_date
 from xda.readers.roles._declarations import Declarations
 from xda.readers.roles._names import describes_values, names_an_identifier, says
@@ -64,7 +65,7 @@ class ColumnReader:
         self.split_intervals()
         fills = (float(facts["missing"].replace(",", ".")),) if "missing" in facts else ()
         stored = RawFile(
-            {name: self.variable(name) for name in self.columns},
+            self._variables(),
             missing=lambda name: [*options.missing_in(name), *fills],
             lines=self.lines,
             row_word=self.row_word,
@@ -72,7 +73,37 @@ class ColumnReader:
         )
         table = _cf.read(_with_facts(stored, facts, options), options)
         table.names |= names
+        if "units" in facts:
+            _long.apply_table_units(table, facts["units"], options)
+        warn_of_unread_position(table, stored, stated_above="unread position" in facts)
         return table
+
+    def _variables(self) -> dict[str, xr.Variable]:
+        """All columns. One with words among its numbers stays text, unless it is needed."""
+        variables, refusals = {}, []
+        for name, column in self.columns.items():
+            try:
+                variables[name] = self.variable(name)
+            except _cells.NotANumber as error:
+                asked = self.options.renamed(name, ()) != name or self.options.units_of(name)
+                if asked or self._meaning(name):
+                    raise
+                column.encoding["text"] = True
+                variables[name] = self.variable(name)
+                refusals += [] if self._holds_codes(name) else [error]
+        measured = (n for n, v in variables.items() if v.dtype.kind == "f" and not self._meaning(n))
+        if refusals and not any(measured):
+            raise refusals[0]
+        if refusals:
+            more = f" {len(refusals) - 1} more columns are like it." * (len(refusals) > 1)
+            warn(f"A column is kept as text, since {refusals[0]}{more}", DataWarning)
+        return variables
+
+    def _holds_codes(self, name: str) -> bool:
+        """Whether a column is named after another, and has one letter or digit in each cell."""
+        cells = (str(cell).strip(", ") for cell in pd.unique(self.columns[name].cells))
+        single = all(len(cell) < 2 or self.is_missing(cell) for cell in cells)
+        return single and name.rpartition("_")[0] in self.columns
 
     def is_missing(self, cell: str) -> bool:
         """Whether ``cell`` is a word for "no value"."""
@@ -124,7 +155,7 @@ class ColumnReader:
         if role in ("lat", "lon") or not wordy:
             values = self._numbers(name, required=role in ("lat", "lon"))
         if values is None:
-            attrs = {key: value for key, value in column.attrs.items() if key != "units"}
+            attrs = {key: value for key, value in column.attrs.items() if "units" not in key}
             return xr.Variable(DIM, column.cells, attrs, column.encoding, fastpath=True)
         eastward = role == "lon" or says(name, "lon|longitude")
         if not eastward or np.fmin.reduce(values) < -360:  # -99.9 is a place in Kansas
@@ -219,6 +250,8 @@ def _column(series: pd.Series, header: Header, index: int, body: list[list[str]]
     cells = (series.dt.tz_convert(None) if zoned else series).to_numpy()
     heading, units = header.cells[index], header.units[index]
     attrs: dict[str, object] = {"units": units} if units else {}
+    if unknown := header.unknown_units(index):
+        attrs["units_in_file"] = unknown
     if heading.startswith("QV:"):
         attrs["conventions"] = heading
     # The most digits before a decimal mark, as pandas drops the leading zeros of a clock.
