@@ -72,7 +72,7 @@ def test_errors_in_decibels_and_in_units_that_do_not_fit():
     values, errors = ([-9.0, -8, -7], {"units": "dB"}), ([0.1, 0.2, 0.3], {"units": "dB"})
     equal(xda.open_obs(track(s=values, s_error=errors)).s_error, errors[0])
     with pytest.warns(xda.DataWarning, match="'s_error' is not used"):
-        obs = xda.open_obs(track(s=(values[0], {"units": "m"}), s_error=errors))
+        obs = xda.open_obs(track(s=(values[0], {"units": "s"}), s_error=errors))
     assert set(obs) == {"s", "s_status"}
 
 
@@ -97,6 +97,7 @@ def test_fixed_widths_are_named_and_then_read(text):
     obs = xda.open_obs(frame.assign(lat=1.0, lon=2.0), **stated)
     kelvin = xda.state._units.convert(obs.t.values, obs.t.units, "K", name="t")
     np.testing.assert_allclose(kelvin, [288.65, np.nan])
+    assert xda.state._units.convert(500, "0.1 °F", "degC", name="t") == pytest.approx(10)
     equal(obs.pressure, [100300, 85000])
 
 

@@ -38,6 +38,7 @@ _SPELLINGS = {
     r"psu|p\.s\.u\.?|pss-?(?:78)?|practicalsalinityunits?|ppt|‰|1\.?0?e-0?3|0?\.001": "1e-3",
     r"1|unitless|dimensionless|nondimensional|fraction|\(0-1\)": "1",
 }
+_DEGREE_IN_KELVIN = {"degC": (1.0, 273.15), "degF": (5 / 9, 459.67 * 5 / 9)}  # size and zero
 _UNSTATED = {"", "-", "?", "unknown", "none", "n/a", "no_unit"}
 
 # Ratios, which UDUNITS takes for plain numbers whatever they are ratios of.
@@ -78,6 +79,11 @@ def _respelled(text: str) -> str:
         return text
     text = re.sub(r"(?<=\w) \([a-z]+[ ,.][a-z ,.]+\)$", "", text)  # a remark after the unit
     text = re.sub(r"\bsq(?:uare|\.)? (k?m|mi|ft)\b", r"\g<1>2", text)
+    if (scaled := re.fullmatch(r"(0?\.0*[1-9]|1e-0?[1-9])[ *]+(\D.*)", text)) and (
+        degree := _DEGREE_IN_KELVIN.get(_respelled(scaled[2]))
+    ):
+        step = float(scaled[1]) * degree[0]  # UDUNITS would read "0.1 degC" as 0.1 K, from 0 K
+        return f"({step!r} K) @ {degree[1] / step!r}"
     squeezed = re.sub(r"[\s_]", "", text).lower()
     return next((to for usual, to in _SPELLINGS.items() if re.fullmatch(usual, squeezed)), text)
 

@@ -151,7 +151,7 @@ def _best_line(sheet: Sheet, lines: list[int], has_data: list[bool], options: Re
             adjacent,
         )
 
-    return max(lines, key=fit)
+    return max([line for line in lines if not _cells.is_datum(head[line][0])] or lines, key=fit)
 
 
 def _warn_of_earlier_table(

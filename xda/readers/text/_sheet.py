@@ -95,7 +95,7 @@ def _names_have_spaces(lines: list[str]) -> bool:
     """Whether tabs part only the values, and spaces part as many names above them."""
     rows = [(line, line.split()) for line in lines if line.strip()]
     wordy = [(line, row) for line, row in rows if not any(map(is_datum, row))]
-    if any("\t" in line.strip() for line, _ in wordy):
+    if not rows or "\t" not in rows[-1][0] or any("\t" in line.strip() for line, _ in wordy):
         return False
     return any(len(row) == len(rows[-1][1]) > 1 for _, row in wordy)
 
