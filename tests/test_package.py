@@ -41,7 +41,7 @@ def test_the_public_names():
     assert public(ds.da) == {
         *("enkf", "enks", "departures", "perturb", "observe", "thin", "to_device", "write_members"),
         *("forecast", "hindcast", "verify", "advice", "tune", "plot", "oi", "impact"),
-        *("declare",),
+        *("declare", "explain"),
         *("fit_linear", "fit_hybrid", "fit_diffusion", "fit_semiparametric"),
     }
     assert public(xda.Model) == {"dt", "from_function", "parameters", "save"}

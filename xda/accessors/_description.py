@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
+from typing import Any
 
 import xarray as xr
 
@@ -105,3 +106,44 @@ class DescriptionMethods(Accessor):
             "angle": angle,
         }
         return declare(self._ds, roles, member, valid, units, quantities)
+
+    def explain(self, obs: xr.Dataset | None = None, **options: Any) -> str:
+        """Say what xda takes this Dataset and these observations to be, and why.
+
+        Each fact is marked ``stated`` (by :meth:`declare` or an argument), ``standard`` (read from
+        CF metadata) or ``guessed`` (from a name, or by the rules for a known model). The warnings
+        of a filter come last, or its refusal. Neither is raised. Ranges are those of the first
+        member at the first time. The Dataset may also be a single state.
+
+        Parameters
+        ----------
+        obs : xarray.Dataset or pandas.DataFrame, optional
+            With them, the account has the variable that each is compared with and any conversion,
+            how many are used and why the others are not, and the departures in the state's units
+            beside what spread and error predict.
+        **options
+            Any argument of :meth:`enkf` but ``model``. ``variables`` also chooses those that are
+            shown, which by default are the observed ones, or else the largest.
+
+        Returns
+        -------
+        str
+            Text for people to read, whose layout may change.
+
+        Examples
+        --------
+        >>> import xarray as xr, xda
+        >>> t = ("member", "x"), [[1.0, 3.0], [3.0, 5.0]], {"units": "degC"}
+        >>> prior = xr.Dataset({"t": t}, {"x": [0, 10]})
+        >>> obs = xr.Dataset({"t": ("x", [276.65, 274.0], {"units": "K"})}, {"x": [5, 40]})
+        >>> print(prior.da.explain(obs, obs_error=1.0))  # doctest: +ELLIPSIS
+        State
+          guessed   members        2 along 'member'
+        ...
+          standard  units          K, converted to degC
+                    used           1 of 2. Left out: 1 outside the domain
+                    departures     mean 0.5, RMS 0.5; spread 1.41 and error 1 predict 1.73
+        """
+        from xda.verify._explanation import account
+
+        return account(self._ds, obs, **options).text()

@@ -191,6 +191,13 @@ FILTER = {
         "that carries --inflation adaptive from one call to the next",
     ),
 }
+#: What ``inspect`` takes to explain a model's output.
+STATE = {
+    "state": _plain("MODEL", str, "a model's file, or an ensemble given like the PRIOR of analyse"),
+    "grid": _plain("FILE", str, "positions, masks and terrain that it lacks", action="append"),
+    "variables": _plain("NAME,...", _variables, "those to show (default: the observed or largest)"),
+    **{name: FILTER[name] for name in ("member_dim", "obs_error", "window", "background_check")},
+}
 #: The keyword arguments that only ``oi`` has.
 INTERPOLATION = {
     "std": _by_name("[NAME=]STD,...", _number_or_auto, "of the state's error (default: estimated)"),
@@ -237,6 +244,7 @@ SHORT_FORMS = {
         "--noise": (5, 6),
         "--store": (4,),
         "--thin": (3,),
+        "--missing": (3,),
         "--times": (4, 5, 6),
     }.items()
     for end in ends

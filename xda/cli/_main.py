@@ -16,10 +16,11 @@ from typing import Any, TextIO
 from xda import __version__
 from xda._warnings import XdaWarning
 from xda.cli import _analyse, _inspect
-from xda.cli._flags import FILES, FILTER, INTERPOLATION, READING, SHORT_FORMS, STRICTNESS
+from xda.cli._flags import FILES, FILTER, INTERPOLATION, READING, SHORT_FORMS, STATE, STRICTNESS
 
 _EXAMPLES = """examples:
   xda inspect argo.nc
+  xda inspect --state restart.nc argo.nc
   xda analyse prior.nc argo.nc -o analysis.nc --rename TEMP=thetao \\
       --obs-error 0.5 --radius 1000,depth=200
   xda analyse prior.zarr 'buoys/*.csv' -o analysis.zarr --window 6h --background-check 4
@@ -93,9 +94,10 @@ def _complain(kind: str, message: object) -> None:
         return f"--{name} {value}".rstrip()
 
     names = "|".join((*READING, *FILES, *FILTER, *INTERPOLATION))
-    text = re.sub(
-        rf"(?<![^\s(])({names})=(\{{[^{{}}]*\}}|'[^']*'|[-+.\w]*\w)?", option, str(message)
-    )
+    # A call of declare is Python, whose keywords are not the command's.
+    call = r"\.declare\((?:[^()]|\([^()]*\))*\)"
+    keyword = rf"(?<![^\s(])({names})=(\{{[^{{}}]*\}}|'[^']*'|[-+.\w]*\w)?"
+    text = re.sub(f"{call}|{keyword}", lambda m: option(m) if m[1] else m[0], str(message))
     text = text.replace("obs.rename(...)", "--rename OLD=NEW")
     _say(f"xda: {kind}: {text}", sys.stderr)
 
@@ -151,16 +153,23 @@ def _parser() -> argparse.ArgumentParser:
     _add_options(analyse, "the filter", FILTER)
     _add_options(analyse, "optimal interpolation, with --method oi", INTERPOLATION)
 
-    about = "say what a file holds and what would be rejected"
+    about = "say what files hold, and what would be rejected"
     inspect = commands.add_parser(
         "inspect",
         help=about,
         description=f"{about.capitalize()}.",
-        usage="xda inspect FILE [FILE ...] [options]",
+        usage="xda inspect [--state MODEL] [FILE ...] [options]",
         **style,
     )
     inspect.set_defaults(command=_inspect.inspect)
-    inspect.add_argument("obs", metavar="FILE", nargs="+", help="observation files or patterns")
+    inspect.add_argument(
+        "obs",
+        metavar="FILE",
+        nargs="*",
+        default=[],
+        help="observation files or patterns; the first may be an ensemble, in place of --state",
+    )
+    _add_options(inspect, "a model's output", STATE)
     for command in (analyse, inspect):
         _add_options(command, "reading observations", READING)
         _add_options(command, "warnings", STRICTNESS)

@@ -1,0 +1,206 @@
+"""``ds.da.explain``: an account of a state, and of how observations meet it."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from collections import Counter
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xda._checks import listed
+from xda._warnings import XdaWarning, collected
+from xda.filters._departures import Comparison, compare
+from xda.filters._options import Options, check_names
+from xda.filters._starts import several_starts
+from xda.obs._observed import Observed, as_dataset
+from xda.obs._quantities import PREDICTED
+from xda.state._account import (
+    Basis,
+    Line,
+    basis_of_attribute,
+    basis_of_coordinate,
+    extent,
+    heading,
+    of_state,
+    some,
+    weakest,
+)
+from xda.state._coords import VERTICAL, field_names, find, find_member_dim
+from xda.state._diagnostics import without_diagnostics
+from xda.state._fields import Fields
+from xda.state._units import standard_spelling
+from xda.state._variables import quantity
+from xda.state.conventions._builder import ANGLE
+
+_WIDTH = 100
+#: The arguments of ``enkf`` that have no bearing on how observations meet the prior.
+_IRRELEVANT = ("keep", "seed", "progress", "store")
+
+
+class Explanation(str):
+    """Text that a notebook or a prompt shows as it would be printed."""
+
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+class Account(NamedTuple):
+    """The facts, the warnings that a filter would give, and its refusal if it would refuse."""
+
+    lines: list[Line]
+    warnings: list[XdaWarning]
+    refusal: str = ""
+
+    def text(self) -> Explanation:
+        """All of it, in columns."""
+        width = min(16, max((len(line.topic) for line in self.lines), default=0))
+        parts = [
+            _filled(f"  {basis:8}  {topic:{width}}  ", text, 14 + width) if topic else f"\n{text}"
+            for basis, topic, text in self.lines
+        ]
+        notes = [(f"{type(each).__name__}: ", str(each)) for each in self.warnings]
+        notes += [("Refused: ", self.refusal)] if self.refusal else []
+        parts += [f"\n{_filled(label, text, 2)}" for label, text in dict.fromkeys(notes)]
+        return Explanation("\n".join(parts).strip())
+
+
+def _filled(start: str, text: str, indent: int) -> str:
+    """``text`` wrapped, but never within a call of ``declare``, which is there to be copied."""
+    prose, call, rest = text.partition("ds.da.declare(")
+    whole = prose + (call + rest).replace(" ", "\0")
+    lines = textwrap.wrap(
+        whole, _WIDTH, initial_indent=start, subsequent_indent=" " * indent, break_long_words=False
+    )
+    return "\n".join(lines).replace("\0", " ")
+
+
+def account(ds: xr.Dataset, obs: Any = None, times: object = None, **given: Any) -> Account:
+    """What a filter would make of ``ds`` and ``obs``. The arguments are those of ``enkf``."""
+    if given.pop("model", None) is not None:
+        raise TypeError(
+            "explain runs no model. Leave model= out, and give the observations of the time at "
+            "which the ensemble holds."
+        )
+    options = Options.checked(**{k: v for k, v in given.items() if k not in _IRRELEVANT})
+    ds, obs = without_diagnostics(ds), None if obs is None else as_dataset(obs)
+    if options.member_dim is not None:  # a wrong argument is an error, and no finding
+        find_member_dim(ds, options.member_dim)
+    if options.named:
+        check_names(options.named, field_names(ds), "variables")
+    lines: list[Line] = []
+    comparisons, refusal = [], ""
+    with collected() as warnings:
+        try:
+            state = Fields.of(ds, find_member_dim(ds, options.member_dim)).including(options.named)
+        except ValueError as error:
+            return Account([], warnings, str(error))
+        if obs is not None:
+            if times is None and (dim := several_starts(ds, obs)) is not None:
+                lines.append(heading(f"Compared with the first start along {dim!r} only"))
+                ds = ds.isel({dim: [0]})
+            try:
+                comparisons = compare(ds, obs, options, times)
+            except ValueError as error:
+                refusal = str(error)
+            lines += _of_observations(state, obs, comparisons)
+        read = [each.observed.grid.name for each in comparisons]
+        shown = [name for name in dict.fromkeys([*options.named, *read]) if name in state.names]
+        lines[:0] = of_state(state, options.member_dim is not None, shown)
+    return Account(lines, warnings, refusal)
+
+
+def _of_observations(
+    state: Fields, obs: xr.Dataset, comparisons: Sequence[Comparison]
+) -> Iterator[Line]:
+    for comparison in comparisons:
+        observed = comparison.observed
+        yield heading(f"Observations of {observed.name!r}")
+        yield from _matching(state, obs, observed)
+        yield from _places(obs, observed)
+        yield _counts(observed)
+        if (observed.reason == 0).any():
+            yield _departures(comparison)
+    paired = {each.observed.name for each in comparisons}
+    paired |= {name for each in comparisons for name in each.observed.rows.coords}
+    others = [n for n in obs.data_vars if not str(n).endswith(("_error", "_status"))]
+    if comparisons and (others := [name for name in others if name not in paired]):
+        yield heading(f"Not used, as they match no variable of the state: {some(others)}")
+
+
+def _matching(state: Fields, obs: xr.Dataset, observed: Observed) -> Iterator[Line]:
+    """Which variable they are compared with, and after what conversion."""
+    name, own = observed.name, observed.grid.name
+    by_quantity = weakest(*_bases(state, obs, observed, "standard_name"))
+    if observed.grid.encoding.get(PREDICTED):
+        yield Line("stated", "compared with", f"the operator's {own!r}")
+    elif name == own:
+        yield Line("stated", "compared with", f"{own!r}, by name")
+    else:
+        yield Line(by_quantity, "compared with", f"{own!r}, by standard name")
+    others = [probe.name for probe in observed.forward.probes[1:]]
+    if "along" in (known := observed.forward.known) and observed.value.size:
+        angles = np.degrees(np.abs(np.arctan2(known["across"], known["along"])))
+        source = [n for n, v in state.cf.variables.items() if v.attrs.get("standard_name") == ANGLE]
+        basis = basis_of_attribute(state.ds, source[-1], "standard_name") if source else "guessed"
+        text = f"with {listed(others)}, by up to {np.nanmax(angles):.1f} degrees, from "
+        yield Line(basis, "turned", text + (repr(source[-1]) if source else "the positions"))
+    elif observed.converted and own in state.cf:
+        text = f"from {quantity(state.cf[own])} to {quantity(obs[name])}"
+        yield Line(by_quantity, "converted", text + (f", with {listed(others)}" if others else ""))
+    theirs, ours = (v.attrs.get("units") for v in (obs[name], observed.grid))
+    spelled = {standard_spelling(theirs), standard_spelling(ours)}
+    if None in spelled:
+        text = f"{theirs or 'none'} against the state's {ours or 'none'}, taken to be the same"
+        yield Line("guessed", "units", text)
+    else:
+        text = f"{theirs}, converted to {ours}" if len(spelled) > 1 else f"{ours} on both sides"
+        yield Line(weakest(*_bases(state, obs, observed, "units")), "units", text)
+
+
+def _bases(state: Fields, obs: xr.Dataset, observed: Observed, key: str) -> list[Basis]:
+    sides: list[tuple[xr.Dataset, Hashable]] = [
+        (obs, observed.name),
+        (state.ds, observed.grid.name),
+    ]
+    return [basis_of_attribute(given, name, key) for given, name in sides]
+
+
+def _places(obs: xr.Dataset, observed: Observed) -> Iterator[Line]:
+    rows = observed.rows
+    for topic, meant in (("place", ("lat", "lon")), ("level", VERTICAL), ("time", ("time",))):
+        if names := [name for each in meant if (name := find(rows, each)) is not None]:
+            basis = weakest(*(basis_of_coordinate(obs, name) for name in names))
+            yield Line(basis, topic, "; ".join(f"{n!r}, {extent(rows[n])}" for n in names))
+
+
+def _counts(observed: Observed) -> Line:
+    reasons = Counter[str]()
+    for why, count in zip(observed.reasons, np.bincount(observed.reason).tolist(), strict=False):
+        reasons[why] += count
+    used = f"{reasons.pop('', 0):,} of {observed.reason.size:,}"
+    left_out = [f"{count:,} {why}" for why, count in reasons.most_common() if count]
+    return Line("", "used", used + (f". Left out: {'; '.join(left_out)}" if left_out else ""))
+
+
+def _departures(comparison: Comparison) -> Line:
+    """Their mean and size, beside the size ``sqrt(spread^2 + error^2)`` that they should have."""
+    used = comparison.observed.reason == 0
+
+    def rms(values: np.ndarray) -> float:
+        return float(np.sqrt(np.mean(values[used] ** 2)))
+
+    departure = comparison.innovations.departure
+    sizes = {"spread": rms(comparison.spread), "error": rms(comparison.observed.error)}
+    known = {name: size for name, size in sizes.items() if np.isfinite(size)}
+    text = f"mean {departure[used].mean():.3g}, RMS {rms(departure):.3g}; "
+    text += " and ".join(f"{name} {size:.3g}" for name, size in known.items())
+    if len(known) == 2:
+        return Line("", "departures", f"{text} predict {math.hypot(*known.values()):.3g}")
+    unknown = " or ".join(name for name in sizes if name not in known)
+    return Line("", "departures", f"{text}{', ' if known else ''}no {unknown} is known")
