@@ -13,6 +13,7 @@ import xarray as xr
 
 from xda._checks import listed
 from xda._warnings import DataWarning, warn
+from xda.obs._faces import Faces
 from xda.obs._labels import NEW_DIMS, entries, labels
 from xda.obs._on_levels import (
     check_the_origin,
@@ -37,11 +38,12 @@ from xda.state._coords import (
     unit_vectors,
     values_as,
 )
-from xda.state._levels import level_dim
-from xda.state._positions import PROJECTION
+from xda.state._levels import COLUMNS, level_dim
+from xda.state._positions import PROJECTION, projection_of
 from xda.state._staggering import partner
 from xda.state._variables import in_the_ground
 from xda.state._vertical import Vertical
+from xda.state.conventions._ugrid import MESH
 
 ROW = "_row"
 _NEARBY = 2.0  # degrees
@@ -142,9 +144,7 @@ class Locator:
         """Latitude and longitude, or else the x and y of a mesh."""
         grid = self.grid
         names = [find(grid, "lat"), find(grid, "lon")]
-        spread = [c for name, c in grid.coords.items() if name not in grid.dims and is_numeric(c)]
-        planar = [next((c.name for c in spread if plane_axis(c) == axis), None) for axis in "xy"]
-        for pair in (names, planar):
+        for pair in (names, _planar(grid)):
             coords = [grid[name] for name in pair if name is not None and grid[name].ndim]
             found = len(coords) == 2 and all(counterpart(self.rows, c) is not None for c in coords)
             if found and (pair is names or set(coords[0].dims) & set(coords[1].dims)):
@@ -254,18 +254,51 @@ class Locator:
         sphere = meaning(first.name, first.attrs) == "lat"
         dims = sorted({*first.dims, *second.dims}, key=str)
         sizes = {dim: self.grid.sizes[dim] for dim in dims}
-        pair = [
-            xr.Variable(c.dims, degrees(c) if sphere else c.values.astype(float))
-            .set_dims(sizes)
-            .values
-            for c in (first, second)
-        ]
+        nodes = _places(first, second, sizes)
         targets = [self._values(first), self._values(second)]
-        if sphere:
-            nodes, points = unit_vectors(*pair), unit_vectors(*targets)
+        points = unit_vectors(*targets) if sphere else np.stack(targets, axis=-1)
+        faces, place = self._faces(dims, sphere)
+        if faces is None:
+            cells, weights = self._triangulated(first, second, nodes, points)
         else:
-            nodes, points = np.stack(pair, axis=-1), np.stack(targets, axis=-1)
-        spacing = cell_sizes(nodes).ravel()
+            face, (cells, weights) = faces.located(points)
+            if place != "node":
+                free = self._triangulated(first, second, nodes, points)
+                masked = Stencil(free.cells, free.weights * (face >= 0)[:, None])
+                cells, weights = faces.confined(free, face) if place == "face" else masked
+        index = np.unravel_index(cells, tuple(sizes.values()))
+        return Stencil(sum(i * self._strides[d] for i, d in zip(index, dims, strict=True)), weights)  # type: ignore[arg-type]
+
+    def _faces(self, dims: list[Hashable], sphere: bool) -> tuple[Faces | None, str]:
+        """The faces of the UGRID mesh along ``dims``, and which of its parts lie along them."""
+        if len(dims) > 1 or (columns := self.grid.encoding.get(COLUMNS)) is None:
+            return None, ""
+        cf = columns.ds
+        for mesh in (v.encoding[MESH] for v in cf.variables.values() if MESH in v.encoding):
+            places = {mesh.node: "node", mesh.face: "face", mesh.edge: "edge"}
+            if dims[0] not in places or not {mesh.node, mesh.face} <= set(cf.dims):
+                continue
+            along = cf[mesh.node]
+            names = [find(along, "lat"), find(along, "lon")] if sphere else _planar(along)
+            if None in names:
+                continue
+            nodes = _places(along[names[0]], along[names[1]], along.sizes)
+            corners = mesh.corners(cf.variables[mesh.table], len(nodes))
+            if corners is not None and not (faces := Faces(nodes, corners)).overlap():
+                return faces, places[dims[0]]
+            warn(
+                f"The faces in {mesh.table!r} do not fit the nodes along {mesh.node!r}, so "
+                "observations are interpolated across any holes in the mesh. Check its attribute "
+                "'start_index'. If nodes were selected or reordered, renumber it or drop it.",
+                DataWarning,
+            )
+        return None, ""
+
+    def _triangulated(
+        self, first: xr.DataArray, second: xr.DataArray, nodes: np.ndarray, points: np.ndarray
+    ) -> Stencil:
+        """Weights on the flattened ``nodes``, in triangles that are made up from them."""
+        is_grid, spacing = nodes.ndim > 2, cell_sizes(nodes).ravel()
         nodes = nodes.reshape(-1, nodes.shape[-1])
         # Distinct nodes in an order of their own, so that the grid's order has no say.
         order = np.lexsort(nodes.T)
@@ -275,14 +308,13 @@ class Locator:
                 f"The state's {first.name!r} and {second.name!r} are all NaN. Fill them."
             )
         order = order[np.append(True, np.diff(nodes[order], axis=0).any(axis=1))]
-        if order.size == 1 < len(nodes) and len(dims) > 1:
+        if order.size == 1 < len(nodes) and is_grid:
             warn(
                 f"The state's {first.name!r} and {second.name!r} never change. Fill them in.",
                 DataWarning,
             )
         cells, weights = on_mesh(nodes[order], points, spacing[order])
-        index = np.unravel_index(order[cells], tuple(sizes.values()))
-        return Stencil(sum(i * self._strides[d] for i, d in zip(index, dims, strict=True)), weights)  # type: ignore[arg-type]
+        return Stencil(order[cells], weights)
 
     def _at_the_level(self, stencil: Stencil) -> np.ndarray:
         """For a state with no levels or a scalar one, which rows it stands for."""
@@ -311,6 +343,39 @@ class Locator:
                     "far away are used as if they lay there. Select those that it stands for.",
                     DataWarning,
                 )
+
+
+def _planar(grid: xr.DataArray) -> list[Hashable | None]:
+    """The names of the x and y that are no dimensions of ``grid``, as those of a mesh."""
+    spread = [c for name, c in grid.coords.items() if name not in grid.dims and is_numeric(c)]
+    return [next((c.name for c in spread if plane_axis(c) == axis), None) for axis in "xy"]
+
+
+def _places(first: xr.DataArray, second: xr.DataArray, sizes: Mapping[Hashable, int]) -> np.ndarray:
+    """Unit vectors ``(*sizes, 3)`` from latitude and longitude, or ``(*sizes, 2)`` from x and y."""
+    sphere = meaning(first.name, first.attrs) == "lat"
+    pair = [
+        xr.Variable(c.dims, degrees(c) if sphere else c.values.astype(float)).set_dims(sizes).values
+        for c in (first, second)
+    ]
+    return unit_vectors(*pair) if sphere else np.stack(pair, axis=-1)
+
+
+def projected(rows: xr.Dataset, grid: xr.DataArray) -> xr.Dataset:
+    """``rows`` with the x and y of a projected mesh, if they have only latitudes and longitudes."""
+    lat, lon, columns = find(rows, "lat"), find(rows, "lon"), grid.encoding.get(COLUMNS)
+    if lat is None or lon is None or columns is None or find(grid, "lat") is not None:
+        return rows
+    x, y = _planar(grid)
+    if x is None or y is None or counterpart(rows, grid[x]) is not None:
+        return rows
+    variables = columns.ds.variables
+    if (projection := projection_of(variables[grid.name], variables, x, y)) is None:
+        return rows
+    north, east = xr.broadcast(rows[lat], rows[lon])
+    plane = projection.to_plane(degrees(north), degrees(east))
+    own = zip((x, y), plane, strict=True)
+    return rows.assign_coords({n: (north.dims, values, grid[n].attrs) for n, values in own})
 
 
 def _margins(nodes: np.ndarray, coord: xr.DataArray) -> tuple[float, float]:

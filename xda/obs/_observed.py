@@ -15,7 +15,7 @@ from scipy import sparse
 from xda._checks import listed, positive
 from xda._warnings import AssumptionWarning, DataWarning, warn
 from xda.backend._arrays import to_host
-from xda.obs._locate import ROW, Locator
+from xda.obs._locate import ROW, Locator, projected
 from xda.obs._points import points
 from xda.obs._quantities import ForwardOperator, Pairing, by_standard_name, forward_operator
 from xda.obs._stencil import LEAST_WET, Stencil
@@ -214,7 +214,7 @@ def _observed(
         for key, c in source.coords.variables.items()
         if not isinstance(source.indexes.get(key), pd.MultiIndex) or key not in source.dims
     }
-    rows = xr.Dataset(coords=coords)
+    rows = projected(xr.Dataset(coords=coords), grid)
     units, target = source.attrs.get("units"), grid.attrs.get("units")
     if units is None and target is not None and "units_in_file" in source.attrs:
         warn(

@@ -142,6 +142,9 @@ class Pairing(NamedTuple):
         """The one other variable with a standard name that ``fits``, and as many dimensions."""
         names = [n for n in self.grid.data_vars if fits(quantity(self.grid[n]))]
         names = [n for n in names if self.grid[n].ndim == self.held.ndim]
+        if len(names) > 1:  # of the winds at 10 m and 100 m, v10 goes with u10
+            twin = str(self.held.name).translate(str.maketrans("uvUV", "vuVU"))
+            names = [name for name in names if name == twin]
         return names[0] if len(names) == 1 else None
 
     def unconverted(self, why: str) -> None:

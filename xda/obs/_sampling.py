@@ -37,6 +37,7 @@ from xda.state._levels import level_dim
 from xda.state._space import LEVELLESS
 from xda.state._variables import at_the_surface
 from xda.state.conventions._builder import WET
+from xda.state.conventions._ugrid import MESH
 
 UNDERGROUND = "under the ground or the sea floor"
 
@@ -92,9 +93,10 @@ def _in_member_order(output: xr.Dataset, state: Fields) -> xr.Dataset:
 
 
 def _beside(output: xr.Dataset, state: Fields) -> xr.Dataset:
-    """An operator's ``output`` with the masks and the terms of the levels that fit it."""
+    """An operator's ``output`` with the masks, the mesh and the terms of the levels that fit it."""
     ds = state.ds
-    if not state.columns.known and not any(WET in v.encoding for v in state.grid.values()):
+    described = any(WET in v.encoding or MESH in v.encoding for v in state.cf.variables.values())
+    if not state.columns.known and not described:
         return output
     changed = {dim for dim, size in output.sizes.items() if ds.sizes.get(dim, size) != size}
     changed |= {

@@ -103,6 +103,11 @@ def _named(grid: xr.Dataset, key: str, argument: str) -> xr.DataArray:
             f"'horizontal' or one of {listed(choices)}, or add it with assign_coords."
         )
     if name != key and meaning(key) not in (None, "level", meaning(name, grid[name].attrs)):
+        own = Vertical(grid[name])
+        if meaning(key) in ("depth", "height") and own.quantity == "length":
+            return grid[name]  # a distance is the same up and down
+        if meaning(key) == "depth" and own.quantity == "pressure" and own.in_the_sea:
+            return bare(key, {"units": "m"})
         raise ValueError(
             f"{argument} names {key!r}, but the state's vertical coordinate is {name!r}. "
             f"Give the length in its units, as {argument}={{{name!r}: ...}}."

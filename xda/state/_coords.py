@@ -94,7 +94,8 @@ def plane_axis(coord: xr.DataArray) -> str | None:
         return None
     if str(coord.attrs.get("axis")) in ("X", "Y"):
         return coord.attrs["axis"].lower()
-    match = re.fullmatch(r"([xy])(_?[a-z]|_rho)?", str(coord.name).lower())
+    match = re.fullmatch(r"projection_([xy])_coordinate", str(coord.attrs.get("standard_name")))
+    match = match or re.fullmatch(r"([xy])(_?[a-z]|_rho)?", str(coord.name).lower())
     return match[1] if match else None
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from functools import lru_cache
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 #: In the encoding of a latitude that was computed from a grid mapping, its :class:`Projection`.
 PROJECTION = "projection"
-_ATTRS = {
+POSITION_ATTRS = {
     "lat": {"standard_name": "latitude", "units": "degrees_north"},
     "lon": {"standard_name": "longitude", "units": "degrees_east"},
 }
@@ -63,7 +63,8 @@ def _transformer(attrs: tuple[tuple[str, object], ...]) -> Transformer:
     try:
         crs = pyproj.CRS.from_cf(stated)
     except (KeyError, pyproj.exceptions.CRSError):
-        text = next((v for key, v in stated.items() if key.startswith("proj4")), None)
+        texts = (v for key, v in stated.items() if key.startswith(("proj4", "EPSG_code")))
+        text = next(filter(None, texts), None)
         if text is None:
             raise
         crs = pyproj.CRS(text)
@@ -156,7 +157,7 @@ def _add(
 ) -> Hashable:
     suffix = "_" + "_".join(map(str, dims)) if builder.first("lat", "lon") else ""
     for meant, values in (("lat", lat), ("lon", lon)):
-        builder.put(meant + suffix, xr.Variable(dims, values, _ATTRS[meant]), coord=True)
+        builder.put(meant + suffix, xr.Variable(dims, values, POSITION_ATTRS[meant]), coord=True)
     return "lat" + suffix
 
 
@@ -169,29 +170,36 @@ def _axis(builder: CFBuilder, name: Hashable, axis: str) -> Hashable | None:
     return None
 
 
-def _from_mapping(builder: CFBuilder, name: Hashable) -> list[Hashable]:
-    variable = builder[name]
+def projection_of(
+    variable: xr.Variable, variables: Mapping[Hashable, xr.Variable], x: Hashable, y: Hashable
+) -> Projection | None:
+    """The grid mapping of ``variable``, or the only one among ``variables``, if it can be read."""
     stated = variable.attrs.get("grid_mapping", variable.encoding.get("grid_mapping"))
     marks = {"grid_mapping_name", "crs_wkt", "spatial_ref"}
-    mappings = [n for n, v in builder.variables.items() if marks & v.attrs.keys()]
-    mapping = builder.first(str(stated).partition(":")[0], *mappings[: len(mappings) == 1])
-    if mapping is None or (x := _axis(builder, name, "x")) is None:
-        return []
-    if (y := _axis(builder, name, "y")) is None:
-        return []
+    mappings = [n for n, v in variables.items() if marks & v.attrs.keys()]
+    names = [str(stated).partition(":")[0], *mappings[: len(mappings) == 1]]
+    if (mapping := next((name for name in names if name in variables), None)) is None:
+        return None
     attrs = tuple(
         (key, tuple(np.asarray(value).tolist()) if np.size(value) > 1 else np.asarray(value).item())
-        for key, value in builder[mapping].attrs.items()
+        for key, value in variables[mapping].attrs.items()
     )
     from pyproj.exceptions import ProjError
 
     try:
-        projection = Projection(attrs, x, y, _scale(attrs, str(builder[x].attrs.get("units"))))
-        lat, lon = _unprojected(
-            projection, *(builder[d].values.astype(float).tobytes() for d in (x, y))
-        )
+        return Projection(attrs, x, y, _scale(attrs, str(variables[x].attrs.get("units"))))
     except (KeyError, ValueError, ProjError):  # observations by latitude are then refused
+        return None
+
+
+def _from_mapping(builder: CFBuilder, name: Hashable) -> list[Hashable]:
+    if (x := _axis(builder, name, "x")) is None or (y := _axis(builder, name, "y")) is None:
         return []
+    if (projection := projection_of(builder[name], builder.variables, x, y)) is None:
+        return []
+    lat, lon = _unprojected(
+        projection, *(builder[d].values.astype(float).tobytes() for d in (x, y))
+    )
     builder.note(added := _add(builder, (y, x), lat, lon), PROJECTION, projection)
     return [added]
 

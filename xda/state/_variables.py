@@ -93,10 +93,17 @@ def in_the_ocean(name: Hashable, variable: Described) -> bool:
 def in_the_ground(name: Hashable, variable: Described) -> bool:
     """Whether its depths are those of soil, snow or ice, where centimetres matter."""
     names = r"^(sm|swvl\d?|stl\d?|tsl|mrl?s[ol]l?|smois|tslb|tsoi|h2osoi|levgrnd|sdepth)\b"
-    names += "|^num s[tm] layers"
+    names += r"|^num s[tm] layers|^(smc|stc|slc|sh2o)\b"
     return _says(
         rf"soil|below (land|ground)|permafrost|firn|in (surface )?snow|{names}", name, variable
     )
+
+
+def of_the_land(name: Hashable, variable: Described) -> bool:
+    """Whether it is of soil or plants. Snow also lies on sea ice, and dust blows out to sea."""
+    elsewhere = _says(r"snow|\bair\b|atmosphere|aerosol|dust|\bsea\b|ocean", name, variable)
+    plants = _says("canopy|vegetation|leaf area", name, variable)
+    return (plants or in_the_ground(name, variable)) and not elsewhere
 
 
 def fills_the_column(name: Hashable, variable: Described) -> bool:

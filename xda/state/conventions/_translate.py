@@ -10,11 +10,24 @@ import xarray as xr
 from xda.backend._arrays import is_lazy
 from xda.state._coords import MEMBER_NAMES, promote, stated_member, time_dim
 from xda.state._positions import locate
-from xda.state.conventions import _forecasts, _fvcom, _hybrid, _mpas, _nemo, _oceans, _roms, _wrf
+from xda.state.conventions import (
+    _forecasts,
+    _fvcom,
+    _grib,
+    _hybrid,
+    _land,
+    _mpas,
+    _nemo,
+    _oceans,
+    _roms,
+    _ugrid,
+    _wrf,
+)
 from xda.state.conventions._builder import CONSTANT, GUESSED, KNOWN, WET, CFBuilder
 from xda.state.conventions._declared import enforce
 
 _FAMILIES = (_wrf, _roms, _nemo, _fvcom, _oceans, _hybrid, _mpas, _forecasts)
+_STANDARDS = (_ugrid, _grib, _land)
 _GRID = r"(land|sea)_binary_mask|area_type|cell_area|coriolis_parameter|angle_of_\w+"
 # Most models hold these fixed, but some predict them.
 _LIKELY = (
@@ -31,7 +44,7 @@ def to_cf(ds: xr.Dataset, member: Hashable | None = None) -> xr.Dataset:
     """
     batch = {member, stated_member(ds), time_dim(ds), *(d for d in ds.dims if d in MEMBER_NAMES)}
     builder = CFBuilder(ds, batch - {None})
-    for family in _FAMILIES:
+    for family in (*_FAMILIES, *_STANDARDS):
         family.translate(builder)
     enforce(builder, ds)
     _constants(builder)
