@@ -11,6 +11,7 @@ import sys
 import tempfile
 import tracemalloc
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -72,9 +73,9 @@ CASES: dict[str, tuple[Callable, Callable]] = {
 }
 
 
-def peak_megabytes(path: Path) -> float:
+def peak_megabytes(source: Path | pd.DataFrame) -> float:
     tracemalloc.start()
-    xda.open_obs(path)
+    xda.open_obs(source)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak / 1e6
@@ -87,6 +88,21 @@ def measure(write: Callable, load: Callable, path: Path, size: int) -> tuple[flo
         best_time(lambda: xda.open_obs(path)),
         peak_megabytes(path),
     )
+
+
+def in_memory(path: Path, size: int) -> None:
+    """What a DataFrame costs, against the same table as CSV."""
+    frame = table(size)
+    stations = np.array([f"S{number:04d}" for number in range(1000)])[np.arange(size) % 1000]
+    as_text = frame.assign(time=frame.time.astype(str), station=stations)
+    for name, given in (("DataFrame", frame), ("DataFrame with times and names as text", as_text)):
+        given.to_csv(path, index=False)
+        seconds, from_csv = (best_time(partial(xda.open_obs, source)) for source in (given, path))
+        megabytes = peak_megabytes(given) / peak_megabytes(path)
+        print(
+            f"{name}: {seconds:.3f} s, {seconds / from_csv:.2f} of the time of its CSV, and "
+            f"{megabytes:.2f} of the memory"
+        )
 
 
 def shapes(path: Path) -> None:
@@ -119,6 +135,7 @@ def main() -> None:
                 f"{name:26}{plain:9.3f}{time:8.3f}{time / plain:7.1f}{memory:6.0f}"
                 f"{time / time_before:13.1f}{memory / memory_before:11.1f}"
             )
+        in_memory(Path(folder, "table"), large)
         shapes(Path(folder, "table"))
 
 
