@@ -153,7 +153,7 @@ def ensemble_filter(ds, obs, options, past=None):
     if "operator" in options and "inflation" in options:  # which must not leave its domain
         prior = clipped(prior, options)
     y = predicted(prior, obs, options)
-    prior = ds.assign({name: prior[name] for name in names})
+    mean, prior = prior.mean("member"), ds.assign({name: prior[name] for name in names})
     for name, own in zip(OBSERVED, np.split(np.arange(value.size), 2), strict=True):
         forward, _, slope = transform(name, options)
         error[own] *= slope(value[own])
@@ -161,7 +161,7 @@ def ensemble_filter(ds, obs, options, past=None):
     weight, static, static_y = 0, None, y
     if "static" in options:
         weight = options.get("static_weight", 0.5)
-        static = around(ds.mean("member"), options["static"])
+        static = around(mean, options["static"])
         static_y = predicted(static, obs, options)
     result = (prior if past is None else past).copy()
     for name in names:

@@ -197,7 +197,10 @@ PROPERTIES = {
     "radius with units": Row(same_with(radius={"horizontal": "9e6 m"}), "radius-number"),
     "radius by variable": Row(same_with(radius={"temp": 9000, "ice": 9000}), "radius-number"),
     "all variables": Row(same_with(variables=NAMES), unless="variables gaussian"),
-    "an idle operator": Row(same_with(operator=lambda ds: ds), unless="operator gaussian bounds"),
+    # With an operator, observations on land get random draws too, so the others get other ones.
+    "an idle operator": Row(
+        same_with(operator=lambda ds: ds), unless="operator gaussian bounds stochastic"
+    ),
     "an idle static": Row(
         same(static_of_no_weight, 1e-4),
         "members",

@@ -10,6 +10,7 @@ import xarray as xr
 
 from xda._checks import Seed, choice, generator, integer
 from xda._files import PathLike
+from xda.backend._cluster import persisted
 from xda.filters._observing import with_constants
 from xda.filters._options import Options
 from xda.filters._starts import analysed_apart, several_starts
@@ -68,6 +69,8 @@ def assimilate(
     if needless := [n for n, value in (given | {"inputs": inputs is not None}).items() if value]:
         raise ValueError(f"{needless[0]}= is for a cycling run. Pass model= too, or leave it out.")
     rng = generator(seed)
+    if options.iterations > 1:  # the operator and the update must see one and the same prior
+        (ds,) = persisted(ds)
     if times is not None:
         return reconstruct(_prior(ds, obs, options), obs, times, options, rng, summary, progress)
     analyse = partial(analyse_offline, joint=joint, summary=summary, store=store)

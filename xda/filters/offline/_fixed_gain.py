@@ -109,8 +109,9 @@ def by_network(source: Fields, problem: OfflineProblem, summary: bool, dim: obje
         uninflated = x if prior is problem.uninflated else _as_lazy(pair[1]).rechunk(x.chunks)
         length = max(1, _CHUNK // (rows * math.prod(x.chunksize[1:])))
         spans = [(start, min(start + length, count)) for start in range(0, count, length)]
-        blocks, tasks = np.empty((len(spans), *x.numblocks), object), x.to_delayed()
-        unobserved = tasks if uninflated is x else uninflated.to_delayed()
+        # Not optimized, which would fuse the prior's tasks into a second copy of them.
+        blocks, tasks = np.empty((len(spans), *x.numblocks), object), x.to_delayed(False)
+        unobserved = tasks if uninflated is x else uninflated.to_delayed(False)
         for i, span in enumerate(spans):
             if span not in networks:
                 networks[span] = opaque(_Networks(_networks(problem, sites, *span)))
