@@ -41,9 +41,14 @@ def assimilate(
     store: PathLike | None = None,
     seed: Seed = None,
     progress: bool | None = None,
+    reviewed: bool = True,
     **rest: object,
 ) -> xr.Dataset:
-    """``enkf``, or ``enks`` with a ``lag``, which is None for all times at once."""
+    """``enkf``, or ``enks`` with a ``lag``, which is None for all times at once.
+
+    A fit that cycles a model which it has yet to learn passes ``reviewed=False``, since large
+    departures are then no sign of a fault in the data.
+    """
     options = Options.checked(**rest)
     summary = choice(keep, "keep", ["members", "summary"]) == "summary"
     obs, joint = as_dataset(obs), lag is None
@@ -64,7 +69,7 @@ def assimilate(
             # Only a store can get more analyses than this call has.
             return kind(problem, rng, lag if store else min(lag, problem.observations.count))
 
-        return run_cycles(cycler_of, (ds, obs, model), summary, store, seed, progress)
+        return run_cycles(cycler_of, (ds, obs, model), summary, store, seed, progress, reviewed)
     given = {"lag": lag, "estimate": estimate, "noise_per": options.noise_per}
     if needless := [n for n, value in (given | {"inputs": inputs is not None}).items() if value]:
         raise ValueError(f"{needless[0]}= is for a cycling run. Pass model= too, or leave it out.")

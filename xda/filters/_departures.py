@@ -10,12 +10,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xda._warnings import DataWarning, warn
 from xda.backend._arrays import to_host
 from xda.backend._blocks import is_deferred
 from xda.filters._innovations import Innovations, rejections
 from xda.filters._observing import as_observed, with_constants
 from xda.filters._options import Options
 from xda.filters._starts import compared_apart, several_starts
+from xda.obs._land import fills_now
 from xda.obs._locate import ROW
 from xda.obs._observed import Observed, as_dataset
 from xda.obs._operator import Batch, Observations
@@ -87,6 +89,8 @@ def compare(
         obs, seen.grid, timeline, options.obs_error, need_error=options.update.screens
     )
     predicted = _predicted(seen, observations)
+    for text in filter(None, fills_now(state, observations.table)):
+        warn(text, DataWarning)
     predicted = np.vstack([predicted, _spreads(seen, observations, predicted)])
     comparisons = []
     for i, observed in enumerate(observations.table):

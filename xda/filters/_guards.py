@@ -4,52 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from xda._warnings import DataWarning, FilterWarning, warn
+from xda._warnings import FilterWarning, warn
 from xda.backend._arrays import Array, is_lazy, on_host
 from xda.obs._operator import Observations
 from xda.state._neighbours import Index
 from xda.state._space import GridPlaces, Places
 
-_ABSURD = 50.0  # standard deviations: a judgement, far beyond any filter that is only poorly tuned
 _SAMPLE, _MOST_SITES = 128, 2**22  # observations and sites, which bound the cost of a check
-
-
-def check_health(diagnostics: Mapping[Any, Array]) -> None:
-    """Warn of a run in which the observations could change nothing, or make no sense."""
-    used, rejected, spread, surprise = (
-        np.asarray(diagnostics[name])
-        for name in ("obs_used", "obs_rejected", "spread_ratio", "chi_squared")
-    )
-    if not used.any():
-        warn(
-            f"No observation was used, and {rejected.sum()} were left out. "
-            "See why with ds.da.departures(obs).",
-            DataWarning,
-        )
-    elif np.nanmax(spread) < 1e-12:
-        warn(
-            "The prior has no spread at the observations, so they change nothing. "
-            "Make the members differ, for example with ds.da.perturb(members, std).",
-            FilterWarning,
-        )
-    elif (misfit := np.nanmedian(surprise) ** 0.5) > _ABSURD:
-        first = np.ravel(surprise)[np.ravel(used) > 0][0] ** 0.5
-        told = f"The observations differ from the prior by {misfit:.3g} times what spread and error"
-        if first <= _ABSURD:
-            warn(
-                f"{told} explain, though the first analysis was sound: the filter has diverged, "
-                "or the model has blown up. See run.da.advice().",
-                FilterWarning,
-            )
-        else:
-            warn(
-                f"{told} explain. Check units and fill values with ds.da.departures(obs).",
-                DataWarning,
-            )
 
 
 def check_reach(observations: Observations, places: Iterable[Places | GridPlaces | None]) -> None:

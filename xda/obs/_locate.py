@@ -16,6 +16,7 @@ from xda._warnings import DataWarning, warn
 from xda.obs._faces import Faces
 from xda.obs._labels import NEW_DIMS, entries, labels
 from xda.obs._on_levels import (
+    check_the_count,
     check_the_origin,
     check_the_terms,
     check_used_alike,
@@ -115,6 +116,7 @@ class Locator:
             if (coord := self._coordinate_of(dim)) is not None:
                 part = self._on_axis(coord, points := self._values(coord))
                 check_the_terms(self.rows, coord, points)
+                check_the_count(self.rows, coord)
                 check_the_origin(self.rows, coord)
                 stencil = stencil.across(part.compact())
         if found is not None:

@@ -97,6 +97,24 @@ def check_the_terms(rows: xr.Dataset, coord: xr.DataArray, points: np.ndarray) -
         )
 
 
+def check_the_count(rows: xr.Dataset, coord: xr.DataArray) -> None:
+    """Warn if lengths or pressures are matched with levels that seem merely to be numbered."""
+    name, own = counterpart(rows, coord), Vertical(coord)
+    if name is None or own.kind is None or own.units is not None or not is_numeric(coord):
+        return
+    theirs, numbers = Vertical(rows[name]), np.sort(coord.values)
+    counts = numbers.size > 2 and numbers[0] in (0, 1) and (np.diff(numbers) == 1).all()
+    if counts and theirs.units is not None and theirs.quantity in ("length", "pressure"):
+        keyword = {"depth": "depth", "pressure": "pressure"}.get(str(theirs.kind), "altitude")
+        warn(
+            f"The state's {coord.name!r} has no units and counts from {numbers[0]:g} to "
+            f"{numbers[-1]:g}, but is matched with the observations' {theirs}. Likely cause: it "
+            "only numbers the levels. If it does not, give it its units. If it does, say where "
+            f"they lie with ds.da.declare({keyword}=...).",
+            DataWarning,
+        )
+
+
 def check_the_origin(rows: xr.Dataset, coord: xr.DataArray) -> None:
     """Warn if fixed levels and the rows count their heights from the ground and from the sea."""
     if (name := counterpart(rows, coord)) is None:

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from xda._checks import listed
-from xda._warnings import AssumptionWarning, DataWarning, warn
+from xda._warnings import AssumptionWarning, DataWarning, collected, warn
 from xda.backend._arrays import Array, like, to_host
 from xda.obs._locate import Locator, Probe
 from xda.state._coords import degrees, find, values_as
@@ -33,6 +33,7 @@ _SEA_TEMPERATURES = {
     "sea_water_conservative_temperature": "CT",
 }
 _SALINITIES = ("sea_water_practical_salinity", "sea_water_absolute_salinity")
+_SLIGHT_TURN = 3.0  # degrees, which change a component by 5% of the speed
 _AIR, _THETA = "air_temperature", "air_potential_temperature"
 
 
@@ -186,6 +187,7 @@ def forward_operator(pairing: Pairing, probe: Probe) -> tuple[ForwardOperator, d
                 DataWarning,
             )
     if not _converts(ours, wanted):
+        _check_unnamed(pairing, probe)
         return plain
     assert wanted is not None
     if turn := full_turn(held, source):  # whence for whither
@@ -237,6 +239,36 @@ def _angles(pairing: Pairing, probe: Probe) -> np.ndarray | None:
         return None
     cells, weights = probe.stencil
     return np.angle(np.nansum(turn.set_dims(held.sizes).values.flat[cells] * weights, axis=1))
+
+
+def _check_unnamed(pairing: Pairing, probe: Probe) -> None:
+    """Warn if the grid is turned, and only one side says which way a component points."""
+    source, held = pairing.source, pairing.held
+    ours, theirs = (None if q == "unknown" else q for q in (quantity(held), quantity(source)))
+    direction = (_component(ours or theirs) or ("", ""))[1]
+    # Instruments measure eastward and northward, so a state that does too is in no doubt.
+    if (ours and theirs) or direction not in (("x", "y") if ours else ("eastward", "northward")):
+        return
+    with collected():  # nothing is turned here, so the sense of the turn does not matter
+        angle = _angles(pairing, probe)
+    if angle is None or (turn := np.degrees(np.abs(angle).max(initial=0))) < _SLIGHT_TURN:
+        return
+    if ours:
+        other = ours.replace(f"{direction}_", {"x": "eastward_", "y": "northward_"}[direction], 1)
+        told = f"The state's {held.name!r} is {ours}, but its observations have no standard_name"
+        remedy = f"Give them that one, or else the geographic one, such as {other!r}"
+    else:
+        other = str(theirs).replace(direction, "x" if direction == "eastward" else "y")
+        told = f"The observations of {source.name!r} are {theirs}, but the state does not say"
+        remedy = (
+            f"Say whether it is {theirs} too, or follows the grid, for both components: "
+            f"ds.da.declare(quantities={{{held.name!r}: {other!r}, ...}})"
+        )
+    warn(
+        f"{told}, and the grid is turned by up to {turn:.0f} degrees. They are compared as they "
+        f"are. {remedy}.",
+        DataWarning,
+    )
 
 
 def _rotated(pairing: Pairing, probe: Probe) -> ForwardOperator | None:

@@ -24,7 +24,6 @@ from xda.backend._blocks import (
 from xda.backend._shares import Share, shares
 from xda.obs._columns import ABOVE, BELOW, BURIED, USED, LevelAxis, column_sums, column_values
 from xda.obs._labels import NEW_DIMS
-from xda.obs._land import land_like, warn_of_land
 from xda.obs._locate import Probe
 from xda.obs._observed import LAND, Observed
 from xda.obs._operator import Entries, Observations
@@ -245,20 +244,8 @@ def read_probe(
 
     field = _field(fields, probe, moment)
     if turn:
-        values = later(partial(from_components, turn=turn), *map(read, components(field, turn)))
-    else:
-        values = read(field)
-    return with_land_warning(fields, probe, rows, moment, values)
-
-
-def with_land_warning(
-    fields: Fields, probe: Probe, rows: np.ndarray, moment: int, values: Deferred[Array]
-) -> Deferred[Array]:
-    """``values``, with a warning if their rows touch what seems to be land stored as a number."""
-    if (flat := land_like(fields, probe.name, moment)) is None:
-        return values
-    touched = interpolate(flat, probe.stencil.rows(rows), Members(probe.name, np.zeros(1)))
-    return later(partial(warn_of_land, probe.name), touched, values)
+        return later(partial(from_components, turn=turn), *map(read, components(field, turn)))
+    return read(field)
 
 
 @dataclass(frozen=True)

@@ -13,11 +13,12 @@ from xda._files import PathLike
 from xda._progress import bar
 from xda.backend._arrays import Array, namespace
 from xda.filters._diagnostics import ObsIndex, Report
-from xda.filters._guards import check_health
+from xda.filters.checks._review import Review, warn_of
 from xda.filters.cycling._cycler import Cycler
 from xda.filters.cycling._problem import StoredRun
 from xda.filters.cycling._vector import frame
 from xda.models._base import Model
+from xda.obs._land import fills_now
 
 
 def run_cycles(
@@ -27,6 +28,7 @@ def run_cycles(
     store: PathLike | None,
     seed: Seed,
     progress: bool | None,
+    reviewed: bool = True,
 ) -> xr.Dataset:
     """The whole run. With a ``store``, only the cycles that it lacks are done.
 
@@ -38,6 +40,8 @@ def run_cycles(
         The first ensemble, the observations and the model, by which a store knows where it stands.
     summary : bool
         Whether to keep a mean and a spread in place of the members.
+    reviewed : bool
+        Whether to seek faults of the data in the first departures.
     """
     if store is not None:
         from xda.filters.restart._store import Store
@@ -45,17 +49,24 @@ def run_cycles(
         cycler = cycler_of(output.rng, output.stored_run(*call))
         count, lag = cycler.problem.observations.count, cycler.lag
         analyses = range(output.begin(cycler, summary), count)
+        problem, first = cycler.problem, {}
+        fills = fills_now(problem.first, problem.observations.table)
+        review = Review.of(problem.observations, problem.setup.transforms)
+        opening = set(np.concatenate(review.opening(analyses.start)).tolist())
         for analysis in bar(analyses, "enks" if lag else "enkf", progress):
             with np.errstate(over="ignore", invalid="ignore"):  # a failure is reported in words
                 report, final = cycler.cycle(analysis)
             if analysis >= lag:
                 output.write(analysis - lag, final)
             output.commit(analysis, report)
+            if analysis in opening:  # kept where they are, since reading would stall a device
+                first[analysis] = report.innovations
         cycler.forecast.check_failures()
         for analysis, x in cycler.provisional(count):
             output.write(analysis, x)
         run = output.result()
-    check_health(run.coords)
+    findings = review.findings_of_run(first, analyses.start, run.coords) if reviewed else {}
+    warn_of(findings, fills, run.coords)
     return cycler.finished(run)
 
 

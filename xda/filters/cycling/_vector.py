@@ -22,7 +22,7 @@ from xda.filters.cycling._directions import DirectionColumns
 from xda.models._base import Model
 from xda.models._start import Record, check_complete, check_device
 from xda.obs._operator import Observations
-from xda.obs._sampling import Members, computed, finite_counts, with_land_warning
+from xda.obs._sampling import Members, finite_counts
 from xda.obs._stencil import LEAST_WET, Stencil
 from xda.state._coords import clock, field_names, meaning, time_dim
 from xda.state._directions import range_start, turns_of
@@ -140,8 +140,6 @@ class StateVector:
         corners = max(observed.stencil.cells.shape[1] for observed in observations.table)
         cells, weights = [], []
         for observed in observations.table:
-            used = np.flatnonzero(observed.reason == 0)
-            computed(with_land_warning(self.first, observed.forward.probes[0], used, 0, used))
             own = [np.pad(a, [(0, 0), (0, corners - a.shape[1])]) for a in observed.stencil]
             columns = self.layout.positions[observed.name][own[0]]
             wet = np.where(columns < 0, 0.0, own[1])

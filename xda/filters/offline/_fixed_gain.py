@@ -18,7 +18,7 @@ from scipy import sparse
 from xda.backend._arrays import Array, is_lazy, on_host
 from xda.backend._blocks import blocks_of, later, opaque
 from xda.backend._moments import anomalies_of, moments
-from xda.filters._diagnostics import Diagnostics, ObsIndex, Report, as_coordinates, spread_attrs
+from xda.filters._diagnostics import ObsIndex, Report, as_coordinates, spread_attrs
 from xda.filters._guards import sign_checked
 from xda.filters._innovations import Innovations
 from xda.filters._obs_space import FilterState, ObsSpaceStep
@@ -26,7 +26,7 @@ from xda.filters._state_space import Correction, StateSpaceStep
 from xda.filters._target import Target
 from xda.filters._transforms import clipped
 from xda.filters.offline._problem import OfflineProblem
-from xda.filters.offline._run import as_arrays, checked_diagnostics, summarized
+from xda.filters.offline._run import checked_diagnostics, summarized
 from xda.filters.update._formulas import METHODS, WhitenedInnovations
 from xda.obs._operator import Batch
 from xda.obs.timing._schedule import places_of
@@ -130,8 +130,8 @@ def by_network(source: Fields, problem: OfflineProblem, summary: bool, dim: obje
             ds[name] = relabelled(data, [dim, prior.member, *dims[1:]], own)
     numbering = ObsIndex.of(observations)
     batch = Batch(observations.value, observations.error, None, observations.variable)
-    report = later(partial(_reported, numbering, step.obs_step, batch, sites), predicted)
-    ds = ds.assign_coords(as_coordinates(as_arrays(report, numbering), dim))
+    reports = later(partial(_reports, numbering, step.obs_step, batch, sites), predicted)
+    ds = ds.assign_coords(as_coordinates(checked_diagnostics(problem, reports), dim))
     rest = [name for name in source.names if name not in problem.setup.names]
     return summarized(ds, source, rest) if summary else ds
 
@@ -219,13 +219,12 @@ def _mean_increments(
     return result
 
 
-def _reported(
+def _reports(
     index: ObsIndex, obs_step: ObsSpaceStep, batch: Batch, sites: np.ndarray, predicted: Array
-) -> Diagnostics:
-    """The diagnostics of all times, whose ``batch`` lies at the ``sites`` of ``predicted``."""
+) -> list[Report]:
+    """The reports of all times, whose ``batch`` lies at the ``sites`` of ``predicted``."""
     factor, due = obs_step.fixed_inflation
     innovations = Innovations.of(batch, *moments(predicted)[:, sites]).inflated(due)
     cuts = np.searchsorted(index.slot, np.arange(1, index.offered.size))
     each = np.split(np.arange(sites.size), cuts)
-    reports = [Report(factor if rows.size else 1.0, innovations.subset(rows)) for rows in each]
-    return checked_diagnostics(index, reports)
+    return [Report(factor if rows.size else 1.0, innovations.subset(rows)) for rows in each]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -12,15 +12,16 @@ import xarray as xr
 
 from xda._files import PathLike
 from xda.backend._arrays import Array, namespace
-from xda.backend._blocks import Deferred, later
+from xda.backend._blocks import Deferred, is_deferred, later
 from xda.backend._cluster import persisted
 from xda.filters._diagnostics import Diagnostics, ObsIndex, Report, as_coordinates, spread_attrs
-from xda.filters._guards import check_health
 from xda.filters._iterations import ONE_PASS, Iteration, iterated
 from xda.filters._obs_space import FilterState
 from xda.filters._options import Options
+from xda.filters.checks._review import Review, warn_of
 from xda.filters.offline._inflation_file import analysed_with_store
 from xda.filters.offline._problem import Analyses, OfflineProblem
+from xda.obs._land import fills_now, touched_fill
 from xda.obs._operator import Timeline
 from xda.obs.timing._states import to_states
 from xda.state._diagnostics import is_count
@@ -67,7 +68,7 @@ def result_of(
         arrays, outcomes = _iterated(problem, key, progress, joint)
     else:
         arrays, outcomes = _one_pass(problem, (key,), progress)
-    diagnostics = diagnostics_of(ObsIndex.of(observations), outcomes)
+    diagnostics = diagnostics_of(problem, outcomes)
     along = source.time if observations.count == source.ds.sizes.get(source.time) else None
     ds = _assigned(source, arrays, joint).assign_coords(as_coordinates(diagnostics, along))
     state = problem.setup.state
@@ -134,27 +135,41 @@ def summarized(ds: xr.Dataset, source: Fields, names: list[Hashable]) -> xr.Data
     return result
 
 
-def checked_diagnostics(index: ObsIndex, reports: list[Report]) -> Diagnostics:
-    """The diagnostics of ``reports``, with a warning if they show that something is amiss."""
+def checked_diagnostics(problem: OfflineProblem, reports: Deferred[list[Report]]) -> Diagnostics:
+    """The diagnostics of ``reports``, lazy if those are. They warn if something is amiss."""
+    observations, state = problem.observations, problem.setup.state
+    index, review = ObsIndex.of(observations), Review.of(observations, problem.setup.transforms)
+    if index.slot.size == 0:  # known before anything is computed
+        reports = [Report.of_nothing()] * observations.count
+    fills: Sequence[Deferred[str | None]]
+    if is_deferred(reports):
+        fills = [touched_fill(state, observed) for observed in observations.table]
+    else:
+        fills = fills_now(state, observations.table)
+    return _as_arrays(later(partial(_checked, index, review), reports, *fills), index)
+
+
+def _checked(
+    index: ObsIndex, review: Review, reports: list[Report], *fills: str | None
+) -> Diagnostics:
     diagnostics = index.diagnostics(reports)
-    check_health(diagnostics)
+    findings = review.findings({slot: each.innovations for slot, each in enumerate(reports)})
+    warn_of(findings, fills, diagnostics)
     return diagnostics
 
 
-def _reported(index: ObsIndex, *outcomes: tuple[Report, FilterState]) -> Diagnostics:
-    return checked_diagnostics(index, [report for report, _ in outcomes])
+def _reports(*outcomes: tuple[Report, FilterState]) -> list[Report]:
+    return [report for report, _ in outcomes]
 
 
 def diagnostics_of(
-    index: ObsIndex, outcomes: list[Deferred[tuple[Report, FilterState]]]
+    problem: OfflineProblem, outcomes: list[Deferred[tuple[Report, FilterState]]]
 ) -> Diagnostics:
     """The diagnostics of the analyses that gave ``outcomes``, lazy if those are."""
-    if index.slot.size == 0:  # known before anything is computed
-        return checked_diagnostics(index, [Report.of_nothing()] * len(outcomes))
-    return as_arrays(later(partial(_reported, index), *outcomes), index)
+    return checked_diagnostics(problem, later(_reports, *outcomes))
 
 
-def as_arrays(diagnostics: Deferred[Diagnostics], index: ObsIndex) -> Diagnostics:
+def _as_arrays(diagnostics: Deferred[Diagnostics], index: ObsIndex) -> Diagnostics:
     """``diagnostics``, each as a lazy array if they are still a task."""
     if isinstance(diagnostics, dict):
         return diagnostics

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xda.backend._arrays import Array, is_lazy, namespace, on_host
-from xda.filters._diagnostics import ObsIndex, as_coordinates, spread_attrs
+from xda.filters._diagnostics import as_coordinates, spread_attrs
 from xda.filters._guards import sign_checked
 from xda.filters._inflation import factors_of, mean_factor
 from xda.filters._obs_space import FilterState
@@ -119,7 +119,7 @@ def with_deviation(
         spread = _spread(state, name, [both[1:, ...] for both in pairs])
         spread.attrs.update(covariance.errors[name].estimates)
         ds = ds.assign({name: mean, f"{name}_spread": spread})
-    diagnostics = diagnostics_of(ObsIndex.of(observations), outcomes)
+    diagnostics = diagnostics_of(problem, outcomes)
     return ds.isel({MEMBER: 0}, drop=True).assign_coords(as_coordinates(diagnostics, state.time))
 
 

@@ -132,7 +132,14 @@ def fit_hybrid(
     hybrid = None
     for iteration in range(iterations):
         result = assimilate(
-            first, obs, model=hybrid or base, keep="summary", seed=rng, progress=progress, **options
+            first,
+            obs,
+            model=hybrid or base,
+            keep="summary",
+            seed=rng,
+            progress=progress,
+            reviewed=False,
+            **options,
         )
         analyses = _analyses(result, start, member, base, layout, design, rng)
         analyses.run.inputs = inputs and inputs.first_member()

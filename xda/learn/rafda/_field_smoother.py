@@ -102,6 +102,7 @@ class FieldSmoother:
                     inflation=_INFLATION,
                     seed=rng,
                     progress=False,
+                    reviewed=False,
                 )
                 ensemble = layout.pack(result, _BATCH)[:length]
                 yield rows[:length], ensemble, float(result["log_likelihood"].sum())

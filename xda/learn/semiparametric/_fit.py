@@ -65,6 +65,7 @@ class _Recovery:
             keep="summary",
             seed=self.seed,
             progress=progress,
+            reviewed=False,
             **self.options,
         )
 

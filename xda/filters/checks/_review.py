@@ -1,0 +1,221 @@
+"""Which observations of a call are checked, and one warning for each variable that fails."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xda._warnings import DataWarning, FilterWarning, warn
+from xda.backend._arrays import Array
+from xda.filters._diagnostics import Report
+from xda.filters._innovations import Innovations
+from xda.filters.checks._causes import (
+    ABSURD,
+    FEW,
+    Departures,
+    Finding,
+    Subject,
+    cause_of,
+    mixed_components,
+)
+from xda.obs._observed import LAND, Observed
+from xda.obs._operator import Observations
+from xda.state._coords import VERTICAL, find, is_numeric
+from xda.state._levels import level_dim
+
+# Both are judgements.
+_MOST = 0.75  # of a variable's observations; a file often covers more than the model does
+_SOUND = 1.5  # the misfit up to which a filter follows its observations
+
+_SCREENED = "failed the background check"
+#: The reasons to leave out most observations that point to a fault, and where to look for it.
+#: Others, such as the time window, select from a longer record.
+_REMEDIES = {
+    "outside the domain": "Likely cause: the sign of the longitudes, swapped coordinates, or the "
+    "units or sign of the levels. State them with ds.da.declare(...), or select those inside.",
+    "missing or impossible position": "Likely cause: swapped coordinates, or their fill values.",
+    "away from the state's only level": "Check the units of their levels, or select those near it.",
+    LAND: "Likely cause: wrong positions or levels, or a mask that is the wrong way round. State "
+    "it with ds.da.declare(valid=...).",
+    _SCREENED: "Likely cause: other units, an offset, or too little spread. Without "
+    "background_check=, a warning may tell which.",
+}
+
+
+class _Variable(NamedTuple):
+    """What is known of an observed variable before the prior is read.
+
+    ``left_out`` counts rows by their reason, and ``places (rows, 3)`` has the level, latitude
+    and longitude of the usable ones, in the order of their analyses.
+    """
+
+    subject: Subject
+    offered: int
+    left_out: dict[str, int]
+    places: np.ndarray
+
+    @classmethod
+    def of(cls, observed: Observed, rows: np.ndarray, linear: bool) -> _Variable:
+        grid, coords = observed.grid, observed.rows
+        places = np.zeros((rows.size, 3))
+        places[:, 2] = observed.stencil.cells[rows, 0]  # for a state without longitudes
+        for column, meant in enumerate((VERTICAL, ["lat"], ["lon"])):
+            if (name := find(coords, *meant)) is not None and is_numeric(coords[name]):
+                places[:, column] = np.broadcast_to(coords[name].values, observed.value.shape)[rows]
+        layered = level_dim(grid) is not None or find(grid, *VERTICAL) is not None
+        units = observed.units, grid.attrs.get("units")
+        # Rows without a value were rejected by their reader, which has had its say.
+        counts = np.bincount(observed.reason[~np.isnan(observed.value)], minlength=1)
+        left_out = {why: int(n) for why, n in zip(observed.reasons, counts, strict=False) if why}
+        subject = Subject(observed.name, grid.name, units, layered, linear)
+        return cls(subject, int(counts.sum()), left_out, np.nan_to_num(places))
+
+    def mostly_left_out(self, innovations: Innovations) -> Finding | None:
+        """The main reason, if most rows are lost before or among these ``innovations``."""
+        shares = {why: n / self.offered for why, n in self.left_out.items() if why in _REMEDIES}
+        if not len(self.places):
+            shares = {why: n / self.offered for why, n in self.left_out.items()}
+        elif innovations.departure.size:
+            placed, screened = 1 - sum(shares.values()), np.isnan(innovations.batch.value)
+            shares[_SCREENED] = placed * screened.mean()
+            shares[LAND] = shares.get(LAND, 0) + placed * (~innovations.used & ~screened).mean()
+        lost = sum(shares.values())
+        if lost <= _MOST or (lost < 0.999 and self.offered < FEW):
+            return None
+        why = max(shares, key=shares.__getitem__)
+        return Finding(
+            f"{lost:.0%} of the observations of {self.subject.name!r} are left out, mostly for the "
+            f"reason {why!r}. {_REMEDIES.get(why, 'See ds.da.departures(obs).')}",
+            certain=why != _SCREENED,
+        )
+
+
+@dataclass(frozen=True)
+class Review:
+    """Judges the innovations of a call. It holds plain arrays, and may go to a worker.
+
+    Attributes
+    ----------
+    slot, variable : numpy.ndarray
+        For each usable observation, its analysis and its index in ``variables``.
+    """
+
+    variables: list[_Variable]
+    slot: np.ndarray
+    variable: np.ndarray
+
+    @classmethod
+    def of(cls, observations: Observations, transformed: Collection[Hashable]) -> Review:
+        """That of ``observations``, of which some quantities are analysed ``transformed``."""
+        variables = [
+            _Variable.of(
+                observed,
+                observations.row[observations.variable == i],
+                observed.grid.name not in transformed,
+            )
+            for i, observed in enumerate(observations.table)
+        ]
+        return cls(variables, observations.slot, observations.variable)
+
+    def findings(
+        self, innovations: Mapping[int, Innovations], slots: Sequence[Collection[int]] | None = None
+    ) -> dict[int, Finding]:
+        """What is wrong, by the index of the variable, from the ``innovations`` of some analyses.
+
+        ``slots`` says which of those count for each variable. By default all do.
+        """
+        joined = Innovations.joined([*innovations.values()] or [Report.of_nothing().innovations])
+        read = np.isin(self.slot, list(innovations))
+        slot, found, usable = self.slot[read], {}, {}
+        for i, variable in enumerate(self.variables):
+            own = joined.batch.variable == i
+            places = np.column_stack([slot[own], variable.places[read[self.variable == i]]])
+            counts = np.ones(len(places), bool) if slots is None else np.isin(slot[own], slots[i])
+            part = joined.subset(np.flatnonzero(own)[counts])
+            if finding := variable.mostly_left_out(part):
+                found[i] = finding
+            elif (used := np.isfinite(part.departure) & np.isfinite(part.variance)).any():
+                value = part.batch.value
+                columns = value, value - part.departure, part.expected, places[counts]
+                usable[i] = Departures(variable.subject, *columns).rows(used)
+        for i, j in itertools.combinations(list(usable), 2):
+            if {i, j} <= usable.keys() and (finding := mixed_components(usable[i], usable[j])):
+                found[i] = finding
+                del usable[i], usable[j]
+        return found | {i: each for i, own in usable.items() if (each := cause_of(own))}
+
+    def opening(self, start: int) -> list[np.ndarray]:
+        """For each variable, the first analyses from ``start`` on that have a few of its rows."""
+        slots = (self.slot[self.variable == i] for i in range(len(self.variables)))
+        return [np.unique(own[own >= start][:FEW]) for own in slots]
+
+    def findings_of_run(
+        self, innovations: Mapping[int, Innovations], start: int, diagnostics: Mapping[Any, Array]
+    ) -> dict[int, Finding]:
+        """Those of a cycling run, from the ``innovations`` of its :meth:`opening`.
+
+        Later departures are the filter's own doing. So a variable counts only if the filter was
+        sound until it came, and it was wrong at once. A poor first guess is forgotten in time,
+        whereas a fault in the data stays.
+        """
+        slots, overall = self.opening(start), np.asarray(diagnostics["chi_squared"])
+        found = self.findings(innovations, slots)
+        for i, finding in list(found.items()):
+            if not slots[i].size:
+                if start:  # an earlier call has said so
+                    del found[i]
+                continue
+            key, first = f"{self.variables[i].subject.name}_chi_squared", slots[i][0]
+            own = np.asarray(diagnostics.get(key, overall))[first:]
+            before, own = (each[~np.isnan(each)] for each in (overall[:first], own))
+            diverged = before.size and np.median(before[-5:]) > (2 * _SOUND) ** 2
+            at_once = slots[i].size == 1 or not own.size or own[0] > (2 * _SOUND) ** 2
+            stays = not own.size or np.median(own[own.size // 2 :]) > _SOUND**2
+            if diverged or not (finding.certain or (at_once and stays)):
+                del found[i]
+        return found
+
+
+def warn_of(
+    findings: Mapping[int, Finding], fills: Sequence[str | None], diagnostics: Mapping[Any, Array]
+) -> None:
+    """Warn once for each variable, or else of a call whose ``diagnostics`` are unsound as a whole.
+
+    ``fills`` has, for each variable, what :func:`touched_fill` said. That explains its departures.
+    """
+    used, rejected, spread, surprise = (
+        np.asarray(diagnostics[name])
+        for name in ("obs_used", "obs_rejected", "spread_ratio", "chi_squared")
+    )
+    texts = {i: each.text for i, each in findings.items()}
+    texts |= {i: text for i, text in enumerate(fills) if text}
+    if not used.any():
+        why = " ".join(texts.values()) or "See why with ds.da.departures(obs)."
+        warn(f"No observation was used, and {rejected.sum()} were left out. {why}", DataWarning)
+        return
+    for text in texts.values():
+        warn(text, DataWarning)
+    if np.nanmax(spread) < 1e-12:
+        warn(
+            "The prior has no spread at the observations, so they change nothing. "
+            "Make the members differ, for example with ds.da.perturb(members, std).",
+            FilterWarning,
+        )
+    elif not texts and (misfit := np.nanmedian(surprise) ** 0.5) > ABSURD:
+        first = np.ravel(surprise)[np.ravel(used) > 0][0] ** 0.5
+        told = f"The observations differ from the prior by {misfit:.3g} times what spread and error"
+        if first <= ABSURD:
+            warn(
+                f"{told} explain, though the first analysis was sound: the filter has diverged, "
+                "or the model has blown up. See run.da.advice().",
+                FilterWarning,
+            )
+        else:
+            warn(
+                f"{told} explain. Check units and fill values with ds.da.departures(obs).",
+                DataWarning,
+            )
