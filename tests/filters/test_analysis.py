@@ -333,7 +333,7 @@ def test_a_field_with_no_levels_lies_at_the_surface():
 
 def test_likely_mistakes_warn():
     prior, obs, _ = globe()
-    with pytest.warns(UserWarning, match="Check units and fill values"):
+    with pytest.warns(UserWarning, match="other units, such as degC against K"):
         prior.da.enkf(obs.assign(t=obs.t - 273.15))
     with pytest.warns(UserWarning, match="'Q' is not used"):
         prior.assign(q=prior.t).da.enkf(obs.assign(Q=obs.t))

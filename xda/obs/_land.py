@@ -97,8 +97,8 @@ def _judged(
     known = np.isfinite(level)
     steady = level[known & ((spread == 0) | (level == 0))]
     customary = steady[is_customary_fill(steady)]
-    for fill in dict.fromkeys(map(_commonest, (customary, steady[steady % 1 == 0], steady))):
-        flat = level == fill
+    for fill in dict.fromkeys([_commonest(customary), 0.0, 1.0, _commonest(steady)]):
+        flat = (level == fill) & ((spread == 0) | (fill == 0))
         if not flat.any() or not (live := known & ~flat).any():
             continue
         share = (sample.stencil.weights * flat[sample.stencil.cells]).sum(axis=1)
@@ -117,7 +117,7 @@ def _judged(
         elif _confirmed(sample, share > 0.5, fill, width):
             continue
         elif not _stands_out(fill, level[live], flat.sum(), (spread[live] > 0).mean()):
-            valid = mask_of(flat) if mask_of and fill % 1 == 0 else None
+            valid = mask_of(flat) if mask_of and fill in (0, 1) else None
         if valid is not None:
             return (
                 f"About {touching.mean():.0%} of the observations of {name!r} touch cells that "

@@ -242,31 +242,23 @@ def _angles(pairing: Pairing, probe: Probe) -> np.ndarray | None:
 
 
 def _check_unnamed(pairing: Pairing, probe: Probe) -> None:
-    """Warn if the grid is turned, and only one side says which way a component points."""
+    """Warn if a geographic component meets one that may as well follow a grid that is turned."""
     source, held = pairing.source, pairing.held
-    ours, theirs = (None if q == "unknown" else q for q in (quantity(held), quantity(source)))
-    direction = (_component(ours or theirs) or ("", ""))[1]
-    # Instruments measure eastward and northward, so a state that does too is in no doubt.
-    if (ours and theirs) or direction not in (("x", "y") if ours else ("eastward", "northward")):
+    wanted = str(quantity(source))
+    direction = (_component(wanted) or ("", ""))[1]
+    if quantity(held) not in (None, "unknown") or direction not in ("eastward", "northward"):
         return
     with collected():  # nothing is turned here, so the sense of the turn does not matter
         angle = _angles(pairing, probe)
     if angle is None or (turn := np.degrees(np.abs(angle).max(initial=0))) < _SLIGHT_TURN:
         return
-    if ours:
-        other = ours.replace(f"{direction}_", {"x": "eastward_", "y": "northward_"}[direction], 1)
-        told = f"The state's {held.name!r} is {ours}, but its observations have no standard_name"
-        remedy = f"Give them that one, or else the geographic one, such as {other!r}"
-    else:
-        other = str(theirs).replace(direction, "x" if direction == "eastward" else "y")
-        told = f"The observations of {source.name!r} are {theirs}, but the state does not say"
-        remedy = (
-            f"Say whether it is {theirs} too, or follows the grid, for both components: "
-            f"ds.da.declare(quantities={{{held.name!r}: {other!r}, ...}})"
-        )
+    along = wanted.replace(direction, "x" if direction == "eastward" else "y")
+    along = re.sub("^([xy])_sea_water", r"sea_water_\1", along)
     warn(
-        f"{told}, and the grid is turned by up to {turn:.0f} degrees. They are compared as they "
-        f"are. {remedy}.",
+        f"The observations of {source.name!r} are {wanted}, but the state does not say which way "
+        f"{held.name!r} points, and its grid is turned by up to {turn:.0f} degrees. They are "
+        "compared as they are. Say for both components whether they are geographic too, or follow "
+        f"the grid, as in ds.da.declare(quantities={{{held.name!r}: {along!r}, ...}}).",
         DataWarning,
     )
 
