@@ -48,7 +48,7 @@ class Case(NamedTuple):
 
 
 def bare(ds, *names):
-    ds = ds[list(names)].rename(dict(zip(names, "ab", strict=False)))
+    ds = ds[list(names)].rename(dict(zip(names, "abc", strict=False)))
     return ds.drop_vars([n for n in ds.coords if n not in ("lat", "lon", "depth", "pressure")])
 
 
@@ -81,10 +81,10 @@ def ensembles():
     era5 = xr.load_dataset(DATA / "era5_eda_members.nc")
     era5 = bare(era5.rename(**places, number="member", isobaricInhPa="pressure"), "t").drop_attrs()
     arctic = xr.load_dataset(OUTPUT / "polar_stereographic_arctic20.nc").isel(depth=[0, 5, 8, 10])
-    arctic = bare(arctic.rename(**places, time="member"), "u", "v").drop_attrs()
+    arctic = bare(arctic.rename(**places, time="member"), "u", "v", "temperature").drop_attrs()
     return {
         "ERA5 members": one_left_out(era5, 0.5, (1, -273.15)),
-        "Arctic currents": one_left_out(arctic, 0.02, (100, 0)),
+        "Arctic Ocean": one_left_out(arctic, 0.02, (100, 0)),
         "Atlantic pressure": lagged(RECORDS / "ncep_pressure_daily.nc", "slp", 3, 1.0, (100, 0)),
         "UK temperature": lagged(RECORDS / "era5_uk_hourly.nc", "t2m", 3, 0.3, (1, -273.15)),
         "Altimetry": lagged(RECORDS / "altimetry_daily.nc", "adt", 5, 0.02, (100, 0)),
@@ -108,8 +108,9 @@ def observed(truth, error, rng, count=COUNT):
     cells = rng.choice(np.flatnonzero(truth.a.notnull()), count)
     index = zip(truth.a.dims, np.unravel_index(cells, truth.a.shape), strict=True)
     obs = truth.isel({dim: xr.DataArray(i, dims="obs") for dim, i in index})
-    obs = obs.map(lambda v: v + rng.normal(0, error, count))
-    return obs.assign({f"{name}_error": error for name in obs})
+    errors = {name: 0.2 if name == "c" else error for name in obs}  # the third is a temperature
+    obs = obs.map(lambda v: v + rng.normal(0, errors[v.name], count))
+    return obs.assign({f"{name}_error": size for name, size in errors.items()})
 
 
 def planted(fault, case, rng):
@@ -214,7 +215,7 @@ def main(develop):
             if texts:
                 print(f"false alarm: {name}, {kind}, seed {seed}: {texts}")
     print(f"{'fault':26} runs  warned  named  named first")
-    for fault, rows in (found | {"all": [r for rows in found.values() for r in rows]}).items():
+    for fault, rows in (found | {"all": [r for each in found.values() for r in each]}).items():
         print(f"{fault:26} {len(rows):4}", *(f"{n:7}" for n in np.sum(rows, axis=0)))
     for kind, rows in alarms.items():
         print(f"faultless, {kind:22} {len(rows):4} runs, {sum(rows)} warned")

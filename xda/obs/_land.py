@@ -135,8 +135,8 @@ def _commonest(values: np.ndarray) -> float:
 
 def _confirmed(sample: _Sample, inside: np.ndarray, fill: float, width: float) -> bool:
     """Whether most of the observations ``inside`` the constant cells measure that constant."""
-    within = np.fmax(3 * sample.error[inside], 0.02 * width)
-    return 2 * np.count_nonzero(np.abs(sample.value[inside] - fill) <= within) > inside.sum()
+    within = np.fmax(2 * sample.error[inside], 0.02 * width)
+    return np.count_nonzero(np.abs(sample.value[inside] - fill) <= within) > 0.7 * inside.sum()
 
 
 def _stands_out(fill: float, live: np.ndarray, count: int, varying: float) -> bool:

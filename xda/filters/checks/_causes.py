@@ -15,6 +15,7 @@ from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from xda.obs._land import is_customary_fill
 from xda.state._units import standard_spelling
@@ -22,6 +23,8 @@ from xda.state._units import standard_spelling
 FEW = 20  # observations, below which departures have no shape to speak of
 ABSURD = 50.0  # a misfit far beyond any filter that is only poorly tuned
 _FAR = 10.0  # a misfit beyond any want of spread, given more than a few observations
+SOUND = 1.5  # the misfit up to which a prior agrees with its observations
+_BETTER = 0.8  # the most that undoing a mirror, a swap or a turn may leave of the departures
 _SUSPECT = 2.5  # a misfit that counts if the departures have the shape of a fault
 _SHARED = 3.5  # deviations that an offset must reach, since all errors of a prior may be alike
 _SAMPLE = 2000  # observations, which bound the cost
@@ -119,6 +122,8 @@ def cause_of(every: Departures) -> Finding | None:
     misfit = own.misfit
     if own.subject.linear:
         if found := _fill_among(every, misfit) or _other_units(own, misfit):
+            return found
+        if count >= FEW and (found := _mirrored(own)):
             return found
         shaped = count >= FEW and misfit > _SUSPECT
         if shaped and (found := _offset_or_factor(own) or _misplaced(own) or _other_size(own)):
@@ -263,6 +268,40 @@ def _other_size(own: Departures) -> Finding | None:
     )
 
 
+def _mirrored(own: Departures) -> Finding | None:
+    """Observations that fit the prior far better with one of its axes in reverse order.
+
+    The prior at a mirrored place is taken from the observation nearest to it.
+    """
+    if (before := _rms(own.normalized)) < SOUND or not own.places[:, 2].any():
+        return None
+    places = own.places.copy()
+    places[:, 1] = np.unique(places[:, 1], return_inverse=True)[1]  # levels are unevenly spaced
+    width = np.ptp(places, axis=0)
+    # Another time or level is farther than another place.
+    places = (
+        (places - places.min(axis=0)) / np.where(width > 0, width, 1) * (weight := [9, 3, 1, 1])
+    )
+    tree, fits = KDTree(places), {}
+    for axis, name in {1: "levels", 2: "latitudes", 3: "longitudes"}.items():
+        mirrored = places.copy()
+        mirrored[:, axis] = weight[axis] - places[:, axis]
+        mean = own.mean[tree.query(mirrored)[1]]
+        fits[name] = _rms((own.value - mean) / np.sqrt(own.expected)) if width[axis] else np.inf
+    name = min(fits, key=fits.__getitem__)
+    flat = _rms((own.value - np.mean(own.mean)) / np.sqrt(own.expected))
+    # A few observations can fit by chance, and so can any prior that is merely smoother.
+    if fits[name] > (_BETTER - 5 / own.value.size) * before or fits[name] > flat:
+        return None
+    keyword = {"levels": "depth=..., or pressure", "latitudes": "lat", "longitudes": "lon"}[name]
+    return Finding(
+        f"The observations of {own.subject.name!r} fit the prior far better with its {name} "
+        f"mirrored. Likely cause: {name} in reverse order, or with the opposite sign. State the "
+        f"right ones with ds.da.declare({keyword}=...).",
+        certain=True,
+    )
+
+
 def _misplaced(own: Departures) -> Finding | None:
     """Departures that are no smaller if each observation takes the place of another.
 
@@ -284,9 +323,8 @@ def _misplaced(own: Departures) -> Finding | None:
         ours, theirs = (_rms(np.diff(array) / np.sqrt(v[1:])) for array in (m, y))
         # Only a prior with a pattern, as strong as that observed, can have it in the wrong place.
         if ours > 2 and 0.5 < ours / max(theirs, 1e-300) < 2:
-            found += [cause] * bool(
-                _rms(np.diff(y - m) / np.sqrt(v[1:])) > 0.8 * np.hypot(ours, theirs)
-            )
+            apart = _rms(np.diff(y - m) / np.sqrt(v[1:]))  # their hypotenuse, if they are unrelated
+            found += [cause] * bool(apart > 0.85 * np.hypot(ours, theirs))
     if not found:
         return None
     cause = found[0]
@@ -308,7 +346,7 @@ def mixed_components(first: Departures, second: Departures) -> Finding | None:
     """
     if not (first.subject.linear and second.subject.linear):
         return None
-    if min(first.value.size, second.value.size) < FEW or max(first.misfit, second.misfit) < 1.5:
+    if min(first.value.size, second.value.size) < FEW or max(first.misfit, second.misfit) < 1.2:
         return None
     keys = [np.ascontiguousarray(each.places).view("V32").ravel() for each in (first, second)]
     _, i, j = np.intersect1d(*keys, return_indices=True)
@@ -319,7 +357,7 @@ def mixed_components(first: Departures, second: Departures) -> Finding | None:
     y, m = ((each - np.average(each, weights=deviation**-2)) / deviation for each in (y, m))
     angle = np.angle(np.vdot(m, y))
     left = _rms(y - np.exp(1j * angle) * m), _rms(y - 1j * m.conj())
-    if min(left) > 0.6 * min(_rms(y - m), _rms(y)) or _rms(y - m) < 1.5:
+    if min(left) > _BETTER * min(_rms(y - m), 1.1 * _rms(y)) or _rms(y - m) < SOUND:
         return None
     a, b = first.subject, second.subject
     told = f"The observations of {a.name!r} and {b.name!r} fit the prior far better if they are"

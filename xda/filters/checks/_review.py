@@ -16,6 +16,7 @@ from xda.filters._innovations import Innovations
 from xda.filters.checks._causes import (
     ABSURD,
     FEW,
+    SOUND,
     Departures,
     Finding,
     Subject,
@@ -27,9 +28,7 @@ from xda.obs._operator import Observations
 from xda.state._coords import VERTICAL, find, is_numeric
 from xda.state._levels import level_dim
 
-# Both are judgements.
-_MOST = 0.75  # of a variable's observations; a file often covers more than the model does
-_SOUND = 1.5  # the misfit up to which a filter follows its observations
+_MOST = 0.75  # of a variable's observations: a judgement, as files often cover more than a model
 
 _SCREENED = "failed the background check"
 #: The reasons to leave out most observations that point to a fault, and where to look for it.
@@ -172,9 +171,9 @@ class Review:
             key, first = f"{self.variables[i].subject.name}_chi_squared", slots[i][0]
             own = np.asarray(diagnostics.get(key, overall))[first:]
             before, own = (each[~np.isnan(each)] for each in (overall[:first], own))
-            diverged = before.size and np.median(before[-5:]) > (2 * _SOUND) ** 2
-            at_once = slots[i].size == 1 or not own.size or own[0] > (2 * _SOUND) ** 2
-            stays = not own.size or np.median(own[own.size // 2 :]) > _SOUND**2
+            diverged = before.size and np.median(before[-5:]) > (2 * SOUND) ** 2
+            at_once = slots[i].size == 1 or not own.size or own[0] > (2 * SOUND) ** 2
+            stays = not own.size or np.median(own[own.size // 2 :]) > SOUND**2
             if diverged or not (finding.certain or (at_once and stays)):
                 del found[i]
         return found
