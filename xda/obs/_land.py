@@ -67,8 +67,9 @@ def touched_fill(state: Fields, observed: Observed) -> Deferred[str | None]:
         observed.error[rows],
         grid.ndim > 1 and never_uniform(name, grid),
     )
-    if isinstance(x := state.array(name, 0), np.ndarray):
-        values = x[(slice(None), *np.unravel_index(cells, grid.shape))]
+    values: Array
+    if isinstance(x := state.array(name, 0), np.ndarray):  # which spares a pass over all cells
+        values = np.moveaxis(x, 0, -1)[np.unravel_index(cells, grid.shape)].T
     else:
         each = Stencil(cells[:, None], np.ones((cells.size, 1)))
         values = interpolate(x, each, Members(name, state.members))

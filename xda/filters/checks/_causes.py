@@ -58,6 +58,8 @@ class Subject(NamedTuple):
         Whether the state has levels, or was taken at one.
     linear : bool
         False if the departures are those of a transform, or of a direction.
+    turn : float
+        For a direction, the full circle in its units; else 0.
     """
 
     name: Hashable
@@ -65,6 +67,7 @@ class Subject(NamedTuple):
     units: tuple[str | None, str | None]
     layered: bool
     linear: bool
+    turn: float
 
 
 class Departures(NamedTuple):
@@ -128,6 +131,8 @@ def cause_of(every: Departures) -> Finding | None:
         shaped = count >= FEW and misfit > _SUSPECT
         if shaped and (found := _offset_or_factor(own) or _misplaced(own) or _other_size(own)):
             return found
+    elif count >= FEW and misfit > _SUSPECT and (found := _half_turn(own)):
+        return found
     if misfit < (_FAR if count >= FEW else ABSURD):
         return None
     return Finding(
@@ -201,7 +206,10 @@ def _other_units(own: Departures, misfit: float) -> Finding | None:
     # What is left, in the units that have the larger numbers, as the departures mostly are.
     left = np.abs(y - factors * m - offsets).mean(axis=1) / np.minimum(factors[:, 0], 1)
     scale = np.maximum(factors[:, 0], 1 / factors[:, 0])
-    left[(scale > 1.5) & (scale < 5) & (offsets[:, 0] == 0) & (misfit < _SUSPECT)] = np.inf
+    if misfit > _SUSPECT:  # a factor of a hundred is plain even in a poor forecast
+        left[scale > 50] /= 3
+    else:  # and a sound prior may be out by a small one
+        left[(scale < 5) & (offsets[:, 0] == 0)] = np.inf
     if left.min() >= 0.1 * np.abs(y - m).mean():
         return None
     best = [each for each, rest in zip(_CONVERSIONS, left, strict=True) if rest == left.min()]
@@ -254,6 +262,17 @@ def _offset_or_factor(own: Departures) -> Finding | None:
     return Finding(
         f"{_differ(own)}, and share an offset of {offset:+.4g}. Likely cause: {cause}. "
         "See ds.da.explain(obs)."
+    )
+
+
+def _half_turn(own: Departures) -> Finding | None:
+    """Directions that mostly oppose the prior. Their departures take the shorter way round."""
+    if not 0 < 0.4 * own.subject.turn < np.median(np.abs(own.value - own.mean)):
+        return None
+    return Finding(
+        f"{_differ(own)}, and point the opposite way. Likely cause: one side gives the direction "
+        "from which, and the other that to which. Add half a turn to the observations.",
+        certain=True,
     )
 
 
@@ -349,10 +368,10 @@ def mixed_components(first: Departures, second: Departures) -> Finding | None:
     if min(first.value.size, second.value.size) < FEW or max(first.misfit, second.misfit) < 1.2:
         return None
     keys = [np.ascontiguousarray(each.places).view("V32").ravel() for each in (first, second)]
-    _, i, j = np.intersect1d(*keys, return_indices=True)
+    _, i, j = np.intersect1d(keys[0], keys[1], return_indices=True)
     if i.size < FEW:
         return None
-    y, m = (first[k][i] + 1j * second[k][j] for k in (1, 2))
+    y, m = first.value[i] + 1j * second.value[j], first.mean[i] + 1j * second.mean[j]
     deviation = np.sqrt(first.expected[i] + second.expected[j])
     y, m = ((each - np.average(each, weights=deviation**-2)) / deviation for each in (y, m))
     angle = np.angle(np.vdot(m, y))

@@ -70,7 +70,7 @@ class _Variable(NamedTuple):
         # Rows without a value were rejected by their reader, which has had its say.
         counts = np.bincount(observed.reason[~np.isnan(observed.value)], minlength=1)
         left_out = {why: int(n) for why, n in zip(observed.reasons, counts, strict=False) if why}
-        subject = Subject(observed.name, grid.name, units, layered, linear)
+        subject = Subject(observed.name, grid.name, units, layered, linear, observed.turn)
         return cls(subject, int(counts.sum()), left_out, np.nan_to_num(places))
 
     def mostly_left_out(self, innovations: Innovations) -> Finding | None:
@@ -114,14 +114,14 @@ class Review:
             _Variable.of(
                 observed,
                 observations.row[observations.variable == i],
-                observed.grid.name not in transformed,
+                not observed.turn and observed.grid.name not in transformed,
             )
             for i, observed in enumerate(observations.table)
         ]
         return cls(variables, observations.slot, observations.variable)
 
     def findings(
-        self, innovations: Mapping[int, Innovations], slots: Sequence[Collection[int]] | None = None
+        self, innovations: Mapping[int, Innovations], slots: Sequence[np.ndarray] | None = None
     ) -> dict[int, Finding]:
         """What is wrong, by the index of the variable, from the ``innovations`` of some analyses.
 
