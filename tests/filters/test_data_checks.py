@@ -117,7 +117,7 @@ def test_fill_in_the_state_is_named(name, fill, call):
     prior, obs = problem()
     prior[name] = prior[name].where(prior.lon > 5, fill)
     text = said(CALLS[call], prior, obs[[name]])
-    assert CALLS[call](settled(prior, text), obs[[name]]).chi_squared.max() < 3
+    assert CALLS[call](settled(prior, text), obs[[name]]).chi_squared.values.flat[0] < 2
 
 
 def test_dry_weather_is_no_fill():
