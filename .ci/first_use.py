@@ -18,7 +18,13 @@ assert prior.da.enkf(obs, radius=800).t.mean() > 0.1
 prior.to_netcdf("prior.nc")
 obs.to_netcdf("obs.nc")
 
+with open("table.parquet", "wb") as table, open("field.grib", "wb") as field:
+    table.write(b"PAR1\0")
+    field.write(b"GRIB\0\0\0\2")
+
 for extra, use in {
+    "parquet": lambda: xda.open_obs("table.parquet"),
+    "grib": lambda: xda.open_obs("field.grib"),
     "plot": lambda: prior.da.plot.map(),
     "zarr": lambda: prior.da.enkf(obs, model=lambda ds, dt: ds, store="run.zarr"),
     "gpu": lambda: prior.da.to_device("gpu"),

@@ -22,7 +22,7 @@ YEAR = " 1" * 12
         (b" \r\n\n", "empty"),
         (bytes(range(256)), "unknown"),
         (b"Dear colleague\n", "unknown"),
-        (b"PK\x03\x04....", "Excel.*CSV"),
+        (b"PK\x03\x04....", "cut off or damaged.*zip"),
         (b"<!DOCTYPE html><p>404", "web page"),
         (b"\x0c\0\0\0obs_sequence\x0c\0\0\0", "binary.*obs_sequence_tool"),
         (gzip.compress(b"lat,lon,t\n1,2,3\n", mtime=0)[:-6], "cut off"),

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import dis
-import gzip
-import tempfile
+import re
 import traceback
+import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -15,11 +15,13 @@ import xarray as xr
 
 from xda import _integrity
 from xda._checks import optional
-from xda.readers import _argo, _cf, _dart, _ioda
+from xda.readers import _argo, _cf, _dart, _frames, _ioda
+from xda.readers._archives import ZIP, check_size, first_bytes, is_workbook, unpacked
 from xda.readers._options import ReadOptions
 from xda.readers._projection import with_projected_places
 from xda.readers._raw import RawFile
 from xda.readers._table import Table
+from xda.readers.formats import _bufr, _excel, _grib, _json, _parquet
 from xda.readers.text import _csv, _monthly
 from xda.readers.text._encoding import as_utf8
 from xda.readers.text._sheet import Sheet
@@ -32,13 +34,23 @@ _UNDECODED = dict.fromkeys(
     ("mask_and_scale", "decode_times", "decode_timedelta", "concat_characters", "decode_coords"),
     False,
 )
-_OTHER_FORMATS = {
-    b"PK\x03\x04": "a zip archive or an Excel workbook. Unpack it, or save the sheet as CSV",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook. Save the sheet as CSV",
-    b"GRIB": "GRIB. Convert it to NetCDF",
-    b"BUFR": "BUFR. Convert it to IODA or CSV",
+#: The start of a message, with its edition. A WMO bulletin's header may stand before it.
+_GRIB, _BUFR = (re.compile(name + rb"...[\x01-\x04]", re.DOTALL) for name in (b"GRIB", b"BUFR"))
+_LONGEST_HEADER = 1024  # bytes
+_BY_PANDAS = "Read it with {}, and pass the DataFrame to open_obs"
+_OTHER_FORMATS: dict[bytes | tuple[bytes, ...], str] = {
+    b"\xd0\xcf\x11\xe0": "an Excel workbook of the old kind. Save it as .xlsx or CSV",
+    b"\xff\xffODA": "ODB-2. " + _BY_PANDAS.format("pyodc.read_odb"),
+    b"ARROW1": "Arrow. " + _BY_PANDAS.format("pandas.read_feather"),
+    b"SQLite format": "an SQLite database. " + _BY_PANDAS.format("pandas.read_sql"),
+    b"<?xml": "XML. " + _BY_PANDAS.format("pandas.read_xml"),
+    b"MATLAB ": "a MATLAB file. " + _BY_PANDAS.format("scipy.io.loadmat"),
+    (b"\x80\x04\x95", b"\x80\x05\x95"): "a pickle, which could run code. Save it as Parquet or CSV",
+    (b"BZh91AY", b"\xfd7zXZ", b"7z\xbc\xaf", b"\x28\xb5\x2f\xfd"): (
+        "compressed with bzip2, xz, 7-Zip or Zstandard. Unpack it"
+    ),
     b"\x0e\x03\x13\x01": "HDF4. Convert it to NetCDF",
-    b"\x1f\x8b": "compressed twice. Unpack it",
+    (b"\x1f\x8b", ZIP): "compressed twice. Unpack it",
     b"<!DOCTYPE": "a web page, perhaps from a failed download. Download it again",
     b"<!doctype": "a web page, perhaps from a failed download. Download it again",
     b"<html": "a web page, perhaps from a failed download. Download it again",
@@ -48,11 +60,26 @@ _OTHER_FORMATS = {
 
 def read(path: Path, options: ReadOptions) -> Table:
     """The observations of one file. Every error names it."""
-    with enough_memory(path), naming(path), _unpacked(path) as plain:
+    with enough_memory(path), naming(path), unpacked(path) as plain:
         engine = array_engine(plain)
         if engine is not None:
             return _read_arrays(plain, engine, options)
+        start = first_bytes(plain, _LONGEST_HEADER)
+        if start.startswith(b"PAR1") and b"\0" in start:
+            return _called("Parquet", _frames.read(_parquet.frame(plain), options))
+        if is_workbook(plain):
+            return _called("Excel", _read_text(_excel.as_csv(plain), path.name, options))
+        _refuse_other_formats(start)
+        if _GRIB.search(start):
+            return _grib.read(plain)
+        if _BUFR.search(start):
+            return _bufr.read(plain)
         return _read_text(plain.read_bytes(), path.name, options)
+
+
+def _called(name: str, table: Table) -> Table:
+    table.attrs["format"] = name
+    return table
 
 
 @contextmanager
@@ -70,7 +97,7 @@ def naming(path: Path | str) -> Iterator[None]:
         ) from error
     except (FileNotFoundError, PermissionError):
         raise
-    except (OSError, RuntimeError, EOFError, zlib.error) as error:
+    except (OSError, RuntimeError, EOFError, zlib.error, zipfile.BadZipFile) as error:
         cause = getattr(error, "strerror", None) or error
         raise ValueError(
             f"Cannot read {path}: it is cut off or damaged ({cause}). Download it again."
@@ -111,7 +138,7 @@ def array_engine(path: Path) -> str | None:
         return "zarr"
     if not path.is_file():
         raise ValueError(f"it is not a file or a Zarr store. For a folder, pass {path / '*'}.")
-    start = _start(path)
+    start = first_bytes(path)
     if not start:
         raise ValueError("it is empty (0 bytes). Download it again.")
     if start.startswith(_HDF5):
@@ -121,32 +148,6 @@ def array_engine(path: Path) -> str | None:
     else:
         return None
     return "netcdf4"
-
-
-def _start(path: Path) -> bytes:
-    with path.open("rb") as file:
-        return file.read(8)
-
-
-@contextmanager
-def _unpacked(path: Path) -> Iterator[Path]:
-    if not path.is_file() or not _start(path).startswith(b"\x1f\x8b"):
-        yield path
-        return
-    with tempfile.TemporaryDirectory() as folder:
-        plain = Path(folder) / "unpacked"
-        with gzip.open(path) as source, plain.open("wb") as target:
-            while block := source.read(2**20):
-                target.write(block)
-                _check_size(target.tell(), path, "it unpacks to at least")
-        yield plain
-
-
-def _check_size(claimed: int, path: Path, claim: str) -> None:
-    files = path.rglob("*") if path.is_dir() else [path]
-    stored = sum(file.stat().st_size for file in files if file.is_file())
-    if claimed > _integrity.allowance(stored):
-        raise ValueError(f"{claim} {claimed:,} bytes, more than its {stored:,} bytes can hold.")
 
 
 def _open_groups(path: Path, engine: str, without: Sequence[str] = ()) -> dict[str, xr.Dataset]:
@@ -173,7 +174,7 @@ def _read_arrays(path: Path, engine: str, options: ReadOptions) -> Table:
             stack.enter_context(group)
         sizes = {n: v.nbytes for group in groups.values() for n, v in group.variables.items()}
         largest = max(sizes, key=sizes.__getitem__, default=None)
-        _check_size(sum(sizes.values()), path, f"its header claims, most for {largest!r},")
+        check_size(sum(sizes.values()), path, f"its header claims, most for {largest!r},")
         return read_groups(groups, options)
 
 
@@ -216,15 +217,23 @@ def _flattened(groups: dict[str, xr.Dataset]) -> xr.Dataset:
     return xr.Dataset(others, coords, groups["/"].attrs)
 
 
-def _read_text(data: bytes, name: str, options: ReadOptions) -> Table:
-    for start, advice in _OTHER_FORMATS.items():
-        if data.startswith(start):
+def _refuse_other_formats(start: bytes) -> None:
+    """Name a format that is not read, by the first bytes of the file."""
+    for mark, advice in _OTHER_FORMATS.items():
+        if start.startswith(mark):
             raise ValueError(f"its first bytes show that it is {advice}.")
-    if data[4:16] == b"obs_sequence" and b"\0" in data[:4]:
+    if start[257:262] == b"ustar" and b"\0" in start[:257]:
+        raise ValueError("it is a tar archive. Unpack it.")
+    if start[4:16] == b"obs_sequence" and b"\0" in start[:4]:
         raise ValueError("it is a binary obs_seq. Write it as text with obs_sequence_tool.")
+
+
+def _read_text(data: bytes, name: str, options: ReadOptions) -> Table:
     data = as_utf8(data, options.encoding, name)
     if not data or data.isspace():
         raise ValueError("it is empty apart from white space.")
+    if _json.recognises(data):
+        return _called("JSON", _frames.read(_json.frame(data), options))
     if _dart.recognises(data):
         return _dart.read(data, options)
     sheet = Sheet.of(data)

@@ -253,9 +253,9 @@ def _merge(first: Field, second: Field, name: str) -> Field:
 
 def _warn_of_ignored(tables: list[Table], options: ReadOptions) -> None:
     formats = {table.attrs["format"] for table in tables}
-    if options.decimal and "CSV" not in formats and "years by months" not in formats:
+    if options.decimal and not formats & {"CSV", "years by months", "Excel", "JSON"}:
         warn("decimal= is ignored, as no file is a table in text.", XdaWarning)
-    if options.encoding and not formats & {"CSV", "years by months", "DART obs_seq"}:
+    if options.encoding and not formats & {"CSV", "years by months", "DART obs_seq", "JSON"}:
         warn("encoding= is ignored, as no file is text.", XdaWarning)
     if options.timezone is not None and not all(table.zone_applied for table in tables):
         warn(

@@ -1,0 +1,1 @@
+"""Formats that another library decodes: Parquet, Excel, JSON, GRIB and BUFR."""
