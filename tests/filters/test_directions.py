@@ -195,6 +195,22 @@ def test_perturb_and_observe_stay_in_range_and_leave_fills():
     assert np.std((seen + 180) % 360) == pytest.approx(5, rel=0.1)
 
 
+def test_a_direction_may_be_declared():
+    prior = circular(ensemble()).drop_attrs().da.declare(quantities={"d": "wind_from_direction"})
+    assert "wind_from_direction (circular)" in str(prior.da.explain())
+    result = prior.da.enkf(circular(OBS), obs_error=6.0)
+    assert_turned(result, ensemble().da.enkf(OBS, obs_error=6.0))
+
+
+def test_a_run_on_dask_and_one_that_resumes_from_a_store(tmp_path):
+    first, obs = ensemble().assign_coords(time=0.0), circular(SERIES)
+    options = {"model": veering, "obs_error": 6.0, "seed": 0}
+    plain, first = first.da.enkf(SERIES, **options), circular(first)
+    assert_turned(first.chunk(x=3).da.enkf(obs, **options).compute(), plain)
+    first.da.enkf(obs.head(time=2), store=tmp_path / "run.zarr", **options)
+    assert_turned(first.da.enkf(obs, store=tmp_path / "run.zarr", **options).compute(), plain)
+
+
 def test_thinning_averages_unit_vectors():
     place = {"lat": ("obs", [10.0, 10.01]), "lon": ("obs", [20.0, 20.01])}
     thinned = xr.Dataset({"d": ("obs", [6.0, 350.0], WIND)}, place).da.thin(500, method="mean")

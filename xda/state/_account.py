@@ -20,9 +20,10 @@ from xda.state._fields import Fields
 from xda.state._levels import Levels, bare, is_parametric, level_dim, varying
 from xda.state._positions import PROJECTION
 from xda.state._stated import is_stated
-from xda.state._variables import quantity
+from xda.state._variables import full_turn, quantity
 from xda.state._vertical import Vertical
 from xda.state.conventions._builder import OFFSET, WET
+from xda.state.conventions._ugrid import MESH
 
 #: The empty one is for what was only counted.
 Basis: TypeAlias = Literal["stated", "standard", "guessed", ""]
@@ -155,6 +156,10 @@ def _positions(fields: Fields, grid: xr.DataArray) -> Iterator[Line]:
         texts.append(f"{source} {extent(xr.DataArray(degrees(grid[name])), 5)}")
     if texts:
         yield Line(weakest(*bases), "position", ", ".join(texts))
+    for mesh in (v.encoding[MESH] for v in fields.cf.variables.values() if MESH in v.encoding):
+        if dims := {mesh.node, mesh.face, mesh.edge} & set(grid.dims):
+            covered |= dims
+            yield Line("standard", "mesh", f"{listed(dims)}, within the faces of {mesh.table!r}")
     if lat is None and grid.ndim > 1:
         yield Line("guessed", "position", "no latitude. See ds.da.declare(lat=..., lon=...)")
     for dim in (dim for dim in grid.dims if dim not in covered):
@@ -221,6 +226,7 @@ def _variable(fields: Fields, name: Hashable) -> Line:
     keys = [key for key in ("standard_name", "units") if grid.attrs.get(key)]
     bases = [basis_of_attribute(fields.ds, name, key) for key in keys]
     what = quantity(grid) or "no standard name"
+    what += " (circular)" if full_turn(grid) else ""
     what += f" less {grid.encoding[OFFSET]:g}" if OFFSET in grid.encoding else ""
     basis = "stated" if "stated" in bases and "guessed" not in bases else weakest(*bases)
     return Line(basis, str(name), f"{what}, {text}")

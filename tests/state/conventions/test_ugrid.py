@@ -66,6 +66,10 @@ def test_a_linear_field_on_nodes_is_exact_and_the_spit_is_left_out(layout):
     assert np.isnan(got[abs(x - 2.5) < 0.39]).all()
 
 
+def test_explain_names_the_faces():
+    assert "'node', within the faces of 'm_faces'" in str(mesh().da.explain())
+
+
 def test_a_gauge_just_ashore_is_moved_onto_the_edge():
     assert_allclose(means(mesh(), at("h", [2.05, -0.2], [0.5, 0.5])), [plane(2, 0.5), np.nan])
 
