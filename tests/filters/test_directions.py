@@ -33,8 +33,11 @@ SERIES = xr.concat([OBS, OBS - 9, OBS + 4], xr.DataArray([1.0, 2.0, 3.0], dims="
 
 
 def assert_turned(result, plain):
-    assert float(result.d.min()) >= 0
-    assert float(result.d.max()) <= 360
+    mean = result.d
+    if "member" in result.d.dims:  # they lie together, so that plain statistics are right
+        mean = result.d.mean("member")
+        np.testing.assert_allclose(result.d.std("member"), plain.d.std("member"), atol=1e-7)
+    assert 0 <= float(mean.min()) <= float(mean.max()) <= 360
     assert miss(result.d, plain.d + 180) < 1e-7
     for name in (set(plain.data_vars) - {"d"}) | ({"chi_squared"} & set(plain.coords)):
         np.testing.assert_allclose(result[name], plain[name], atol=1e-7)
@@ -95,7 +98,7 @@ def test_radians_and_a_signed_range_are_kept(chunks):
     prior = ensemble().assign(d=np.radians((ensemble().d + 180) % 360 - 180).assign_attrs(radians))
     prior = prior.chunk(chunks) if chunks else prior
     result = prior.da.enkf(OBS.assign(d=OBS.d.assign_attrs(WIND)), obs_error=6.0).d.values
-    assert -np.pi <= result.min() < 0 < result.max() <= np.pi
+    assert -np.pi <= result.mean(0).min() < 0 < result.mean(0).max() <= np.pi
     assert miss(np.degrees(result), ensemble().da.enkf(OBS, obs_error=6.0).d) < 1e-7
 
 
@@ -120,6 +123,16 @@ def test_cycling(call, options):
     options = options | {"model": veering, "obs_error": 6.0, "seed": 0}
     result = getattr(circular(first).da, call)(circular(SERIES), **options)
     assert_turned(result, getattr(first.da, call)(SERIES, **options))
+
+
+@pytest.mark.parametrize("model", [None, veering])
+def test_each_member_keeps_to_a_valid_range(model):
+    prior = circular(ensemble()).assign_coords(time=1.0)
+    options = {"obs": circular(SERIES).head(time=1), "obs_error": 6.0, "model": model}
+    free = prior.da.enkf(**options).d
+    prior.d.attrs["valid_range"] = [0.0, 360.0]
+    assert not ((free >= 0) & (free <= 360)).all()
+    np.testing.assert_allclose(prior.da.enkf(**options).d, free % 360)
 
 
 @pytest.mark.parametrize("model", [None, veering])
@@ -187,7 +200,8 @@ def test_a_summary_keeps_its_spread_and_whither_is_not_whence():
 def test_perturb_and_observe_stay_in_range_and_leave_fills():
     state = xr.Dataset({"d": ("x", [2.0, 357.0, -999.0], WIND)}, {"x": X[:3]})
     members = state.da.perturb(50, 10.0, seed=0).d
-    assert 0 <= members[:, :2].min() < members[:, :2].max() < 360
+    assert (abs(members[:, :2] - state.d[:2]) < 50).all()
+    np.testing.assert_allclose(members[:, :2].mean("member"), state.d[:2])
     assert miss(members, state.drop_attrs().da.perturb(50, 10.0, seed=0).d) < 1e-9
     assert members[:, 2].max() < -900
     seen = state.da.observe(at={"x": np.full(2000, 0.4)}, error=5.0, seed=0).d.values

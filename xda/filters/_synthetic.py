@@ -179,7 +179,7 @@ def perturb(
         if (wet := fields.wet(name)) is not None:
             size = size * wet
         noisy = _perturbed(ds[name], members, size, rng, space, fields.grid[name])
-        variables[name] = in_range(noisy, name, replace(fields, ds=ds))
+        variables[name] = in_range(noisy, name, replace(fields, ds=ds), MEMBER)
     for name in state_names(ds, fields.cf, None, time):
         if name not in sizes:  # in the state, with no spread yet
             variables[name] = _perturbed(ds[name], members, xr.Variable((), 0.0), rng)

@@ -6,7 +6,8 @@ moved by whole turns:
 
 1. The members are :func:`unwrapped`, so that they lie together: 350, 355, 5 become 350, 355, 365.
 2. Their predictions of an observation are moved to within half a turn of it (:func:`facing`).
-3. Results are :func:`wrapped` into the range in which the state came.
+3. Results are :func:`wrapped` into the range in which the state came. The members of a cell move
+   as one, by their mean, so that a plain mean or deviation over them is right.
 
 No value is touched unless it has to move.
 """
@@ -89,10 +90,15 @@ def range_start(stored: xr.Variable, turn: float) -> Array:
     return xp.astype(signed, xp.float64) * (-turn / 2)
 
 
-def wrapped(x: Array, start: Array, turn: Array) -> Array:
-    """``x`` between ``start`` and a turn later."""
-    xp = namespace(x)
-    turns = xp.floor((xp.where(xp.abs(x) < _FILL * turn, x, start) - start) / turn)
+def has_valid_range(stored: xr.Variable) -> bool:
+    """Whether attributes limit every value, so that readers would mask a member beyond them."""
+    return not {"valid_range", "valid_min", "valid_max"}.isdisjoint(stored.attrs)
+
+
+def wrapped(x: Array, start: Array, turn: Array, by: Array | None = None) -> Array:
+    """``x`` moved by the whole turns that put it, or ``by``, between ``start`` and a turn later."""
+    xp, by = namespace(x), x if by is None else by
+    turns = xp.floor((xp.where(xp.abs(by) < _FILL * turn, by, start) - start) / turn)
     return xp.astype(x - turn * turns, x.dtype)
 
 
@@ -123,11 +129,19 @@ def with_members_together(state: Fields) -> Fields:
     return state.mapped({n: partial(unwrapped, turn=turn) for n, turn in turns_of(state).items()})
 
 
-def in_range(values: xr.Variable, name: Hashable, state: Fields) -> xr.Variable:
-    """``values`` of the variable ``name``; if it is a direction, in the range of ``state``."""
+def in_range(
+    values: xr.Variable, name: Hashable, state: Fields, member: Hashable | None = None
+) -> xr.Variable:
+    """``values`` of the variable ``name``; if it is a direction, in the range of ``state``.
+
+    Along ``member`` they must be unwrapped, and stay so unless the variable has a valid range.
+    """
     if not (turn := turns_of(state, [name]).get(name)):
         return values
-    moved = wrapped(values.data, range_start(state.ds.variables[name], turn), turn)
+    x, stored, by = values.data, state.ds.variables[name], None
+    if member in values.dims and not has_valid_range(stored):
+        by = namespace(x).mean(x, axis=values.dims.index(member), keepdims=True)
+    moved = wrapped(x, range_start(stored, turn), turn, by)
     if (wet := state.wet(name)) is not None:
         moved = arranged(values.copy(data=moved).where(wet, values), values.dims)
     return values.copy(deep=False, data=moved)

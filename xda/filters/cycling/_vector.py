@@ -25,7 +25,7 @@ from xda.obs._operator import Observations
 from xda.obs._sampling import Members, finite_counts
 from xda.obs._stencil import LEAST_WET, Stencil
 from xda.state._coords import clock, field_names, meaning, time_dim
-from xda.state._directions import range_start, turns_of
+from xda.state._directions import has_valid_range, range_start, turns_of
 from xda.state._fields import Fields
 from xda.state._layout import Layout
 from xda.state._time import Step
@@ -111,7 +111,8 @@ class StateVector:
             return DirectionColumns()
         stored = self.first.ds.variables
         starts = {n: to_host(range_start(stored[n], turn)) for n, turn in turns.items()}
-        return DirectionColumns(self.per_column(turns, 0.0), self.per_column(starts, 0.0))
+        limited = self.per_column({n: has_valid_range(stored[n]) for n in turns}, 0.0) > 0
+        return DirectionColumns(self.per_column(turns, 0.0), self.per_column(starts, 0.0), limited)
 
     @cached_property
     def _land(self) -> np.ndarray | None:
@@ -158,7 +159,7 @@ class StateVector:
         """The variables of ``frames (times, rows, size)``: members, or a mean and a variance."""
         ds, dim = self.record.ds, self.record.dim
         if not summary:
-            return self.layout.unpack(self.directions.wrapped(frames), [dim, self.member], ds)
+            return self.layout.unpack(self.directions.centred(frames), [dim, self.member], ds)
         rows = self.directions.wrapped(frames[:, 0, :]), namespace(frames).sqrt(frames[:, 1, :])
         mean, spread = (self.layout.unpack(row, [dim], ds) for row in rows)
         for name, variable in spread.data_vars.items():

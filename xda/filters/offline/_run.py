@@ -72,7 +72,8 @@ def result_of(
     along = source.time if observations.count == source.ds.sizes.get(source.time) else None
     ds = _assigned(source, arrays, joint).assign_coords(as_coordinates(diagnostics, along))
     state = problem.setup.state
-    ds = ds.assign({n: in_range(ds.variables[n], n, state) for n in turns_of(state, arrays)})
+    for name in turns_of(state, arrays):
+        ds[name] = in_range(ds.variables[name], name, state, state.member)
     if unlimited := source.ds.encoding.get("unlimited_dims"):  # stale once times are members
         ds.encoding = source.ds.encoding | {"unlimited_dims": set(unlimited) & set(ds.dims)}
     return summarized(ds, source, source.names) if summary else ds
