@@ -6,6 +6,8 @@ from collections.abc import Callable, Hashable
 
 import xarray as xr
 
+from xda._warnings import collected, warn
+from xda.backend._arrays import is_lazy
 from xda.state._diagnostics import without_diagnostics
 from xda.state.conventions._forecasts import start_dim
 
@@ -20,7 +22,16 @@ def analysed_apart(
 ) -> xr.Dataset:
     """The analysis of each start along ``dim``, with the diagnostics along it too."""
     ds = without_diagnostics(ds)
-    parts = [analyse(ds.isel({dim: [i]})) for i in range(ds.sizes[dim])]
+    parts, heard = [], []
+    for i in range(ds.sizes[dim]):
+        with collected() as held:
+            parts.append(analyse(ds.isel({dim: [i]})))
+        heard.append(held)
+    # That a start has no observations is no news, if another has some.
+    idle = [not is_lazy(part["obs_used"].data) and not part["obs_used"].any() for part in parts]
+    news = [held for held, none in zip(heard, idle, strict=True) if not none] or heard
+    for message, kind in {str(each): type(each) for held in news for each in held}.items():
+        warn(message, kind)
     reported = [name for name in parts[0].coords if name not in ds.coords]
     return xr.concat(parts, dim, data_vars="minimal", coords=reported, compat="override")
 

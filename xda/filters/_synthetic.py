@@ -140,7 +140,8 @@ def _warn_of_constants(
     ds: xr.Dataset, cf: xr.Dataset, chosen: list[Hashable], verb: str, argument: str
 ) -> None:
     """Warn of the fields that are not ``chosen`` only because they seem to be constants."""
-    fields = field_names(ds, time_dim(ds))
+    time = time_dim(ds)
+    fields = field_names(ds, time if any(time in ds[name].dims for name in chosen) else None)
     if constants := [n for n in guessed_constants(cf) if n in fields and n not in chosen]:
         warn(
             f"{listed(constants)} seems to be a constant of the model, and is not "

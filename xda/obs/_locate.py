@@ -16,12 +16,14 @@ from xda._warnings import DataWarning, warn
 from xda.obs._faces import Faces
 from xda.obs._labels import NEW_DIMS, entries, labels
 from xda.obs._on_levels import (
+    check_nominal,
     check_the_count,
     check_the_origin,
     check_the_terms,
     check_used_alike,
     level_values,
     off_the_selected,
+    remedy_for_levels,
     varying_levels,
 )
 from xda.obs._stencil import Stencil, cell_sizes, is_global, on_line, on_mesh, unrolled
@@ -118,6 +120,7 @@ class Locator:
                 check_the_terms(self.rows, coord, points)
                 check_the_count(self.rows, coord)
                 check_the_origin(self.rows, coord)
+                check_nominal(self.grid, self.rows, coord)
                 stencil = stencil.across(part.compact())
         if found is not None:
             level = np.broadcast_to(level_values(self.rows, *found), self.count)
@@ -167,37 +170,55 @@ class Locator:
             return min(exact or physical or usable, key=lambda c: c.name != dim)
         if self.grid.sizes[dim] == 1:
             return None
-        along = [name for name, c in self.grid.coords.items() if dim in c.dims]
+        raise ValueError(
+            f"The observations of {self.grid.name!r} have no coordinate that matches the state's "
+            f"dimension {dim!r} (they have {listed(self.rows.coords)}). Select one {dim} of the "
+            f"state, or match them. {self._remedy(dim)}."
+        )
+
+    def _remedy(self, dim: Hashable) -> str:
+        """How rows that cannot be found along ``dim`` could be, ending with any statement."""
+        grid, rows = self.grid, self.rows
+        along = [
+            n for n, c in grid.coords.items() if dim in c.dims and "flag_values" not in c.attrs
+        ]
+        vertical = [n for n in along if is_vertical(grid[n])]
+        levels, aloft = remedy_for_levels(grid, rows, dim), find(rows, *VERTICAL) is not None
+        if vertical and aloft:
+            return (
+                f"Give {vertical[0]!r} its units if its levels are fixed, or else say where each "
+                f"cell lies with {levels}"
+            )
+        if dim == level_dim(grid):
+            lacking = "" if aloft else "Give them a depth, height or pressure. "
+            return (
+                f"{lacking}Unless the model is recognized, say where its levels lie with {levels}"
+            )
+        if dim in grid.encoding.get(NEW_DIMS, ()):
+            return (
+                "So far the operator's output fits no observation. Give it the observations' own "
+                "dimension, their labels, or a latitude and longitude"
+            )
+        if not vertical and find(rows, "lat") and not find(grid, "lat"):
+            mapping = grid.attrs.get("grid_mapping")
+            start = (
+                f"Keep its grid mapping {mapping!r} in the Dataset, or add" if mapping else "Add"
+            )
+            return (
+                f"{start} the latitude and longitude of each cell to the state with "
+                "ds.da.declare(lat=..., lon=...)"
+            )
         remedy = (
             f"Give them {listed(along)} with rename or assign_coords"
             if along
             else f"Label both with assign_coords({dim}=...), as nothing is matched by position"
         )
-        vertical = [n for n in along if is_vertical(self.grid[n])]
-        if vertical and find(self.rows, *VERTICAL) is not None:
-            remedy = (
-                f"Give {vertical[0]!r} its units if its levels are fixed, or else give the state "
-                "the depth, height or pressure of each cell as a coordinate"
-            )
-        elif dim == level_dim(self.grid):
-            remedy = (
-                "Give them a depth, height or pressure, and the state that of each cell as a "
-                "coordinate if its model is not recognized"
-            )
-        elif dim in self.grid.encoding.get(NEW_DIMS, ()):
-            remedy = (
-                "So the operator's output fits no observation. Give it the observations' own "
-                "dimension, their labels, or a latitude and longitude"
-            )
-        elif not vertical and find(self.rows, "lat") and not find(self.grid, "lat"):
-            remedy = "Add the latitude and longitude of each cell to the state with assign_coords"
-            if mapping := self.grid.attrs.get("grid_mapping"):
-                remedy += f", or keep its grid mapping {mapping!r} in the Dataset"
-        raise ValueError(
-            f"The observations of {self.grid.name!r} have no coordinate that matches the state's "
-            f"dimension {dim!r} (they have {listed(self.rows.coords)}). {remedy}, or select one "
-            f"{dim} of the state."
+        if any(meaning(n, grid[n].attrs) for n in along):
+            return remedy
+        remedy += (
+            f". If {dim!r} counts members or times, use ds.da.declare(member={dim!r}) or time="
         )
+        return f"{remedy}. If it counts levels, use {levels}" if aloft else remedy
 
     def _on_axis(self, coord: xr.DataArray, points: np.ndarray) -> Stencil:
         stride = self._strides[coord.dims[0]]
@@ -307,12 +328,14 @@ class Locator:
         order = order[np.isfinite(nodes[order]).all(axis=1)]
         if order.size == 0:
             raise ValueError(
-                f"The state's {first.name!r} and {second.name!r} are all NaN. Fill them."
+                f"The state's {first.name!r} and {second.name!r} are all NaN. Give the "
+                "positions with ds.da.declare(lat=..., lon=...)."
             )
         order = order[np.append(True, np.diff(nodes[order], axis=0).any(axis=1))]
         if order.size == 1 < len(nodes) and is_grid:
             warn(
-                f"The state's {first.name!r} and {second.name!r} never change. Fill them in.",
+                f"The state's {first.name!r} and {second.name!r} never change. Give the "
+                "positions with ds.da.declare(lat=..., lon=...).",
                 DataWarning,
             )
         cells, weights = on_mesh(nodes[order], points, spacing[order])

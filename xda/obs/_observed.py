@@ -25,7 +25,7 @@ from xda.state._grids import onto_grid
 from xda.state._levels import COLUMNS
 from xda.state._space import Space
 from xda.state._units import convert, is_difference
-from xda.state._variables import full_turn
+from xda.state._variables import full_turn, quantity
 from xda.state.conventions._builder import CAVEAT, WET
 from xda.state.conventions._forecasts import with_valid_time
 
@@ -154,10 +154,12 @@ def tabulate(
     paired = by_standard_name(obs, grid, names)
     if not names and not paired:
         offered = [name for name in obs.data_vars if not str(name).endswith(("_status", "_error"))]
+        standard = (quantity(obs[name]) for name in offered)
         raise ValueError(
             f"The observations ({listed(offered)}) have no variable in common with the "
-            f"state ({listed(grid.data_vars)}). Name them alike with obs.rename(...), give both "
-            "a standard_name, or pass an operator that computes them from the state."
+            f"state ({listed(grid.data_vars)}). Name them alike with obs.rename(...), pass an "
+            "operator that computes them from the state, or give both a standard_name, as in "
+            f"ds.da.declare(quantities={{name: {next(map(repr, filter(None, standard)), '...')}}})."
         )
     lower = {str(name).lower() for name in grid.data_vars if name not in [*names, *paired.values()]}
     if alike := [

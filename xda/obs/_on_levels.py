@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Hashable
 
 import numpy as np
@@ -12,7 +13,9 @@ from xda.obs._stencil import Stencil
 from xda.state._coords import VERTICAL, counterpart, degrees, find, is_numeric, meaning
 from xda.state._levels import COLUMNS, Levels, is_parametric, unplaced, varying
 from xda.state._staggering import partner
-from xda.state._vertical import AIR_LAYER, Vertical, convert_vertical
+from xda.state._stated import is_stated
+from xda.state._units import measures
+from xda.state._vertical import AIR_LAYER, Vertical, convert_vertical, declaring
 
 
 def _physical(rows: xr.Dataset) -> list[xr.DataArray]:
@@ -58,7 +61,7 @@ def level_values(rows: xr.Dataset, asked: xr.DataArray, levels: Levels) -> np.nd
     if in_pascals and Vertical(asked).units is None and float(asked.max()) <= 1100:
         raise ValueError(
             f"The observations' {asked.name!r} has no units, and does not look like the "
-            f"state's Pa. Set them, as in obs[{asked.name!r}].attrs['units'] = 'hPa'."
+            f"state's Pa. Set them, as in obs.da.declare(units={{{asked.name!r}: 'hPa'}})."
         )
     lat = find(rows, "lat")
     return convert_vertical(asked, asked, levels.coord, None if lat is None else degrees(rows[lat]))
@@ -91,8 +94,8 @@ def check_the_terms(rows: xr.Dataset, coord: xr.DataArray, points: np.ndarray) -
     if ((points < low - span) | (points > high + span)).any():
         warn(
             f"The observations' {name!r} has no units of length or pressure, so it is taken "
-            f"for the state's {coord.name!r}, which runs only from {low:g} to {high:g}. Set "
-            f"them, as in obs[{name!r}].attrs.update(units='m', positive='up').",
+            f"for the state's {coord.name!r}, which runs only from {low:g} to {high:g}. Say "
+            f"what it is, as in obs.da.declare(altitude={name!r}).",
             AssumptionWarning,
         )
 
@@ -125,9 +128,54 @@ def check_the_origin(rows: xr.Dataset, coord: xr.DataArray) -> None:
         warn(
             f"The state's {coord.name!r} is measured from {origins[0]} and the observations' "
             f"{name!r} from {origins[1]}. They are compared as they are, which is right only where "
-            f"the ground is at sea level. Give the observations a coordinate like {coord.name!r}.",
+            f"the ground is at sea level. Give the observations a coordinate like {coord.name!r}, "
+            "or the state the altitude of each cell with ds.da.declare(altitude=...).",
             AssumptionWarning,
         )
+
+
+def check_nominal(grid: xr.DataArray, rows: xr.Dataset, coord: xr.DataArray) -> None:
+    """Warn if rows are placed on fixed levels that say that they are not the true ones."""
+    own, words = Vertical(coord), str(coord.attrs.get("long_name")).lower()
+    if is_stated(coord) or not re.search(r"^ref(erence)?\b|nominal|pseudo", words):
+        return
+    name = counterpart(rows, coord)
+    if own.kind not in VERTICAL[:3] or (name == coord.name and meaning(name) not in VERTICAL[:3]):
+        return
+    # The nominal depths of a mooring are all that there is. A model has thicknesses beside them.
+    if layers := thickness_of(grid, coord.dims[0], own.units or "m"):
+        remedy = f"ds.da.declare(thickness={layers!r})"
+    elif own.kind == "pressure" and not own.in_the_sea:
+        remedy = declaring(coord)
+    else:
+        return
+    warn(
+        f"The observations of {grid.name!r} are placed on {coord.name!r}, which calls itself "
+        f"{coord.attrs['long_name']!r}, so the true levels may lie elsewhere. If these will do, "
+        f"say so with {declaring(coord, repr(coord.name))}. Or give the true ones with {remedy}.",
+        AssumptionWarning,
+    )
+
+
+def thickness_of(grid: xr.DataArray, dim: Hashable, units: str) -> Hashable | None:
+    """To suggest it, a variable along ``dim`` that says that it is a thickness like ``units``."""
+    columns = grid.encoding.get(COLUMNS)
+    for name, variable in columns.ds.variables.items() if columns else ():
+        words = " ".join(str(variable.attrs.get(key)) for key in ("standard_name", "long_name"))
+        said = "thickness" in f"{name} {words}".lower()
+        if said and dim in variable.dims and measures(variable.attrs.get("units"), units):
+            return name
+    return None
+
+
+def remedy_for_levels(grid: xr.DataArray, rows: xr.Dataset, dim: Hashable) -> str:
+    """The call that would tell where the levels along ``dim`` lie, in the terms of ``rows``."""
+    asked = next(iter(_physical(rows)), None)
+    if asked is None:
+        return "ds.da.declare(depth=...), or altitude= or pressure="
+    if Vertical(asked).in_the_sea and (layers := thickness_of(grid, dim, "m")):
+        return f"ds.da.declare(thickness={layers!r})"
+    return declaring(asked)
 
 
 def check_used_alike(grid: xr.DataArray, rows: xr.Dataset) -> None:

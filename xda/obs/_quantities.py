@@ -148,18 +148,16 @@ class Pairing(NamedTuple):
             names = [name for name in names if name == twin]
         return names[0] if len(names) == 1 else None
 
-    def unconverted(self, why: str) -> None:
-        """Say that two quantities differ, and that nothing can be done about it."""
+    def unconverted(self, why: str, statement: str) -> None:
+        """Say that two quantities differ, and which ``statement`` would let them be converted."""
         message = (
             f"The observations of {self.source.name!r} are {quantity(self.source)}, but the "
             f"state's {self.held.name!r} is {quantity(self.held)}, and converting needs {why}."
         )
+        remedy = f"Pass an operator, or add that and name it with {statement}."
         if self.source.name != self.held.name:
-            raise ValueError(f"{message} Add that to the state, or pass an operator.")
-        warn(
-            f"{message} They are compared as they are. Add that, or pass an operator.",
-            AssumptionWarning,
-        )
+            raise ValueError(f"{message} {remedy}")
+        warn(f"{message} They are compared as they are. {remedy}", AssumptionWarning)
 
 
 def forward_operator(pairing: Pairing, probe: Probe) -> tuple[ForwardOperator, dict[str, str]]:
@@ -182,8 +180,8 @@ def forward_operator(pairing: Pairing, probe: Probe) -> tuple[ForwardOperator, d
         if not _converts(ours, wanted) and (celsius or float(source.min()) > offset / 2):
             warn(
                 f"The state's {held.name!r} is potential temperature less {offset:g} K, and the "
-                "observations do not look like it. Set their attribute 'standard_name' to "
-                f"{_AIR!r} or {_THETA!r}.",
+                "observations do not look like it. Set their standard_name to "
+                f"{_THETA!r}, or obs.da.declare(quantities={{{source.name!r}: {_AIR!r}}}).",
                 DataWarning,
             )
     if not _converts(ours, wanted):
@@ -208,12 +206,13 @@ def _air(pairing: Pairing, probe: Probe) -> ForwardOperator | None:
     levels = columns.matching(pressure, held)
     if (fixed := find(held, "pressure")) is None and (levels is None or levels.problem):
         pairing.unconverted(
-            "the pressure of its levels" + (f": {levels.problem}" if levels else "")
+            "the pressure of its levels" + (f": {levels.problem}" if levels else ""),
+            "ds.da.declare(pressure=...)",
         )
         return None
     hectopascals = fixed and not Vertical(held[fixed]).units and held[fixed].max() <= 1100
     if hectopascals and varying(held, pressure) is None:
-        pairing.unconverted(f"the units of {fixed!r}")
+        pairing.unconverted(f"the units of {fixed!r}", f"ds.da.declare(units={{{fixed!r}: 'hPa'}})")
         return None
     return ForwardOperator([probe._replace(exner=1 if quantity(held) == _THETA else -1)])
 
@@ -267,12 +266,20 @@ def _rotated(pairing: Pairing, probe: Probe) -> ForwardOperator | None:
     vector, direction = _component(quantity(pairing.held)) or ("", "")
     other = {"x": "y", "y": "x", "eastward": "northward", "northward": "eastward"}[direction]
     if (angle := _angles(pairing, probe)) is None:
-        pairing.unconverted("the latitude and longitude of a grid of rows and columns")
+        pairing.unconverted(
+            "the latitude and longitude of a grid of rows and columns, or its angle",
+            "ds.da.declare(angle=...)",
+        )
         return None
     if np.abs(angle).max(initial=0) < 1e-4:  # as far as single precision can tell, no turn
         return ForwardOperator([probe])
     if (name := pairing.companion(lambda stated: _component(stated) == (vector, other))) is None:
-        pairing.unconverted(f"the {other} component too")
+        wanted = "_".join(
+            other if w == direction else w for w in str(quantity(pairing.held)).split("_")
+        )
+        pairing.unconverted(
+            f"the {other} component too", f"ds.da.declare(quantities={{name: {wanted!r}}})"
+        )
         return None
     sign = -1.0 if direction in ("x", "northward") else 1.0
     units = (pairing.grid[n].attrs.get("units") for n in (name, pairing.held.name))
@@ -288,7 +295,7 @@ def _sea(pairing: Pairing, probe: Probe) -> ForwardOperator | None:
     level = find(rows, "depth", "pressure", "height")
     pressure = None if level is None else values_as(rows, dbar)
     if pressure is None and level_dim(held) is not None:
-        pairing.unconverted("the depth of each observation")
+        pairing.unconverted("the depth of each observation", "obs.da.declare(depth=...)")
         return None
     known = {"dbar": np.broadcast_to(0.0 if pressure is None else pressure.values, count)}
     for meant in ("lat", "lon"):  # without a place, sea water has its reference composition
@@ -302,7 +309,8 @@ def _sea(pairing: Pairing, probe: Probe) -> ForwardOperator | None:
     if salt is None and (pressure is not None or "CT" in kinds):
         warn(
             f"The state has no salinity, so its {held.name!r} is converted to "
-            f"{quantity(pairing.source)} with a salinity of 35. Add the salinity to be exact.",
+            f"{quantity(pairing.source)} with a salinity of 35. To be exact, add it and name it "
+            f"with ds.da.declare(quantities={{name: {_SALINITIES[0]!r}}}).",
             AssumptionWarning,
         )
     practical = salt is None or quantity(pairing.grid[salt]) == _SALINITIES[0]

@@ -18,7 +18,7 @@ from xda.state._neighbours import EARTH_RADIUS
 from xda.state._positions import PROJECTION
 from xda.state._staggering import partner
 from xda.state._units import convert, is_unit, measures
-from xda.state._vertical import Vertical
+from xda.state._vertical import Vertical, declaring
 
 Lengths: TypeAlias = float | str | Mapping[str, float | str]
 
@@ -98,9 +98,10 @@ def _named(grid: xr.Dataset, key: str, argument: str) -> xr.DataArray:
     name = find(grid, *VERTICAL) if key == "vertical" else counterpart(grid, xr.DataArray(name=key))
     if name is None or not is_numeric(grid[name]):
         choices = [name for name, c in grid.coords.items() if c.ndim and is_numeric(c)]
+        adding = declaring(bare(key, {})) if meaning(key) in VERTICAL[:3] else "assign_coords"
         raise ValueError(
             f"{argument} names {key!r}, which is not a numeric coordinate of the state. Use "
-            f"'horizontal' or one of {listed(choices)}, or add it with assign_coords."
+            f"'horizontal' or one of {listed(choices)}, or add it with {adding}."
         )
     if name != key and meaning(key) not in (None, "level", meaning(name, grid[name].attrs)):
         own = Vertical(grid[name])
@@ -122,7 +123,8 @@ def in_units(size: float, units: str | None, target: str | None, label: str) -> 
     if target is None or not measures(units, target):
         raise ValueError(
             f"{label} is in {units}, but its coordinate is in {target or 'no stated units'}. "
-            "Give a plain number in the coordinate's terms, or set its attribute 'units'."
+            "Give a plain number in the coordinate's terms, or state its units with "
+            "ds.da.declare(units={name: ...})."
         )
     return float(convert(size, units, target, name=label, difference=True))
 
@@ -169,7 +171,7 @@ def plane_of(grid: xr.Dataset, taken: set[Hashable], argument: str) -> tuple[lis
     if not names:
         raise ValueError(
             f"{argument} needs coordinates to measure distance on, and the state has none "
-            f"(its dimensions: {listed(grid.dims)}). Add them with assign_coords, or "
-            f"leave {argument} out."
+            f"(its dimensions: {listed(grid.dims)}). Leave {argument} out, add them with "
+            "assign_coords, or on the globe name them with ds.da.declare(lat=..., lon=...)."
         )
     return names, sphere

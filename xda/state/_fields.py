@@ -239,5 +239,11 @@ def state_names(
     ds: xr.Dataset, cf: xr.Dataset, member: Hashable | None, dim: Hashable | None
 ) -> list[Hashable]:
     """The fields of ``ds`` on ``dim`` that are no constants, unless there are only constants."""
+    if (
+        dim != member
+        and ds.sizes.get(dim) == 1
+        and not any(dim in ds[n].dims for n in field_names(ds))
+    ):
+        dim = None  # a restart may have one time, which is on none of its fields
     names = [name for name in field_names(cf, dim) if name in ds.variables]
     return [name for name in names if not is_constant(cf.variables[name], member)] or names

@@ -20,7 +20,7 @@ from xda.state._stated import is_stated
 from xda.state._thickness import stacked, top_comes_first
 from xda.state._units import convert, measures
 from xda.state._variables import at_the_surface, fills_the_column, in_the_ground, in_the_ocean
-from xda.state._vertical import Vertical, vertical_kind
+from xda.state._vertical import Vertical, declaring, vertical_kind
 
 #: In the encoding of a grid's variables, the :class:`Columns` that they stand in.
 COLUMNS = "columns"
@@ -91,6 +91,10 @@ def level_dim(grid: xr.DataArray) -> Hashable | None:
 
 def _formula(formula: Parametric, terms: Terms) -> Column:
     terms = defaultdict(lambda: xr.Variable((), 0.0), terms)  # as CF has a term that is left out
+    if "draft" in terms:  # beyond CF: under an ice shelf the levels span the water that is left
+        draft = abs(terms["draft"])
+        water = defaultdict(terms.default_factory, terms, depth=terms["depth"] - draft)
+        return Column(formula.levels(water) - draft, formula.ground(terms))
     return Column(formula.levels(terms), formula.ground(terms))
 
 
@@ -187,6 +191,12 @@ class Columns:
             if (dim := self._vertical_dim(variable)) is None:
                 continue
             sea, terms = not measures(variable.attrs.get("units"), "Pa"), {"thickness": variable}
+            if sea and self._is_air(dim):
+                why = f"{name!r} does not tell at which end the ground is. Sum it yourself"
+                yield Levels(
+                    bare("altitude", _ATTRS["altitude"]), dim, False, {}, _given, why, name
+                )
+                continue
             coord = (
                 bare("depth", _ATTRS["depth"]) if sea else bare("pressure", _ATTRS["air_pressure"])
             )
@@ -235,6 +245,10 @@ class Columns:
             )
             terms = {"levels": variable} | ({} if sea else self._ground(coord, variable))
             yield Levels(coord, dim, sea, terms, _given, source=name)
+
+    def _is_air(self, dim: Hashable) -> bool:
+        names = (v.attrs.get("standard_name") for v in self.ds.variables.values() if dim in v.dims)
+        return any(re.search(r"^air_|_wind$", str(name)) for name in names)
 
     def _is_ocean(self, dim: Hashable) -> bool:
         fields = self.ds.variables.items()
@@ -392,7 +406,7 @@ def unplaced(name: Hashable, levels: Levels, reason: str) -> ValueError:
     """The error for a variable whose ``levels`` cannot be had."""
     return ValueError(
         f"The {levels.coord.name} of the levels of {name!r} along {levels.dim!r} is unknown: "
-        f"{reason}, or give the {levels.coord.name} of each cell as a coordinate with units."
+        f"{reason}, or give that of each cell with {declaring(levels.coord)}."
     )
 
 

@@ -17,7 +17,7 @@ from xda.state._coords import MEMBER_NAMES, degrees, meaning, plane_axis, unit_v
 from xda.state._staggering import by_size
 from xda.state._stated import is_stated
 from xda.state._units import convert
-from xda.state.conventions._builder import ANGLE, CAVEAT, CFBuilder
+from xda.state.conventions._builder import CAVEAT, CFBuilder
 
 _ROUGHLY = 0.7  # the cosine of the angle within which an axis runs east, or west
 
@@ -257,8 +257,8 @@ def x_direction(lat: xr.DataArray, lon: xr.DataArray) -> xr.Variable | None:
             warn(
                 f"Vectors are turned as if the grid's x axis ran along {dim!r} in the order "
                 "stored, but the grid looks reversed or transposed. Give the x dimension a "
-                "coordinate that grows along x, with the attribute axis='X', or add the angle "
-                f"with the standard name {ANGLE!r}.",
+                "coordinate that grows along x, with the attribute axis='X', or give the angle "
+                "with ds.da.declare(angle=...).",
                 AssumptionWarning,
             )
     return xr.Variable(lat.dims, angle)

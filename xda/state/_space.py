@@ -25,7 +25,7 @@ from xda.state._levels import COLUMNS, Levels, bare, is_parametric, is_soil, lev
 from xda.state._neighbours import EARTH_RADIUS, Metric
 from xda.state._positions import PROJECTION
 from xda.state._variables import at_the_surface, fills_the_column
-from xda.state._vertical import Vertical, convert_vertical
+from xda.state._vertical import Vertical, convert_vertical, declaring
 from xda.state.conventions._builder import CAVEAT, OFFSET, WET
 
 #: In the encoding of an operator's output: it has no levels, and nothing says it is at the surface.
@@ -74,8 +74,8 @@ def _level(
     if dim is not None and grid.sizes[dim] > 1 and not is_soil(grid, dim):
         raise ValueError(
             f"Distance counts along {coord.name!r}, but the levels of {grid.name!r} along {dim!r} "
-            f"have no {coord.name}. Give it one as a coordinate with units, or leave it out of "
-            "the state, or out of the analysis with variables=."
+            f"have no {coord.name}. Leave it out of the state, or out of the analysis with "
+            f"variables=, or say where they lie with {declaring(coord)}."
         )
     if surface is None or math.isnan(surface) or grid.encoding.get(LEVELLESS):
         return None

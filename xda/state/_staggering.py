@@ -107,7 +107,8 @@ def onto(
     if gaps.max() > tree.query(cell, k=4)[0][-1] > 0:
         warn(
             f"{name!r} reaches beyond the grid along {listed(foreign)}, which gives it its levels, "
-            "mask or angle, so those are wrong there. Select the same region on all of the grids.",
+            "mask or angle, so those are wrong there. Select the same region on all of the grids, "
+            "or give it its own with ds.da.declare(depth=..., valid=..., angle=...).",
             DataWarning,
         )
     near = distance <= 1.2 * distance[..., :1]

@@ -85,7 +85,8 @@ def elapsed(times: ArrayLike, origin: Any) -> np.ndarray:
         raise ValueError(
             f"Times that are {kind(times)} cannot be matched with times that are "
             f"{kind(origin)}. Give the state and the observations the same kind of time "
-            "(for a file, open it with decode_times=True)."
+            "(for a file, open it with decode_times=True), or state the state's with "
+            "ds.da.declare(time=name, units={name: 'days since ...'})."
         )
     if kind(origin) == "numbers":
         return times.astype(float) - float(origin)

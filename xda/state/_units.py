@@ -159,13 +159,15 @@ def convert(
         if unit is None:
             raise ValueError(
                 f"{cannot}: {text!r} is not a unit that UDUNITS knows. Write the same unit in its "
-                "spelling, such as 'm s-1' or 'degC', in the attribute 'units'."
+                "spelling, such as 'm s-1' or 'degC', with "
+                f"{'obs' if text == source else 'ds'}.da.declare(units={{{name!r}: ...}})."
             )
     if not old_unit.is_convertible(new_unit):
         raise ValueError(
             f"{cannot}: the units are incompatible. Check that the right variables are paired. "
             f"If so, convert the values and their errors to {target!r} and then set the attribute "
-            "'units': a new label alone changes no number."
+            "'units': a new label alone changes no number. If the state's label is wrong, mend "
+            f"it with ds.da.declare(units={{{name!r}: ...}})."
         )
     converted = np.asarray(old_unit.convert(values.astype(np.float64), new_unit))
     converted = converted - old_unit.convert(0.0, new_unit) if difference else converted
@@ -233,7 +235,8 @@ class _Ratio:
             warn(
                 f"{self._name!r} is converted from {self._units[0]!r} to {self._units[1]!r} as a "
                 "fraction, by a factor of 1,000. Give it a standard_name that says what it is: "
-                "'sea_water_practical_salinity' has the same numbers in both.",
+                "'sea_water_practical_salinity' has the same numbers in both. Use "
+                f"ds.da.declare(quantities={{{self._name!r}: ...}}).",
                 AssumptionWarning,
             )
         return False

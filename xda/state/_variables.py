@@ -44,7 +44,8 @@ _CELL_AREAS = ("area", "areacell", "cell_area", "areacella", "areacello")
 def quantity(variable: xr.DataArray) -> str | None:
     """The standard name, in one spelling."""
     stated = re.sub("_at_[a-z]+_location$", "", str(variable.attrs.get("standard_name") or ""))
-    return _ALIASES.get(stated, stated) or None
+    # cfgrib writes "unknown" for a parameter that has none.
+    return None if stated in ("", "unknown") else _ALIASES.get(stated, stated)
 
 
 def full_turn(*described: Described) -> float:

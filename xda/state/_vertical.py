@@ -189,8 +189,14 @@ class Vertical:
         if levels.size == 1 and self._submerged:
             return (reach := float(self.reach(levels[0]))), reach
         first, last = np.diff(levels)[[0, -1]] if levels.size > 1 else (0.0, 0.0)
-        if self.in_the_sea and 0 < levels[0] <= max(first, self.layer):
+        # The top level is the middle of its layer, and so within one spacing of the surface. Some
+        # models put it a little deeper, which is allowed for if it is shallow in any case.
+        spacing = first if levels[0] > 0 else last
+        near = max(spacing, self.layer, 2 * min(spacing, self.layer))
+        if self.in_the_sea and 0 < levels[0] <= near:
             return levels[0], 0.0
+        if self._submerged and -near <= levels[-1] < 0:
+            return 0.0, -levels[-1]
         if self.kind == "depth" and 0 < levels[0] <= first:
             return levels[0], 0.0
         return 0.0, -levels[-1] if -last <= levels[-1] < 0 else 0.0
@@ -207,6 +213,14 @@ class Vertical:
         if self.kind in ("pressure", "level") and other.kind in (self.kind, "level"):
             return 1e-6, 1e-8
         return None
+
+
+def declaring(coord: xr.DataArray, value: str = "...") -> str:
+    """The call that states levels of the kind of ``coord``, for messages."""
+    own = Vertical(coord)
+    keyword = "depth" if own.kind == "depth" or own.medium == "sea" else "altitude"
+    keyword = "pressure" if own.quantity == "pressure" and not own.in_the_sea else keyword
+    return f"ds.da.declare({keyword}={value})"
 
 
 def convert_vertical(
@@ -230,7 +244,8 @@ def convert_vertical(
         raise ValueError(
             f"Cannot convert the vertical coordinate {old} to {new}: only sea pressure and depth "
             f"convert without knowing the state. Give the observations a coordinate like "
-            f"{target.name!r}, or select one level of the state."
+            f"{target.name!r}, select one level of the state, or give the {old.kind} of each "
+            f"cell with {declaring(source)}."
         )
     return _across_sea_pressure(values, old, new, 45.0 if latitude is None else latitude)
 

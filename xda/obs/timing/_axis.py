@@ -43,7 +43,7 @@ class TimeAxis:
         """The times of an ensemble."""
         if (name := clock(fields.cf, fields.time)) is None:
             raise ValueError(
-                "The prior's times have no labels. Add them with assign_coords(time=...)."
+                "The prior's times have no labels. Add them with ds.da.declare(time=...)."
             )
         axis = cls.labelled(np.atleast_1d(fields.cf[name].values), f"The prior's {name!r}")
         if (bounds := bounds_of(fields.cf, name)) is None:

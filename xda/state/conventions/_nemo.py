@@ -50,7 +50,8 @@ def translate(builder: CFBuilder) -> None:
                 CAVEAT,
                 f"{name!r} lies on NEMO's {point.upper()} points, but the state has one set of "
                 f"positions for all grids, which is up to half a cell off. Add gphi{point} and "
-                f"glam{point} from the mesh file, or open the files with xda.open_ensemble.",
+                f"glam{point} from the mesh file, open the files with xda.open_ensemble, or give "
+                f"its own with ds.da.declare(lat={{{name!r}: ...}}, lon={{{name!r}: ...}}).",
             )
         if (mask := _mask(builder, name, point)) is not None:
             builder.note(name, WET, mask)
@@ -130,7 +131,8 @@ def _mask(builder: CFBuilder, name: Hashable, point: str) -> Hashable | None:
             CAVEAT,
             f"The levels of {name!r} along {along!r} cannot be matched to those of {source!r} "
             f"along {foreign[0]!r}, so the sea floor may be taken for water. Select the same "
-            "levels of both, or add 'nav_lev' or 'gdept_1d' from the mesh file.",
+            "levels of both, add 'nav_lev' or 'gdept_1d' from the mesh file, or say where the sea "
+            f"is with ds.da.declare(valid={{{name!r}: ...}}).",
         )
     mask = mask.isel({foreign[0]: 0 if index is None else index})
     builder.put(key := f"{source}_{along}_{'_'.join(map(str, mask.dims))}", mask > 0.5)

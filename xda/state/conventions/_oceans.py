@@ -12,7 +12,7 @@ from xda.state._variables import in_the_ocean
 from xda.state.conventions._builder import ANGLE, CAVEAT, WET, CFBuilder
 
 # Their dimensions tell which variables these belong to.
-_MASKS = r"wet(_[uvc])?|mask[CWS]|hFac[CWS]"
+_MASKS = r"wet(_[uvc])?|mask[CWS]|[hH]Fac[CWS]"
 _GRID = (
     r"d[xy][CGFVU]|dr[CF]|rA[swz]?|PHref[CF]|maskIn[CWS]|Angle[CS][SN]|areacello(_\w+)?|Coriolis"
     r"|d[xy](t|C[uv])|(sin|cos)_rot|KM[TU]|[TU]AREA|D[XY][TU]|H[TU][NESW]|ANGLET?|dzw?"
@@ -35,7 +35,7 @@ def translate(builder: CFBuilder) -> None:
         fitting = [mask for mask in usable if builder.dims(mask) <= builder.dims(name)]
         if fitting and WET not in builder[name].encoding:
             mask = max(fitting, key=lambda mask: len(builder.dims(mask)))
-            if str(mask).startswith("hFac"):  # the share of a cell that is open
+            if str(mask)[1:].startswith("Fac"):  # the share of a cell that is open
                 builder.put(f"{mask}_open", builder.once(mask) > 0)
                 mask = f"{mask}_open"
             builder.note(name, WET, mask)
@@ -81,7 +81,8 @@ def _pop(builder: CFBuilder) -> None:
                     CAVEAT,
                     f"{count} counts levels from the surface, but 'z_t' is a selection of them, "
                     f"so the sea floor may be taken for water in {name!r}. Keep all of 'z_w' in "
-                    "the Dataset, or select the levels after the analysis.",
+                    "the Dataset, select the levels after the analysis, or say where the sea is "
+                    f"with ds.da.declare(valid={{{name!r}: ...}}).",
                 )
 
 

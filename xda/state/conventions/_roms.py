@@ -49,7 +49,7 @@ def translate(builder: CFBuilder) -> None:
     # Other models borrow the dimensions' names, and may mean anything by "f" or "h".
     if "s_rho" in builder.sizes or builder.first(*_MARKS):
         builder.settings("xi_", "eta_")
-        builder.constants(f"{_GRID}|{_SETTINGS}|h|hraw")
+        builder.constants(f"{_GRID}|{_SETTINGS}|h|hraw|zice")
     for point in ("u", "v", "psi"):
         _positions(builder, point)
     masks = [n for n in ("mask_rho", "mask_u", "mask_v", "mask_psi") if n in builder]
@@ -125,11 +125,15 @@ def _levels(builder: CFBuilder, dim: str, point: str) -> None:
         "depth": "h",
         "depth_c": _setting(builder, "hc"),
     }
+    if "zice" in builder:
+        terms["draft"] = "zice"
     if terms["s"] == dim and dim in builder and builder[dim].values.max() > 1e-6:
         terms["s"] = f"sc_{point}"  # the coordinate only numbers the levels, so s is missing
     if form not in ("1", "2"):
         if "formula_terms" in stated:
             return
         form, terms["form"] = "1", "Vtransform"  # which is then reported as missing
+    if "draft" in terms and "formula_terms" in stated:  # which CF gives no term for the ice
+        del builder.own(dim).attrs["formula_terms"]
     builder.describe(dim, standard_name=f"ocean_s_coordinate_g{form}")
     builder.formula(dim, f"ocean_s_coordinate_g{form}", terms)

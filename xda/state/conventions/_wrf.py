@@ -41,10 +41,12 @@ def translate(builder: CFBuilder) -> None:
     """Name WRF's quantities, and say how its levels, times and winds are to be read."""
     if not _DIMS & builder.sizes.keys() and not {"XLAT", "XLONG"} <= builder.variables.keys():
         return
-    if "T" in builder and "standard_name" not in builder["T"].attrs:
-        builder.note("T", OFFSET, 300.0)
+    # A restart holds two time levels, of which the second is the present.
+    own = {name: builder.first(name, f"{name}_2") or name for name in ("T", "U", "V", "W", "PH")}
+    if own["T"] in builder and "standard_name" not in builder[own["T"]].attrs:
+        builder.note(own["T"], OFFSET, 300.0)
     for name, standard_name in _STANDARD_NAMES.items():
-        builder.describe(name, standard_name=standard_name)
+        builder.describe(own.get(name, name), standard_name=standard_name)
     for name in ("PRES", "P_HYD"):
         builder.describe(name, standard_name="air_pressure", units="Pa")
     # Other models borrow the dimensions' names, and may mean anything by "E" or "F".
@@ -52,7 +54,9 @@ def translate(builder: CFBuilder) -> None:
         builder.settings("west_east", "south_north", stamp="FieldType")
         builder.constants(f"{_GRID}|HGT(_[MUV])?|PH?B|MUB|ALB|T_INIT")
     pressure = {"base": "PB", "departure": "P"} | ({"ps": "PSFC"} if "PSFC" in builder else {})
-    height = {"base": "PHB", "departure": "PH"} | ({"orog": "HGT"} if "HGT" in builder else {})
+    height = {"base": "PHB", "departure": str(own["PH"])} | (
+        {"orog": "HGT"} if "HGT" in builder else {}
+    )
     builder.formula("bottom_top", "split_pressure", pressure)
     staggered = "bottom_top_stag" if "bottom_top_stag" in builder.sizes else "bottom_top"
     if staggered in builder.sizes:  # one level of PH lies on a face, and not where the others do
@@ -128,7 +132,7 @@ def _known_layers(builder: CFBuilder) -> Layers | None:
 
 def _selected_layers(builder: CFBuilder, height: dict[str, str]) -> None:
     """Heights for layers that no longer lie in turn between the faces, as after ``isel``."""
-    if "PH" not in builder or "PHB" not in builder:
+    if height["departure"] not in builder or "PHB" not in builder:
         return
     if (layers := _known_layers(builder) or _lazy_layers(builder)) is None:
         return
