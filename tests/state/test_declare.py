@@ -151,3 +151,18 @@ def test_a_time_along_any_dimension():
 def test_refusals(statements, message):
     with pytest.raises(ValueError, match=message):
         unknown().da.declare(**statements)
+
+
+def test_the_stored_words_keep_their_meaning():
+    def said(words, **attrs):
+        return attrs | {"xda_declared": words}
+
+    ds = xr.Dataset(
+        {
+            "q": (("n", "k", "i"), np.arange(8.0).reshape(2, 2, 2), said("valid:sea lon:e later")),
+            "h": ("k", [10.0, 10.0], said("thickness", units="m")),
+        },
+        {"n": ("n", [0, 1], said("member")), "sea": ("i", [1, 0]), "lon": ("i", [50.0, 60.0])}
+        | {"e": ("i", [0.0, 2.0], {"standard_name": "longitude"})},
+    )
+    assert at(ds, depth=10.0) == pytest.approx(3.0)

@@ -13,7 +13,7 @@ import xda
 from xda._files import atomic
 from xda.cli import _ensemble_files as one_file
 from xda.cli._arguments import arguments, member_files, times_of
-from xda.state._coords import MEMBER, MEMBER_NAMES
+from xda.state._coords import MEMBER, MEMBER_NAMES, stated_member
 from xda.state.members._joining import with_grid
 from xda.state.members._paths import destinations, expanded
 from xda.state.members._sources import opened
@@ -39,7 +39,8 @@ def analyse(
     notes: list[str] = []
 
     def run(state: xr.Dataset) -> xr.Dataset:
-        has_members = "member_dim" in options or set(MEMBER_NAMES) & _lowered(state)
+        named = "member_dim" in options or stated_member(state) is not None
+        has_members = named or set(MEMBER_NAMES) & _lowered(state)
         if not has_members and not interpolating:
             raise ValueError(
                 f"{prior} has no member dimension. Name it with --member-dim. If each member has "

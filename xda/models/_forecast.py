@@ -22,7 +22,7 @@ from xda.models._parallel import Workers
 from xda.models._run import Parameters, Run, Time
 from xda.models._start import Record, bridges_gaps, check_device, parameter_rows, without_padding
 from xda.models._stepping import begin, trajectory
-from xda.state._coords import MEMBER_NAMES, field_names, find_member_dim, promote
+from xda.state._coords import MEMBER_NAMES, field_names, find_member_dim, promote, stated_member
 from xda.state._diagnostics import without_diagnostics
 from xda.state._layout import Layout
 from xda.state._time import Duration, Step
@@ -75,7 +75,8 @@ class _Forecaster:
                 f"member_dim={member_dim!r} must be a dimension of the state that is neither its "
                 "time nor part of the model's grid. Name another, or leave it out."
             )
-        ensemble = any(dim == member_dim or str(dim).lower() in MEMBER_NAMES for dim in batch)
+        named = member_dim, stated_member(ds)
+        ensemble = any(dim in named or str(dim).lower() in MEMBER_NAMES for dim in batch)
         if inputs is not None and inputs.member in batch:  # so that members follow one another
             batch.sort(key=lambda dim: dim == inputs.member)
         return cls(model, record, layout, batch, _step_of(model, record, dt), ensemble, inputs)

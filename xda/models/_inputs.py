@@ -12,7 +12,7 @@ import xarray as xr
 
 from xda._checks import listed
 from xda.models._clock import after
-from xda.state._coords import MEMBER_NAMES, bounds_names, clock, time_dim
+from xda.state._coords import MEMBER_NAMES, bounds_names, clock, stated_member, time_dim
 from xda.state._devices import to_device
 from xda.state._layout import Layout
 from xda.state._time import Step, elapsed, kind
@@ -104,7 +104,8 @@ class Inputs:
                 "The times of the inputs must increase. Use sortby and drop_duplicates."
             )
         if member not in ds.dims:
-            member = next((d for d in ds.dims if str(d).lower() in MEMBER_NAMES), None)
+            named = (d for d in ds.dims if str(d).lower() in MEMBER_NAMES)
+            member = next(named, stated_member(ds))
         ds = to_device(ds.compute(), "cpu")
         ds = ds.drop_vars([n for n, c in ds.coords.items() if dim in c.dims or not c.ndim])
         return cls(ds, dim, times, member)

@@ -162,8 +162,9 @@ class Locator:
         distinct = [c for c in own if c.name == dim or pd.Index(c.values).is_unique]
         usable = [c for c in distinct if counterpart(self.rows, c) is not None]
         # One of a station's latitude and longitude does not say which station is meant.
-        if sum(meaning(c.name, c.attrs) in ("lat", "lon") for c in own) > 1:
-            usable = [c for c in usable if meaning(c.name, c.attrs) not in ("lat", "lon")]
+        axes = {meaning(c.name, c.attrs) for c in own} & {"lat", "lon"}
+        sole = find(self.grid, *axes) if len(axes) == 1 else None
+        usable = [c for c in usable if c.name == sole or meaning(c.name, c.attrs) not in axes]
         if usable:
             physical = [c for c in usable if meaning(c.name, c.attrs) not in (None, "level")]
             exact = [c for c in physical or usable if c.name in self.rows.coords]
@@ -202,7 +203,9 @@ class Locator:
         if not vertical and find(rows, "lat") and not find(grid, "lat"):
             mapping = grid.attrs.get("grid_mapping")
             start = (
-                f"Keep its grid mapping {mapping!r} in the Dataset, or add" if mapping else "Add"
+                f"Either keep its grid mapping {mapping!r} in the Dataset, or add"
+                if mapping
+                else "Add"
             )
             return (
                 f"{start} the latitude and longitude of each cell to the state with "

@@ -19,6 +19,7 @@ from xda.state._coords import degrees, find, values_as
 from xda.state._levels import COLUMNS, bare, level_dim, varying
 from xda.state._positions import x_direction
 from xda.state._staggering import onto
+from xda.state._stated import is_stated
 from xda.state._units import convert, is_difference, standard_spelling
 from xda.state._variables import full_turn, quantity
 from xda.state._vertical import Vertical
@@ -73,7 +74,12 @@ def candidates(source: xr.DataArray, grid: xr.Dataset) -> list[Hashable]:
     level = find(source, "depth", "pressure", "level", "height")
     aloft = level is not None and not re.search("elev|station", str(level).lower())
     names = [n for n in names if layered[n] == aloft] or names
-    return [n for n in names if n in same] or names
+    return _stated_first([n for n in names if n in same] or names, grid)
+
+
+def _stated_first(names: list[Hashable], grid: xr.Dataset) -> list[Hashable]:
+    """Those of ``names`` whose quantity the user stated, or else all."""
+    return [name for name in names if is_stated(grid.variables[name])] or names
 
 
 def by_standard_name(
@@ -142,7 +148,7 @@ class Pairing(NamedTuple):
     def companion(self, fits: Callable[[str | None], bool]) -> Hashable | None:
         """The one other variable with a standard name that ``fits``, and as many dimensions."""
         names = [n for n in self.grid.data_vars if fits(quantity(self.grid[n]))]
-        names = [n for n in names if self.grid[n].ndim == self.held.ndim]
+        names = _stated_first([n for n in names if self.grid[n].ndim == self.held.ndim], self.grid)
         if len(names) > 1:  # of the winds at 10 m and 100 m, v10 goes with u10
             twin = str(self.held.name).translate(str.maketrans("uvUV", "vuVU"))
             names = [name for name in names if name == twin]
@@ -154,7 +160,7 @@ class Pairing(NamedTuple):
             f"The observations of {self.source.name!r} are {quantity(self.source)}, but the "
             f"state's {self.held.name!r} is {quantity(self.held)}, and converting needs {why}."
         )
-        remedy = f"Pass an operator, or add that and name it with {statement}."
+        remedy = f"Either pass an operator, or add that and name it with {statement}."
         if self.source.name != self.held.name:
             raise ValueError(f"{message} {remedy}")
         warn(f"{message} They are compared as they are. {remedy}", AssumptionWarning)

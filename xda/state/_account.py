@@ -194,7 +194,7 @@ def _varying(fields: Fields, name: Hashable, levels: Levels) -> Line:
     own, source = Vertical(levels.coord), fields.cf.variables[levels.source]
     how = f"in each cell, {levels.source!r}"
     if "thickness" in levels.terms:
-        how = f"summed from {how}"
+        how = f"summed from {levels.source!r}"
     elif is_parametric(source):
         words = str(source.attrs.get("formula_terms", "")).split()
         how = "from " + listed(word for word in words if not word.endswith(":"))

@@ -31,7 +31,10 @@ def test_unknown_is_no_standard_name():
     with pytest.raises(ValueError, match=r"no variable in common.*declare\(quantities="):
         mean(ds, one("swh", 2.0, {"standard_name": "unknown"}))
     wind = one("wind", 2.0, {"standard_name": "eastward_wind"})
-    assert mean(ds.da.declare(quantities={"u10": "eastward_wind"}), wind) == 3.0
+    assert mean(ds, wind) == 3.0
+    # Of two variables that fit, the one that was declared is meant.
+    both = ds.assign(mine=(("lat", "lon"), 4 * ONE))
+    assert mean(both.da.declare(quantities={"mine": "eastward_wind"}), wind) == 4.0
 
 
 def test_a_start_without_observations_is_no_news():

@@ -20,12 +20,13 @@ def translate(builder: CFBuilder) -> None:
         stated = str(attrs.get("standard_name", "unknown"))
         if stated == "unknown" and attrs.get("GRIB_shortName") in ("wdir", "10wdir"):
             builder.own(name).attrs["standard_name"] = "wind_from_direction"
-        if str(attrs.get("GRIB_uvRelativeToGrid")) != "1":
-            continue
-        if attrs.get("GRIB_gridType") in _ALONG_PARALLELS:
-            continue
         wind = re.fullmatch(r"\d*([uv])\d*", str(attrs.get("GRIB_shortName", name)))
-        if stated == "unknown" and wind:
-            stated = "eastward_wind" if wind[1] == "u" else "northward_wind"
-        if (own := stated.replace("eastward", "x").replace("northward", "y")) != stated:
+        flag, own = str(attrs.get("GRIB_uvRelativeToGrid")), stated
+        if stated == "unknown" and wind and (flag == "1" or "GRIB_shortName" in attrs):
+            own = "eastward_wind" if wind[1] == "u" else "northward_wind"
+        if flag == "1" and attrs.get("GRIB_gridType") not in _ALONG_PARALLELS:
+            own = own.replace("eastward", "x").replace("northward", "y")
+        # Without the flag, the components on a projected grid could run either way.
+        unsure = flag == "None" and attrs.get("GRIB_gridType", "regular_ll") not in _ALONG_PARALLELS
+        if own != stated and not unsure:
             builder.own(name).attrs["standard_name"] = own
