@@ -166,3 +166,25 @@ def test_the_stored_words_keep_their_meaning():
         | {"e": ("i", [0.0, 2.0], {"standard_name": "longitude"})},
     )
     assert at(ds, depth=10.0) == pytest.approx(3.0)
+
+
+def test_one_selected_level_takes_only_what_is_near_it():
+    level = placed(depth="p3").isel(a=1)
+    assert at(level, depth=25.0) == pytest.approx(55.2)
+    assert np.isnan(at(level, depth=500.0))
+
+
+def test_members_files_are_declared_analysed_and_written_back(tmp_path):
+    for i in range(4):
+        raw = unknown().assign(stamp=("n", [6.0]))
+        raw["q"] = (raw.q + 0.3 * i).expand_dims("n").assign_attrs(units="bogus")
+        raw.to_netcdf(tmp_path / f"m{i}.nc")
+    with xda.open_ensemble(str(tmp_path / "m*.nc")) as raw:
+        units = {"q": "K", "stamp": "hours since 2020-01-01"}
+        prior = placed(raw, depth="p3", time="stamp", valid=raw.p2 < 3, units=units)
+        obs = xr.Dataset({"q": 56.5}, {"lat": 51.0, "lon": 1.0, "depth": 30.0})
+        analysis = prior.da.enkf(obs, obs_error=0.5, radius={"horizontal": 300, "depth": 40})
+        written = xr.load_dataset(analysis.da.write_members(tmp_path / "out")[0])
+    assert not np.allclose(written.q, unknown().q)
+    np.testing.assert_array_equal(written.q, analysis.q[0])
+    assert written.q.attrs == {"units": "bogus"}

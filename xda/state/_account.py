@@ -111,7 +111,8 @@ def of_state(
     one = Fields.of(first, fields.member, fields.names)
     for names in chosen:
         grid = fields.grid[names[0]]
-        yield heading(f"On ({', '.join(f'{dim}: {size:,}' for dim, size in grid.sizes.items())})")
+        sizes = ", ".join(f"{dim}: {size:,}" for dim, size in grid.sizes.items())
+        yield heading(f"On ({sizes})" if sizes else "Single values")
         yield from _positions(fields, grid)
         yield from _levels(one, one.grid[names[0]])
         yield _valid(fields, grid)
@@ -163,8 +164,8 @@ def _positions(fields: Fields, grid: xr.DataArray) -> Iterator[Line]:
     if lat is None and grid.ndim > 1:
         yield Line("guessed", "position", "no latitude. See ds.da.declare(lat=..., lon=...)")
     for dim in (dim for dim in grid.dims if dim not in covered):
-        labels = f"matched by label, {extent(grid[dim])}" if dim in grid.coords else "has no labels"
-        yield Line("", "axis", f"{dim!r} {labels}")
+        labels = extent(grid[dim]) if dim in grid.coords else "without labels"
+        yield Line("", "axis", f"{dim!r}, {labels}")
 
 
 def _levels(fields: Fields, grid: xr.DataArray) -> Iterator[Line]:

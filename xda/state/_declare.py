@@ -310,6 +310,11 @@ def _attributes(ds: xr.Dataset, role: str, name: Hashable) -> dict[str, str]:
 def _with_dates(ds: xr.Dataset, name: Hashable) -> xr.Dataset:
     """``ds`` with the times ``name`` as dates, if they are text or count from a date."""
     variable = ds.variables[name]
+    member = find_member_dim(ds, None) if variable.ndim else None
+    if member in variable.dims:  # as after the members' files were joined
+        if not variable.broadcast_equals(variable := variable.isel({member: 0})):
+            raise ValueError(f"time names {name!r}, which differs between the members.")
+        ds = ds.drop_vars([name]).assign_coords({name: variable})
     if variable.ndim > 1:
         raise ValueError(
             f"time must lie along one dimension, but {name!r} has {listed(variable.dims)}. "

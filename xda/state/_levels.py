@@ -305,18 +305,28 @@ class Columns:
     def selected(
         self, asked: xr.DataArray, grid: xr.DataArray
     ) -> tuple[Levels, xr.Variable] | None:
-        """The one parametric level that is left of ``grid``, and its mean at the first time."""
+        """The one varying level that is left of ``grid``, and its mean at the first time."""
         variable = self.ds.variables[grid.name]
         flat = at_the_surface(grid.name, variable) or fills_the_column(grid.name, variable)
         if flat or level_dim(grid) is not None:
             return None
-        single = [k for k in self._formulas if k.dim is None and not k.problem]
+        single = [*self._stated_single(), *(k for k in self._formulas if k.dim is None)]
+        single = [k for k in single if not k.problem]
         if (levels := self._best(single, asked, grid)) is None:
             return None
         if any(levels.terms.get(term) is variable for term in ("eta", "ps")):
             return None
         placed = self._onto(self._mean(self._computed(levels, 0).levels), grid.name)
         return None if placed is None else (levels, placed)
+
+    def _stated_single(self) -> Iterator[Levels]:
+        """Stated depths, heights or pressures of each cell, of which one level is left."""
+        for name, variable in self.ds.variables.items():
+            flat = self._space(variable) and self._space(variable) <= self._flat
+            if flat and is_stated(variable) and variable.attrs.get("standard_name") in _ATTRS:
+                coord = bare(name, variable.attrs)
+                sea = Vertical(coord).in_the_sea
+                yield Levels(coord, None, sea, {"levels": variable}, _given, source=name)
 
     def _best(
         self, known: list[Levels], asked: xr.DataArray, grid: xr.DataArray | None
