@@ -5,6 +5,7 @@ import pytest
 import xarray as xr
 from model_output import roms
 
+from xda._warnings import collected
 from xda.cli._main import main
 
 
@@ -76,3 +77,21 @@ def test_the_command(tmp_path, monkeypatch, capsys):
     assert "mean 2, RMS 2" in said("--state one.nc obs.nc")
     assert "Roles" in said("obs.nc")
     assert main(["inspect"]) == 1
+
+
+@pytest.mark.parametrize(
+    ("fault", "options"),
+    [(0.0, {}), (273.15, {}), (273.15, {"background_check": 4}), (0.0, {"shift": 100.0})],
+)
+def test_the_warnings_are_those_of_the_analysis(fault, options):
+    rng, options = np.random.default_rng(0), dict(options, obs_error=0.5)
+    places = {"lat": np.arange(8.0), "lon": np.arange(8.0)}
+    truth = xr.Dataset({"t": (("lat", "lon"), rng.normal(15, 4, (8, 8)))}, places)
+    obs = truth.da.observe(error=0.5, seed=1)[["t"]] + fault
+    obs = obs.assign_coords(lon=obs.lon + options.pop("shift", 0.0))
+    ensemble = truth.da.perturb(10, 0.5, seed=2)
+    with collected() as heard:
+        ensemble.da.enkf(obs, **options)
+    shown = ensemble.da.explain(obs, **options).partition("DataWarning: ")[2]
+    assert bool(shown) == bool(heard) == bool(fault or obs.lon[0])
+    assert not heard or str(heard[0]).endswith(" ".join(shown.split()))

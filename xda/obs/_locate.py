@@ -162,7 +162,7 @@ class Locator:
         distinct = [c for c in own if c.name == dim or pd.Index(c.values).is_unique]
         usable = [c for c in distinct if counterpart(self.rows, c) is not None]
         # One of a station's latitude and longitude does not say which station is meant.
-        axes = {meaning(c.name, c.attrs) for c in own} & {"lat", "lon"}
+        axes = {"lat", "lon"} & {meaning(c.name, c.attrs) for c in own}
         sole = find(self.grid, *axes) if len(axes) == 1 else None
         usable = [c for c in usable if c.name == sole or meaning(c.name, c.attrs) not in axes]
         if usable:

@@ -12,10 +12,11 @@ import numpy as np
 import xarray as xr
 
 from xda._checks import listed
-from xda._warnings import XdaWarning, collected
+from xda._warnings import DataWarning, XdaWarning, collected, warn
 from xda.filters._departures import Comparison, compare
 from xda.filters._options import Options, check_names
 from xda.filters._starts import several_starts
+from xda.filters.checks._review import findings_of_rows
 from xda.obs._observed import Observed, as_dataset
 from xda.obs._quantities import PREDICTED
 from xda.state._account import (
@@ -108,11 +109,20 @@ def account(ds: xr.Dataset, obs: Any = None, times: object = None, **given: Any)
                 comparisons = compare(ds, obs, options, times)
             except ValueError as error:
                 refusal = str(error)
+            else:
+                _check_the_numbers(comparisons, options)
             lines += _of_observations(state, obs, comparisons)
         read = [each.observed.grid.name for each in comparisons]
         shown = [name for name in dict.fromkeys([*options.named, *read]) if name in state.names]
         lines[:0] = of_state(state, options.member_dim is not None, shown)
     return Account(lines, warnings, refusal)
+
+
+def _check_the_numbers(comparisons: Sequence[Comparison], options: Options) -> None:
+    """Warn as an analysis would. A single state has no spread to judge its departures by."""
+    compared = [(c.observed, c.innovations._replace(variance=c.spread**2)) for c in comparisons]
+    for finding in findings_of_rows(compared, options.transform or ()):
+        warn(finding.text, DataWarning)
 
 
 def _of_observations(

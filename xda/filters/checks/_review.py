@@ -179,6 +179,30 @@ class Review:
         return found
 
 
+def findings_of_rows(
+    compared: Sequence[tuple[Observed, Innovations]], transformed: Collection[Hashable]
+) -> list[Finding]:
+    """What an analysis would find, from the innovations of all rows of each variable.
+
+    Departures are not judged where the variance or the error is NaN, which means unknown.
+    """
+    variables, parts, slots = [], [], []
+    for observed, innovations in compared:
+        screened = np.array(observed.reasons)[observed.reason] == _SCREENED
+        rows = np.flatnonzero((observed.reason == 0) | screened)
+        linear = not observed.turn and observed.grid.name not in transformed
+        variables.append(_Variable.of(observed, rows, linear))
+        variables[-1].left_out.pop(_SCREENED, None)  # an analysis learns of those last
+        variance = np.where(np.isnan(observed.error), np.nan, innovations.variance)
+        parts.append(innovations._replace(variance=variance).without(screened).subset(rows))
+        slots.append(observed.slot[rows])
+    joined, slot = Innovations.joined(parts), np.concatenate(slots)
+    review = Review(variables, slot, joined.batch.variable)
+    # All rows go in as those of one analysis, so the others have none of their own.
+    nothing = {int(each): Report.of_nothing().innovations for each in np.unique(slot)}
+    return list(review.findings(nothing | {-1: joined}).values())
+
+
 def warn_of(
     findings: Mapping[int, Finding], fills: Sequence[str | None], diagnostics: Mapping[Any, Array]
 ) -> None:
