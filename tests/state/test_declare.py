@@ -77,6 +77,12 @@ def test_what_is_stated_goes_before_names_and_attributes():
     assert at(swapped, depth=30.0) == pytest.approx(56.0)
 
 
+def test_a_level_index_that_is_called_height_gives_way():
+    raw = unknown().rename(a="height").assign_coords(height=[1.0, 2.0, 3.0])
+    ds = placed(raw, altitude=raw.p3.rename(None) / 11).drop_vars("p3")
+    assert at(ds, height=((), 3.0, {"units": "m"})) == pytest.approx(56.3)
+
+
 def test_grids_that_share_dimensions_get_positions_by_variable():
     raw = unknown().isel(a=0)
     raw = raw.assign(r=raw.q, p4=raw.p2 + 0.5).drop_vars("p3")

@@ -149,10 +149,12 @@ def check_nominal(grid: xr.DataArray, rows: xr.Dataset, coord: xr.DataArray) -> 
         remedy = declaring(coord)
     else:
         return
+    # In the observations' terms, since MOM6 calls its positive depths heights.
+    confirmation = declaring(coord if own.kind == "pressure" else rows[name], repr(coord.name))
     warn(
         f"The observations of {grid.name!r} are placed on {coord.name!r}, which calls itself "
         f"{coord.attrs['long_name']!r}, so the true levels may lie elsewhere. If these will do, "
-        f"say so with {declaring(coord, repr(coord.name))}. Or give the true ones with {remedy}.",
+        f"say so with {confirmation}. Or give the true ones with {remedy}.",
         AssumptionWarning,
     )
 
