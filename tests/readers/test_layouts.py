@@ -133,6 +133,7 @@ def test_the_pixels_own_times_are_pointed_out():
         ("date,v,UNITS,aqi\n2020-01-01,0.5,ppm,7\n", "ppm"),
         ("date,unit,v,n\n2020-01-01,mm,0.5,7\n", None),
         ("date,w,v,v_unit\n2020-01-01,1.5,0.5,m\n", "m"),
+        ("date,v,units\n2020-01-01,0.5,-\n2020-01-02,0.7,m/s\n", "m/s"),
         ("# Unit of measure: m3/s\ndate;v\n2020-01-01;0.5\n", "m3/s"),
         ("v  Temperature at 2 Meters (C)\ndate,v,w\n2020-01-01,0.5,1.5\n", "C"),
         ("Year, Month, Day, v\nYYYY, MM, DD, 10^6 sq km\n1980, 1, 2, 0.5\n", "10^6 sq km"),

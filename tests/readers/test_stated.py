@@ -39,6 +39,13 @@ def test_units_give_a_time_its_origin_and_an_error_its_scale():
     close(obs.h_error, [0.05, 0.1])
 
 
+def test_a_column_is_named_as_the_units_of_another():
+    frame = table(a=[1.0, 2.0], b=3.0, c=["m", "cm"])
+    obs = xda.open_obs(frame, rename={"a": "H", "c": "H_units"})
+    assert obs.H.units == "m"
+    close(obs.H, [1, 0.02])
+
+
 def test_stated_units_leave_a_dataset_as_it_is():
     ds = table(sst=[1.0, 2.0]).to_xarray()
     assert xda.open_obs(ds, units={"sst": "degC"}).sst.units == "degC"

@@ -11,6 +11,7 @@ from xda.accessors._base import Accessor
 
 if TYPE_CHECKING:
     import numpy as np
+    import pandas as pd
 
     from xda._checks import Seed
     from xda._files import PathLike
@@ -24,7 +25,7 @@ class FilterMethods(Accessor):
 
     def enkf(
         self,
-        obs: xr.Dataset,
+        obs: xr.Dataset | pd.DataFrame,
         *,
         model: ModelLike | None = None,
         inputs: xr.Dataset | None = None,
@@ -180,7 +181,7 @@ class FilterMethods(Accessor):
 
     def enks(
         self,
-        obs: xr.Dataset,
+        obs: xr.Dataset | pd.DataFrame,
         *,
         model: ModelLike | None = None,
         lag: int | None = None,
@@ -225,7 +226,7 @@ class FilterMethods(Accessor):
 
     def departures(
         self,
-        obs: xr.Dataset,
+        obs: xr.Dataset | pd.DataFrame,
         *,
         obs_error: float | Mapping[str, Any] | xr.Dataset | None = None,
         operator: Callable[[xr.Dataset], xr.Dataset] | None = None,

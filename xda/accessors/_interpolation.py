@@ -10,6 +10,8 @@ import xarray as xr
 from xda.accessors._base import Accessor
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from xda._checks import Seed
     from xda._files import PathLike
     from xda.models._base import ModelLike
@@ -20,7 +22,7 @@ class InterpolationMethods(Accessor):
 
     def oi(
         self,
-        obs: xr.Dataset,
+        obs: xr.Dataset | pd.DataFrame,
         *,
         static: xr.Dataset | None = None,
         std: float | Mapping[str, Any] | xr.Dataset | xr.DataArray | Literal["auto"] = "auto",
@@ -105,7 +107,7 @@ class InterpolationMethods(Accessor):
 
     def impact(
         self,
-        obs: xr.Dataset,
+        obs: xr.Dataset | pd.DataFrame,
         *,
         static: xr.Dataset | None = None,
         static_weight: float | None = None,

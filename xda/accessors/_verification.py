@@ -11,6 +11,8 @@ from xda.accessors._base import Accessor
 from xda.accessors._plot import Plots
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from xda._checks import Seed
     from xda.state._space import Lengths
     from xda.state._time import Duration
@@ -31,7 +33,7 @@ class VerificationMethods(Accessor):
 
     def verify(
         self,
-        truth: xr.Dataset,
+        truth: xr.Dataset | pd.DataFrame,
         *,
         by: str | Sequence[Hashable] | None = None,
         climatology: xr.Dataset | None = None,
@@ -158,7 +160,7 @@ class VerificationMethods(Accessor):
 
     def tune(
         self,
-        obs: xr.Dataset,
+        obs: xr.Dataset | pd.DataFrame,
         *,
         radius: Lengths | Sequence[Lengths | None] | None = None,
         inflation: Inflation | Sequence[Inflation] = 1.0,

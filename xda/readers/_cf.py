@@ -45,8 +45,8 @@ def read(stored: RawFile, options: ReadOptions) -> Table:
     file = _File(stored, options, geometry, roles, FlagAccount(stored, options.flags))
     blocks = file.blocks()
     choices = (file.roles.choices[name] for block in blocks for name in block.chosen.values())
-    for doubt in dict.fromkeys(choice.doubt for choice in choices if choice.doubt):
-        warn(doubt, AssumptionWarning)
+    for warning in dict.fromkeys(choice.warning for choice in choices if choice.warning):
+        warn(warning, AssumptionWarning)
     table = concatenate([block.table() for block in blocks])
     feature = stored.attrs.get("featureType")
     table.attrs = {"format": f"CF {feature}" if feature else "labelled arrays"}
@@ -56,7 +56,9 @@ def read(stored: RawFile, options: ReadOptions) -> Table:
     found = {meaning(name, coord.attrs) for name, coord in table.coords.items()}
     lost = [n for n, role in file.roles.coordinates.items() if role not in (*found, "axis")]
     lost = [name for name in lost if file.roles.coordinates[name] in PLACE or not table.verticals]
-    if unread := [n for n in (*file.demoted, *lost) if n not in table.coords and stored.dims(n)]:
+    if unread := [
+        n for n in (*file.descriptive, *lost) if n not in table.coords and stored.dims(n)
+    ]:
         table.attrs["variables_not_read"] = ", ".join(unread)
     _long.split_by_variable(table, options)
     _long.apply_unit_columns(table, order, options)
@@ -72,7 +74,7 @@ class _File:
     geometry: Geometry
     roles: Roles
     flags: FlagAccount
-    demoted: list[str] = field(default_factory=list)  # numbers that are no observations
+    descriptive: list[str] = field(default_factory=list)  # numbers that are no observations
     errors: dict[str, Field] = field(default_factory=dict)  # as they are stated
 
     def blocks(self) -> list[_Block]:
@@ -96,7 +98,7 @@ class _File:
         blocks = []
         for block, own in reached.items():
             if unplaced or any(own < other for other in reached.values()):
-                self.demoted += block.names
+                self.descriptive += block.names
             else:
                 blocks.append(block)
         if blocks:
@@ -278,7 +280,7 @@ class _Block:
         located = file.geometry.reach([d for n in self.chosen.values() for d in stored.dims(n)])
         free = [d for d in self._dims if not file.geometry.reach((d,)) & located and d != DIM]
         axes = [name for name, role in self._roles.coordinates.items() if role == "axis"]
-        for name in (*axes, *self._roles.labels, *file.demoted):
+        for name in (*axes, *self._roles.labels, *file.descriptive):
             attrs = stored.described(name)
             describes = stored.dims(name) or "cf_role" in attrs or name in axes
             # A second time or position would be taken for the first.

@@ -8,7 +8,7 @@ from xda.readers._options import ReadOptions
 from xda.readers._table import Table
 from xda.readers.text._header import Header
 from xda.readers.text._sheet import HEAD
-from xda.readers.text._sources import Above
+from xda.readers.text._sources import Preamble
 from xda.readers.text._variables import ColumnReader, named_columns
 
 
@@ -32,7 +32,7 @@ def read(frame: pd.DataFrame, options: ReadOptions) -> Table:
         else:
             column.cells = cells.copy()  # rejected values are overwritten
     reader = ColumnReader(named, columns.index, options.decimal, options, "row")
-    table = reader.table(Above([], {}))
+    table = reader.table(Preamble([], {}))
     table.attrs = {"format": "DataFrame"}
     return table
 

@@ -77,7 +77,11 @@ def apply_unit_columns(table: Table, order: Sequence[str], options: ReadOptions)
         # In the singular, it may name an instrument or an area: "A" is then no ampere.
         if not found or (says(column, "unit$") and ("A" in found or not any(map(is_unit, found)))):
             continue
-        named = [n for n in table.fields if stem.lower() in (n.lower(), options.renamed(n, order))]
+        named = [
+            n
+            for n in table.fields
+            if stem.lower() in (n.lower(), options.renamed(n, order).lower())
+        ]
         before = [n for n in order[: order.index(column)][-1:] if n in table.fields]
         owners = named if stem else _plain_values(table, options) or before
         if not stem and not owners:
@@ -166,6 +170,8 @@ def _by_units(observed: Field, units: np.ndarray, name: str) -> dict[str, Field]
     codes, distinct = pd.factorize(units[present])
     if distinct.size > _MOST_VARIABLES or not distinct.size:
         return {"": observed}
+    if len(stated := [own for own in distinct if standard_spelling(own)]) == 1:
+        codes, distinct = np.zeros_like(codes), np.array(stated, object)  # blanks mean the same
     parts: dict[str, Field] = {}
     for code, own in enumerate(distinct):
         rows = np.zeros(units.size, bool)

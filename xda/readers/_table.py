@@ -164,7 +164,8 @@ class Table:
 
     def label(self, name: str, values: np.ndarray, attrs: Mapping[str, Any] | None = None) -> None:
         """Add a coordinate that only describes the rows, such as a station's name."""
-        self.coords[name] = xr.Variable(DIM, values, attrs)
+        # Without the fast path, xarray searches every cell of text for dates.
+        self.coords[name] = xr.Variable(DIM, values, attrs, fastpath=values.dtype == object)
 
     def reject(self, where: np.ndarray, reason: Status) -> None:
         """Reject every variable in the rows ``where``."""

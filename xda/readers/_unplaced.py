@@ -12,6 +12,7 @@ from xda._warnings import AssumptionWarning, DataWarning, warn
 from xda.readers._raw import RawFile
 from xda.readers._table import PLACE, Status, Table
 from xda.readers.roles._names import says
+from xda.readers.roles._places import ELSEWHERE
 
 _PLACE_WORDS = "lat|latitude|lon|longitude|easting|northing|utm|coordinates|geometry"
 _POINT = re.compile(r"(POINT ?Z? ?)?[(\[]?-?\d{1,3}\.\d+[,; ]+-?\d{1,3}\.\d+[-\d., ]*[)\]]?")
@@ -25,7 +26,8 @@ def warn_of_unread_position(table: Table, stored: RawFile, *, stated_above: bool
     columns = [
         name
         for name in left
-        if says(name, _PLACE_WORDS) or (name in stored.variables and stored.looks(name, _POINT))
+        if (says(name, _PLACE_WORDS) and not says(name, ELSEWHERE["place"]))
+        or (name in stored.variables and stored.looks(name, _POINT))
     ]
     if columns:
         warn(

@@ -49,7 +49,7 @@ class Roles:
         taken = self.companions.names
         free = [name for name in file.attrs if name not in taken]
         times = _places.time_candidates(file, free)
-        dated = [name for name in times if _places.claim(file, name, "time").dated]
+        dated = [name for name in times if _places.evidence_for(file, name, "time").dated]
         self.offsets = [name for name in free if dated and _places.is_offset(file, name)]
         self.coordinates = {name: "time" for name in times if name not in self.offsets}
         self.coordinates |= _places.position_candidates(file, free)
@@ -61,10 +61,10 @@ class Roles:
         )
         self.values = [name for name in self.values if name not in adopted]
         self.labels = [name for name in self.labels if name not in adopted]
-        self._nominees = self._nominate()
+        self._candidates = self._level_candidates()
         self._located = {
             dim
-            for name in (*self.coordinates, *(nominee.name for nominee in self._nominees))
+            for name in (*self.coordinates, *(candidate.name for candidate in self._candidates))
             for dim in file.stored.dims(name)
         }
         self._guess_levels()
@@ -137,15 +137,17 @@ class Roles:
         dims = self._geometry.reach(self.file.stored.dims(name))
         return sum(self._geometry.sizes[dim] > 1 for dim in dims)
 
-    def _nominate(self) -> list[_levels.Nominee]:
+    def _level_candidates(self) -> list[_levels.LevelCandidate]:
         """The values that could be a level. A grid of latitudes has none but those it declares."""
         file = self.file
         latitudes = [name for name, role in self.coordinates.items() if role == "lat"]
         if len(self.values) < 2 or any(file.stored.dims(name) == (name,) for name in latitudes):
             return []
-        found = {name: _levels.nominate(file.name(name), file.attrs[name]) for name in self.values}
+        found = {
+            name: _levels.level_kind(file.name(name), file.attrs[name]) for name in self.values
+        }
         return [
-            _levels.Nominee(name, *said)
+            _levels.LevelCandidate(name, *said)
             for name, said in found.items()
             # Without a latitude, z is Lorenz-63's third variable. A new name says what a thing is.
             if said and (latitudes or said[0] != "level") and file.name(name) == name
@@ -153,20 +155,20 @@ class Roles:
 
     def _guess_levels(self) -> None:
         """Find a level for each set of dimensions that has none, the largest first."""
-        shapes = dict.fromkeys(map(self.row_dims, self.values)) if self._nominees else ()
+        shapes = dict.fromkeys(map(self.row_dims, self.values)) if self._candidates else ()
         for dims in sorted(shapes, key=lambda dims: -len(self._geometry.reach(dims))):
             levels = (name for name, role in self.coordinates.items() if role in VERTICAL)
             if any(self.within(name, dims) for name in levels):
                 continue
-            nominees = [
-                n for n in self._nominees if set(self.file.stored.dims(n.name)) == set(dims)
+            candidates = [
+                n for n in self._candidates if set(self.file.stored.dims(n.name)) == set(dims)
             ]
-            nominees = nominees or [n for n in self._nominees if self.within(n.name, dims)]
-            if nominees and (found := _levels.choose(self.file, nominees, self._rows(dims))):
+            candidates = candidates or [n for n in self._candidates if self.within(n.name, dims)]
+            if candidates and (found := _levels.choose(self.file, candidates, self._rows(dims))):
                 self.choices[found.name] = found
                 self.values.remove(found.name)
                 self.coordinates[found.name] = next(
-                    n.kind for n in nominees if n.name == found.name
+                    n.kind for n in candidates if n.name == found.name
                 )
 
     def _rows(self, dims: Dims) -> _levels.SampleRows:

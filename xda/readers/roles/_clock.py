@@ -52,7 +52,7 @@ def with_whole_time(stored: RawFile, options: ReadOptions) -> RawFile:
     name = clock.date or "time"
     dims = max((stored.dims(part) for part in clock.used), key=len)
     end = clock.end(times)
-    variables = {n: v for n, v in stored.variables.items() if n not in clock.spent}
+    variables = {n: v for n, v in stored.variables.items() if n not in clock.consumed}
     shape = [stored.sizes[dim] for dim in dims]
     variables[name] = xr.Variable(dims, np.require(times.reshape(shape), None, "W"))
     variables[name].attrs["standard_name"] = "time"
@@ -77,7 +77,7 @@ def _warn_of_unused(file: Declarations, used: Collection[str], outcome: str) -> 
         and says(file.name(name).partition("(")[0], pattern)
         and len(words(file.name(name).partition("(")[0])) < 4
         and not says(name, r"\d+|per|sun\w*|day ?light")
-        and _places.claim(file, name, "time").own
+        and _places.evidence_for(file, name, "time").own
         and file.varies(name)
     ]
     if names:
@@ -93,7 +93,7 @@ def has_date(stored: RawFile, options: ReadOptions) -> bool:
     file = Declarations(stored, options)
     names = _places.time_candidates(file, file.attrs)
     dated = any(
-        _places.claim(file, n, "time").dated and not stored.looks(n, _NO_DATE) for n in names
+        _places.evidence_for(file, n, "time").dated and not stored.looks(n, _NO_DATE) for n in names
     )
     return dated or "year" in _parts(file)
 
@@ -146,8 +146,8 @@ class _Clock:
     why: str
     parts: dict[str, str]
     others: list[str]  # further candidates for the time
-    used: list[str] = field(default_factory=list)
-    spent: set[str] = field(default_factory=set)
+    used: list[str] = field(default_factory=list)  # what went into the time
+    consumed: set[str] = field(default_factory=set)  # that, and what would only repeat it
     timed: bool = False  # whether numbers give a time of day, even if that is always midnight
 
     @classmethod
@@ -160,14 +160,14 @@ class _Clock:
         parts = _parts(file)
         clocks = [name for name in names if stored.looks(name, _NO_DATE)]
         dates = [name for name in names if name not in clocks]
-        claims = {name: _places.claim(file, name, "time") for name in dates}
+        evidence = {name: _places.evidence_for(file, name, "time") for name in dates}
         daily = "day" in parts or _DAY_OF_YEAR in parts
-        if daily and not any(c.given or (c.dated and c.own and c.named) for c in claims.values()):
+        if daily and not any(c.given or (c.dated and c.own and c.named) for c in evidence.values()):
             dates = []
         if dates:
-            date, why, doubt = _places.choose(file, "time", dates, file.declared)
-            if doubt:
-                warn(doubt, AssumptionWarning)
+            date, why, warning = _places.choose(file, "time", dates, file.declared)
+            if warning:
+                warn(warning, AssumptionWarning)
             return cls(file, date, why, parts, [name for name in names if name != date])
         if daily or ("year" in parts and stored.is_table):
             return cls(file, None, "", parts, names)
@@ -199,9 +199,9 @@ class _Clock:
             if stored.is_table:
                 times, halves = _hours.with_half_of_day(file, times, clocked=_has_clock(times))
                 self.used += halves
-                self.spent |= {n for n in self.parts.values() if not self._is_other(n, times)}
+                self.consumed |= {n for n in self.parts.values() if not self._is_other(n, times)}
             times = times - self._zone(times)
-        self.spent |= set(self.used) | {
+        self.consumed |= set(self.used) | {
             name
             for name in self.others
             if file.role(name) == "time" and not _places.is_offset(file, name)
@@ -261,13 +261,13 @@ class _Clock:
             and (stored.looks(name, _CLOCK) or self._is_numeric_clock(name))
             and (
                 file.given(name) == "time"
-                or _places.claim(file, name, "time").own
+                or _places.evidence_for(file, name, "time").own
                 or words(name)[:1] == words(self.date or "")[:1]  # as "peak time" by "peak date"
             )
         ]
         if "hour" in self.parts and not any(stored.looks(name, _CLOCK) for name in names):
             return None
-        ranks = {n: (not file.is_numeric(n), _places.claim(file, n, "time")) for n in names}
+        ranks = {n: (not file.is_numeric(n), _places.evidence_for(file, n, "time")) for n in names}
         best = max(names, key=ranks.__getitem__, default=None)
         if best and (rivals := [n for n in names if n != best and ranks[n] == ranks[best]]):
             warn(
@@ -282,7 +282,7 @@ class _Clock:
         if not file.is_numeric(name):
             return False
         if file.role(name) == "time":
-            return not _places.claim(file, name, "time").dated or self._digits(name) > 0
+            return not _places.evidence_for(file, name, "time").dated or self._digits(name) > 0
         spelled = re.search("hh:?mm|hrmn|hrmin|hourmin", f"{name} {file.units(name)}".lower())
         heading = file.name(name).partition("(")[0].strip()
         said = " ".join(word for word in words(heading) if word not in (*_places.PLAIN, "lst"))
@@ -356,7 +356,7 @@ class _Clock:
         """Another candidate's times, if they lie within these days: the date again, in full."""
         file = self.file
         for name in self.others:
-            found = _places.claim(file, name, "time")
+            found = _places.evidence_for(file, name, "time")
             if found.dated and found.own and found.named >= 1.75 and self._beside(name):
                 times = file.stored.times(name, file.options.dayfirst, file.name(name)).ravel()
                 if times.dtype.kind == "M" and (times.astype("datetime64[D]") == dates).all():
@@ -386,7 +386,7 @@ class _Clock:
             ):
                 first, last = (file.stored.times(n, file.options.dayfirst) for n in (date, name))
                 if last.dtype.kind == "M" and len(self.used) == 1:
-                    self.spent |= {name} if file.is_numeric(name) else set()
+                    self.consumed |= {name} if file.is_numeric(name) else set()
                     return starts + (last - first).ravel()
         return None
 

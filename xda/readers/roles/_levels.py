@@ -47,7 +47,7 @@ _HIGHEST = 1e5  # m; above it fly only satellites
 
 
 @dataclass(frozen=True)
-class Nominee:
+class LevelCandidate:
     """A variable that may be the level.
 
     ``named`` is 4 for a standard name or the usual name of a depth, 3 for another usual name, 2
@@ -65,7 +65,7 @@ def is_ruled_out(name: str, attrs: Attrs) -> bool:
     return says(said, _NEVER) or name.lower().startswith("elev")  # the height of the ground
 
 
-def nominate(name: str, attrs: Attrs) -> tuple[str, int] | None:
+def level_kind(name: str, attrs: Attrs) -> tuple[str, int] | None:
     """The kind of level that a name and attributes suggest, and how strongly."""
     units = str(attrs.get("units", ""))
     if (kind := meaning(name, {"standard_name": attrs.get("standard_name")})) in VERTICAL:
@@ -167,38 +167,40 @@ def _choice(best: str, kind: str, why: str, others: Sequence[str], rivals: Seque
     why = f"{why}; preferred to {listed(others[:6])}" if others else why
     if not rivals:
         return Choice(best, why)
-    doubt = (
+    warning = (
         f"{best!r} is taken as the vertical coordinate, but {listed(rivals)} could be it too. "
         f"Choose with rename, as in rename={{{rivals[0]!r}: {kind!r}}}."
     )
-    return Choice(best, why, doubt)
+    return Choice(best, why, warning)
 
 
-def choose(file: Declarations, nominees: Sequence[Nominee], rows: SampleRows) -> Choice | None:
-    """The nominee that behaves like a level, and why. Any doubt gets a warning."""
-    if len(nominees) == 1 and nominees[0].kind == "depth" and nominees[0].named > 1:
-        return Choice(nominees[0].name, "its name")
-    profiles = [n for n in nominees if rows.is_profile(n.name, ordered=n.named == 1)]
-    profiles = profiles or [n for n in nominees if rows.has_levels and len(nominees) == 1]
-    fitting = profiles or [n for n in nominees if n.named > 1 and _fits(file, n, rows)]
+def choose(
+    file: Declarations, candidates: Sequence[LevelCandidate], rows: SampleRows
+) -> Choice | None:
+    """The candidate that behaves like a level, and why. Any doubt gets a warning."""
+    if len(candidates) == 1 and candidates[0].kind == "depth" and candidates[0].named > 1:
+        return Choice(candidates[0].name, "its name")
+    profiles = [n for n in candidates if rows.is_profile(n.name, ordered=n.named == 1)]
+    profiles = profiles or [n for n in candidates if rows.has_levels and len(candidates) == 1]
+    fitting = profiles or [n for n in candidates if n.named > 1 and _fits(file, n, rows)]
     if sweeping := [n for n in fitting if _sweeps(rows.column(n.name))]:
         # A depth that stays the same while the pressure runs down is the sea floor's.
         fitting = [n for n in fitting if n in sweeping or file.varies(n.name)]
     if not fitting:
-        _warn_of_unused(file, nominees)
+        _warn_of_unused(file, candidates)
         return None
 
-    def rank(nominee: Nominee) -> tuple[int, int]:
-        order: list[str] = list(_KINDS if nominee.named == 1 else VERTICAL)
-        return nominee.named, -order.index(nominee.kind)
+    def rank(candidate: LevelCandidate) -> tuple[int, int]:
+        order: list[str] = list(_KINDS if candidate.named == 1 else VERTICAL)
+        return candidate.named, -order.index(candidate.kind)
 
     # Of equals, the plainer name: more words tend to say whose height it is, such as a cloud's.
-    best = max(fitting, key=lambda nominee: (rank(nominee), len(words(nominee.name)) < 3))
+    best = max(fitting, key=lambda candidate: (rank(candidate), len(words(candidate.name)) < 3))
     tied = [n.name for n in fitting if n != best and rank(n) == rank(best)]
     own = rows.column(best.name)
     rivals = [name for name in tied if not np.allclose(rows.column(name), own, equal_nan=True)]
     why = "it varies among rows of one time and place" if profiles else "its name and its values"
-    others = [nominee.name for nominee in nominees if nominee != best]
+    others = [candidate.name for candidate in candidates if candidate != best]
     return _choice(best.name, best.kind, why, others, rivals)
 
 
@@ -207,20 +209,20 @@ def _sweeps(values: np.ndarray) -> bool:
     return bool(known.size and np.ptp(known) > max(10, 0.2 * np.abs(known).max()))
 
 
-def _fits(file: Declarations, nominee: Nominee, rows: SampleRows) -> bool:
+def _fits(file: Declarations, candidate: LevelCandidate, rows: SampleRows) -> bool:
     """Whether a well-named variable can be the level of rows that form no profile."""
-    values = rows.column(nominee.name)
-    known, units = values[np.isfinite(values)], file.units(nominee.name)
-    if nominee.kind == "depth" or not known.size:
-        return nominee.kind == "depth"
-    if nominee.kind == "pressure":
-        return not _is_barometer(file, nominee.name, known, rows)
-    if measures(units, "m") and convert(known.min(), units, "m", name=nominee.name) > _HIGHEST:
+    values = rows.column(candidate.name)
+    known, units = values[np.isfinite(values)], file.units(candidate.name)
+    if candidate.kind == "depth" or not known.size:
+        return candidate.kind == "depth"
+    if candidate.kind == "pressure":
+        return not _is_barometer(file, candidate.name, known, rows)
+    if measures(units, "m") and convert(known.min(), units, "m", name=candidate.name) > _HIGHEST:
         return False
-    if not rows.is_fixed or says(file.name(nominee.name), "alt|altitude"):
+    if not rows.is_fixed or says(file.name(candidate.name), "alt|altitude"):
         return True
     # At a fixed place a level is constant, one of a few, or on a way up. Water goes to and fro.
-    steps = rows.steps(nominee.name, within_casts=False)
+    steps = rows.steps(candidate.name, within_casts=False)
     moves = steps[steps != 0]
     few = np.unique(known).size <= known.size / 20 and not (known * 2 % 1).any()
     return bool(not moves.size or few or (_is_one_way(moves) and _sweeps(known)))
@@ -260,14 +262,14 @@ def is_sea_pressure(name: str, attrs: Attrs) -> bool:
     return decibars or says(said, r"ctd\w*|sea water")
 
 
-def _warn_of_unused(file: Declarations, nominees: Sequence[Nominee]) -> None:
+def _warn_of_unused(file: Declarations, candidates: Sequence[LevelCandidate]) -> None:
     """Depths are seldom measurements, unlike pressures and heights."""
-    for nominee in nominees:
-        if nominee.kind == "depth" or is_sea_pressure(nominee.name, file.attrs[nominee.name]):
+    for candidate in candidates:
+        if candidate.kind == "depth" or is_sea_pressure(candidate.name, file.attrs[candidate.name]):
             warn(
-                f"{nominee.name!r} looks like a level, but is read as a measurement, and the rows "
-                f"have no vertical coordinate. If it is one, pass rename={{{nominee.name!r}: "
-                f"{nominee.kind!r}}}.",
+                f"{candidate.name!r} looks like a level, but is read as a measurement, and the "
+                "rows have no vertical coordinate. If it is one, pass "
+                f"rename={{{candidate.name!r}: {candidate.kind!r}}}.",
                 AssumptionWarning,
             )
             return

@@ -1,4 +1,4 @@
-"""Times and positions: which variables could be one, and which of several has the best claim."""
+"""Times and positions: which variables could be one, and which of several is best attested."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ PLAIN = (
     *("decimal", "dec", "deg", "degrees", "dd", "start", "begin", "north", "east", "n", "e"),
 )
 #: Words that make it the time or the place of something else.
-_ELSEWHERE = {
+ELSEWHERE = {
     "time": r"min|minimum|max|maximum|peak|gust|last|end|stop|ref|reference|received?|receipt|file"
     r"|creat\w+|process\w+|updated?|modified|calibration|bulletin|history|sunrise|sunset|duration"
     r"|zone|deploy\w*|recover\w*|install\w*|analy[sz]ed",
@@ -43,11 +43,29 @@ class Choice(NamedTuple):
 
     name: str
     why: str
-    doubt: str | None = None
+    warning: str | None = None
 
 
-class Claim(NamedTuple):
-    """A candidate's evidence, the weightiest first, so that the best claim is the greatest."""
+class Evidence(NamedTuple):
+    """Why a variable may be the time or a position. The weightiest comes first, so max() chooses.
+
+    Attributes
+    ----------
+    given : bool
+        The user says so in ``rename``.
+    whole : bool
+        It was put together from parts, or from the lines above a table.
+    own : bool
+        Its name does not make it something else's, as ``satellite_lat`` would.
+    dated : bool
+        It holds dates, and not just a clock or a duration.
+    declared, standard : bool
+        The file lists it as a coordinate; its standard name says so.
+    reach : int
+        The number of dimensions along which it varies.
+    named : float
+        How well its name fits, from 0 to 2.5.
+    """
 
     given: bool
     whole: bool
@@ -121,9 +139,9 @@ def _in_degrees(file: Declarations, name: str) -> bool:
 def _is_own(file: Declarations, name: str, role: str) -> bool:
     """Whether nothing says that it is the time or place of something other than the values."""
     if role != "time":
-        return not says(file.name(name), _ELSEWHERE["place"])
+        return not says(file.name(name), ELSEWHERE["place"])
     reference = file.attrs[name].get("standard_name") == "forecast_reference_time"
-    return not reference and not says(file.name(name).partition("(")[0], _ELSEWHERE["time"])
+    return not reference and not says(file.name(name).partition("(")[0], ELSEWHERE["time"])
 
 
 def is_offset(file: Declarations, name: str) -> bool:
@@ -134,13 +152,13 @@ def is_offset(file: Declarations, name: str) -> bool:
     return name == "sst_dtime" or (named and measures(file.units(name), "s"))
 
 
-def claim(
+def evidence_for(
     file: Declarations, name: str, role: str, declared: Collection[str] = (), reach: int = 0
-) -> Claim:
+) -> Evidence:
     """How well ``name`` is attested as ``role``, for values that declare ``declared``."""
     new, attrs = file.name(name), file.attrs[name]
     dated = not file.is_numeric(name) or _holds_dates(file, name)
-    return Claim(
+    return Evidence(
         given=file.given(name) == role,
         whole=name in file.stored.derived,
         own=_is_own(file, name, role),
@@ -172,50 +190,50 @@ def choose(
     declared: Collection[str] = (),
     reach: Callable[[str], int] | None = None,
 ) -> Choice:
-    """The candidate with the best claim. ``reach`` counts the dimensions that one varies along."""
+    """The best attested candidate. ``reach`` counts the dimensions that one varies along."""
     stored = file.stored
     reach = reach or (lambda name: int(stored.variables[name].size > 1))
-    claims = {name: claim(file, name, role, declared, reach(name)) for name in names}
-    won = max(claims.values())
-    tied = [name for name in names if claims[name] == won]
+    evidence = {name: evidence_for(file, name, role, declared, reach(name)) for name in names}
+    won = max(evidence.values())
+    tied = [name for name in names if evidence[name] == won]
     best = tied[0]
     if len(tied) > 1:  # the fullest, and in a table no constant, which is how it writes a scalar
         filled = {name: pd.notna(file.contents(name)).mean().round(1) for name in tied}
         best = max(tied, key=lambda name: (filled[name], stored.is_table and file.varies(name)))
     others = [name for name in names if name != best]
     # A constant has won by its name or a declaration alone, if a like candidate varies.
-    alike = [name for name in others if claims[name][:4] == won[:4] and claims[name].named]
+    alike = [name for name in others if evidence[name][:4] == won[:4] and evidence[name].named]
     rivals = [n for n in alike if n not in tied and file.varies(n) and not file.varies(best)]
     rivals = [n for n in (*tied, *rivals) if n != best and not _agree(file, role, best, n)]
-    doubt = None
+    warning = None
     if rivals:
-        doubt = (
+        warning = (
             f"{best!r} is taken as the {role}, but {listed(rivals)} could be it too, and differs. "
             f"Choose with rename, as in rename={{{rivals[0]!r}: {role!r}}}."
         )
-    elif role == "time" and (finer := _finer_times(file, claims, best)):
-        doubt = (
+    elif role == "time" and (finer := _finer_times(file, evidence, best)):
+        warning = (
             f"{best!r} is taken as the time, but {finer[0]!r} gives the values times of their "
             f"own. To use those, pass rename={{{finer[0]!r}: 'time'}}."
         )
     elif not (won.given or won.own or won.declared or won.whole or file.role(best) == "time"):
-        doubt = (
+        warning = (
             f"{best!r} is taken as the {role}, for lack of a better one, though its name suggests "
             f"that it is not the observations' own. If it is, pass rename={{{best!r}: {role!r}}}."
         )
     why = f"{won.reason()}; preferred to {listed(others[:6])}" if others else won.reason()
-    return Choice(best, stored.derived.get(best, why), doubt)
+    return Choice(best, stored.derived.get(best, why), warning)
 
 
-def _finer_times(file: Declarations, claims: dict[str, Claim], best: str) -> list[str]:
+def _finer_times(file: Declarations, evidence: dict[str, Evidence], best: str) -> list[str]:
     """The dates that vary along more dimensions than ``best``, as pixels' do within a day's map."""
     return [
         name
-        for name, found in claims.items()
-        if not (claims[best].given or claims[best].whole)
+        for name, found in evidence.items()
+        if not (evidence[best].given or evidence[best].whole)
         and found.dated
-        and found.reach > claims[best].reach
-        and not says(file.title(name), _ELSEWHERE["time"])
+        and found.reach > evidence[best].reach
+        and not says(file.title(name), ELSEWHERE["time"])
         and file.varies(name)
     ]
 

@@ -11,7 +11,7 @@ from xda.readers.text import _cells, _preamble
 from xda.readers.text._columns import read_columns
 from xda.readers.text._header import Header
 from xda.readers.text._sheet import Sheet
-from xda.readers.text._sources import Above
+from xda.readers.text._sources import Preamble
 from xda.readers.text._variables import MAY_BE_FLAG, ColumnReader, named_columns
 from xda.state._coords import meaning
 
@@ -20,7 +20,7 @@ def read(sheet: Sheet, options: ReadOptions) -> Table:
     """One row per line of values."""
     with sheet.advising_pandas():
         header = _preamble.with_units(sheet, Header.find(sheet, options))
-        above = Above(sheet.head[: header.line], _preamble.facts(sheet, header))
+        above = Preamble(sheet.head[: header.line], _preamble.facts(sheet, header))
         table = _parsed(sheet, header, options).table(above)
     table.attrs = {"format": "CSV"}
     table.names |= set(header.cells)

@@ -1,6 +1,6 @@
 """What a provider's manual says and its files do not: scales, fill values and signs.
 
-Each source is known by its headings, and turns its habit into what any table could have stated.
+Each source is known by its headings, and turns that into what any table could have stated.
 """
 
 from __future__ import annotations
@@ -28,7 +28,7 @@ class TextColumn:
 
 
 @dataclass
-class Above:
+class Preamble:
     """The lines above a table, and the facts that they state."""
 
     rows: list[list[str]]
@@ -54,7 +54,7 @@ _ISD_PARTS = {
 }
 
 
-def _ndbc(columns: Columns, above: Above) -> Columns:
+def _ndbc(columns: Columns, above: Preamble) -> Columns:
     """Each quantity has as many nines as its width, so 99 is a direction and 999 a pressure."""
     for fill, names in _NDBC_FILLS.items():
         for column in (columns[name] for name in names if name in columns):
@@ -64,7 +64,7 @@ def _ndbc(columns: Columns, above: Above) -> Columns:
     return columns
 
 
-def _isd(columns: Columns, above: Above) -> Columns:
+def _isd(columns: Columns, above: Preamble) -> Columns:
     """A cell holds whole tenths, their flag and further codes, with commas between them."""
     unpacked: Columns = {}
     for name, column in columns.items():
@@ -91,7 +91,7 @@ def _isd(columns: Columns, above: Above) -> Columns:
     return unpacked
 
 
-def _odv(columns: Columns, above: Above) -> Columns:
+def _odv(columns: Columns, above: Preamble) -> Columns:
     """A station's own columns are filled in its first row only."""
     starts = ~pd.isna(columns["Cruise"].cells)
     first = np.maximum.accumulate(np.where(starts, np.arange(starts.size), 0))
@@ -110,7 +110,7 @@ def _odv(columns: Columns, above: Above) -> Columns:
     return columns if clash else {short.get(name, name): c for name, c in columns.items()}
 
 
-def _usgs(columns: Columns, above: Above) -> Columns:
+def _usgs(columns: Columns, above: Preamble) -> Columns:
     """``<name>_cd`` says whether a value is approved, provisional, or spoilt by ice and such."""
     flags = [name for name in columns if name.endswith("_cd") and name[:-3] in columns]
     for name in flags:
@@ -121,7 +121,7 @@ def _usgs(columns: Columns, above: Above) -> Columns:
     return {f"{n[:-3]}_qc" if n in flags else n: column for n, column in columns.items()}
 
 
-def _fluxnet(columns: Columns, above: Above) -> Columns:
+def _fluxnet(columns: Columns, above: Preamble) -> Columns:
     """Flags grade the filling of gaps, and the clock shows the site's standard time."""
     for name in (name for name in columns if name.endswith("_QC")):
         columns[name].attrs["conventions"] = "FLUXNET"
@@ -129,14 +129,14 @@ def _fluxnet(columns: Columns, above: Above) -> Columns:
     return columns
 
 
-def _meds(columns: Columns, above: Above) -> Columns:
+def _meds(columns: Columns, above: Preamble) -> Columns:
     """Canada's tide gauges count longitude westwards."""
     if "lon" in above.facts:
         above.facts["lon"] = f"-{above.facts['lon'].lstrip('-')}"
     return columns
 
 
-def _tmy3(columns: Columns, above: Above) -> Columns:
+def _tmy3(columns: Columns, above: Preamble) -> Columns:
     """The first line has the station's number, name, state, time zone and position, unlabelled."""
     if above.rows and len(above.rows[0]) >= 6:
         above.facts |= dict(zip(("time zone", "lat", "lon"), above.rows[0][3:], strict=False))
@@ -144,7 +144,7 @@ def _tmy3(columns: Columns, above: Above) -> Columns:
     return columns
 
 
-def _ames(columns: Columns, above: Above) -> Columns:
+def _ames(columns: Columns, above: Preamble) -> Columns:
     """NASA Ames and ICARTT 1001: the date, scale factors and fill values are on lines 7 to 12."""
     lines = [" ".join(row).replace(",", " ").split() for row in above.rows]
     first, *others = columns.values()
@@ -158,7 +158,7 @@ def _ames(columns: Columns, above: Above) -> Columns:
 
 
 #: Matched against the names of the columns, with spaces between them.
-_SOURCES: dict[str, Callable[[Columns, Above], Columns]] = {
+_SOURCES: dict[str, Callable[[Columns, Preamble], Columns]] = {
     r"^(YY|YYYY) MM DD hh": _ndbc,
     r"^STATION .*\bDATE\b.* (TMP|DEW|SLP|WND)\b": _isd,
     r"^Cruise Station Type ": _odv,
@@ -169,7 +169,7 @@ _SOURCES: dict[str, Callable[[Columns, Above], Columns]] = {
 }
 
 
-def without_habits(columns: Columns, above: Above) -> Columns:
+def with_provider_rules(columns: Columns, above: Preamble) -> Columns:
     """``columns`` as any table would have them. The facts ``above`` may change too."""
     if len(above.rows) > 12 and re.fullmatch(r"\d+\W+1001\b.*", " ".join(above.rows[0])):
         return _ames(columns, above)

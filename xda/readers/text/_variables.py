@@ -25,7 +25,7 @@ from xda.readers.roles._names import describes_values, names_an_identifier, says
 from xda.readers.roles._places import position_candidates
 from xda.readers.text import _cells
 from xda.readers.text._header import Header
-from xda.readers.text._sources import Above, Columns, TextColumn, without_habits
+from xda.readers.text._sources import Columns, Preamble, TextColumn, with_provider_rules
 from xda.state._coords import meaning
 
 _NO_NUMBER = re.compile(rf"[^\W\d].*|{_times.DATE.pattern}", re.DOTALL | re.IGNORECASE)
@@ -56,11 +56,11 @@ class ColumnReader:
     options: ReadOptions
     row_word: str = "line"
 
-    def table(self, above: Above) -> Table:
+    def table(self, above: Preamble) -> Table:
         """One row per row of cells. ``above`` is what precedes the names of the columns."""
         options, facts = self.options, above.facts
         names = {*self.columns, *(column.heading for column in self.columns.values()), DIM}
-        self.columns = without_habits(self.columns, above)
+        self.columns = with_provider_rules(self.columns, above)
         self.join_positions()
         self.split_intervals()
         fills = (float(facts["missing"].replace(",", ".")),) if "missing" in facts else ()
