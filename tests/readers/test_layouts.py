@@ -144,7 +144,7 @@ def test_stated_units_reach_the_variable_or_are_pointed_out(text, content, units
         with pytest.warns(xda.AssumptionWarning, match="units={'v': 'mm'}"):
             xda.open_obs(text(content))
     else:
-        assert xda.open_obs(text(content)).v.units == units
+        assert xda.open_obs(text(content)).v.attrs["units"] == units
 
 
 def test_half_a_ppm_is_assimilated_as_500_ppb_and_unknown_units_are_pointed_out(text):

@@ -98,6 +98,13 @@ def test_a_time_with_its_own_offset_is_not_moved_twice():
         assert utc(xda.open_obs(frame[:1], timezone="Asia/Tokyo")) == ["07-15T10:00"]
 
 
+def test_a_dataset_with_zoned_times_is_not_moved_twice():
+    times = pd.date_range("2024-07-15 12:00", periods=2, freq="h", tz="Europe/Berlin")
+    ds = table(time=times, t=1.0).set_index("time").to_xarray()
+    with pytest.warns(xda.XdaWarning, match="timezone= is ignored"):
+        assert utc(xda.open_obs(ds, timezone="Europe/Berlin")) == ["07-15T10:00", "07-15T11:00"]
+
+
 def test_a_year_of_local_hours_comes_back_as_utc():
     start = pd.date_range("2023-01-01", "2024-01-01", freq="30min", tz="UTC")
     local = start.tz_convert("America/Denver").tz_localize(None)
@@ -162,6 +169,12 @@ def test_a_long_table_with_numbered_variables_and_units_that_do_not_convert(tmp_
     with pytest.warns(xda.DataWarning, match="do not convert"):
         obs = xda.open_obs(frame, rename={"variable": "variable"})
     equal(obs["o3 (ug/m3)"], [np.nan, 60])
+
+
+def test_errors_in_rows_of_their_own_are_pointed_out():
+    frame = table(variable=["t", "t_error"], value=[5.5, 0.5])
+    with pytest.warns(xda.DataWarning, match="'t_error' stand in rows of their own"):
+        xda.open_obs(frame, rename={"variable": "variable"})
 
 
 def test_the_command_takes_the_same_statements(tmp_path, capsys):

@@ -92,8 +92,8 @@ def from_text(
 
 
 def _distinct(words: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """As ``pandas.factorize``, without its search where the cells do not seem to repeat."""
-    if len(set(words[:1000])) < 1000 or pd.isna(words).any():
+    """As ``pandas.factorize``, without its search where few cells seem to repeat."""
+    if len(set(words[:1000])) < 900 or pd.isna(words).any():
         return pd.factorize(words)
     return np.arange(words.size), words
 

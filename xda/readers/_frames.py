@@ -29,7 +29,7 @@ def read(frame: pd.DataFrame, options: ReadOptions) -> Table:
     for column in named.values():
         if (cells := column.cells).dtype.kind == "m":  # a time of day, or a time since the start
             column.cells, column.attrs["units"] = cells / pd.Timedelta(1, "s").to_numpy(), "s"
-        else:
+        elif cells.dtype != object:
             column.cells = cells.copy()  # rejected values are overwritten
     reader = ColumnReader(named, columns.index, options.decimal, options, "row")
     table = reader.table(Preamble([], {}))
@@ -83,7 +83,7 @@ def _plain(column: pd.Series) -> pd.Series:
     cells = column.to_numpy(object, na_value=float("nan"))
     if kind != "string":  # text among numbers, times of day, bytes, or a model's dates
         cells = [_as_text(cell) for cell in cells]
-    return pd.Series(cells, dtype=object)
+    return pd.Series(cells, dtype=object, copy=False)
 
 
 def _as_text(cell: object) -> object:

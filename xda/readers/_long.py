@@ -44,6 +44,12 @@ def split_by_variable(table: Table, options: ReadOptions) -> None:
             f"{names['variable']!r} holds {variables.size:,} different names, too many for "
             "variables. Check rename=, or select the rows that you need with pandas."
         )
+    if errors := [name for name in variables if name[:-6] in variables and name.endswith("_error")]:
+        warn(
+            f"The errors {listed(errors[:4])} stand in rows of their own, and belong to no value. "
+            "Put them beside their values with DataFrame.pivot, and pass that.",
+            DataWarning,
+        )
     for code, name in enumerate(variables):
         observed = _only(fields["value"], codes == code)
         if not name and (count := np.count_nonzero(observed.status != Status.missing)):

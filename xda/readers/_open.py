@@ -148,8 +148,16 @@ def _read(source: Path | pd.DataFrame | xr.Dataset, options: ReadOptions) -> Tab
     with naming(f"the {type(source).__name__}"):
         if isinstance(source, pd.DataFrame):
             return _frames.read(source, options)
-        # A copy, since rejected values are overwritten.
-        return read_groups({"/": source.copy(deep=True)}, options)
+        return read_groups({"/": _in_utc(source.copy(deep=True))}, options)  # it is overwritten
+
+
+def _in_utc(ds: xr.Dataset) -> xr.Dataset:
+    """``ds`` with times in a zone, which NumPy cannot hold, as UTC."""
+    for name, variable in dict(ds.variables).items():
+        if isinstance(variable.dtype, pd.DatetimeTZDtype):
+            times = variable.to_index().tz_convert(None)  # type: ignore[attr-defined]
+            ds[name] = xr.Variable(variable.dims, times, variable.attrs, {"zoned": True})
+    return ds
 
 
 def _expand(path: Source | Iterable[Source]) -> list[Path | pd.DataFrame | xr.Dataset]:
