@@ -198,3 +198,11 @@ def test_directions_pass_across_north_and_not_half_a_turn_off():
 
     assert pointing(prior).da.enkf(pointing(obs), obs_error=3).chi_squared < 2
     assert "opposite way" in said(pointing(prior).da.enkf, pointing(obs, 180), obs_error=3)
+
+
+def test_a_model_that_wrong_units_blow_up_is_not_blamed_alone():
+    model = xda.Lorenz96()
+    truth = model.simulate(20, seed=0)
+    obs, first = truth.da.observe(error=1.0, seed=1), truth.isel(time=0).da.perturb(20, 1, seed=2)
+    with pytest.warns(xda.DataWarning, match="other units"), pytest.raises(FloatingPointError):
+        first.da.enkf(obs.assign(u=100 * obs.u), model=model)

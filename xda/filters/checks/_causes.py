@@ -82,7 +82,7 @@ class Departures(NamedTuple):
     expected: np.ndarray
     places: np.ndarray
 
-    def rows(self, index: np.ndarray) -> Departures:
+    def rows(self, index: np.ndarray | slice) -> Departures:
         """Those of some observations."""
         return Departures(self.subject, *(array[index] for array in self[1:]))
 
@@ -365,7 +365,8 @@ def mixed_components(first: Departures, second: Departures) -> Finding | None:
     """
     if not (first.subject.linear and second.subject.linear):
         return None
-    if min(first.value.size, second.value.size) < FEW or max(first.misfit, second.misfit) < 1.2:
+    first, second = (each.rows(slice(_SAMPLE)) for each in (first, second))
+    if max(first.misfit, second.misfit) < 0.8 * SOUND:
         return None
     keys = [np.ascontiguousarray(each.places).view("V32").ravel() for each in (first, second)]
     _, i, j = np.intersect1d(keys[0], keys[1], return_indices=True)

@@ -30,6 +30,8 @@ from xda.state._levels import level_dim
 
 _MOST = 0.75  # of a variable's observations: a judgement, as files often cover more than a model
 
+_PAIRED = 8  # variables that are tried as components of a vector, which bounds the cost
+
 _SCREENED = "failed the background check"
 #: The reasons to leave out most observations that point to a fault, and where to look for it.
 #: Others, such as the time window, select from a longer record.
@@ -141,7 +143,9 @@ class Review:
                 value = part.batch.value
                 columns = value, value - part.departure, part.expected, places[counts]
                 usable[i] = Departures(variable.subject, *columns).rows(used)
-        for i, j in itertools.combinations(list(usable), 2):
+        misfits = {i: own.misfit for i, own in usable.items() if own.value.size >= FEW}
+        worst = sorted(misfits, key=misfits.__getitem__)[-_PAIRED:]
+        for i, j in itertools.combinations(sorted(worst), 2):
             if {i, j} <= usable.keys() and (finding := mixed_components(usable[i], usable[j])):
                 found[i] = finding
                 del usable[i], usable[j]
@@ -178,6 +182,13 @@ class Review:
                 del found[i]
         return found
 
+    def findings_of_failure(
+        self, innovations: Mapping[int, Innovations], start: int
+    ) -> dict[int, Finding]:
+        """Those of a run whose model blew up, for which only its first analysis can be trusted."""
+        found = self.findings({start: innovations[start]}) if start in innovations else {}
+        return {i: each for i, each in found.items() if each.certain or not start}
+
 
 def findings_of_rows(
     compared: Sequence[tuple[Observed, Innovations]], transformed: Collection[Hashable]
@@ -203,24 +214,23 @@ def findings_of_rows(
     return list(review.findings(nothing | {-1: joined}).values())
 
 
-def warn_of(
-    findings: Mapping[int, Finding], fills: Sequence[str | None], diagnostics: Mapping[Any, Array]
-) -> None:
-    """Warn once for each variable, or else of a call whose ``diagnostics`` are unsound as a whole.
+def texts_of(findings: Mapping[int, Finding], fills: Sequence[str | None]) -> list[str]:
+    """One text for each variable that fails. Fill in the state explains its departures."""
+    texts = {i: each.text for i, each in findings.items()}
+    return list((texts | {i: text for i, text in enumerate(fills) if text}).values())
 
-    ``fills`` has, for each variable, what :func:`touched_fill` said. That explains its departures.
-    """
+
+def warn_of(texts: Sequence[str], diagnostics: Mapping[Any, Array]) -> None:
+    """Warn with ``texts``, and of a call whose ``diagnostics`` are unsound as a whole."""
     used, rejected, spread, surprise = (
         np.asarray(diagnostics[name])
         for name in ("obs_used", "obs_rejected", "spread_ratio", "chi_squared")
     )
-    texts = {i: each.text for i, each in findings.items()}
-    texts |= {i: text for i, text in enumerate(fills) if text}
     if not used.any():
-        why = " ".join(texts.values()) or "See why with ds.da.departures(obs)."
+        why = " ".join(texts) or "See why with ds.da.departures(obs)."
         warn(f"No observation was used, and {rejected.sum()} were left out. {why}", DataWarning)
         return
-    for text in texts.values():
+    for text in texts:
         warn(text, DataWarning)
     if np.nanmax(spread) < 1e-12:
         warn(

@@ -11,9 +11,10 @@ import xarray as xr
 from xda._checks import Seed, generator
 from xda._files import PathLike
 from xda._progress import bar
+from xda._warnings import DataWarning, warn
 from xda.backend._arrays import Array, namespace
 from xda.filters._diagnostics import ObsIndex, Report
-from xda.filters.checks._review import Review, warn_of
+from xda.filters.checks._review import Review, texts_of, warn_of
 from xda.filters.cycling._cycler import Cycler
 from xda.filters.cycling._problem import StoredRun
 from xda.filters.cycling._vector import frame
@@ -53,20 +54,26 @@ def run_cycles(
         fills = fills_now(problem.first, problem.observations.table)
         review = Review.of(problem.observations, problem.setup.transforms)
         opening = set(np.concatenate(review.opening(analyses.start)).tolist())
-        for analysis in bar(analyses, "enks" if lag else "enkf", progress):
-            with np.errstate(over="ignore", invalid="ignore"):  # a failure is reported in words
-                report, final = cycler.cycle(analysis)
-            if analysis >= lag:
-                output.write(analysis - lag, final)
-            output.commit(analysis, report)
-            if analysis in opening:  # kept where they are, since reading would stall a device
-                first[analysis] = report.innovations
-        cycler.forecast.check_failures()
+        try:
+            for analysis in bar(analyses, "enks" if lag else "enkf", progress):
+                with np.errstate(over="ignore", invalid="ignore"):  # a failure is reported in words
+                    report, final = cycler.cycle(analysis)
+                if analysis >= lag:
+                    output.write(analysis - lag, final)
+                output.commit(analysis, report)
+                if analysis in opening:  # kept where they are, since reading would stall a device
+                    first[analysis] = report.innovations
+            cycler.forecast.check_failures()
+        except FloatingPointError:  # which observations in the wrong units soon bring about
+            findings = review.findings_of_failure(first, analyses.start) if reviewed else {}
+            for text in texts_of(findings, fills):
+                warn(text, DataWarning)
+            raise
         for analysis, x in cycler.provisional(count):
             output.write(analysis, x)
         run = output.result()
     findings = review.findings_of_run(first, analyses.start, run.coords) if reviewed else {}
-    warn_of(findings, fills, run.coords)
+    warn_of(texts_of(findings, fills), run.coords)
     return cycler.finished(run)
 
 

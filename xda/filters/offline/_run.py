@@ -18,7 +18,7 @@ from xda.filters._diagnostics import Diagnostics, ObsIndex, Report, as_coordinat
 from xda.filters._iterations import ONE_PASS, Iteration, iterated
 from xda.filters._obs_space import FilterState
 from xda.filters._options import Options
-from xda.filters.checks._review import Review, warn_of
+from xda.filters.checks._review import Review, texts_of, warn_of
 from xda.filters.offline._inflation_file import analysed_with_store
 from xda.filters.offline._problem import Analyses, OfflineProblem
 from xda.obs._land import fills_now, touched_fill
@@ -155,7 +155,7 @@ def _checked(
 ) -> Diagnostics:
     diagnostics = index.diagnostics(reports)
     findings = review.findings({slot: each.innovations for slot, each in enumerate(reports)})
-    warn_of(findings, fills, diagnostics)
+    warn_of(texts_of(findings, fills), diagnostics)
     return diagnostics
 
 
