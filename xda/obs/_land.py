@@ -94,12 +94,15 @@ def _judged(
     x, name = to_host(values), sample.name
     mean, spread = x.mean(axis=0, dtype=float), np.abs(x[0] - x[-1])
     level = np.where(spread == 0, x[0], mean)
-    level[np.abs(mean) <= 1e-4 * spread] = 0.0  # even under added noise
+    centred = np.abs(mean) <= 1e-4 * spread
+    # Zero under added noise, unless the members are anomalies, whose mean is zero everywhere.
+    if noisy := np.count_nonzero(np.abs(mean) > spread) > 0.05 * mean.size:
+        level[centred] = 0.0
     known = np.isfinite(level)
-    steady = level[known & ((spread == 0) | (level == 0))]
+    steady = level[known & (spread == 0)]
     customary = steady[is_customary_fill(steady)]
     for fill in dict.fromkeys([_commonest(customary), 0.0, 1.0, _commonest(steady)]):
-        flat = (level == fill) & ((spread == 0) | (fill == 0))
+        flat = (level == fill) & ((spread == 0) | (noisy & (fill == 0)))
         if not flat.any() or not (live := known & ~flat).any():
             continue
         share = (sample.stencil.weights * flat[sample.stencil.cells]).sum(axis=1)
