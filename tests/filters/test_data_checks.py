@@ -200,13 +200,13 @@ def test_directions_pass_across_north_and_not_half_a_turn_off():
     assert "opposite way" in said(pointing(prior).da.enkf, pointing(obs, 180), obs_error=3)
 
 
-@pytest.mark.filterwarnings("ignore::xda.FilterWarning")
 def test_a_model_that_wrong_units_blow_up_is_not_blamed_alone():
     model = xda.Lorenz96()
     truth = model.simulate(20, seed=0)
     obs, first = truth.da.observe(error=1.0, seed=1), truth.isel(time=0).da.perturb(20, 1, seed=2)
-    with pytest.warns(xda.DataWarning, match="other units"), pytest.raises(FloatingPointError):
+    with pytest.warns(xda.XdaWarning) as caught, pytest.raises(FloatingPointError):
         first.da.enkf(obs.assign(u=100 * obs.u), model=model)
+    assert "other units" in str(caught.pop(xda.DataWarning).message)
 
 
 def test_anomalies_whose_mean_is_zero_but_for_rounding_are_no_fill():

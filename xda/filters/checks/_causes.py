@@ -336,7 +336,8 @@ def _misplaced(own: Departures) -> Finding | None:
         "wrong positions or times": (chance, layer),
         "levels in reverse order": (chance,),
     }
-    found = []
+    # Within a band the pattern is weak, and a poor forecast with too little spread may miss it.
+    shuffles, found = dict(list(shuffles.items())[2 * (own.misfit < 6) :]), []
     for cause, keys in shuffles.items():
         y, m, v = (array[np.lexsort(keys)] for array in own[1:4])
         ours, theirs = (_rms(np.diff(array) / np.sqrt(v[1:])) for array in (m, y))
