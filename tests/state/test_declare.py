@@ -194,3 +194,29 @@ def test_members_files_are_declared_analysed_and_written_back(tmp_path):
     assert not np.allclose(written.q, unknown().q)
     np.testing.assert_array_equal(written.q, analysis.q[0])
     assert written.q.attrs == {"units": "bogus"}
+
+
+@pytest.mark.parametrize("keywords", [("lat", "lon"), ("y", "x")])
+def test_cells_that_are_listed_along_one_dimension(keywords):
+    columns = unknown().broadcast_like(unknown().q).transpose(*DIMS)
+    order = np.random.default_rng(0).permutation(36)
+    raw = xr.Dataset({name: ("cell", v.values.ravel()[order]) for name, v in columns.items()})
+    # The names that would be guessed hold something else.
+    raw = raw.assign_coords(dict.fromkeys(keywords, raw.q.variable))
+    ds = raw.da.declare(**dict(zip(keywords, ("p1", "p2"), strict=True)), depth="p3")
+    place = dict(zip(keywords, (50.4, 1.3), strict=True))
+    obs = xr.Dataset({"q": ("depth", [56.0, 56.0])}, place | {"depth": [30.0, 200.0]})
+    assert ds.da.departures(obs)["mean"].values == pytest.approx([56.0, np.nan], 1e-3, nan_ok=True)
+    prior = ds.da.perturb(5, {"q": 1.0}, seed=0)
+    assert prior.da.enkf(obs, obs_error=1, radius={"horizontal": 200, "depth": 40}).obs_used == 1
+
+
+def test_a_quantity_goes_before_a_name_that_sounds_like_a_coordinate():
+    raw = xr.Dataset({"time": ("i", [1.0, 3.0])}, {"i": [0.0, 1.0]})
+    ds = raw.da.declare(quantities={"time": "sea_water_age_since_surface_contact"})
+    assert ds.da.perturb(3, 1.0, seed=0).time.sizes == {"member": 3, "i": 2}
+
+
+def test_units_of_pressure_make_a_dimension_vertical():
+    ds = xr.Dataset({"q": ("lv", [1.0, 3.0])}, {"lv": ("lv", [500.0, 700.0], {"units": "mb"})})
+    assert at(ds, pressure=((), 60000.0, {"units": "Pa"})) == 2.0

@@ -21,6 +21,8 @@ class DescriptionMethods(Accessor):
         member: Hashable | None = None,
         lat: Named | Mapping[Hashable, Named] | None = None,
         lon: Named | Mapping[Hashable, Named] | None = None,
+        x: Named | None = None,
+        y: Named | None = None,
         time: Named | None = None,
         depth: Named | None = None,
         altitude: Named | None = None,
@@ -46,6 +48,8 @@ class DescriptionMethods(Accessor):
         lat, lon : str, xarray.DataArray or dict, optional
             The position of each cell, in degrees unless its units say radians. A dict gives them
             by variable, for grids that share their dimensions.
+        x, y : str or xarray.DataArray, optional
+            The position of each cell on a plane or a projection.
         time : str or xarray.DataArray, optional
             When the state holds: one time, or those along one dimension.
         depth, altitude : str or xarray.DataArray, optional
@@ -98,6 +102,8 @@ class DescriptionMethods(Accessor):
             "time": time,
             "lat": lat,
             "lon": lon,
+            "x": x,
+            "y": y,
             "depth": depth,
             "altitude": altitude,
             "pressure": pressure,

@@ -26,6 +26,7 @@ from xda.obs._on_levels import (
     remedy_for_levels,
     varying_levels,
 )
+from xda.obs._packed import down_the_columns, packed_columns
 from xda.obs._stencil import Stencil, cell_sizes, is_global, on_line, on_mesh, unrolled
 from xda.state._coords import (
     VERTICAL,
@@ -111,6 +112,7 @@ class Locator:
             separable = pair[0].ndim == pair[1].ndim == 1 and len(flat) == 2
             on_grid = self._on_plane if PROJECTION in pair[0].encoding else self._on_mesh
             part = (self._on_lat_lon if separable else on_grid)(*pair).compact()
+            part = self._in_packed_columns(part, *pair) if len(flat) == 1 else part
             stencil, covered = stencil.across(part) if covered else part, covered | flat
         if (found := varying_levels(self.grid, self.rows, covered)) is not None:
             covered.add(partner(found[1].dim, self.grid.dims))
@@ -131,6 +133,20 @@ class Locator:
         )
         weights = stencil.weights * np.reshape(at_the_level, (-1, 1))
         return Probe(self.grid.name, Stencil(stencil.cells, weights))
+
+    def _in_packed_columns(
+        self, flat: Stencil, first: xr.DataArray, second: xr.DataArray
+    ) -> Stencil:
+        """``flat`` at the rows' levels, if the one dimension of the positions has levels too."""
+        name = find(self.grid, *VERTICAL[:3])
+        if name is None or self.grid[name].dims != first.dims or not find(self.rows, *VERTICAL[:3]):
+            return flat
+        coord, stride = self.grid[name], self._strides[first.dims[0]]
+        if (column := packed_columns(first.values, second.values, coord.values)) is None:
+            return flat
+        flat, vertical = flat._replace(cells=flat.cells // stride), Vertical(self._described(coord))
+        cells, weights = down_the_columns(flat, column, vertical, self._values(coord))
+        return Stencil(cells * stride, weights)
 
     def _values(self, coord: xr.DataArray) -> np.ndarray:
         """The position of each row along ``coord``."""
@@ -218,6 +234,8 @@ class Locator:
         )
         if any(meaning(n, grid[n].attrs) for n in along):
             return remedy
+        if None not in _planar(rows) and None in _planar(grid):
+            remedy += ". On a plane, name the state's positions with ds.da.declare(x=..., y=...)"
         remedy += (
             f". If {dim!r} counts members or times, use ds.da.declare(member={dim!r}) or time="
         )
@@ -373,7 +391,7 @@ class Locator:
                 )
 
 
-def _planar(grid: xr.DataArray) -> list[Hashable | None]:
+def _planar(grid: xr.DataArray | xr.Dataset) -> list[Hashable | None]:
     """The names of the x and y that are no dimensions of ``grid``, as those of a mesh."""
     spread = [c for name, c in grid.coords.items() if name not in grid.dims and is_numeric(c)]
     return [next((c.name for c in spread if plane_axis(c) == axis), None) for axis in "xy"]

@@ -15,7 +15,16 @@ import xarray as xr
 
 from xda._checks import listed
 from xda.backend._arrays import to_host
-from xda.state._coords import VERTICAL, clock, degrees, field_names, find, is_numeric, meaning
+from xda.state._coords import (
+    VERTICAL,
+    clock,
+    degrees,
+    field_names,
+    find,
+    is_numeric,
+    meaning,
+    plane_axis,
+)
 from xda.state._fields import Fields
 from xda.state._levels import Levels, bare, is_parametric, level_dim, varying
 from xda.state._positions import PROJECTION
@@ -161,7 +170,13 @@ def _positions(fields: Fields, grid: xr.DataArray) -> Iterator[Line]:
         if dims := {mesh.node, mesh.face, mesh.edge} & set(grid.dims):
             covered |= dims
             yield Line("standard", "mesh", f"{listed(dims)}, within the faces of {mesh.table!r}")
-    if lat is None and grid.ndim > 1:
+    plane = [c for c in grid.coords.values() if c.ndim and plane_axis(c) and is_numeric(c)]
+    for coord in plane if lat is None else ():
+        covered.update(coord.dims)
+        basis = basis_of_attribute(fields.ds, coord.name, "axis")
+        text = f"{plane_axis(coord)} {coord.name!r} {extent(coord)}"
+        yield Line("stated" if is_stated(coord) else basis, "position", text)
+    if lat is None and grid.ndim > 1 and not plane:
         yield Line("guessed", "position", "no latitude. See ds.da.declare(lat=..., lon=...)")
     for dim in (dim for dim in grid.dims if dim not in covered):
         labels = extent(grid[dim]) if dim in grid.coords else "without labels"

@@ -32,7 +32,7 @@ _NAMES = {
     r"(_?(deg(rees)?|dd|e|rho|psi|[tuvcm0]|cell))?|glam[tuvf]",
     "time": r"(valid_|obs_|ocean_|date_?|x)?time(_counter|_centered|_obs|_utc|stamp)?|date|juld",
 }
-_TELLING = ("standard_name", "units", "positive", "axis")
+_TELLING = ("standard_name", "units", "positive", "axis", DECLARED)
 _STANDARD_NAMES = {"latitude": "lat", "longitude": "lon", "time": "time", **STANDARD_KINDS}
 
 
@@ -49,6 +49,9 @@ def _meaning(name: Hashable, *values: str) -> str | None:
         return _STANDARD_NAMES[standard_name]
     if standard_name in ("grid_latitude", "grid_longitude"):  # of a rotated pole
         return None
+    formula = re.fullmatch(r"(atmosphere|ocean)_\w+_coordinate", standard_name)
+    if "standard_name" in attrs[DECLARED].split() and not formula:
+        return None  # stated to be something else, whatever it is called
     if re.fullmatch(r"degrees?[_ ]?n(orth)?", units):
         return "lat"
     if re.fullmatch(r"degrees?[_ ]?e(ast)?", units):

@@ -30,6 +30,8 @@ from xda.state.conventions._translate import to_cf
 ROLES = {
     "lat": "latitude",
     "lon": "longitude",
+    "x": "projection_x_coordinate",
+    "y": "projection_y_coordinate",
     "time": "time",
     "depth": "depth",
     "altitude": "altitude",
@@ -243,7 +245,7 @@ def _with_role(ds: xr.Dataset, role: str, name: Hashable, owner: Hashable | None
         raise ValueError(f"{role}[{owner!r}] is on {listed(variable.dims)}, which {owner!r} lacks.")
     # Levels that differ between columns may be a field that the model steps, and stay one.
     fixed = role in _LEVELS and variable.ndim < 2 and _batch(ds).isdisjoint(variable.dims)
-    return ds.set_coords([name]) if fixed or role in ("lat", "lon", "time") else ds
+    return ds.set_coords([name]) if fixed or role in ("lat", "lon", "x", "y", "time") else ds
 
 
 def _withdraw(ds: xr.Dataset, role: str, name: Hashable) -> None:
@@ -277,6 +279,8 @@ def _attributes(ds: xr.Dataset, role: str, name: Hashable) -> dict[str, str]:
             f"with units={{{role!r}: {example!r}}}."
         )
 
+    if role in ("x", "y"):
+        return attrs | {"axis": role.upper()}
     if role in ("lat", "lon", "angle"):
         if units is None:
             units = "radians" if role == "angle" and largest <= 2 * math.pi + 1e-6 else "degrees"

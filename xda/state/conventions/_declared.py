@@ -6,7 +6,7 @@ from collections.abc import Hashable
 
 import xarray as xr
 
-from xda.state._coords import VERTICAL, meaning
+from xda.state._coords import VERTICAL, meaning, plane_axis
 from xda.state._staggering import partner
 from xda.state._stated import DECLARED, facts, is_stated
 from xda.state._vertical import Vertical
@@ -26,6 +26,8 @@ def enforce(builder: CFBuilder, ds: xr.Dataset) -> None:
     for mask in sorted(masks, key=lambda name: stated[name].ndim):
         _shared_mask(builder, mask)
     for name, variable in stated.items():
+        if name not in builder:  # overruled by another statement
+            continue
         said = facts(variable)
         if said.get("valid") in builder:
             _mask(builder, name, said["valid"])
@@ -37,6 +39,8 @@ def enforce(builder: CFBuilder, ds: xr.Dataset) -> None:
             "surface_altitude",
         ):
             _only_one(builder, name)
+        if "standard_name" in said and variable.attrs.get("axis") in ("X", "Y"):
+            _overrule_axis(builder, name)
         is_level = "standard_name" in said and meaning(name, variable.attrs) in VERTICAL[:3]
         if is_level or "thickness" in said:
             _overrule_levels(builder, name)
@@ -85,6 +89,17 @@ def _only_one(builder: CFBuilder, name: Hashable) -> None:
         if variable.attrs.get("standard_name") == standard_name and not is_stated(variable):
             del builder.own(other).attrs["standard_name"]
             builder.note(other, CONSTANT, KNOWN)
+
+
+def _overrule_axis(builder: CFBuilder, name: Hashable) -> None:
+    """Leave out the other coordinates of its grid that would be taken for the x or y ``name``."""
+
+    def axis(key: Hashable) -> str | None:
+        return plane_axis(xr.DataArray(0.0, name=key, attrs=builder[key].attrs))
+
+    for other in [n for n in builder.coords if not is_stated(builder[n])]:
+        if builder.dims(other) <= builder.dims(name) and axis(other) == axis(name) is not None:
+            builder.drop(other)
 
 
 def _overrule_levels(builder: CFBuilder, name: Hashable) -> None:

@@ -8,8 +8,9 @@ from collections.abc import Hashable
 import xarray as xr
 
 from xda.backend._arrays import is_lazy
-from xda.state._coords import MEMBER_NAMES, promote, stated_member, time_dim
+from xda.state._coords import MEMBER_NAMES, meaning, promote, stated_member, time_dim
 from xda.state._positions import locate
+from xda.state._units import standard_spelling
 from xda.state.conventions import (
     _forecasts,
     _fvcom,
@@ -46,10 +47,19 @@ def to_cf(ds: xr.Dataset, member: Hashable | None = None) -> xr.Dataset:
     builder = CFBuilder(ds, batch - {None})
     for family in (*_FAMILIES, *_STANDARDS):
         family.translate(builder)
+    _pressure_axes(builder)
     enforce(builder, ds)
     _constants(builder)
     locate(builder, member)
     return promote(builder.dataset())
+
+
+def _pressure_axes(builder: CFBuilder) -> None:
+    """By CF, units of pressure are enough to make a dimension the vertical one."""
+    for dim in builder.sizes.keys() & builder.variables.keys():
+        attrs = builder[dim].attrs
+        if standard_spelling(attrs.get("units")) in ("Pa", "hPa") and not meaning(dim, attrs):
+            builder.describe(dim, positive="down")
 
 
 def _constants(builder: CFBuilder) -> None:
