@@ -154,6 +154,7 @@ def test_the_limit_on_expansion(path, monkeypatch, kind):
         (b'{"type": "FeatureCollection", "crs": "EPSG:3857"}', "another system"),
         (b"PAR1\0\0\0", "cut off or damaged"),
         (b"\x01\r\r\n001\r\r\nIEOX01 EUMP 201024\r\r\nBUFR\0\0\x20\x04", "damaged.*BUFR"),
+        (b"BUFR\0\0\x20\x04" + bytes(20) + b"7777", "BUFR message at byte 0 do not add up"),
         (b"\xff\xffODA\x01", "ODB-2"),
         (pickle.dumps(RECORDS), "a pickle"),
     ],

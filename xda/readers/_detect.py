@@ -22,6 +22,7 @@ from xda.readers._projection import with_projected_places
 from xda.readers._raw import RawFile
 from xda.readers._table import Table
 from xda.readers.formats import _bufr, _excel, _grib, _json, _parquet
+from xda.readers.systems import _gsi, _nemo, _roms
 from xda.readers.text import _csv, _monthly
 from xda.readers.text._encoding import as_utf8
 from xda.readers.text._sheet import Sheet
@@ -183,8 +184,9 @@ def read_groups(groups: dict[str, xr.Dataset], options: ReadOptions) -> Table:
     if (stored := _ioda.gather(groups, options)) is not None:
         return _ioda.read(stored, options)
     stored = RawFile.of(_flattened(groups), options.missing_in)
-    if _argo.recognises(stored):
-        return _argo.read(stored, options)
+    for reader in (_argo, _roms, _nemo, _gsi):
+        if reader.recognises(stored):
+            return reader.read(stored, options)
     return _cf.read(with_projected_places(stored), options)
 
 

@@ -21,6 +21,7 @@ from xda.state._units import Attrs
 
 #: The provider's marks and their good codes. They count where JEDI's own checks have not run.
 _MARKS = {"PreQC": NCEP_GOOD, "QualityMarker": NCEP_GOOD}
+_DERIVED = ("DerivedObsValue/", "DerivedObsError/", "DerivedMetaData/")
 _DEFAULT_UNITS = {"depth": "m", "pressure": "Pa", "height": "m"}  # in order of preference
 _STANDARD_NAMES = {"depth": "depth", "pressure": "air_pressure", "height": "altitude"}
 
@@ -32,6 +33,9 @@ def gather(groups: Mapping[str, xr.Dataset], options: ReadOptions) -> RawFile | 
         for key, variable in group.variables.items():
             name, _, suffix = str(key).partition("@")
             variables[f"{suffix or path.strip('/')}/{name}"] = variable
+    # As in JEDI, what a filter has derived replaces the whole variable of that name.
+    for key in [key for key in variables if key.startswith(_DERIVED)]:
+        variables[key.removeprefix("Derived")] = variables.pop(key)
     if not any(name.startswith("ObsValue/") for name in variables):
         return None
 
@@ -83,12 +87,17 @@ def _add_time(table: Table, stored: RawFile, metadata: list[str]) -> None:
     if name is None:
         return
     times = stored.times(f"MetaData/{name}")
-    if times.dtype.kind == "f" and "date_time" in stored.attrs:  # hours from the window's middle
-        stamp = str(np.ravel(stored.attrs["date_time"])[0])
-        origin = f"{stamp[:4]}-{stamp[4:6]}-{stamp[6:8]} {stamp[8:10]}:00"
-        times = _times.from_cf(times, f"hours since {origin}", None, name)
+    if times.dtype.kind == "f" and "date_time" in stored.attrs:
+        times = hours_from_analysis(times, stored, name)
     table.locate(name, "time", times)
     table.reasons["time", f"MetaData/{name}"] = "the IODA format"
+
+
+def hours_from_analysis(hours: np.ndarray, stored: RawFile, name: str) -> np.ndarray:
+    """Dates from hours after the attribute ``date_time``, which GSI writes as YYYYMMDDHH."""
+    stamp = str(np.ravel(stored.attrs["date_time"])[0])
+    origin = f"{stamp[:4]}-{stamp[4:6]}-{stamp[6:8]} {stamp[8:10]}:00"
+    return _times.from_cf(hours, f"hours since {origin}", None, name)
 
 
 def _add_vertical(table: Table, stored: RawFile, metadata: list[str]) -> None:

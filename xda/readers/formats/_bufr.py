@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
@@ -68,6 +69,7 @@ _AT_LEVEL = {
     *("airTemperature", "dewpointTemperature", "relativeHumidity"),
     *("windDirection", "windSpeed", "windEastward", "windNorthward"),
 }
+_MESSAGE = re.compile(rb"BUFR(...)([\x02-\x04])", re.DOTALL)  # its length and its edition
 _REPLICATION = "ReplicationFactor"  # ends the names of the elements that open a repeated block
 
 
@@ -77,6 +79,7 @@ def read(path: Path) -> Table:
     skipped: Counter[int] = Counter()
     unread: dict[str, None] = {}
     with messages(path, "BUFR") as (codes, handles):
+        _check_sections(path.read_bytes())
         for handle in handles:
             category = codes.codes_get(handle, "dataCategory")
             if category not in (*_SURFACE, _SOUNDING):
@@ -112,6 +115,23 @@ def read(path: Path) -> Table:
     table.attrs = {"format": "BUFR", "variables_not_read": ", ".join(unread)}
     table.reasons = {(role, role): "the BUFR format" for role in ("time", "lat", "lon")}
     return table
+
+
+def _check_sections(data: bytes) -> None:
+    """Refuse a message whose sections do not add up. ecCodes may end the process on one."""
+    end = 0
+    while match := _MESSAGE.search(data, end):
+        start, edition = match.start(), match[2][0]
+        end, position = start + int.from_bytes(match[1]), match.end()
+        flag = position + (9 if edition == 4 else 7)  # of the optional section 2
+        has_local = int.from_bytes(data[flag : flag + 1]) >> 7
+        sound = data[end - 4 : end] == b"7777"
+        for shortest in (22 if edition == 4 else 17, *[4] * has_local, 9, 4):
+            length = int.from_bytes(data[position : position + 3])
+            position += length
+            sound = sound and length >= shortest and position <= end - 4
+        if not sound:
+            raise OSError(f"the sections of the BUFR message at byte {start:,} do not add up")
 
 
 def _reports(
