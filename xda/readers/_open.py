@@ -48,8 +48,9 @@ def open_obs(
     """Read observations from files as they were downloaded, or from a table, and check them.
 
     The format is found from the content: NetCDF or Zarr (CF discrete sampling geometries,
-    grids, station files, Argo profiles, IODA), DART ``obs_seq`` text, CSV, or a table of
-    years by months. Any file may be gzipped.
+    grids, station files, Argo profiles, and the files of IODA, ROMS, NEMO and GSI), DART
+    ``obs_seq`` text, CSV, a table of years by months, JSON and, with their extras, Parquet,
+    Excel, GRIB and BUFR. Any file may be gzipped, or alone in a zip archive.
 
     Parameters
     ----------
