@@ -114,6 +114,13 @@ def test_json_states_a_place_a_zone_and_units_around_its_table(path):
     assert "took_ms" not in obs
 
 
+def test_a_feature_may_lack_its_point(path):
+    features = [feature(record) for record in RECORDS]
+    features[1]["geometry"] = None
+    path.write_text(json.dumps({"type": "FeatureCollection", "features": features}))
+    assert_array_equal(xda.open_obs(path).lat, [54.25, np.nan, 56.25])
+
+
 def test_a_zip_of_one_table(path):
     with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
         for name, text in {"README.txt": "Hello", "../a/b.csv": CSV, "__MACOSX/._b": ""}.items():

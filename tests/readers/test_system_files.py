@@ -29,6 +29,7 @@ def test_roms_types_variances_and_metres():
     assert obs.time[0] == np.datetime64("1968-05-24T12")
     obs = xda.open_obs(roms_obs([0, 0, -1.0]), rename={"obs_value": "v", "obs_error": "v_error"})
     assert_allclose(obs.v_error, [0.02, 0.4, 0.1])
+    assert xda.open_obs(roms_obs([0, 0, -1.0]), rename={"obs_depth": "depth"}).depth[2] == 1
 
 
 def test_roms_levels_meet_the_levels_of_the_model():

@@ -132,7 +132,7 @@ def _of_observations(obs: Sequence[str], reading: Mapping[str, Any]) -> list[str
         first, *rest = _counts(ds, name)
         lines += [f"  {name:{width}}  {first}", *(f"  {'':{width}}  {line}" for line in rest)]
     if unread := ds.attrs.get("variables_not_read"):
-        lines += ["", f"Not read, for lack of a time or place: {unread}"]
+        lines += ["", f"Not read as observations: {unread}"]
     return lines
 
 

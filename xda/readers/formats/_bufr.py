@@ -114,6 +114,7 @@ def read(path: Path) -> Table:
     table = concatenate(tables)
     table.attrs = {"format": "BUFR", "variables_not_read": ", ".join(unread)}
     table.reasons = {(role, role): "the BUFR format" for role in ("time", "lat", "lon")}
+    table.reasons |= {("vertical", name): "the BUFR format" for name in table.verticals}
     return table
 
 

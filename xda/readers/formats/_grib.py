@@ -64,6 +64,7 @@ def read(path: Path) -> Table:
     table = concatenate(_tables(fields, places))
     table.attrs = {"format": "GRIB"}
     table.reasons = {(role, role): "the GRIB format" for role in ("time", "lat", "lon")}
+    table.reasons |= {("vertical", name): "the GRIB format" for name in table.verticals}
     return table
 
 

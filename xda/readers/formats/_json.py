@@ -119,7 +119,8 @@ def _points(document: dict[str, Any]) -> pd.DataFrame:
     if others := {shape["type"] for shape in shapes} - {"Point"}:
         raise ValueError(f"it is GeoJSON of {listed(sorted(others))}, and not points. {_ADVICE}")
     table = _records([feature.get("properties") or {} for feature in features])
-    places = pd.DataFrame([(shape.get("coordinates") or [])[:3] for shape in shapes], dtype=float)
-    places.columns = ["lon", "lat", "elevation (m)"][: places.shape[1]]
+    axes = ("lon", "lat", "elevation (m)")
+    points = [dict(zip(axes, shape.get("coordinates") or (), strict=False)) for shape in shapes]
+    places = pd.DataFrame(points, dtype=float)
     repeated = [n for n in table.columns if meaning(n) in ("lat", "lon") and not places.empty]
     return pd.concat([places, table.drop(columns=repeated)], axis=1)

@@ -59,7 +59,9 @@ def read(stored: RawFile, options: ReadOptions) -> Table:
         )
     stated = stored.numbers("obs_depth")
     _add_vertical(table, np.where(np.isin(kinds, _WITHOUT_LEVELS), np.nan, stated), stored)
-    table.label("obs_depth", stated, {"long_name": "metres if negative, else the model's level"})
+    if options.renamed("obs_depth", stored.variables) not in table.coords:
+        attrs = {"long_name": "metres if negative, else the model's level"}
+        table.label("obs_depth", stated, attrs)
     used = {"obs_value", "obs_error", "obs_time", "obs_lat", "obs_lon", "obs_depth", "obs_Zgrid"}
     add_labels(table, stored, used, [("datum",)])
     return table
