@@ -43,7 +43,7 @@ def meanings(words, key="flag_values"):
         ),
         ([0, 1, 1], meanings("good good_but_no_check_failed"), [1, 0, 0], "2 rejected"),
         ([100, 100, 3], {}, [1, 1, 1], "100: 2 kept"),
-        ([1, np.nan, 192, 1, 1], {}, [1, 1, 0, 1, 1], r"\[1, ''\]"),
+        ([0, np.nan, 192, 0, 0], {}, [1, 1, 0, 1, 1], r"\[0, ''\]"),
         ([0] + [1] * 11, meanings("good bad"), [1] + [0] * 11, "Most values of 'v' are rejected"),
         ([3] * 12, {}, [0] * 12, "3: 12 rejected"),
     ],
@@ -54,8 +54,10 @@ def test_an_unsure_flag_gives_one_warning_whose_advice_ends_it(tmp_path, codes, 
     assert len(caught) == 1
     assert_array_equal(obs.v.notnull(), kept)
     advice = ast.literal_eval(re.search(r"flags=(\{.*\})", str(caught[0].message))[1])
-    obs = opened(tmp_path, flagged(codes, attrs), flags=advice)
-    assert_array_equal(obs.v.notnull(), kept if any(kept) else np.ones(len(kept)))
+    if advice == {"v_qc": [...]}:  # no code is surely good, so the user must fill it in
+        assert all(kept) or not any(kept)
+        advice, kept = {"v_qc": codes[:1]}, np.equal(codes, codes[0])
+    assert_array_equal(opened(tmp_path, flagged(codes, attrs), flags=advice).v.notnull(), kept)
 
 
 def test_bits_of_unclear_meaning_are_named(tmp_path):
@@ -116,7 +118,11 @@ def test_a_choice_or_a_range_that_leaves_nothing(tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "codes", "attrs"),
-    [("retrieval", [0, 1], meanings("converged failed")), ("Status", ["ok", "suspect"], {})],
+    [
+        ("retrieval", [0, 1], meanings("converged failed")),
+        ("Status", ["ok", "suspect"], {}),
+        ("Q_v", ["A", "B"], {}),
+    ],
 )
 def test_a_label_that_calls_values_bad_is_not_passed_over(tmp_path, name, codes, attrs):
     variables = flagged(codes, attrs, name)

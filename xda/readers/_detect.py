@@ -40,7 +40,7 @@ _GRIB, _BUFR = (re.compile(name + rb"...[\x01-\x04]", re.DOTALL) for name in (b"
 _LONGEST_HEADER = 1024  # bytes
 _BY_PANDAS = "Read it with {}, and pass the DataFrame to open_obs"
 _OTHER_FORMATS: dict[bytes | tuple[bytes, ...], str] = {
-    b"\xd0\xcf\x11\xe0": "an Excel workbook of the old kind. Save it as .xlsx or CSV",
+    b"\xd0\xcf\x11\xe0": "an old Excel workbook. " + _BY_PANDAS.format("pandas.read_excel"),
     b"\xff\xffODA": "ODB-2. " + _BY_PANDAS.format("pyodc.read_odb"),
     b"ARROW1": "Arrow. " + _BY_PANDAS.format("pandas.read_feather"),
     b"SQLite format": "an SQLite database. " + _BY_PANDAS.format("pandas.read_sql"),

@@ -33,7 +33,7 @@ class FlagAccount:
     stored: RawFile
     flags: Flags
     unplaced: dict[str, None] = field(default_factory=dict)
-    _judged: dict[object, Judged] = field(default_factory=dict)
+    _judged: dict[tuple[object, ...], Judged] = field(default_factory=dict)
     _unclear: dict[str, Judged] = field(default_factory=dict)
     _harsh: dict[str, tuple[Judged, str]] = field(default_factory=dict)  # with a variable it hits
 
@@ -98,6 +98,7 @@ class FlagAccount:
         unused = [name for name in self.unplaced if self.flags.choice(name) != ["all"]]
         unused += [n for n in orphans if any(self._judge(n).verdicts.values())]
         unused += [n for n in labels if n not in unused and self._calls_some_bad(n)]
+        unused += [n for n in self.stored.variables if n not in unused and self._is_q_column(n)]
         if unused:
             warn(
                 f"The quality flags {listed(unused[:8])} are not applied, as the file does not "
@@ -118,6 +119,17 @@ class FlagAccount:
         stated = any(described or isinstance(code, str) for code in bad)
         return stated and self.flags.choice(name) != ["all"]
 
+    def _is_q_column(self, name: str) -> bool:
+        """Whether an unused ``Q_<variable>`` holds a few codes. The Q may also be a quantity."""
+        match = re.fullmatch(r"[Qq]\d?_(.+)", name)
+        if not match or match[1] not in self.stored.variables:
+            return False
+        if any(key[0] == name for key in self._judged) or self.flags.choice(name) == ["all"]:
+            return False
+        codes = {as_code(entry) for entry in pd.unique(self.stored.codes(name).ravel())} - {""}
+        whole = all(isinstance(code, str) or code.is_integer() for code in codes)
+        return whole and 0 < len(codes) <= _MOST_SHOWN
+
     def _advice(self, judged: dict[str, Judged]) -> str:
         """The codes of the first flag with their counts, and a ``flags=`` for all of them."""
         flag, first = next(iter(judged.items()))
@@ -130,9 +142,11 @@ class FlagAccount:
             said = f" ({meaning:.90})" * bool(meaning)
             parts.append(f"{_spelled(entry)!r}{said}: {count:,} {fate}")
         parts += ["and more"] * (counts.size > _MOST_SHOWN)
-        choice = {name: _suggestion(one) for name, one in judged.items()}
-        codes = "; ".join(parts)
-        return f"The codes of {flag!r} are {codes}. Name the good ones, as in flags={choice}."
+        choice = ", ".join(f"{name!r}: {_suggestion(one)}" for name, one in judged.items())
+        return (
+            f"The codes of {flag!r} are {'; '.join(parts)}. To confirm or change this, name the "
+            f"good ones, as in flags={{{choice}}}."
+        )
 
 
 def _unclear(judged: Judged) -> list[object]:
@@ -145,11 +159,9 @@ def _spelled(entry: object) -> int | float | str:
     return int(code) if isinstance(code, float) and code.is_integer() else code
 
 
-def _suggestion(judged: Judged) -> list[int | float | str] | str:
-    """The codes that are surely good or, if there are none, those that are kept."""
-    verdicts = {_spelled(entry): verdict for entry, verdict in judged.verdicts.items()}
-    good = [code for code, verdict in verdicts.items() if verdict is Verdict.GOOD]
-    if not set(good) - {""}:
-        good = [code for code, verdict in verdicts.items() if Verdict.BAD not in verdict]
-    usable = set(good) - {""} and len(good) <= _MOST_SHOWN
-    return sorted(good, key=lambda code: (isinstance(code, str), code)) if usable else "all"
+def _suggestion(judged: Judged) -> str:
+    """The codes that are surely good. If none is, a guess would only be pasted: so a blank."""
+    good = [_spelled(code) for code, verdict in judged.verdicts.items() if verdict is Verdict.GOOD]
+    if not set(good) - {""} or len(good) > _MOST_SHOWN:
+        return "[...]"
+    return str(sorted(good, key=lambda code: (isinstance(code, str), code)))
