@@ -171,3 +171,51 @@ def test_half_a_ppm_is_assimilated_as_500_ppb_and_unknown_units_are_pointed_out(
 def test_a_position_that_goes_unused_is_pointed_out(text, content, message):
     with pytest.warns(xda.XdaWarning, match=message):
         xda.open_obs(text(content))
+
+
+def test_a_fill_value_of_any_digits_is_pointed_out():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"lat": rng.uniform(0, 9, 50), "lon": 1.0, "t": rng.normal(9, 5, 50)})
+    frame["no2"], frame["sign"] = rng.uniform(2, 900, 50), rng.choice([-1, 1], 50)
+    xda.open_obs(frame)
+    frame.loc[:4, ["t", "no2"]] = -200
+    with pytest.warns(xda.DataWarning, match="-200 stands in 't', 'no2'.*missing=-200"):
+        xda.open_obs(frame)
+
+
+def test_short_years_in_the_future_are_pointed_out(text):
+    with pytest.warns(xda.AssumptionWarning, match="'31-Dec-68' is taken to be in 2068"):
+        xda.open_obs(text("date,rain\n31-Dec-68,0.5\n01-Jan-69,1.5\n"))
+
+
+def test_barometers_at_named_stations_are_no_profile():
+    times = pd.date_range("2020-01-01", periods=6, freq="h").repeat(2)
+    pressure = np.tile([1012.0, 1003.0], 6) + np.arange(12) % 5
+    frame = pd.DataFrame({"time": times, "origin": ["a", "b"] * 6, "pressure": pressure, "t": 1.5})
+    assert "pressure" in xda.open_obs(frame).data_vars
+
+
+def test_a_dimension_called_a_depth_is_the_vertical():
+    ds = xr.Dataset({"t": ("Depth_water", [9.0, 8])}, {"Depth_water": [1.0, 2], "lat": 1, "lon": 2})
+    assert xda.open_obs(ds).Depth_water.positive == "down"
+
+
+def test_a_time_in_a_block_above_the_table_and_a_clock_without_a_colon(text):
+    above = "Latitude,Longitude\n-50.5,-60.5\n\nUTCOffset,Date,Time\n-03:00:00,2011-02-03,09:30:00"
+    obs = xda.open_obs(text(f"{above}\n\nPressure,O3,T,U\n" + "900,2.5,3.5,1\n800,2,1,4\n" * 3))
+    assert set(minutes(obs)) == {"2011-02-03T12:30"}
+    obs = xda.open_obs(text("Data;Hora;t\n2022/05/06;0000 UTC;1,5\n2022/05/06;0130 UTC;2,5\n"))
+    assert minutes(obs) == ["2022-05-06T00:00", "2022-05-06T01:30"]
+
+
+def test_units_beside_a_remark_and_after_a_label(text):
+    frame = pd.DataFrame({"lat": [1.0], "lon": 2.0, "T [degC (ITS-90)]": 1, "p (auto) (hPa)": 2})
+    obs = xda.open_obs(frame.assign(**{"pm_ug/m3": 3}))
+    assert [obs[name].units for name in list(obs)[::2]] == ["degC", "hPa", "ug/m3"]
+    obs = xda.open_obs(text("# MEASUREMENT UNIT: nmol.mol-¹\n# fields: lat lon ch4\n1 2 1900.5\n"))
+    assert obs.ch4.units == "nmol.mol-1"
+
+
+def test_the_advice_names_the_separator_of_the_values(text):
+    with pytest.raises(ValueError, match=r"sep='\\t'"):
+        xda.open_obs(text("//key;1\n" * 600 + "lat\tlon\tt\n" + "1\t2\t3.5\n" * 30))

@@ -69,6 +69,27 @@ def _likely_fill(observed: Field) -> float | None:
     return None
 
 
+def _lone_minima(columns: dict[str, Field]) -> dict[str, float]:
+    """By column, a negative whole number of any digits that repeats far below all other values.
+
+    Far is twice the range of ten or more other values, which is a judgement. One such column
+    speaks for all others in which no value comes near that number.
+    """
+    found, sure = {}, set()
+    for name, observed in columns.items():
+        low = np.fmin.reduce(observed.values, initial=0)
+        if not -np.inf < low < 0 or low % 1:
+            continue
+        at = observed.values == low
+        rest = observed.values[~at & np.isfinite(observed.values)]
+        if not rest.size or rest.min() < 0.7 * low or not (observed.status[at] == 0).any():
+            continue
+        found[name] = float(low)
+        if at.sum() > 2 and rest.min() - low > 2 * np.ptp(rest) and np.unique(rest).size >= 10:
+            sure.add(float(low))
+    return {name: low for name, low in found.items() if low in sure}
+
+
 def _levels(table: Table) -> dict[str, Field]:
     """The vertical coordinates, accepted in the rows in which any value is."""
     if not (names := table.verticals) or not table.fields:
@@ -87,6 +108,7 @@ def warn_of_fills(table: Table) -> None:
     columns = table.fields | table.stated_errors | levels
     found = {name: _likely_fill(observed) for name, observed in columns.items()}
     fills = {name: fill for name, fill in found.items() if fill is not None}
+    fills = _lone_minima(table.fields) | fills
     for name in fills.keys() & levels.keys():  # 99 m and 999 hPa are ordinary levels
         if abs(fills[name]) < (999 if meaning(name, levels[name].attrs) == "depth" else 9999):
             del fills[name]

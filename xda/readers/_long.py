@@ -91,7 +91,7 @@ def apply_unit_columns(table: Table, order: Sequence[str], options: ReadOptions)
         before = [n for n in order[: order.index(column)][-1:] if n in table.fields]
         owners = named if stem else _plain_values(table, options) or before
         if not stem and not owners:
-            _warn_of_unowned(table, options, f"The units in {column!r}", found[0])
+            _warn_of_unused(table, options, f"in {column!r}", found[0])
         for owner in (name for name in owners[:1] if _lacks_units(table, name, options)):
             parts = _by_units(table.fields[owner], coord.values, owner)
             if len(parts) > 1:
@@ -116,8 +116,8 @@ def apply_unit_columns(table: Table, order: Sequence[str], options: ReadOptions)
 
 def apply_table_units(table: Table, units: str, options: ReadOptions) -> None:
     """Give the ``units`` that are stated above a table to its one variable."""
-    if not (owners := _plain_values(table, options)):
-        _warn_of_unowned(table, options, "The units above the table", units)
+    if not (owners := _plain_values(table, options)) or not is_unit(units):
+        _warn_of_unused(table, options, "above the table", units)
     elif _lacks_units(table, owners[0], options):
         table.fields[owners[0]].attrs["units"] = units
 
@@ -139,12 +139,15 @@ def _lacks_units(table: Table, name: str, options: ReadOptions) -> bool:
     return "units" not in table.fields[name].attrs and options.units_of(name) is None
 
 
-def _warn_of_unowned(table: Table, options: ReadOptions, source: str, example: str) -> None:
+def _warn_of_unused(table: Table, options: ReadOptions, where: str, units: str) -> None:
     bare = [name for name in table.fields if _lacks_units(table, name, options)]
     if bare and not options.units:
+        cause, example = f"nothing shows which of {listed(bare[:8])} they are of", units
+        if not is_unit(units):
+            cause, example = "UDUNITS does not know them", "m s-1"
         warn(
-            f"{source} are not used, as nothing shows which of {listed(bare[:8])} they are of. "
-            f"Say so, as in units={{{bare[0]!r}: {example!r}}}.",
+            f"The units {units!r} {where} are not used, as {cause}. State each variable's, as in "
+            f"units={{{bare[0]!r}: {example!r}}}.",
             AssumptionWarning,
         )
 

@@ -11,7 +11,9 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-_OFFSET = re.compile(r"(?:UTC|GMT)? ?([-+]?) ?(\d\d?)(?::?([0-5]\d)|(\.\d+))?", re.IGNORECASE)
+_OFFSET = re.compile(
+    r"(?:UTC|GMT)? ?([-+]?) ?(\d\d?)(?::?([0-5]\d)(?::00)?|(\.\d+))?", re.IGNORECASE
+)
 _LARGEST_OFFSET = 14  # hours, on Kiritimati
 
 

@@ -35,7 +35,7 @@ class Roles:
     orphans : list of str
         Quality flags that belong to no variable.
     choices : dict
-        For each coordinate that was chosen, why, and any doubt.
+        For each coordinate that was chosen, why, and any warning that is due.
     """
 
     def __init__(self, file: Declarations, geometry: Geometry) -> None:
@@ -81,6 +81,8 @@ class Roles:
             self.labels.append(name)
         elif file.given(name) in VERTICAL or (role in VERTICAL and stated and not _is_floor(attrs)):
             self.coordinates[name] = str(role)
+        elif file.stored.dims(name) == (name,) and _levels.level_kind(new, attrs) == ("depth", 2):
+            self.coordinates[name] = "depth"  # a dimension such as "sample_depth"
         elif new.lower() == "site" or (stated and new.lower() in PLANE):
             self.coordinates[name] = "axis"
         elif stated or names_an_identifier(new):
@@ -181,6 +183,9 @@ class Roles:
 
         places = {role: self._choose(role, dims, ()) for role in PLACE}
         names = [n for n in self.labels if names_an_identifier(n) and not _counts_rows(n)]
+        if not places["lat"]:  # any text that repeats may then name the station
+            texts = (n for n in self.labels if file.stored.is_text(n) and self.within(n, dims))
+            names += [n for n in texts if 3 * len(set(column(n))) <= column(n).size]
         where = [places["lat"], places["lon"], *(n for n in names if self.within(n, dims))]
         when = [places["time"], *(name for name in self.offsets if self.within(name, dims))]
         located = self._geometry.reach(

@@ -125,7 +125,10 @@ def _data_rows(sheet: Sheet, header: Header) -> list[tuple[int, list[str]]]:
     needed = max(i for i, name in enumerate(header.names) if name) + 1
     for number, row in rows:
         if len(row) < needed or any(row[width:]):
-            cause = "Quote cells that hold the separator, and mark missing values."
+            cause = (
+                "Another table may start there. If not, quote cells that hold the separator, and "
+                "mark missing values."
+            )
             if len(row) < needed and number == rows[-1][0]:
                 cause = "The file is cut off."
             if sheet.separator == SPACES and _has_fixed_widths(sheet, [n for n, _ in rows]):

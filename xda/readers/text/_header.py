@@ -27,6 +27,7 @@ _WORDY_UNITS = {
 #: Units that may end a name, as in ``pressure_hPa``, and what the name must speak of.
 _SUFFIXES = {
     r"hPa|hpa|kPa|mb|mbar|dbar|deg_?[CFK]|celsius|kelvin|m/s|km/h|knots|g/kg|%|psu|pp[mb]v?": "",
+    r"[µumn]?(g|mol)/(m3|kg|[lL])": "",
     r"degree|deg": "dir|direction",
     r"[CFKcf]": r"temp|temperature|dewpoint|dew point|sst",
     r"m|km|ft|cm|mm|meters|metres": r"depth|height|alt|altitude|level|elevation|precip\w*|rain\w*",
@@ -219,6 +220,8 @@ def _headings(sheet: Sheet, line: int) -> list[str]:
     row = sheet.head[line]
     cells = [row[0].lstrip("#% "), *row[1:]]
     cells = cells[1:] if row[0] in ("#", "%") and sheet.separator == SPACES else cells
+    if is_comment(row[0]) and sheet.separator == SPACES and cells and cells[0].endswith(":"):
+        cells = cells[1:]  # as in "# columns: time lat lon"
     # Only full-width forms are folded: "m²" and "µg" stay as they are.
     cells = [_WIDE.sub(lambda match: unicodedata.normalize("NFKC", match[0]), c) for c in cells]
     return [unicodedata.normalize("NFC", cell).strip() for cell in cells]
@@ -234,7 +237,8 @@ def _states_units(text: str) -> bool:
 def as_units(text: str) -> str | None:
     """``text`` if it states units, in a spelling that can be converted."""
     wordy = (units for key, units in _WORDY_UNITS.items() if re.fullmatch(key, text.lower()))
-    return next(wordy, text if _states_units(text) else None)
+    spellings = (text, unicodedata.normalize("NFKC", text))  # "mol-¹" mixes two ways to write it
+    return next(wordy, next(filter(_states_units, spellings), None))
 
 
 def split_units(heading: str) -> tuple[str, str | None]:
@@ -244,7 +248,12 @@ def split_units(heading: str) -> tuple[str, str | None]:
         return match[1].rstrip(" ,"), f"degrees_{match[2].upper()}"
     match = re.fullmatch(r"(.+?)\s*[(\[](.+)[)\]]", heading)
     if match := match or re.fullmatch(r"(.+?)[ ,]*([°º] ?[CF])", heading):
-        return match[1] if _states_units(match[2]) else heading, as_units(match[2])
+        if _states_units(match[2]):
+            return match[1], as_units(match[2])
+        # Units may stand beside a remark, as in "T [degC (ITS-90)]" or "p (auto) (hPa)".
+        parts = [part.strip() for part in re.split(r"[()\[\]]", match[2])]
+        found = (as_units(part) for part in (match[2], *parts[::-1]) if not part[:1].isdigit())
+        return heading, next(filter(None, found), None)
     if "_" in heading or " " in heading:
         for suffix, subject in _SUFFIXES.items():
             match = re.fullmatch(rf"(.+)[_ ]({suffix})", heading)

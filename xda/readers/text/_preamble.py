@@ -20,8 +20,8 @@ _KEYS = {
     "lat": "lat|latitude",
     "lon": "lon|long|longitude",
     "date": "date|date time|datetime|time",
-    "time zone": "time ?zone|tz|utc offset",
-    "units": "units?( measure(ment)?)?",
+    "time zone": "time ?zone|tz",
+    "units": "(measurement )?units?( measure(ment)?)?",
     "missing": "missing( data)?( values?| code| flag)?|fill ?value|no ?data( value)?|bad flag",
 }
 _PLAIN = (
@@ -32,7 +32,9 @@ _PLAIN = (
 _LOCAL = re.compile(rb"(?i:local (standard |solar )?time(?! ?zone))|\bLST\b(?=\))")
 _LATITUDE = re.compile(rb"(?i)\blat(itude)?\b[^\n\d]{0,20}\d")
 # Brackets that start with a digit hold a height or a footnote.
-_LEGEND = re.compile(r"\W*(?P<name>\w+)[\s:=,;][^()\[\]]*[(\[](?!\d)(?P<units>[^()\[\]]+)[)\]]")
+_LEGEND = re.compile(
+    r"\W*(?P<name>\w[\w-]*)[\s:=,;][^()\[\]]*[(\[](?!\d)(?P<units>[^()\[\]]+)[)\]]"
+)
 _PAIR = re.compile(
     r"([A-Za-z](?:[\w \[\]°/.]|\([^)]*\))*?) *[:=]\s*([^\s,;=].*?)"
     r"(?=\s*(?:[,;\t]\s*[A-Za-z]|\s[A-Za-z]{3,} *[:=]|[,;\t]*$))"
@@ -57,7 +59,9 @@ def facts(sheet: Sheet, header: Header) -> dict[str, str]:
         elif fact == "missing" and not _cells.is_number(value):
             fact = None
         elif fact == "units":
-            value = as_units(value) or ""
+            value = as_units(value) or value
+        elif says(key, "utc offset"):
+            fact = "time zone"
         if fact and value and value not in found.setdefault(fact, []):
             found[fact].append(value)
     if len(found.get("lat", ())) > 1 or len(found.get("lon", ())) > 1:
@@ -99,7 +103,7 @@ def _pairs(sheet: Sheet, header: Header) -> Iterator[tuple[str, str]]:
         under = rows[number + 1] if number + 1 < len(rows) else []
         if len(cells) > 1 and len(under) == len(row) and not any(map(_cells.is_datum, row)):
             keyed = sum(says(cell, f"{_KEYS['lat']}|{_KEYS['lon']}") for cell in row) == 2
-            if keyed:
+            if keyed or {"date", "time"} <= {cell.lower() for cell in row}:
                 yield from zip(row, under, strict=True)
                 continue
         if len(cells) == 2 and not re.search("[:=].", cells[0]):

@@ -49,14 +49,22 @@ class Sheet:
             yield
         except ValueError as error:
             if type(error) in (ValueError, NotANumber) and not re.search(r"Pass \w+=", str(error)):
-                separator = "r'\\s+'" if self.separator == SPACES else repr(self.separator)
-                fixed = ", or pandas.read_fwf for fixed widths" * (self.separator == SPACES)
+                found = self._last_separator()
+                separator = "r'\\s+'" if found == SPACES else repr(found)
+                fixed = ", or pandas.read_fwf for fixed widths" * (found == SPACES)
                 error.args = (
                     f"{error} For any layout, read it with pandas and pass the DataFrame: "
                     f"xda.open_obs(pandas.read_csv(path, sep={separator}, skiprows=..., "
                     f"names=[...])){fixed}.",
                 )
             raise
+
+    def _last_separator(self) -> str:
+        """What parts the cells at the end of the file, which a long preamble cannot disguise."""
+        lines = self.data[-(2**16) :].decode(errors="ignore").strip().split("\n")[-20:]
+        tail = Sheet.of("\n".join(lines).encode())
+        mixed = any(sum(map(is_datum, cell.split())) > 2 for cell in tail.head[-1])
+        return SPACES if mixed else tail.separator
 
     def offset(self, line: int) -> int:
         """The byte at which ``line`` starts, counting lines from zero."""

@@ -30,6 +30,7 @@ from xda.state._coords import meaning
 
 _NO_NUMBER = re.compile(rf"[^\W\d].*|{_times.DATE.pattern}", re.DOTALL | re.IGNORECASE)
 _INTERVAL = re.compile(r"\d{4}-\d\d-\d\d[^/]*/\d{4}-\d\d-\d\d[^/]*")
+_ZULU = re.compile(r"([012]\d)([0-5]\d) ?(?:UTC|GMT|Z)")  # a clock without its colon
 _SIDES: dict[str | None, re.Pattern[str]] = {
     "lat": re.compile("[NSns]"),
     "lon": re.compile("[EWew]"),
@@ -63,6 +64,10 @@ class ColumnReader:
         self.columns = with_provider_rules(self.columns, above)
         self.join_positions()
         self.split_intervals()
+        for name in [name for name in self.columns if self._looks(name, _ZULU)]:
+            cells = pd.Series(self.columns[name].cells, dtype=object)
+            self.columns[name].cells = cells.str.replace(_ZULU, r"\1:\2Z", regex=True).to_numpy()
+            self.columns[name].encoding["text"] = True
         fills = (float(facts["missing"].replace(",", ".")),) if "missing" in facts else ()
         stored = RawFile(
             self._variables(),
