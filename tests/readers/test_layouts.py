@@ -219,3 +219,9 @@ def test_units_beside_a_remark_and_after_a_label(text):
 def test_the_advice_names_the_separator_of_the_values(text):
     with pytest.raises(ValueError, match=r"sep='\\t'"):
         xda.open_obs(text("//key;1\n" * 600 + "lat\tlon\tt\n" + "1\t2\t3.5\n" * 30))
+
+
+def test_a_column_of_codes_that_is_called_a_flag_is_pointed_out():
+    frame = pd.DataFrame({"lat": [1.0, 2], "lon": 3.0, "co": 4.5, "lab_flag": ["...", "W.."]})
+    with pytest.warns(xda.AssumptionWarning, match="'lab_flag' are not applied"):
+        xda.open_obs(frame)

@@ -88,7 +88,7 @@ def from_text(
                 f"{where(int(entry))} is not a date. Write it like 2024-01-31 12:00, with an "
                 "offset such as +01:00 if it is not UTC. If it means no date, name it in missing=."
             )
-    future = np.flatnonzero(dates[:-1] > np.datetime64("now") + np.timedelta64(366, "D"))
+    future = np.flatnonzero(dates[:-1] > np.datetime64("now") + np.timedelta64(3653, "D"))
     if future.size and not re.search(r"\d{4}", distinct[future[0]]):
         warn(
             f"{where(int(future[0]))} is taken to be in {dates[future[0]].astype('M8[Y]')}, as "

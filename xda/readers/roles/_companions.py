@@ -161,7 +161,7 @@ class Companions:
                 self.flags[owner].append(flag)
             if owners:
                 adopted.add(flag)
-            elif says(file.title(flag), _QUALITY):
+            elif says(file.title(flag), _QUALITY) or _is_column_of_codes(file, flag):
                 orphans.append(flag)
         general = [name for name in measured if re.fullmatch(_GENERAL_ERROR, name, re.IGNORECASE)]
         if (
@@ -214,6 +214,11 @@ def _is_quality_flag(file: Declarations, name: str) -> bool:
         return True
     named = says(file.name(name), "qc|qf|dqf|qparm|q?c?flags?")
     return named or says(long_name, "(quality|qc) flags?")
+
+
+def _is_column_of_codes(file: Declarations, flag: str) -> bool:
+    """Whether a table's flag is text that varies. A number may be a switch, as for daylight."""
+    return file.stored.is_table and not file.is_numeric(flag) and file.varies(flag)
 
 
 def _owners(
