@@ -330,14 +330,13 @@ def _misplaced(own: Departures) -> Finding | None:
     _, level, lat, lon = own.places.T
     chance = np.random.default_rng(0).random(level.size)
     layer = np.searchsorted(np.quantile(level, np.linspace(0, 1, 11)), level)
-    shuffles = {
-        "longitudes that are mirrored or shifted": (chance, lat, layer),
-        "latitudes in reverse order": (chance, lon, layer),
-        "wrong positions or times": (chance, layer),
-        "levels in reverse order": (chance,),
-    }
+    shuffles: dict[str, tuple[np.ndarray, ...]] = {"wrong positions or times": (chance, layer)}
     # Within a band the pattern is weak, and a poor forecast with too little spread may miss it.
-    shuffles, found = dict(list(shuffles.items())[2 * (own.misfit < 6) :]), []
+    if own.misfit >= 6:
+        shuffles["longitudes that are mirrored or shifted"] = chance, lat, layer
+        shuffles["latitudes in reverse order"] = chance, lon, layer
+    shuffles["levels in reverse order"] = (chance,)
+    found = []
     for cause, keys in shuffles.items():
         y, m, v = (array[np.lexsort(keys)] for array in own[1:4])
         ours, theirs = (_rms(np.diff(array) / np.sqrt(v[1:])) for array in (m, y))
@@ -348,9 +347,6 @@ def _misplaced(own: Departures) -> Finding | None:
     if not found:
         return None
     cause = found[0]
-    if "wrong positions or times" in found:
-        cause = "wrong positions or times"
-        cause += ", such as mirrored longitudes or reversed latitudes" * bool(lat.any())
     remedy = "State the right ones with ds.da.declare(lat=..., lon=...), or see" * bool(lat.any())
     return Finding(
         f"{_differ(own)}, and by no less if their places are shuffled. Likely cause: {cause}, "
