@@ -27,6 +27,7 @@ SOUND = 1.5  # the misfit up to which a prior agrees with its observations
 _BETTER = 0.8  # the most that undoing a mirror, a swap or a turn may leave of the departures
 _SUSPECT = 2.5  # a misfit that counts if the departures have the shape of a fault
 _SHARED = 3.5  # deviations that an offset must reach, since all errors of a prior may be alike
+_LEAST_TURN = 15.0  # degrees; a model's flow may well be out by less
 _SAMPLE = 2000  # observations, which bound the cost
 
 #: A value in the first unit is ``factor`` times that in the second, plus ``offset``.
@@ -317,7 +318,7 @@ def _mirrored(own: Departures) -> Finding | None:
         f"The observations of {own.subject.name!r} fit the prior far better with its {name} "
         f"mirrored. Likely cause: {name} in reverse order, or with the opposite sign. State the "
         f"right ones with ds.da.declare({keyword}=...).",
-        certain=True,
+        certain=not width[0],
     )
 
 
@@ -376,14 +377,17 @@ def mixed_components(first: Departures, second: Departures) -> Finding | None:
     left = _rms(y - np.exp(1j * angle) * m), _rms(y - 1j * m.conj())
     if min(left) > _BETTER * min(_rms(y - m), 1.1 * _rms(y)) or _rms(y - m) < SOUND:
         return None
-    a, b = first.subject, second.subject
+    # Over several analyses of a run, a model's own error of phase looks like a turn too.
+    a, b, certain = first.subject, second.subject, not np.ptp(first.places[:, 0])
     told = f"The observations of {a.name!r} and {b.name!r} fit the prior far better if they are"
     if left[1] < left[0]:
-        return Finding(f"{told} exchanged. Likely cause: swapped components or names.", True)
+        return Finding(f"{told} exchanged. Likely cause: swapped components or names.", certain)
+    if abs(np.degrees(angle)) < _LEAST_TURN:
+        return None
     return Finding(
         f"{told} turned by {abs(np.degrees(angle)):.0f} degrees. Likely cause: components along "
         "the grid on one side, and eastward and northward on the other. Give the observations "
         "their standard_name, and the state its own, as in "
         f"ds.da.declare(quantities={{{a.quantity!r}: 'x_wind', {b.quantity!r}: 'y_wind'}}).",
-        certain=True,
+        certain,
     )
