@@ -89,3 +89,10 @@ def test_oi_gives_a_variable_without_time_an_analysis_at_each():
         got = state.da.oi(OBS, static=static, variables=["a", "rate"])
     assert_allclose(got.rate, 2 * got.a.isel(x=1), atol=1e-12)
     assert got.rate[0] > 1
+
+
+def test_a_variable_whose_own_observation_is_rejected_learns_its_inflation_from_the_others():
+    obs = xr.Dataset({"a": ("x", [50.0]), "b": ("x", [1.3])}, {"x": [1.0]})
+    options = {"inflation": "adaptive", "radius": 3, "obs_error": 0.1, "background_check": 9}
+    got, right = (ensemble().da.enkf(each, **options) for each in (obs, obs[["b"]]))
+    assert_allclose(got.a, right.a)

@@ -91,15 +91,16 @@ def _scores(factor: Array, squares: Array, variance: Array, error: Array) -> tup
 class _Neighbourhoods(NamedTuple):
     """The observations that sites learn from, in padded tiles, and the site nearest to each."""
 
-    tiles: Iterable[tuple[slice, np.ndarray, np.ndarray]]
+    tiles: Iterable[tuple[slice, np.ndarray, np.ndarray, np.ndarray | None]]
     nearest: np.ndarray
 
 
 def _tile(
     part: slice, nearby: np.ndarray, taper: np.ndarray, own: np.ndarray
-) -> tuple[slice, np.ndarray, np.ndarray]:
-    """A variable learns from its ``own`` observations where it has any, and else from all."""
-    return part, nearby, taper * (own | ~own.any(axis=1, keepdims=True))
+) -> tuple[slice, np.ndarray, np.ndarray, np.ndarray | None]:
+    """A tile, without the marks of each site's ``own`` observations if it sees no others."""
+    mixed = own.any(axis=1) & (~own & (taper > 0)).any(axis=1)
+    return part, nearby, taper, own if mixed.any() else None
 
 
 class AdaptiveInflation:
@@ -221,10 +222,15 @@ def _by_site(
             like(np.full(count, _OFFSET_VARIANCE), data[0]),
         )
     factors, table, sums = xp.clip(estimate.factor + offsets, 1.0, None), xp.stack(data), []
-    for part, nearby, taper in reach.tiles:
+    for part, nearby, taper, own in reach.tiles:
         near = xp.reshape(take(table, nearby.ravel()), (3, *nearby.shape))
         terms = xp.stack(_scores(factors[part, None], near[0, ...], near[1, ...], near[2, ...]))
-        sums.append(xp.sum(terms * like(taper, terms), axis=2))
+        weights = like(taper, terms)
+        if own is not None:  # a variable learns from its own observations if any is used, else all
+            own = like(own, terms)
+            some = xp.any(own & (near[1, ...] > 0), axis=1, keepdims=True)
+            weights = xp.where(own | ~some, weights, 0.0)
+        sums.append(xp.sum(terms * weights, axis=2))
     both = xp.concat(sums, axis=1)
     variances = 1 / (1 / variances + both[1, :])
     factors = xp.clip(factors + variances * both[0, :], 1.0, None)
