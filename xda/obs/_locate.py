@@ -189,8 +189,7 @@ class Locator:
             return None
         raise ValueError(
             f"The observations of {self.grid.name!r} have no coordinate that matches the state's "
-            f"dimension {dim!r} (they have {listed(self.rows.coords)}). Select one {dim} of the "
-            f"state, or match them. {self._remedy(dim)}."
+            f"dimension {dim!r} (they have {listed(self.rows.coords)}). {self._remedy(dim)}."
         )
 
     def _remedy(self, dim: Hashable) -> str:
@@ -207,22 +206,23 @@ class Locator:
                 f"cell lies with {levels}"
             )
         if dim == level_dim(grid):
-            lacking = "" if aloft else "Give them a depth, height or pressure. "
+            lacking = f"Select one {dim} of the state, or give them a depth, height or pressure. "
+            lacking = "" if aloft else lacking
             return (
                 f"{lacking}Unless the model is recognized, say where its levels lie with {levels}"
             )
         if dim in grid.encoding.get(NEW_DIMS, ()):
             return (
-                "So far the operator's output fits no observation. Give it the observations' own "
+                "So the operator's output fits no observation. Give it the observations' own "
                 "dimension, their labels, or a latitude and longitude"
             )
         if not vertical and find(rows, "lat") and not find(grid, "lat"):
             mapping = grid.attrs.get("grid_mapping")
-            start = (
-                f"Either keep its grid mapping {mapping!r} in the Dataset, or add"
-                if mapping
-                else "Add"
-            )
+            start = f"Either keep its grid mapping {mapping!r} in the Dataset, or add"
+            if not mapping:
+                start = "Add"
+            elif COLUMNS in grid.encoding and mapping in grid.encoding[COLUMNS].ds:
+                start = f"Give {mapping!r} the attributes of pyproj.CRS(...).to_cf(), or add"
             return (
                 f"{start} the latitude and longitude of each cell to the state with "
                 "ds.da.declare(lat=..., lon=...)"
@@ -232,14 +232,17 @@ class Locator:
             if along
             else f"Label both with assign_coords({dim}=...), as nothing is matched by position"
         )
+        remedy += f", or select one {dim} of the state"
         if any(meaning(n, grid[n].attrs) for n in along):
             return remedy
+        # What the rows have, and the state lacks, tells what the dimension most likely is.
         if None not in _planar(rows) and None in _planar(grid):
-            remedy += ". On a plane, name the state's positions with ds.da.declare(x=..., y=...)"
-        remedy += (
-            f". If {dim!r} counts members or times, use ds.da.declare(member={dim!r}) or time="
+            return f"{remedy}. If it counts cells, use ds.da.declare(x=..., y=...)"
+        if aloft and level_dim(grid) is None:
+            return f"{remedy}. If it counts levels, use {levels}"
+        return (
+            f"{remedy}. If it counts members or times, use ds.da.declare(member={dim!r}) or time="
         )
-        return f"{remedy}. If it counts levels, use {levels}" if aloft else remedy
 
     def _on_axis(self, coord: xr.DataArray, points: np.ndarray) -> Stencil:
         stride = self._strides[coord.dims[0]]

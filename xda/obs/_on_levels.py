@@ -8,6 +8,7 @@ from collections.abc import Collection, Hashable
 import numpy as np
 import xarray as xr
 
+from xda._checks import listed
 from xda._warnings import AssumptionWarning, DataWarning, warn
 from xda.obs._stencil import Stencil
 from xda.state._coords import VERTICAL, counterpart, degrees, find, is_numeric, meaning
@@ -177,7 +178,15 @@ def remedy_for_levels(grid: xr.DataArray, rows: xr.Dataset, dim: Hashable) -> st
         return "ds.da.declare(depth=...), or altitude= or pressure="
     if Vertical(asked).in_the_sea and (layers := thickness_of(grid, dim, "m")):
         return f"ds.da.declare(thickness={layers!r})"
-    return declaring(asked)
+    call, columns = declaring(asked), grid.encoding.get(COLUMNS)
+    units = "Pa" if Vertical(asked).quantity == "pressure" else "m"
+    fitting = [
+        name
+        for name, variable in (columns.ds.variables.items() if columns else ())
+        if dim in variable.dims and name != grid.name
+        if measures(variable.attrs.get("units"), units)
+    ]
+    return f"{call}, which may be one of {listed(fitting[:4])}" if fitting else call
 
 
 def check_used_alike(grid: xr.DataArray, rows: xr.Dataset) -> None:

@@ -29,6 +29,7 @@ from xda.state._fields import Fields
 from xda.state._levels import Levels, bare, is_parametric, level_dim, varying
 from xda.state._positions import PROJECTION
 from xda.state._stated import is_stated
+from xda.state._units import standard_spelling
 from xda.state._variables import full_turn, quantity
 from xda.state._vertical import Vertical
 from xda.state.conventions._builder import OFFSET, WET
@@ -159,7 +160,7 @@ def _positions(fields: Fields, grid: xr.DataArray) -> Iterator[Line]:
         if lat is not None and PROJECTION in grid[lat].encoding:
             basis, source = "standard", f"{meant} by the grid mapping"
         elif name not in fields.ds.variables:
-            source = f"{meant} from another grid"
+            source = f"{meant} from the points around"
         elif is_stated(grid, meant):
             basis = "stated"
         bases.append(basis)
@@ -235,14 +236,17 @@ def _valid(fields: Fields, grid: xr.DataArray) -> Line:
 def _variable(fields: Fields, name: Hashable) -> Line:
     """What a variable is, and its values in the first member at the first time."""
     grid, values = fields.grid[name], to_host(fields.array(name, 0))
-    units = {"units": grid.attrs.get("units") or "(no units)"}
+    spelled = standard_spelling(grid.attrs.get("units"))
+    units = {
+        "units": {None: "(no units)", "1": "(units of 1)"}.get(spelled, grid.attrs.get("units"))
+    }
     share = np.mean(~np.isnan(values)) if values.size else 1.0
     text = extent(xr.Variable("cell", values.ravel(), units), 4)
     text += f", {1 - share:.1%} missing" if share < 1 else ""
     keys = [key for key in ("standard_name", "units") if grid.attrs.get(key)]
     bases = [basis_of_attribute(fields.ds, name, key) for key in keys]
-    what = quantity(grid) or "no standard name"
+    what = quantity(grid) or "values"
     what += " (circular)" if full_turn(grid) else ""
     what += f" less {grid.encoding[OFFSET]:g}" if OFFSET in grid.encoding else ""
     basis = "stated" if "stated" in bases and "guessed" not in bases else weakest(*bases)
-    return Line(basis, str(name), f"{what}, {text}")
+    return Line(basis, str(name), f"{what}{',' if quantity(grid) else ''} {text}")

@@ -111,7 +111,8 @@ def _named(grid: xr.Dataset, key: str, argument: str) -> xr.DataArray:
             return bare(key, {"units": "m"})
         raise ValueError(
             f"{argument} names {key!r}, but the state's vertical coordinate is {name!r}. "
-            f"Give the length in its units, as {argument}={{{name!r}: ...}}."
+            f"Give the length in its units, as {argument}={{{name!r}: ...}}, or say where its "
+            f"cells lie with {declaring(bare(key, {}))}."
         )
     return grid[name]
 
@@ -172,6 +173,6 @@ def plane_of(grid: xr.Dataset, taken: set[Hashable], argument: str) -> tuple[lis
         raise ValueError(
             f"{argument} needs coordinates to measure distance on, and the state has none "
             f"(its dimensions: {listed(grid.dims)}). Leave {argument} out, add them with "
-            "assign_coords, or on the globe name them with ds.da.declare(lat=..., lon=...)."
+            "assign_coords, or name them with ds.da.declare(lat=..., lon=...) or (x=..., y=...)."
         )
     return names, sphere

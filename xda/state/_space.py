@@ -35,7 +35,10 @@ _KEPT = ("coordinates", WET, OFFSET, CAVEAT, PROJECTION)  # of an encoding, in a
 
 def _bare(coord: xr.DataArray) -> xr.DataArray:
     """The name, type and attributes of ``coord``, cheap to send to a worker."""
-    return xr.DataArray(np.zeros((), coord.dtype), name=coord.name, attrs=coord.attrs)
+    attrs = dict(coord.attrs)
+    if _is_physical(coord) and Vertical(coord).upward:  # which only its negative values may tell
+        attrs["positive"] = "up"
+    return xr.DataArray(np.zeros((), coord.dtype), name=coord.name, attrs=attrs)
 
 
 def _is_physical(coord: xr.DataArray) -> bool:

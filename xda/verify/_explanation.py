@@ -113,6 +113,9 @@ def account(ds: xr.Dataset, obs: Any = None, times: object = None, **given: Any)
                 _check_the_numbers(comparisons, options)
             lines += _of_observations(state, obs, comparisons)
         read = [each.observed.grid.name for each in comparisons]
+        read = read or list(
+            () if obs is None else obs.data_vars
+        )  # as far as a refusal lets one tell
         shown = [name for name in dict.fromkeys([*options.named, *read]) if name in state.names]
         lines[:0] = of_state(state, options.member_dim is not None, shown)
     return Account(lines, warnings, refusal)
@@ -153,6 +156,12 @@ def _matching(state: Fields, obs: xr.Dataset, observed: Observed) -> Iterator[Li
         yield Line("stated", "compared with", f"{own!r}, by name")
     else:
         yield Line(by_quantity, "compared with", f"{own!r}, by standard name")
+    if (
+        quantity(obs[name])
+        and not quantity(observed.grid)
+        and not observed.grid.encoding.get(PREDICTED)
+    ):
+        yield Line("guessed", "quantity", f"{own!r} is taken to be {quantity(obs[name])}")
     others = [probe.name for probe in observed.forward.probes[1:]]
     if "along" in (known := observed.forward.known) and observed.value.size:
         angles = np.degrees(np.abs(np.arctan2(known["across"], known["along"])))
@@ -163,13 +172,14 @@ def _matching(state: Fields, obs: xr.Dataset, observed: Observed) -> Iterator[Li
     elif observed.converted and own in state.cf:
         text = f"from {quantity(state.cf[own])} to {quantity(obs[name])}"
         yield Line(by_quantity, "converted", text + (f", with {listed(others)}" if others else ""))
-    theirs, ours = (v.attrs.get("units") for v in (obs[name], observed.grid))
+    theirs, ours = (str(v.attrs.get("units", "")).strip() for v in (obs[name], observed.grid))
     spelled = {standard_spelling(theirs), standard_spelling(ours)}
     if None in spelled:
         text = f"{theirs or 'none'} against the state's {ours or 'none'}, taken to be the same"
         yield Line("guessed", "units", text)
     else:
         text = f"{theirs}, converted to {ours}" if len(spelled) > 1 else f"{ours} on both sides"
+        text = f"{theirs}, the same as {ours}" if len(spelled) == 1 and theirs != ours else text
         yield Line(weakest(*_bases(state, obs, observed, "units")), "units", text)
 
 

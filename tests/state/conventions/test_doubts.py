@@ -163,3 +163,23 @@ def test_the_names_of_a_wrf_restart_and_a_stated_offset():
         quantities={"THM_2": "air_potential_temperature"}, units={"THM_2": "K @ 300"}
     )
     assert mean(other, obs) + 300 == right
+
+
+@pytest.mark.parametrize(
+    ("name", "attrs"), [("lev", {}), ("lev", {"positive": "down"}), ("depth", {})]
+)
+def test_a_vertical_radius_on_negative_depths_reaches_the_right_level(name, attrs):
+    levels = name, [-500.0, -300.0, -100.0], {"units": "m"} | attrs
+    prior = xr.Dataset({"t": (name, [5.0, 8, 12])}, {name: levels}).da.perturb(5, 1.0, seed=0)
+    obs = xr.Dataset({"t": 9.0}, {"depth": 300.0})
+    change = prior.da.enkf(obs, obs_error=1, radius={name: 150}).t - prior.t
+    assert (abs(change).max("member") > 0).values.tolist() == [False, True, False]
+
+
+def test_a_projection_that_the_file_lacks():
+    import pyproj
+
+    x, y = 4321e3 + np.array([-1e3, 1e3]), 3210e3 + np.array([-1e3, 1e3])
+    ds = xr.Dataset({"q": (("y", "x"), [[1.0, 2.0], [3.0, 4.0]])}, {"x": x, "y": y})
+    ds = ds.assign_coords(crs=((), 0, pyproj.CRS(3035).to_cf()))
+    assert mean(ds, one("q", 2.0, lat=52.0, lon=10.0)) == pytest.approx(2.5)  # its origin
