@@ -8,6 +8,8 @@ import xarray as xr
 
 import xda
 
+pytestmark = pytest.mark.filterwarnings("error::xda.XdaWarning")
+
 PLACE = {"lat": [0.0, 1.0], "lon": [0.0, 1.0]}
 ONE = np.ones((2, 2))
 
