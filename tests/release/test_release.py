@@ -38,7 +38,8 @@ def test_every_name_and_argument_is_still_there(recorded):
 def test_every_flag_is_still_there(recorded):
     now = flags(_parser())
     for flag, before in recorded["flags"].items():
-        assert now[flag]["nargs"] in (before["nargs"], before["nargs"] or "+"), flag
+        wider = "*" if before["nargs"] == "+" else before["nargs"] or "+"  # takes what it took
+        assert now[flag]["nargs"] in (before["nargs"], wider), flag
         assert now[flag]["required"] <= before["required"], flag
         assert not now[flag]["choices"] or set(before["choices"]) <= set(now[flag]["choices"])
     commands = {flag.split()[0] for flag in recorded["flags"]}

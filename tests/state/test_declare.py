@@ -220,3 +220,10 @@ def test_a_quantity_goes_before_a_name_that_sounds_like_a_coordinate():
 def test_units_of_pressure_make_a_dimension_vertical():
     ds = xr.Dataset({"q": ("lv", [1.0, 3.0])}, {"lv": ("lv", [500.0, 700.0], {"units": "mb"})})
     assert at(ds, pressure=((), 60000.0, {"units": "Pa"})) == 2.0
+
+
+def test_names_may_hold_spaces():
+    ds = xr.Dataset({"sea ice": (("member", "x"), [[1.0, 9.0], [3.0, 9.0]])}, {"x": [0.0, 1.0]})
+    ds = ds.da.declare(valid={"sea ice": ds.x < 0.5})
+    obs = xr.Dataset({"sea ice": ((), 0.0)}, {"x": 0.4})
+    assert ds.da.departures(obs)["mean"].item() == pytest.approx(2.0)

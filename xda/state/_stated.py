@@ -8,10 +8,12 @@ lists the facts that were stated, so that they can be told from those that came 
 ``member``, ``thickness``, ``mask``
     The variable labels the members, holds the thickness of layers, or masks all that it fits.
 ``lat:NAME``, ``lon:NAME``, ``valid:NAME``
-    The variable's own latitude, longitude or mask is the variable ``NAME``.
+    The variable's own latitude, longitude or mask is the variable ``NAME``, quoted as in a URL.
 """
 
 from __future__ import annotations
+
+from urllib.parse import quote, unquote
 
 import xarray as xr
 
@@ -23,7 +25,7 @@ Described = xr.Variable | xr.DataArray
 def facts(variable: Described | xr.Dataset) -> dict[str, str]:
     """Each fact that was stated of ``variable``, with the name that it refers to, if any."""
     words = (word.partition(":") for word in str(variable.attrs.get(DECLARED, "")).split())
-    return {fact: name for fact, _, name in words}
+    return {fact: unquote(name) for fact, _, name in words}
 
 
 def is_stated(variable: Described, fact: str = "standard_name") -> bool:
@@ -35,7 +37,7 @@ def record(variable: Described, fact: str, name: str | None = "") -> None:
     """Note in place that ``fact`` was stated, or with None that it no longer is."""
     known = {key: own for key, own in (facts(variable) | {fact: name}).items() if own is not None}
     variable.attrs[DECLARED] = " ".join(
-        f"{key}:{own}" if own else key for key, own in known.items()
+        f"{key}:{quote(own)}" if own else key for key, own in known.items()
     )
     if not known:
         del variable.attrs[DECLARED]

@@ -38,7 +38,7 @@ def test_a_grib_wind_direction_is_circular():
     ds = xr.Dataset({"wdir10": ("x", [6.0, 350.0], attrs)}, {"x": [0.0, 1.0]})
     obs = xr.Dataset({"wdir10": ((), 3.0, {"units": "degT"})}, {"x": 0.5})
     assert_allclose(ds.da.departures(obs).departure, 5)
-    assert ds.da.perturb(20, 10.0, seed=0).wdir10.min() >= 0
+    assert_allclose(ds.da.perturb(20, 10.0, seed=0).da.departures(obs).departure, 5, atol=0.5)
 
 
 @pytest.mark.parametrize(
