@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -17,7 +18,9 @@ from xda.filters._innovations import Innovations, rejections
 from xda.filters._observing import as_observed, with_constants
 from xda.filters._options import Options
 from xda.filters._starts import compared_apart, several_starts
-from xda.obs._land import fills_now
+from xda.filters.checks._causes import Finding
+from xda.filters.checks._review import findings_of_rows
+from xda.obs._land import Fill, fill_text, fills_now
 from xda.obs._locate import ROW
 from xda.obs._observed import Observed, as_dataset
 from xda.obs._operator import Batch, Observations
@@ -42,6 +45,13 @@ class Comparison:
     spread: np.ndarray
     innovations: Innovations
     mean: np.ndarray
+    fill: Fill | None = None  # the cells that it touches, and that look like fill
+
+
+def findings_of(comparisons: Sequence[Comparison], options: Options) -> list[Finding]:
+    """What an analysis would find. A single state has no spread to judge its departures by."""
+    rows = [(c.observed, c.innovations._replace(variance=c.spread**2), c.fill) for c in comparisons]
+    return findings_of_rows(rows, options.transform or ())
 
 
 def _predicted(fields: Fields, observations: Observations) -> np.ndarray:
@@ -89,7 +99,7 @@ def compare(
         obs, seen.grid, timeline, options.obs_error, need_error=options.update.screens
     )
     predicted = _predicted(seen, observations)
-    for text in filter(None, fills_now(state, observations.table)):
+    if text := fill_text(fills := fills_now(state, observations.table)):
         warn(text, DataWarning)
     predicted = np.vstack([predicted, _spreads(seen, observations, predicted)])
     comparisons = []
@@ -108,7 +118,7 @@ def compare(
             start = to_host(range_start(seen.ds.variables[observed.grid.name], turn))
             # Rounding must not turn a mean at the start of the range into one at its end.
             mean = np.maximum(nearest(mean, start + (0.5 - 1e-12) * turn, turn), start)
-        comparisons.append(Comparison(observed, ensemble, spread, innovations, mean))
+        comparisons.append(Comparison(observed, ensemble, spread, innovations, mean, fills[i]))
     return comparisons
 
 
@@ -142,7 +152,11 @@ def departures(
     if times is None and (dim := several_starts(ds, obs)) is not None:
         return compared_apart(ds, dim, lambda start: departures(start, obs, **given))
     options = Options.checked(**given)
-    parts = [_rows(comparison) for comparison in compare(ds, obs, options, times)]
+    comparisons = compare(ds, obs, options, times)
+    for finding in findings_of(comparisons, options):
+        if finding.of_units and finding.certain:  # the rest is for the caller to see in the rows
+            warn(finding.text, DataWarning)
+    parts = [_rows(comparison) for comparison in comparisons]
     known = {name: c for part in parts for name, c in part.coords.variables.items()}
     for part in parts:
         for name in known.keys() - part.coords.keys():  # such as the depth of a surface value

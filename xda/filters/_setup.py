@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 import xarray as xr
 
-from xda._warnings import AssumptionWarning, XdaWarning, warn
+from xda._warnings import XdaWarning, warn
 from xda.filters._adaptive import AdaptiveInflation
 from xda.filters._inflation import factors_of, mean_factor
 from xda.filters._obs_space import ObsSpaceStep
@@ -18,6 +18,7 @@ from xda.filters._options import Options, check_names
 from xda.filters._static import HybridCovariance, StaticEnsemble
 from xda.filters._target import Target
 from xda.filters._transforms import Transform, transform_of
+from xda.filters.checks._review import check_directions
 from xda.obs._operator import Observations, Timeline
 from xda.state._directions import in_range_of, is_sector, turns_of
 from xda.state._fields import Fields
@@ -83,7 +84,7 @@ class Setup:
             lengths=options.lengths(self.state.grid, obs),
             layout=layout,
         )
-        self._check_directions(observations)
+        check_directions(observations.table, self.state, self.names)
         if self.static is not None:
             self.static.check_observed(observations.quantities, self.state)
         if isinstance(options.variables, dict):
@@ -92,20 +93,6 @@ class Setup:
         known = dict.fromkeys([*self.names, *observations.quantities])
         check_names(self.transforms, known, "transform")
         return observations
-
-    def _check_directions(self, observations: Observations) -> None:
-        """Warn of analysed variables that only their observations call directions."""
-        known = turns_of(self.state)
-        for observed in observations.table:
-            name = observed.grid.name
-            if observed.turn and name in self.names and name not in known:
-                stated = {name: "wind_from_direction"}
-                warn(
-                    f"The observations {observed.name!r} are directions, but nothing says that the "
-                    f"state's {name!r} is one, so its members are updated as plain numbers. Give "
-                    f"it its standard name, as in ds.da.declare(quantities={stated}).",
-                    AssumptionWarning,
-                )
 
     def as_observed(self, ensemble: Fields) -> Fields:
         """What is read at the observations. An operator gets directions in the state's range."""

@@ -60,8 +60,8 @@ class Observed:
         the ensemble at the time of their analysis.
     turn : float
         For a direction, the full circle in the state's units; else 0.
-    units : str or None
-        Those in which they were given.
+    units, standard_name : str or None
+        Those with which they were given.
     """
 
     name: Hashable
@@ -77,6 +77,7 @@ class Observed:
     timing: sparse.csr_array | None = None
     turn: float = 0.0
     units: str | None = None
+    standard_name: str | None = None
 
     @property
     def direct(self) -> bool:
@@ -244,7 +245,7 @@ def _observed(
     error, slot = np.full(value.size, np.nan), np.zeros(value.size, dtype=np.intp)
     observed = Observed(name, rows, grid, value, error, stencil, reason, reasons, slot, forward)
     observed.turn = full_turn(grid, source)
-    observed.units = units
+    observed.units, observed.standard_name = units, quantity(source)
     observed.leave_out(locator.unplaced, "missing or impossible position")
     observed.leave_out(locator.off_level, "away from the state's only level")
     outside = [probe.stencil.weights.sum(axis=1) == 0 for probe in forward.probes]

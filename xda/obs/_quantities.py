@@ -47,6 +47,15 @@ def _component(standard_name: str | None) -> tuple[str, str] | None:
     return "_".join(sorted(word for word in words if word != directions[0])), directions[0]
 
 
+def along_the_grid(standard_name: str | None) -> str | None:
+    """The grid's counterpart of a geographic component, as ``x_wind`` is of ``eastward_wind``."""
+    direction = (_component(standard_name) or ("", ""))[1]
+    if direction not in ("eastward", "northward"):
+        return None
+    along = str(standard_name).replace(direction, "x" if direction == "eastward" else "y")
+    return re.sub("^([xy])_sea_water", r"sea_water_\1", along)
+
+
 def _converts(held: str | None, wanted: str | None) -> bool:
     """Whether a state's quantity gives another one that is observed."""
     if held is None or wanted is None or held == wanted:
@@ -250,15 +259,12 @@ def _check_unnamed(pairing: Pairing, probe: Probe) -> None:
     """Warn if a geographic component meets one that may as well follow a grid that is turned."""
     source, held = pairing.source, pairing.held
     wanted = str(quantity(source))
-    direction = (_component(wanted) or ("", ""))[1]
-    if quantity(held) not in (None, "unknown") or direction not in ("eastward", "northward"):
+    if quantity(held) is not None or (along := along_the_grid(wanted)) is None:
         return
     with collected():  # nothing is turned here, so the sense of the turn does not matter
         angle = _angles(pairing, probe)
     if angle is None or (turn := np.degrees(np.abs(angle).max(initial=0))) < _SLIGHT_TURN:
         return
-    along = wanted.replace(direction, "x" if direction == "eastward" else "y")
-    along = re.sub("^([xy])_sea_water", r"sea_water_\1", along)
     warn(
         f"The observations of {source.name!r} are {wanted}, but the state does not say which way "
         f"{held.name!r} points, and its grid is turned by up to {turn:.0f} degrees. They are "

@@ -38,19 +38,27 @@ _DIRECTION = re.compile(
     r"((\w+_)?(from|to)_direction(_\w+)?|direction_of_\w+|\w+_slope_direction|\w+_azimuth_angle"
     r"|platform_(course|orientation))"
 )
+_FROM_TRUE_NORTH = re.compile(r"(deg(ree)?s?|°)[ _]?t(rue)?", re.IGNORECASE)
 _CELL_AREAS = ("area", "areacell", "cell_area", "areacella", "areacello")
 
 
-def quantity(variable: xr.DataArray) -> str | None:
+def quantity(variable: Described) -> str | None:
     """The standard name, in one spelling."""
     stated = re.sub("_at_[a-z]+_location$", "", str(variable.attrs.get("standard_name") or ""))
     # cfgrib writes "unknown" for a parameter that has none.
     return None if stated in ("", "unknown") else _ALIASES.get(stated, stated)
 
 
+def _is_direction(variable: Described) -> bool:
+    """Whether its standard name says so, or for want of one, units such as "degree true"."""
+    if quantity(variable) is None:
+        return bool(_FROM_TRUE_NORTH.fullmatch(str(variable.attrs.get("units")).strip()))
+    return bool(_DIRECTION.fullmatch(str(variable.attrs["standard_name"])))
+
+
 def full_turn(*described: Described) -> float:
-    """360 or 2 pi if any of these standard names is a direction's, by the first units; else 0."""
-    if not any(_DIRECTION.fullmatch(str(v.attrs.get("standard_name"))) for v in described):
+    """360 or 2 pi if any of these is a direction, by the first units; else 0."""
+    if not any(map(_is_direction, described)):
         return 0.0
     units = next((v.attrs["units"] for v in described if v.attrs.get("units")), "degree")
     return math.tau if str(units).lower().startswith("rad") else 360.0

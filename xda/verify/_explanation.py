@@ -13,10 +13,10 @@ import xarray as xr
 
 from xda._checks import listed
 from xda._warnings import DataWarning, XdaWarning, collected, warn
-from xda.filters._departures import Comparison, compare
+from xda.filters._departures import Comparison, compare, findings_of
 from xda.filters._options import Options, check_names
 from xda.filters._starts import several_starts
-from xda.filters.checks._review import findings_of_rows
+from xda.filters.checks._review import check_directions
 from xda.obs._observed import Observed, as_dataset
 from xda.obs._quantities import PREDICTED
 from xda.state._account import (
@@ -110,7 +110,7 @@ def account(ds: xr.Dataset, obs: Any = None, times: object = None, **given: Any)
             except ValueError as error:
                 refusal = str(error)
             else:
-                _check_the_numbers(comparisons, options)
+                _check(state, comparisons, options)
             lines += _of_observations(state, obs, comparisons)
         read = [each.observed.grid.name for each in comparisons]
         read = read or list(
@@ -121,10 +121,10 @@ def account(ds: xr.Dataset, obs: Any = None, times: object = None, **given: Any)
     return Account(lines, warnings, refusal)
 
 
-def _check_the_numbers(comparisons: Sequence[Comparison], options: Options) -> None:
-    """Warn as an analysis would. A single state has no spread to judge its departures by."""
-    compared = [(c.observed, c.innovations._replace(variance=c.spread**2)) for c in comparisons]
-    for finding in findings_of_rows(compared, options.transform or ()):
+def _check(state: Fields, comparisons: Sequence[Comparison], options: Options) -> None:
+    """Warn as an analysis would."""
+    check_directions([each.observed for each in comparisons], state, options.named or state.names)
+    for finding in findings_of(comparisons, options):
         warn(finding.text, DataWarning)
 
 

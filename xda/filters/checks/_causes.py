@@ -18,6 +18,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from xda.obs._land import is_customary_fill
+from xda.obs._stencil import LEAST_WET
 from xda.state._units import standard_spelling
 
 FEW = 20  # observations, below which departures have no shape to speak of
@@ -28,6 +29,7 @@ _BETTER = 0.8  # the most that undoing a mirror, a swap or a turn may leave of t
 _SUSPECT = 2.5  # a misfit that counts if the departures have the shape of a fault
 _SHARED = 3.5  # deviations that an offset must reach, since all errors of a prior may be alike
 _LEAST_TURN = 15.0  # degrees; a model's flow may well be out by less
+_COASTAL = 5  # observations beside cells of zero, below which they may share a sign by chance
 _SAMPLE = 2000  # observations, which bound the cost
 
 #: A value in the first unit is ``factor`` times that in the second, plus ``offset``.
@@ -61,6 +63,10 @@ class Subject(NamedTuple):
         False if the departures are those of a transform, or of a direction.
     turn : float
         For a direction, the full circle in its units; else 0.
+    along : str or None
+        For an eastward or northward component, the standard name of that along a grid.
+    unoriented : bool
+        Whether such a component meets one on a mesh that does not say which way it points.
     """
 
     name: Hashable
@@ -69,6 +75,8 @@ class Subject(NamedTuple):
     layered: bool
     linear: bool
     turn: float
+    along: str | None
+    unoriented: bool
 
 
 class Departures(NamedTuple):
@@ -103,6 +111,7 @@ class Finding(NamedTuple):
 
     text: str
     certain: bool = False
+    of_units: bool = False
 
 
 def _size(values: np.ndarray) -> float:
@@ -218,12 +227,51 @@ def _other_units(own: Departures, misfit: float) -> Finding | None:
     stated = [each for each in best if theirs in (None, each[0]) and ours in (None, each[1])]
     pairs = ", or ".join(f"{a} against {b}" for a, b, *_ in (stated or best))
     factor, offset = best[0][2:]
-    told = f"{factor:.4g} times " * (factor != 1) + "the prior" + f" {offset:+.5g}" * (offset != 0)
+    if factor == 1:
+        told = f"lie about {abs(offset):.5g} {'below' if offset < 0 else 'above'} the prior"
+    else:
+        told = f"are about {factor:.4g} times the prior"
+        told += f", {'minus' if offset < 0 else 'plus'} {abs(offset):.5g}" * (offset != 0)
     remedy = _about_units(subject, stated[0][:2] if len(stated) == 1 else None)
     return Finding(
-        f"The observations of {subject.name!r} are about {told}. Likely cause: other units, such "
+        f"The observations of {subject.name!r} {told}. Likely cause: other units, such "
         f"as {pairs}.{remedy or _untrue_units(subject)}",
         certain=misfit > _FAR or offset != 0 or not 0.2 < factor < 5,
+        of_units=True,
+    )
+
+
+def units_beside_fill(own: Departures, share: np.ndarray) -> Finding | None:
+    """A certain fault of units in the observations that have no ``share`` in the state's fill."""
+    clear = own.rows(share == 0)
+    found = _other_units(clear, clear.misfit) if own.subject.linear and clear.value.size else None
+    return found if found and found.certain else None
+
+
+def zero_for_land(own: Departures, share: np.ndarray) -> Finding | None:
+    """Observations beside cells of zero that fit the prior only without those cells.
+
+    With the weight ``share (rows,)`` on them, the other cells alone predict ``m / (1 - share)``.
+    A true zero, as of open water, differs from land in two ways. The field falls off towards it,
+    so that its neighbours are within their spread of zero. And if the members misplace its edge,
+    observations amid the zeros disagree too, whereas land has few.
+    """
+    beside = (share > LEAST_WET) & (share < 1 - LEAST_WET)
+    beside &= np.abs(own.mean) > 3 * np.sqrt(own.expected)
+    if not own.subject.linear or (count := beside.sum()) < _COASTAL:
+        return None
+    coast, clear, amid = map(own.rows, (beside, share <= LEAST_WET, share >= 1 - LEAST_WET))
+    if coast.misfit < _SUSPECT * max(clear.misfit if clear.value.size else 1.0, 1.0):
+        return None
+    left = (coast.value - coast.mean / (1 - share[beside])) / np.sqrt(coast.expected)
+    if _size(left) > 0.4 * coast.misfit or (np.abs(amid.normalized) > 3).sum() > count / 2:
+        return None
+    return Finding(
+        f"{count} of the observations of {own.subject.name!r} touch cells that are 0 in all "
+        f"members. They differ from the prior by {coast.misfit:.3g} times what spread and error "
+        "explain, and fit far better without those cells. Likely cause: a fill value of 0 for land "
+        "or water. As 0 may be a true value elsewhere, give the model's own mask with "
+        f"ds.da.declare(valid={{{own.subject.quantity!r}: ...}})."
     )
 
 
@@ -360,11 +408,15 @@ def mixed_components(first: Departures, second: Departures) -> Finding | None:
 
     As complex numbers, a turn by ``a`` is ``y = exp(i a) m``, and a swap is ``y = i conj(m)``.
     The means are taken out, since a uniform flow may well be wrong in its direction.
+    The positions of a mesh cannot show a turn, so if its components do not say which way they
+    point, departures need only exceed what spread and error explain.
     """
     if not (first.subject.linear and second.subject.linear):
         return None
     first, second = (each.rows(slice(_SAMPLE)) for each in (first, second))
-    if max(first.misfit, second.misfit) < 0.8 * SOUND:
+    a, b = first.subject, second.subject
+    unoriented = a.unoriented and b.unoriented
+    if not unoriented and max(first.misfit, second.misfit) < 0.8 * SOUND:
         return None
     keys = [np.ascontiguousarray(each.places).view("V32").ravel() for each in (first, second)]
     _, i, j = np.intersect1d(keys[0], keys[1], return_indices=True)
@@ -375,19 +427,29 @@ def mixed_components(first: Departures, second: Departures) -> Finding | None:
     y, m = ((each - np.average(each, weights=deviation**-2)) / deviation for each in (y, m))
     angle = np.angle(np.vdot(m, y))
     left = _rms(y - np.exp(1j * angle) * m), _rms(y - 1j * m.conj())
-    if min(left) > _BETTER * min(_rms(y - m), 1.1 * _rms(y)) or _rms(y - m) < SOUND:
+    before, least, better = _rms(y - m), SOUND, _BETTER
+    if unoriented and left[0] < left[1]:
+        # An F test of one angle among 2 n numbers, at four standard errors. As departures are
+        # seldom independent, many observations must still gain a tenth.
+        least, better = 1.0, min((1 + 4**2 / (2 * i.size)) ** -0.5, 0.9)
+    if min(left) > min(better * before, _BETTER * 1.1 * _rms(y)) or before < least:
         return None
     # Over several analyses of a run, a model's own error of phase looks like a turn too.
-    a, b, certain = first.subject, second.subject, not np.ptp(first.places[:, 0])
+    certain = before >= SOUND and not np.ptp(first.places[:, 0])
     told = f"The observations of {a.name!r} and {b.name!r} fit the prior far better if they are"
     if left[1] < left[0]:
         return Finding(f"{told} exchanged. Likely cause: swapped components or names.", certain)
     if abs(np.degrees(angle)) < _LEAST_TURN:
         return None
+    stated = {a.quantity: a.along or "x_wind", b.quantity: b.along or "y_wind"}
+    remedy = "Give the observations their standard_name, and the state its own"
+    if unoriented:
+        remedy = (
+            "The state does not say which way its own point. Say so, with their angle from east"
+        )
     return Finding(
         f"{told} turned by {abs(np.degrees(angle)):.0f} degrees. Likely cause: components along "
-        "the grid on one side, and eastward and northward on the other. Give the observations "
-        "their standard_name, and the state its own, as in "
-        f"ds.da.declare(quantities={{{a.quantity!r}: 'x_wind', {b.quantity!r}: 'y_wind'}}).",
+        f"the grid on one side, and eastward and northward on the other. {remedy}, as in "
+        f"ds.da.declare({'angle=..., ' * unoriented}quantities={stated}).",
         certain,
     )

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Collection, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 
-from xda._warnings import DataWarning, FilterWarning, warn
+from xda._warnings import AssumptionWarning, DataWarning, FilterWarning, warn
 from xda.backend._arrays import Array
 from xda.filters._diagnostics import Report
 from xda.filters._innovations import Innovations
@@ -22,11 +23,19 @@ from xda.filters.checks._causes import (
     Subject,
     cause_of,
     mixed_components,
+    units_beside_fill,
+    zero_for_land,
 )
+from xda.obs._land import Fill, fill_text
 from xda.obs._observed import LAND, Observed
 from xda.obs._operator import Observations
+from xda.obs._quantities import PREDICTED, along_the_grid
 from xda.state._coords import VERTICAL, find, is_numeric
+from xda.state._directions import turns_of
+from xda.state._fields import Fields
 from xda.state._levels import level_dim
+from xda.state._units import standard_spelling
+from xda.state._variables import quantity
 
 _MOST = 0.75  # of a variable's observations: a judgement, as files often cover more than a model
 
@@ -47,16 +56,28 @@ _REMEDIES = {
 }
 
 
+def _is_unoriented(grid: xr.DataArray) -> bool:
+    """Whether a component lies on a mesh, and no standard name says which way it points.
+
+    A long name will not do: models call a component along a rotated sphere "meridional" too.
+    """
+    if quantity(grid) or PREDICTED in grid.encoding:
+        return False
+    lat, lon = find(grid, "lat"), find(grid, "lon")
+    return bool(lat and lon and grid[lat].ndim == 1 and grid[lat].dims == grid[lon].dims)
+
+
 class _Variable(NamedTuple):
     """What is known of an observed variable before the prior is read.
 
     ``left_out`` counts rows by their reason, and ``places (rows, 3)`` has the level, latitude
-    and longitude of the usable ones, in the order of their analyses.
+    and longitude of the usable ``rows``, in the order of their analyses.
     """
 
     subject: Subject
     offered: int
     left_out: dict[str, int]
+    rows: np.ndarray
     places: np.ndarray
 
     @classmethod
@@ -68,12 +89,24 @@ class _Variable(NamedTuple):
             if (name := find(coords, *meant)) is not None and is_numeric(coords[name]):
                 places[:, column] = np.broadcast_to(coords[name].values, observed.value.shape)[rows]
         layered = level_dim(grid) is not None or find(grid, *VERTICAL) is not None
-        units = observed.units, grid.attrs.get("units")
+        given = observed.units, grid.attrs.get("units")
+        theirs, ours = (each if standard_spelling(each) else None for each in given)
+        along = along_the_grid(observed.standard_name)
+        unoriented = along is not None and _is_unoriented(grid)
         # Rows without a value were rejected by their reader, which has had its say.
         counts = np.bincount(observed.reason[~np.isnan(observed.value)], minlength=1)
         left_out = {why: int(n) for why, n in zip(observed.reasons, counts, strict=False) if why}
-        subject = Subject(observed.name, grid.name, units, layered, linear, observed.turn)
-        return cls(subject, int(counts.sum()), left_out, np.nan_to_num(places))
+        subject = Subject(
+            observed.name,
+            grid.name,
+            (theirs, ours),
+            layered,
+            linear,
+            observed.turn,
+            along,
+            unoriented,
+        )
+        return cls(subject, int(counts.sum()), left_out, rows, np.nan_to_num(places))
 
     def mostly_left_out(self, innovations: Innovations) -> Finding | None:
         """The main reason, if most rows are lost before or among these ``innovations``."""
@@ -103,11 +136,14 @@ class Review:
     ----------
     slot, variable : numpy.ndarray
         For each usable observation, its analysis and its index in ``variables``.
+    fills : sequence
+        For each variable, the cells that it touches and that look like fill, or None.
     """
 
     variables: list[_Variable]
     slot: np.ndarray
     variable: np.ndarray
+    fills: Sequence[Fill | None]
 
     @classmethod
     def of(cls, observations: Observations, transformed: Collection[Hashable]) -> Review:
@@ -120,29 +156,43 @@ class Review:
             )
             for i, observed in enumerate(observations.table)
         ]
-        return cls(variables, observations.slot, observations.variable)
+        return cls(variables, observations.slot, observations.variable, [None] * len(variables))
+
+    def with_fills(self, fills: Sequence[Fill | None]) -> Review:
+        """The same, once the prior has been searched for ``fills``."""
+        return replace(self, fills=fills)
 
     def findings(
         self, innovations: Mapping[int, Innovations], slots: Sequence[np.ndarray] | None = None
     ) -> dict[int, Finding]:
         """What is wrong, by the index of the variable, from the ``innovations`` of some analyses.
 
-        ``slots`` says which of those count for each variable. By default all do.
+        ``slots`` says which of those count for each variable. By default all do. Fill in the
+        state has its own warning and explains most departures, so beside it only units are judged.
         """
         joined = Innovations.joined([*innovations.values()] or [Report.of_nothing().innovations])
         read = np.isin(self.slot, list(innovations))
         slot, found, usable = self.slot[read], {}, {}
-        for i, variable in enumerate(self.variables):
-            own = joined.batch.variable == i
-            places = np.column_stack([slot[own], variable.places[read[self.variable == i]]])
+        for i, (variable, fill) in enumerate(zip(self.variables, self.fills, strict=True)):
+            own, at = joined.batch.variable == i, read[self.variable == i]
+            places = np.column_stack([slot[own], variable.places[at]])
             counts = np.ones(len(places), bool) if slots is None else np.isin(slot[own], slots[i])
             part = joined.subset(np.flatnonzero(own)[counts])
-            if finding := variable.mostly_left_out(part):
+            if not (fill and fill.valid) and (finding := variable.mostly_left_out(part)):
                 found[i] = finding
             elif (used := np.isfinite(part.departure) & np.isfinite(part.variance)).any():
                 value = part.batch.value
                 columns = value, value - part.departure, part.expected, places[counts]
                 usable[i] = Departures(variable.subject, *columns).rows(used)
+                if fill is None:
+                    continue
+                share = fill.share_of(variable.rows[at][counts][used])
+                if fill.valid:
+                    finding = units_beside_fill(usable.pop(i), share)
+                elif finding := zero_for_land(usable[i], share):
+                    del usable[i]
+                if finding:
+                    found[i] = finding
         misfits = {i: own.misfit for i, own in usable.items() if own.value.size >= FEW}
         worst = sorted(misfits, key=misfits.__getitem__)[-_PAIRED:]
         for i, j in itertools.combinations(sorted(worst), 2):
@@ -191,14 +241,14 @@ class Review:
 
 
 def findings_of_rows(
-    compared: Sequence[tuple[Observed, Innovations]], transformed: Collection[Hashable]
+    compared: Sequence[tuple[Observed, Innovations, Fill | None]], transformed: Collection[Hashable]
 ) -> list[Finding]:
     """What an analysis would find, from the innovations of all rows of each variable.
 
     Departures are not judged where the variance or the error is NaN, which means unknown.
     """
     variables, parts, slots = [], [], []
-    for observed, innovations in compared:
+    for observed, innovations, _ in compared:
         screened = np.array(observed.reasons)[observed.reason] == _SCREENED
         rows = np.flatnonzero((observed.reason == 0) | screened)
         linear = not observed.turn and observed.grid.name not in transformed
@@ -208,16 +258,30 @@ def findings_of_rows(
         parts.append(innovations._replace(variance=variance).without(screened).subset(rows))
         slots.append(observed.slot[rows])
     joined, slot = Innovations.joined(parts), np.concatenate(slots)
-    review = Review(variables, slot, joined.batch.variable)
+    review = Review(variables, slot, joined.batch.variable, [fill for *_, fill in compared])
     # All rows go in as those of one analysis, so the others have none of their own.
     nothing = {int(each): Report.of_nothing().innovations for each in np.unique(slot)}
     return list(review.findings(nothing | {-1: joined}).values())
 
 
-def texts_of(findings: Mapping[int, Finding], fills: Sequence[str | None]) -> list[str]:
-    """One text for each variable that fails. Fill in the state explains its departures."""
-    texts = {i: each.text for i, each in findings.items()}
-    return list((texts | {i: text for i, text in enumerate(fills) if text}).values())
+def texts_of(findings: Mapping[int, Finding], fills: Sequence[Fill | None]) -> list[str]:
+    """One text for each variable that fails, and one for all fill in the state."""
+    return [*(each.text for each in findings.values()), *filter(None, [fill_text(fills)])]
+
+
+def check_directions(table: Sequence[Observed], state: Fields, names: Collection[Hashable]) -> None:
+    """Warn of those analysed variables ``names`` that only their observations call directions."""
+    known = turns_of(state)
+    for observed in table:
+        name = observed.grid.name
+        if observed.turn and name in names and name not in known:
+            stated = {name: observed.standard_name or "wind_from_direction"}
+            warn(
+                f"The observations {observed.name!r} are directions, but nothing says that the "
+                f"state's {name!r} is one, so its members are updated as plain numbers. Give "
+                f"it its standard name, as in ds.da.declare(quantities={stated}).",
+                AssumptionWarning,
+            )
 
 
 def warn_of(texts: Sequence[str], diagnostics: Mapping[Any, Array]) -> None:

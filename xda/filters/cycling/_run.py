@@ -52,7 +52,7 @@ def run_cycles(
         analyses = range(output.begin(cycler, summary), count)
         problem, first = cycler.problem, {}
         fills = fills_now(problem.first, problem.observations.table)
-        review = Review.of(problem.observations, problem.setup.transforms)
+        review = Review.of(problem.observations, problem.setup.transforms).with_fills(fills)
         opening = set(np.concatenate(review.opening(analyses.start)).tolist())
         try:
             for analysis in bar(analyses, "enks" if lag else "enkf", progress):

@@ -21,7 +21,7 @@ from xda.filters._options import Options
 from xda.filters.checks._review import Review, texts_of, warn_of
 from xda.filters.offline._inflation_file import analysed_with_store
 from xda.filters.offline._problem import Analyses, OfflineProblem
-from xda.obs._land import fills_now, touched_fill
+from xda.obs._land import Fill, fills_now, touched_fill
 from xda.obs._operator import Timeline
 from xda.obs.timing._states import to_states
 from xda.state._diagnostics import is_count
@@ -142,7 +142,7 @@ def checked_diagnostics(problem: OfflineProblem, reports: Deferred[list[Report]]
     index, review = ObsIndex.of(observations), Review.of(observations, problem.setup.transforms)
     if index.slot.size == 0:  # known before anything is computed
         reports = [Report.of_nothing()] * observations.count
-    fills: Sequence[Deferred[str | None]]
+    fills: Sequence[Deferred[Fill | None]]
     if is_deferred(reports):
         fills = [touched_fill(state, observed) for observed in observations.table]
     else:
@@ -151,10 +151,11 @@ def checked_diagnostics(problem: OfflineProblem, reports: Deferred[list[Report]]
 
 
 def _checked(
-    index: ObsIndex, review: Review, reports: list[Report], *fills: str | None
+    index: ObsIndex, review: Review, reports: list[Report], *fills: Fill | None
 ) -> Diagnostics:
     diagnostics = index.diagnostics(reports)
-    findings = review.findings({slot: each.innovations for slot, each in enumerate(reports)})
+    innovations = {slot: each.innovations for slot, each in enumerate(reports)}
+    findings = review.with_fills(fills).findings(innovations)
     warn_of(texts_of(findings, fills), diagnostics)
     return diagnostics
 
