@@ -19,7 +19,7 @@ from xda.state._coords import meaning
 def read(sheet: Sheet, options: ReadOptions) -> Table:
     """One row per line of values."""
     with sheet.advising_pandas():
-        header = _preamble.with_units(sheet, Header.find(sheet, options))
+        header = _preamble.with_units(sheet, Header.find(sheet, options), options)
         above = Preamble(sheet.head[: header.line], _preamble.facts(sheet, header))
         table = _parsed(sheet, header, options).table(above)
     table.attrs = {"format": "CSV"}

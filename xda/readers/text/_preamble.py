@@ -6,8 +6,10 @@ import re
 from collections.abc import Iterator
 from dataclasses import replace
 
-from xda._warnings import DataWarning, warn
+from xda._checks import listed
+from xda._warnings import AssumptionWarning, DataWarning, warn
 from xda.readers import _times
+from xda.readers._options import ReadOptions
 from xda.readers._table import PLACE
 from xda.readers.roles._names import says, words
 from xda.readers.text import _cells
@@ -82,15 +84,25 @@ def facts(sheet: Sheet, header: Header) -> dict[str, str]:
     return stated
 
 
-def with_units(sheet: Sheet, header: Header) -> Header:
+def with_units(sheet: Sheet, header: Header, options: ReadOptions) -> Header:
     """``header`` with the units from lines above it like ``T2M  Temperature at 2 m (C)``."""
-    units = list(header.units)
+    units, unread = list(header.units), {}
     columns = {name: column for column, name in enumerate(header.names)}
     for line in first_lines(sheet.data, header.line) if header.line else ():
         match = _LEGEND.fullmatch(line.rstrip(' \t,;"'))
         if match and meaning(match["name"]) not in PLACE and match["name"] in columns:
             column = columns[match["name"]]
             units[column] = units[column] or as_units(match["units"])
+            if not units[column] and re.fullmatch(r"\S{1,6}", match["units"]):  # and so no remark
+                unread[match["name"]] = match["units"]
+    unread = {name: text for name, text in unread.items() if not options.units_of(name)}
+    if unread and units != list(header.units):  # the legend does keep units in its brackets
+        name, text = next(iter(unread.items()))
+        warn(
+            f"The legend seems to give units for {listed(unread)}, such as {text!r}, that xda does "
+            f"not know. State them, as in units={{{name!r}: ...}}.",
+            AssumptionWarning,
+        )
     return replace(header, units=units)
 
 
