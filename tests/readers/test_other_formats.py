@@ -145,7 +145,8 @@ def test_the_limit_on_expansion(path, monkeypatch, kind):
     elif kind == "parquet":
         pd.DataFrame({"lat": np.zeros(100_000)}).to_parquet(path)
     else:
-        path.write_bytes(grib(np.zeros(6)) * 3000)
+        monkeypatch.setattr(_integrity, "allowance", lambda stored: 1000)
+        path.write_bytes(grib(np.zeros(6)) * 30)
     with pytest.raises(ValueError, match="bytes can hold"):
         xda.open_obs(path)
 

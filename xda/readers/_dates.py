@@ -262,6 +262,13 @@ def _from_fields(fields: dict[str, np.ndarray]) -> np.ndarray:
 
 
 def _by_pandas(words: np.ndarray, form: str) -> np.ndarray:
+    if pd.__version__.startswith("2."):  # which gives a time without offset that of the one before
+        offset = np.array(["+" in word or "-" in word[10:] for word in words], bool)
+        if offset.any() and not offset.all():
+            parsed = np.empty(offset.size, "datetime64[us]")
+            for part in (offset, ~offset):
+                parsed[part] = _by_pandas(words[part], form)
+            return parsed
     dates = pd.to_datetime(words, format=form, utc=True, errors="coerce", cache=False)
     recent = np.flatnonzero(dates > pd.Timestamp.now("UTC") - pd.Timedelta(days=2))
     if relative := [entry for entry in recent if words[entry] in ("now", "today")]:
