@@ -119,10 +119,6 @@ def _size(values: np.ndarray) -> float:
     return float(np.median(np.abs(values))) / 0.6745
 
 
-def _scatter(values: np.ndarray) -> float:
-    return _size(values - np.median(values))
-
-
 def _rms(values: np.ndarray) -> float:
     return float(np.sqrt(np.mean(np.abs(values) ** 2)))
 

@@ -114,9 +114,8 @@ class OfflineProblem:
 
     def step(self, slot: int) -> EnsembleStep:
         """The step of one analysis, with a target for each of its ``pieces``."""
-        setup, grid, targets = self.setup, self.prior.grid, []
-        pieces, space = self.pieces(slot), setup.space
-        places, points = [space.places(grid[name], m) if space else None for name, m in pieces], {}
+        setup, grid, pieces = self.setup, self.prior.grid, self.pieces(slot)
+        places, points, targets = [setup.places(*piece) for piece in pieces], {}, []
         if setup.options.update.adapts:
             points = {
                 n: own.points if own else None for (n, _), own in zip(pieces, places, strict=True)
