@@ -151,6 +151,6 @@ def test_noise_per_unit_of_time_ignores_how_a_gap_is_written():
 def test_a_large_state_learns_the_same_without_keeping_its_neighbours(monkeypatch):
     first, obs = drifting(6)
     expected = first.da.enkf(obs, model=lambda ds, dt: ds, **ADAPTIVE)
-    monkeypatch.setattr("xda.filters._adaptive._KEPT_PAIRS", 5)
-    monkeypatch.setattr("xda.filters._adaptive._TILE", 4)
+    monkeypatch.setattr("xda.filters._adaptive_sums._KEPT_PAIRS", 5)
+    monkeypatch.setattr("xda.filters._adaptive_sums._TILE", 4)
     xr.testing.assert_equal(first.da.enkf(obs, model=lambda ds, dt: ds, **ADAPTIVE), expected)

@@ -15,26 +15,25 @@ first spread sets.
 
 from __future__ import annotations
 
-import itertools
 import math
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from xda.backend._arrays import Array, like, namespace, take
 from xda.backend._moments import moments
+from xda.filters._adaptive_sums import SiteSums, scores
 from xda.filters._inflation import Factor, FactorTable
 from xda.filters._innovations import Innovations
-from xda.obs._network import Network
+from xda.obs._operator import Batch
 
 # These are judgements, made on Lorenz-96. The drift sets the memory of an estimate.
 _DRIFT = 0.003**2  # variance that a factor or an offset gains from one analysis to the next
 _OFFSET_VARIANCE = 0.1**2  # of an offset at first, and at most
 _CEILING = 1.5  # times the first spread
 _MOST_LOST = 10.0  # the largest factor that inflation may owe a cell
-# These only bound memory: sites in a tile, pairs of site and observation kept, sites with offsets.
-_TILE, _KEPT_PAIRS, _MOST_SITES = 2048, 2**22, 2**21
+_MOST_SITES = 2**21  # that get offsets, which only bounds memory
 
 _STORED_KEYS = "factor", "variance", "offsets", "doubts", "reference", "first", "room"
 
@@ -82,27 +81,6 @@ class InflationEstimate(NamedTuple):
         return cls(**{name: stored[key] for name, key in pairs if key in stored})
 
 
-def _scores(factor: Array, squares: Array, variance: Array, error: Array) -> tuple[Array, Array]:
-    """The score and the information of each innovation about ``factor``."""
-    expected = factor * variance + error
-    return variance * (squares - expected) / expected**2 / 2, (variance / expected) ** 2 / 2
-
-
-class _Neighbourhoods(NamedTuple):
-    """The observations that sites learn from, in padded tiles, and the site nearest to each."""
-
-    tiles: Iterable[tuple[slice, np.ndarray, np.ndarray, np.ndarray | None]]
-    nearest: np.ndarray
-
-
-def _tile(
-    part: slice, nearby: np.ndarray, taper: np.ndarray, own: np.ndarray
-) -> tuple[slice, np.ndarray, np.ndarray, np.ndarray | None]:
-    """A tile, without the marks of each site's ``own`` observations if it sees no others."""
-    mixed = own.any(axis=1) & (~own & (taper > 0)).any(axis=1)
-    return part, nearby, taper, own if mixed.any() else None
-
-
 class AdaptiveInflation:
     """The estimate for a state whose variables lie at ``points``: a table each, or None.
 
@@ -114,15 +92,11 @@ class AdaptiveInflation:
     ) -> None:
         tables = [table for table in points.values() if table is not None]
         self.local = bool(tables) and sum(map(len, tables)) <= _MOST_SITES
-        self._points = np.concatenate(tables) if self.local else np.empty((0, 0))
         counts = [len(table) for table in tables] if self.local else [1] * len(points)
         self._starts = dict(zip(points, np.cumsum([0, *counts]).tolist(), strict=False))
         self._variable = np.repeat(np.arange(len(points)), counts)
         self._own = np.array([list(observed).index(n) if n in observed else -1 for n in points])
-        self._cached: tuple[Network, bytes, _Neighbourhoods] | None = None
-
-    def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_cached": None}
+        self._sums = SiteSums(tables if self.local else [], self._own)
 
     def sites(self, name: Hashable, rows: np.ndarray) -> np.ndarray:
         """The sites of the cells of one variable, from their ``rows`` in its table of points."""
@@ -142,7 +116,7 @@ class AdaptiveInflation:
         xp, used = namespace(innovation), innovations.used
         squares, error = xp.where(used, innovation, 0.0) ** 2, xp.where(used, batch.error, 1.0)
         data = squares, xp.where(used, variance, 0.0), error**2
-        score, information = map(xp.sum, _scores(estimate.factor, *data))
+        score, information = map(xp.sum, scores(estimate.factor, *data))
         posterior = 1 / (1 / estimate.variance + information)
         factor = xp.clip(estimate.factor + posterior * score, 1.0, None)
         estimate, overall = (
@@ -151,9 +125,8 @@ class AdaptiveInflation:
         )
         wanted, at_observations = overall * like(np.ones(self._variable.size), innovation), overall
         if self.local and batch.network is not None:
-            reach = self._reach(batch.network, batch.variable)
-            estimate, wanted = _by_site(estimate, reach, self._variable.size, *data)
-            at_observations = take(wanted, reach.nearest)
+            estimate, wanted, nearest = self._by_site(estimate, batch, xp.stack(data))
+            at_observations = take(wanted, nearest)
         estimate, ceiling = self._ceilings(estimate, data[1], used, batch.variable)
         limit = take(ceiling, self._variable)
         if cells is not None:
@@ -181,65 +154,28 @@ class AdaptiveInflation:
         needed = estimate.factor * now / xp.where(first > 0, first, math.inf)
         return estimate._replace(reference=first), _CEILING * xp.sqrt(xp.clip(needed, 1.0, None))
 
-    def _reach(self, network: Network, variable: np.ndarray) -> _Neighbourhoods:
-        if self._cached and self._cached[0] is network and self._cached[1] == variable.tobytes():
-            return self._cached[2]
-        kept, pairs = [], 0
-        nearest, best = np.zeros(variable.size, int), np.zeros(variable.size)
-        for part, nearby, taper, own in self._neighbours(network, variable):
-            rank = taper + own
-            np.maximum.at(best, nearby, rank)
-            sites, places = np.nonzero((rank == best[nearby]) & (rank > 0))
-            nearest[nearby[sites, places]] = part.start + sites
-            if (pairs := pairs + nearby.size) <= _KEPT_PAIRS:
-                kept.append(_tile(part, nearby, taper, own))
-        if pairs > _KEPT_PAIRS:  # search again, and never hold all pairs at once
-            return _Neighbourhoods(
-                itertools.starmap(_tile, self._neighbours(network, variable)), nearest
-            )
-        self._cached = network, variable.tobytes(), _Neighbourhoods(kept, nearest)
-        return self._cached[2]
+    def _by_site(
+        self, estimate: InflationEstimate, batch: Batch, data: Array
+    ) -> tuple[InflationEstimate, Array, np.ndarray]:
+        """The estimate with new offsets, each site's factor, and each observation's nearest site.
 
-    def _neighbours(
-        self, network: Network, variable: np.ndarray
-    ) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:
-        """Tiles of sites with their observations and tapers, and which are of their variable."""
-        for start in range(0, len(self._points), _TILE):
-            part = slice(start, min(start + _TILE, len(self._points)))
-            rows, tapers = network.query(self._points[part]).padded()
-            own = variable[rows] == self._own[self._variable[part], None]
-            yield part, rows, tapers, own & (tapers > 0)
-
-
-def _by_site(
-    estimate: InflationEstimate, reach: _Neighbourhoods, count: int, *data: Array
-) -> tuple[InflationEstimate, Array]:
-    """The estimate with new offsets, and the factor of each site: one where nothing is in reach."""
-    xp, offsets, variances = namespace(data[0]), estimate.offsets, estimate.offset_variances
-    if offsets is None or variances is None:
-        offsets, variances = (
-            like(np.zeros(count), data[0]),
-            like(np.full(count, _OFFSET_VARIANCE), data[0]),
+        The factor is on the anomalies, and is one where nothing is in reach.
+        """
+        assert batch.network is not None
+        xp, offsets, variances = namespace(data), estimate.offsets, estimate.offset_variances
+        if offsets is None or variances is None:
+            offsets = like(np.zeros(self._variable.size), data)
+            variances = offsets + _OFFSET_VARIANCE
+        factors = xp.clip(estimate.factor + offsets, 1.0, None)
+        sums, nearest = self._sums(batch.network, batch.variable, factors, data)
+        variances = 1 / (1 / variances + sums[1, :])
+        factors = xp.clip(factors + variances * sums[0, :], 1.0, None)
+        seen = sums[1, :] > 0
+        estimate = estimate._replace(
+            offsets=xp.where(seen, factors - estimate.factor, offsets),
+            offset_variances=xp.clip(variances + _DRIFT, None, _OFFSET_VARIANCE),
         )
-    factors, table, sums = xp.clip(estimate.factor + offsets, 1.0, None), xp.stack(data), []
-    for part, nearby, taper, own in reach.tiles:
-        near = xp.reshape(take(table, nearby.ravel()), (3, *nearby.shape))
-        terms = xp.stack(_scores(factors[part, None], near[0, ...], near[1, ...], near[2, ...]))
-        weights = like(taper, terms)
-        if own is not None:  # a variable learns from its own observations if any is used, else all
-            own = like(own, terms)
-            some = xp.any(own & (near[1, ...] > 0), axis=1, keepdims=True)
-            weights = xp.where(own | ~some, weights, 0.0)
-        sums.append(xp.sum(terms * weights, axis=2))
-    both = xp.concat(sums, axis=1)
-    variances = 1 / (1 / variances + both[1, :])
-    factors = xp.clip(factors + variances * both[0, :], 1.0, None)
-    seen = both[1, :] > 0
-    estimate = estimate._replace(
-        offsets=xp.where(seen, factors - estimate.factor, offsets),
-        offset_variances=xp.clip(variances + _DRIFT, None, _OFFSET_VARIANCE),
-    )
-    return estimate, xp.where(seen, xp.sqrt(factors), 1.0)
+        return estimate, xp.where(seen, xp.sqrt(factors), 1.0), nearest
 
 
 def spread_of(x: Array) -> Array:
