@@ -10,12 +10,30 @@ import sys
 import time
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 #: Real files, which are not part of the project. Set XDA_DATA to where they are.
 DATA = Path(os.environ.get("XDA_DATA", Path(__file__).parents[2] / "shared" / "data"))
+#: Nature runs, compiled models and finished experiments. Set XDA_CACHE to keep them elsewhere.
+CACHE = Path(os.environ.get("XDA_CACHE", Path(__file__).parents[1] / ".cache"))
+
+
+def cached(name: str, make: Callable[[], xr.Dataset]) -> xr.Dataset:
+    """The Dataset that ``make`` returns, made once and then read from ``CACHE / name``."""
+    import xarray as xr  # the peers' environments may lack it
+
+    path = CACHE / f"{name}.nc"
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        partial = path.with_suffix(f".{os.getpid()}.part")
+        make().to_netcdf(partial)
+        partial.replace(path)
+    return xr.load_dataset(path)
 
 
 def scored_seeds(count: int) -> range:
