@@ -112,7 +112,8 @@ def test_a_monthly_climatology_removes_the_seasons():
         for row in noise
     )
     guess["time"] = time + pd.Timedelta("14D")  # the same months, labelled in the middle
-    assert guess.da.verify(truth).t_correlation > 0.95
+    assert guess.da.verify(truth, climatology=truth.mean("time")).t_correlation > 0.95
+    assert abs(guess.da.verify(truth).t_correlation) < 0.2
     seasons = truth.groupby("time.month").mean()
     assert abs(guess.da.verify(truth, climatology=seasons).t_correlation) < 0.2
 

@@ -44,6 +44,7 @@ class VerificationMethods(Accessor):
         window: Duration | None = None,
         obs_time: Literal["analysis", "exact"] = "analysis",
         member_dim: Hashable | None = None,
+        **options: Any,
     ) -> xr.Dataset:
         """Score an analysis, forecast or hindcast against a truth or withheld observations.
 
@@ -57,12 +58,14 @@ class VerificationMethods(Accessor):
             observations, which may also be matched by ``standard_name`` and are converted as in
             ``enkf``. A ``<name>_error`` is allowed for in the scores of calibration.
         by : str or list of str, optional
-            Dimensions that the scores keep. The default keeps ``lead`` and pools all else.
-            Against points, any of their coordinates will do; ``time`` is the analysis time.
+            What the scores keep: dimensions, coordinates, or parts of the valid time, such as
+            ``"month"``, ``"season"``, ``"year"`` and ``"hour"``. The default keeps ``lead`` and
+            pools all else. Against points, ``time`` is the analysis time.
         climatology : xarray.Dataset, optional
-            What anomalies are taken from: a record such as the training data, one field, or
-            fields along ``month``, ``season``, ``dayofyear`` or ``hour``. The default is the
-            truth, if it is a record of several times.
+            What anomalies are taken from: one field; fields along ``month``, ``season``,
+            ``dayofyear`` or ``hour``, or several of those; one dated year; or a record, such as
+            the training data, whose mean and annual and daily cycles are fitted. The default is
+            the truth, if it is a record on the same grid.
         probability : float, default 0.9
             Probability of the central interval whose coverage is scored.
         threshold : float, optional
@@ -81,6 +84,10 @@ class VerificationMethods(Accessor):
             Compare such observations with the nearest time, or interpolate to their own.
         member_dim : str, optional
             The member dimension, if it has an unusual name.
+        **options
+            Any other argument of ``enkf``, so that one dict serves both. Those that say how
+            observations are compared apply to ``truth``, such as ``obs_error`` and
+            ``background_check``. Those of the update, such as ``radius``, change nothing.
 
         Returns
         -------
@@ -91,7 +98,8 @@ class VerificationMethods(Accessor):
             - ``correlation`` of anomalies, where there is a climatology;
             - ``spread``, ``spread_skill`` (the error that the spread predicts over the RMSE, 1
               when calibrated), ``crps`` and ``coverage``, for members or a ``<name>_spread``;
-            - ``rank_histogram``, as shares along ``rank``, for members.
+            - ``fair_crps``, which does not favour larger ensembles, and ``rank_histogram``, as
+              shares along ``rank``, for members.
 
             With ``threshold``, also ``valid_prediction_time`` in the units of time, for each
             ``init`` and whatever ``by`` keeps, and ``valid_to_end``, True where the forecast
@@ -122,6 +130,7 @@ class VerificationMethods(Accessor):
             window=window,
             obs_time=None if obs_time == "analysis" else obs_time,
             member_dim=member_dim,
+            **options,
         )
 
     def advice(self, *, member_dim: Hashable | None = None) -> Advice:

@@ -26,7 +26,7 @@ from xda.obs._observed import Observed, as_dataset
 from xda.obs._operator import Batch, Observations
 from xda.obs._sampling import FieldSampler, leave_out_missing
 from xda.obs.timing._states import TimeAxis, timed_by, to_states, to_times
-from xda.state._coords import find_member_dim
+from xda.state._coords import find_member_dim, time_dim
 from xda.state._diagnostics import without_diagnostics
 from xda.state._directions import nearest, range_start
 from xda.state._fields import Fields
@@ -90,6 +90,7 @@ def compare(
     """``ds`` at the observations of each variable. It need not be an ensemble."""
     ds, obs = without_diagnostics(ds), as_dataset(obs)
     state = Fields.of(ds, find_member_dim(ds, options.member_dim))
+    obs = timed_by(obs, ds.coords.get(time_dim(ds)))
     seen = as_observed(with_constants(state, obs, options), options)
     timeline = partial(to_states, prior=state, seen=seen, rules=options.time_rules)
     if times is not None:

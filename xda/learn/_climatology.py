@@ -178,8 +178,8 @@ class Spectrum:
         values = (values - np.nanmean(values, axis=0)) / np.where(spread > 0, spread, 1.0)
         values = np.where(self._present, values, 0.0)
         self._terms = np.c_[calendar.terms(times), np.ones(len(times))]
-        grams = self._grams = _grams(self._terms, self._present)
-        self._weights = _solved(grams, values.T @ self._terms).T
+        grams = self._grams = gram_matrices(self._terms, self._present)
+        self._weights = solved(grams, values.T @ self._terms).T
         self._covariance = np.linalg.inv(_ridged(grams))
         self._rest = (values - self._terms @ self._weights) * self._present
         # How many cells are independent, as Bretherton et al. (1999) count them.
@@ -289,7 +289,7 @@ def chosen(
     return calendar, np.hstack([np.empty((len(trends), 0), dtype=bool), *columns])
 
 
-def _grams(terms: np.ndarray, present: np.ndarray) -> np.ndarray:
+def gram_matrices(terms: np.ndarray, present: np.ndarray) -> np.ndarray:
     """``(cells, k, k)``: the products of ``terms (times, k)``, summed where a cell is present."""
     k = terms.shape[1]
     sums = np.zeros((present.shape[1], k * k))
@@ -301,7 +301,7 @@ def _grams(terms: np.ndarray, present: np.ndarray) -> np.ndarray:
     return sums.reshape(-1, k, k)
 
 
-def _solved(grams: np.ndarray, sums: np.ndarray) -> np.ndarray:
+def solved(grams: np.ndarray, sums: np.ndarray) -> np.ndarray:
     """The weights ``(cells, k)``, for one Gram matrix or one for each cell. The last term is 1."""
     if grams.ndim == 2:
         return np.linalg.solve(_ridged(grams), sums.T).T
@@ -325,8 +325,8 @@ def regress(
     for start, values in series.blocks():
         part, present = terms[np.arange(start, start + len(values)) % len(terms)], ~np.isnan(values)
         sums += np.where(present, values - series.moments.mean, 0.0).T @ part
-        gram += _grams(part, present.any(axis=1, keepdims=True))[0]
-        grams += _grams(part, present[:, gappy])
+        gram += gram_matrices(part, present.any(axis=1, keepdims=True))[0]
+        grams += gram_matrices(part, present[:, gappy])
     weights, place = np.zeros((size, k)), np.cumsum(gappy) - 1
     for own, span in zip(kept, rows.layout.slices.values(), strict=True):
         use, cells = np.flatnonzero(np.append(own, True)), np.arange(span.start, span.stop)
@@ -335,8 +335,8 @@ def regress(
         if whole.size:  # theirs goes last
             own_grams = np.r_[own_grams, gram[np.ix_(use, use)][None]]
         own_grams = coverage[use].restrained(own_grams)
-        weights[np.ix_(whole, use)] = _solved(own_grams[-1], sums[np.ix_(whole, use)])
-        weights[np.ix_(holed, use)] = _solved(own_grams[: holed.size], sums[np.ix_(holed, use)])
+        weights[np.ix_(whole, use)] = solved(own_grams[-1], sums[np.ix_(whole, use)])
+        weights[np.ix_(holed, use)] = solved(own_grams[: holed.size], sums[np.ix_(holed, use)])
     return np.ascontiguousarray(weights[:, :-1].T)
 
 

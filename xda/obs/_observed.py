@@ -174,7 +174,7 @@ def tabulate(
         obs_error = {
             str(n): obs_error[own] for n, own in paired.items() if own in obs_error
         } | obs_error
-    _check_error_names(obs_error, [*names, *paired], [*obs.data_vars, *grid.data_vars])
+    check_error_names(obs_error, [*names, *paired], [*obs.data_vars, *grid.data_vars])
     table = [_observed(obs, name, grid, name, obs_error, need_error) for name in names]
     for name, own in paired.items():
         try:
@@ -250,7 +250,7 @@ def _observed(
     observed.leave_out(locator.off_level, "away from the state's only level")
     outside = [probe.stencil.weights.sum(axis=1) == 0 for probe in forward.probes]
     observed.leave_out(np.any(outside, axis=0), "outside the domain")
-    if (given := _error_of(obs, name, obs_error)) is not None:
+    if (given := error_of(obs, name, obs_error)) is not None:
         units = given.attrs.get("units", units)
         observed.error = to_state(picked(given).astype(float), units, difference=True)
     if need_error:
@@ -269,7 +269,8 @@ def _status(obs: xr.Dataset, name: Hashable) -> tuple[np.ndarray, list[str]]:
     return codes.astype(np.int16), ["", *words[1:]]
 
 
-def _check_error_names(obs_error: ObsError, names: list[Hashable], known: list[Hashable]) -> None:
+def check_error_names(obs_error: ObsError, names: list[Hashable], known: list[Hashable]) -> None:
+    """Refuse an ``obs_error`` for variables other than the observed ``names`` and the ``known``."""
     if isinstance(obs_error, xr.Dataset):
         fits = any(name in obs_error or f"{name}_error" in obs_error for name in names)
         unknown = [] if fits else list(obs_error)
@@ -281,7 +282,7 @@ def _check_error_names(obs_error: ObsError, names: list[Hashable], known: list[H
         raise ValueError(f"obs_error names {listed(unknown)}. Use the names {listed(names)}.")
 
 
-def _error_of(obs: xr.Dataset, name: Hashable, obs_error: ObsError) -> xr.Variable | None:
+def error_of(obs: xr.Dataset, name: Hashable, obs_error: ObsError) -> xr.Variable | None:
     """The error of ``obs[name]``: from ``obs_error`` if that has one, or else from ``obs``."""
     given: Any = obs_error
     if isinstance(obs_error, Mapping):
@@ -304,9 +305,9 @@ def _error_of(obs: xr.Dataset, name: Hashable, obs_error: ObsError) -> xr.Variab
 def errors_of(obs: xr.Dataset, names: Iterable[Hashable], obs_error: ObsError) -> xr.Dataset:
     """The checked standard deviations of the variables ``names``, shaped like them."""
     errors, names = {}, list(names)
-    _check_error_names(obs_error, names, list(obs.data_vars))
+    check_error_names(obs_error, names, list(obs.data_vars))
     for name in names:
-        source, given = obs.variables[name], _error_of(obs, name, obs_error)
+        source, given = obs.variables[name], error_of(obs, name, obs_error)
         error = xr.Variable((), np.nan) if given is None else given
         units = error.attrs.get("units"), source.attrs.get("units")
         values = convert(error.values, *units, name=str(name), difference=True)

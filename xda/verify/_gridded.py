@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from xda._checks import positive
-from xda.obs._observed import as_dataset
+from xda.obs._observed import ObsError, as_dataset, check_error_names, error_of
 from xda.obs._quantities import candidates
 from xda.state._coords import promote, time_dim
 from xda.state._devices import to_device
@@ -18,11 +18,10 @@ from xda.state._directions import nearest, unwrapped_along
 from xda.state._grids import GridMismatchError, other_grid
 from xda.state._units import is_difference
 from xda.state._variables import full_turn, quantity
-from xda.verify._alignment import in_units_of, overlaid, time_of
+from xda.verify._alignment import in_units_of, overlaid
 from xda.verify._located import cell_areas, decoded, located
 from xda.verify._pair import Pair
 
-_SEASONS = ("month", "season", "dayofyear", "hour")
 Scale = float | Mapping[Hashable, float] | xr.Dataset
 
 
@@ -91,39 +90,23 @@ def _converted(source: xr.DataArray, field: xr.DataArray, difference: bool) -> x
     return xr.DataArray(values)
 
 
-def _required(source: xr.DataArray, field: xr.DataArray, role: str) -> xr.DataArray:
+def on_grid_of(field: xr.DataArray, source: xr.DataArray, role: str) -> xr.DataArray:
+    """:func:`beside`, with an error that calls ``source`` by its ``role`` if it lies elsewhere."""
     try:
         return _converted(source, field, difference=role == "scale")
     except GridMismatchError as error:
         raise other_grid(f"The {role}", field.name, str(error)) from None
 
 
-def over_time(record: xr.DataArray, how: str) -> xr.DataArray | None:
-    """The ``mean`` or ``std`` of a record of several times, and None of anything else."""
+def is_record(field: xr.DataArray) -> bool:
+    """Whether ``field`` has several times."""
+    return field.sizes.get(time_dim(field), 1) > 1
+
+
+def _deviation(record: xr.DataArray) -> xr.DataArray:
     dim = time_dim(record)
-    if dim is None or record.sizes[dim] < 2:
-        return None
     record = unwrapped_along(record.astype(float), dim, full_turn(record))
-    mean = record.mean([dim], keep_attrs=True)
-    if how == "mean":
-        return mean
-    return (((record - mean) ** 2).mean([dim]) ** 0.5).assign_attrs(record.attrs)
-
-
-def normal_of(climatology: xr.DataArray, field: xr.DataArray) -> xr.DataArray:
-    """The climatological value at each cell and time of ``field``."""
-    if (dim := time_dim(climatology)) is not None:
-        climatology = unwrapped_along(climatology, dim, full_turn(climatology, field))
-        climatology = climatology.mean([dim], keep_attrs=True)
-    season = next((dim for dim in _SEASONS if dim in climatology.dims), None)
-    if season is None:
-        return _required(climatology, field, "climatology")
-    times = time_of(field)
-    if times is None or times.dtype.kind not in "MO":
-        raise ValueError(f"A climatology by {season} needs a Dataset whose times are dates.")
-    wanted = xr.DataArray(getattr(times.dt, season).variable)
-    normal = _required(climatology, field.expand_dims({season: climatology[season]}), "climatology")
-    return normal.assign_coords({season: climatology[season]}).sel({season: wanted}, drop=True)
+    return (((record - record.mean([dim])) ** 2).mean([dim]) ** 0.5).assign_attrs(record.attrs)
 
 
 def scale_of(scale: Any, record: xr.DataArray, field: xr.DataArray) -> xr.DataArray | float:
@@ -132,18 +115,21 @@ def scale_of(scale: Any, record: xr.DataArray, field: xr.DataArray) -> xr.DataAr
         if field.name not in scale:
             raise ValueError(f"scale has no entry for {field.name!r}. Give one for each variable.")
         scale = scale[field.name]
-    if scale is None and (scale := over_time(record, "std")) is None:
+    if scale is None and not is_record(record):
         raise ValueError(
             "The valid prediction time divides errors by a standard deviation over time, and "
             f"there is no record of {field.name!r} to take it from. Pass scale=."
         )
+    scale = _deviation(record) if scale is None else scale
     if getattr(scale, "ndim", 0) == 0:
         return float(scale) if isinstance(scale, xr.DataArray) else positive(scale, "scale")
     scale = to_device(scale.to_dataset(name="scale"), "cpu")["scale"]
-    return _required(scale, field, "scale")
+    return on_grid_of(field, scale, "scale")
 
 
-def on_grid(estimate: FieldEstimate, ds: xr.Dataset, truth: xr.Dataset) -> Pair | None:
+def on_grid(
+    estimate: FieldEstimate, ds: xr.Dataset, truth: xr.Dataset, obs_error: ObsError
+) -> Pair | None:
     """``estimate``, of ``ds``, beside a truth on its grid. None if the truth lies elsewhere.
 
     A truth of a kindred quantity, such as in-situ for potential temperature, counts as elsewhere,
@@ -154,7 +140,13 @@ def on_grid(estimate: FieldEstimate, ds: xr.Dataset, truth: xr.Dataset) -> Pair 
     kindred = quantity(source) != quantity(field) and candidates(source, field.to_dataset())
     if kindred or (values := beside(source, field)) is None:
         return None
-    if (error := truth.get(f"{field.name}_error")) is not None:
+    error = truth.get(f"{field.name}_error")
+    if obs_error is not None:
+        check_error_names(obs_error, value_names(truth), [*truth.data_vars, *ds.data_vars])
+        if (given := error_of(truth, field.name, obs_error)) is not None:
+            error = source.copy(data=given.set_dims(source.sizes).data)
+            error.attrs = given.attrs
+    if error is not None:
         error = error.drop_vars([name for name in error.coords if name not in source.coords])
         error = error.assign_attrs(units=error.attrs.get("units", source.attrs.get("units")))
         error = beside(error, field, difference=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple
 import xarray as xr
 
 from xda._checks import listed
+from xda.filters._assimilate import assimilate
 from xda.filters._options import Options
 from xda.obs._quantities import candidates
 from xda.obs._sampling import apply_operator
@@ -16,11 +18,22 @@ from xda.state._coords import field_names, time_dim
 from xda.state._fields import Fields, state_names
 from xda.state.conventions._translate import to_cf
 from xda.verify._alignment import check_space, check_time
-from xda.verify._gridded import FieldEstimate, normal_of, on_grid, over_time, value_names
+from xda.verify._gridded import FieldEstimate, is_record, on_grid, value_names
 from xda.verify._located import located
+from xda.verify._normals import RecordCycles, normal_of
 from xda.verify._pair import Pair
-from xda.verify._pitfalls import Pitfall, blown_up, unlike_periods
+from xda.verify._pitfalls import (
+    Pitfall,
+    blown_up,
+    cycle_left_in,
+    screened_out,
+    unlike_normals,
+    unlike_periods,
+)
 from xda.verify._points import at_points, observed_rows
+
+#: The arguments of ``enkf`` that leave out observations for disagreeing with the Dataset.
+CHECKS = ("background_check", "buddy_check")
 
 
 class Match(NamedTuple):
@@ -29,7 +42,7 @@ class Match(NamedTuple):
     pair: Pair
     gridded: bool
     units: str | None
-    pitfalls: list[Pitfall]
+    pitfalls: list[Pitfall | None]
 
 
 @dataclass(frozen=True)
@@ -43,7 +56,7 @@ class Matching:
     names : list
         The variables of ``seen`` that are estimates.
     options : mapping
-        Those of the filter that say how observations are compared.
+        The arguments of ``enkf`` that shape an analysis, and ``times`` for a Dataset without any.
     """
 
     state: xr.Dataset
@@ -64,12 +77,17 @@ class Matching:
         options: Mapping[str, Any],
     ) -> Matching:
         """That of ``ds`` as the user gave it."""
-        options = {key: value for key, value in options.items() if value is not None}
-        state = to_cf(ds, member)
-        if "operator" not in options:
+        # What assimilate names itself is about the run, such as model= and keep=. All else goes
+        # into its Options, here as there, and the comparison takes from those what it needs.
+        of_the_run, times = inspect.signature(assimilate).parameters, options.get("times")
+        options = {key: value for key, value in options.items() if key not in of_the_run}
+        operator, state = Options.checked(**options).operator, to_cf(ds, member)
+        if times is not None and time_dim(state) is None:
+            options["times"] = times
+        if operator is None:
             names = state_names(ds, state, member, None)
             return cls(state, state, names, member, truth, climatology, options)
-        output = apply_operator(Options.checked(**options).operator, Fields.of(ds, member))  # type: ignore[arg-type]
+        output = apply_operator(operator, Fields.of(ds, member))
         return cls(state, output.cf, output.names, member, truth, climatology, options)
 
     def pairs(self) -> dict[Hashable, Match]:
@@ -111,19 +129,23 @@ class Matching:
     def _on_grid(self, name: Hashable, truth: xr.Dataset) -> Match | None:
         if not set(self.seen[name].dims) <= set(self.state.dims) or name not in truth.data_vars:
             return None  # such as an operator's prediction for each observation
+        if "times" in self.options:
+            return None
         estimate = FieldEstimate.of(self.seen, name, self.member)
-        if (pair := on_grid(estimate, self.seen, truth)) is None:
+        if (pair := on_grid(estimate, self.seen, truth, self.options.get("obs_error"))) is None:
             return None
         field, source = estimate.mean, located(truth, name, None)
         check_time(source, field)
         check_space(pair.truth, field)
-        normal = self._normal(field)
-        if normal is None and (mean := over_time(source, "mean")) is not None:
-            normal = normal_of(mean, field)
-        pitfalls = filter(
-            None, [blown_up(estimate, pair.truth), unlike_periods(field, pair.truth, source)]
-        )
-        return Match(replace(pair, normal=normal), True, field.attrs.get("units"), list(pitfalls))
+        pitfalls = [blown_up(estimate, pair.truth), unlike_periods(field, pair.truth, source)]
+        if self.climatology is not None:
+            pair = replace(pair, normal=self._normal(field))
+            pitfalls.append(unlike_normals(pair, name))
+        elif is_record(source):
+            cycles = RecordCycles.of(source)
+            pair = replace(pair, normal=normal_of(source, field, cycles))
+            pitfalls.append(cycle_left_in(pair, source, cycles))
+        return Match(pair, True, field.attrs.get("units"), pitfalls)
 
     def _at_points(self, names: list[Hashable]) -> dict[Hashable, Match]:
         """One pass for the variables with members, and one for those without."""
@@ -139,15 +161,17 @@ class Matching:
                 if name in group:
                     grid = rows.attrs["grid"]
                     pair = at_points(rows, obs[name], self._normals(grid.name, obs, name))
-                    matches[name] = Match(pair, False, grid.attrs.get("units"), self._lost(rows))
+                    screened = screened_out(name, rows.attrs["failed"], rows.sizes["row"])
+                    pitfalls = [self._lost(rows), unlike_normals(pair, name), screened]
+                    matches[name] = Match(pair, False, grid.attrs.get("units"), pitfalls)
         return matches
 
-    def _lost(self, rows: xr.Dataset) -> list[Pitfall]:
+    def _lost(self, rows: xr.Dataset) -> Pitfall | None:
         """Whether observations that were left out as on land met a forecast that blew up."""
         if not rows.attrs["unmet"]:
-            return []
+            return None
         pitfall = blown_up(FieldEstimate.of(self.seen, rows.attrs["grid"].name, self.member))
-        return [] if pitfall is None else [pitfall._replace(due=pitfall.due.compute())]
+        return None if pitfall is None else pitfall._replace(due=pitfall.due.compute())
 
     def _normals(self, held: Hashable, obs: xr.Dataset, name: Hashable) -> xr.Dataset | None:
         """The rows of the observed ``name`` beside the climatology of the variable ``held``."""
@@ -159,5 +183,5 @@ class Matching:
         filled = normal.broadcast_like(field).where(field.notnull()).transpose(*field.dims)
         seen = self.seen.isel({self.member: 0}, drop=True, missing_dims="ignore")
         seen = seen.assign({held: seen.variables[held].copy(data=filled.data)})
-        options = {key: value for key, value in self.options.items() if key != "operator"}
+        options = {k: v for k, v in self.options.items() if k not in ("operator", *CHECKS)}
         return observed_rows(seen, obs, **options)[name]

@@ -12,6 +12,7 @@ from scipy.special import ndtri
 from xda.filters._innovations import departure
 from xda.state._directions import nearest
 from xda.verify import _formulas
+from xda.verify._groups import Total
 
 
 @dataclass(frozen=True)
@@ -46,9 +47,7 @@ class Pair:
     normal: xr.DataArray | None = None
     turn: float = 0.0
 
-    def scores(
-        self, total: Callable[[xr.DataArray], xr.DataArray], probability: float
-    ) -> dict[str, xr.DataArray]:
+    def scores(self, total: Total, probability: float) -> dict[str, xr.DataArray]:
         """Every score that applies, by name.
 
         With ``<a> = sum(w a) / sum(w)`` over the cells where both sides are finite, ``e`` the mean
@@ -66,33 +65,48 @@ class Pair:
         """
         miss = -departure(self.truth, self.mean)
         known = abs(miss) < np.inf
-
-        def average(values: xr.DataArray, where: xr.DataArray = known) -> xr.DataArray:
-            weight = total(where * self.weights)
-            return total(values.where(where, 0.0) * self.weights) / weight.where(weight > 0)
-
+        average = self._average(total, known)
         scores = {"rmse": average(miss**2) ** 0.5, "bias": average(miss)}
         if self.normal is not None:
-            scores["correlation"] = self._correlation(average, known & self.normal.notnull())
+            scores["correlation"] = self.correlation(total)
         if self.spread is not None:
             scores |= self._calibration(average, miss, scores["rmse"], probability)
         return scores | {"count": total(known).astype(int)}
 
-    def _correlation(
-        self, average: Callable[..., xr.DataArray], known: xr.DataArray
-    ) -> xr.DataArray:
+    def _average(self, total: Total, known: xr.DataArray) -> Total:
+        """A function that takes the weighted mean over the cells that are ``known``."""
+        weight = total(known * self.weights)
+        weight = weight.where(weight > 0)
+        return lambda values: total(values.where(known, 0.0) * self.weights) / weight
+
+    def correlation(self, total: Total) -> xr.DataArray:
+        """The centred correlation of the anomalies from ``normal``."""
         assert self.normal is not None
+        known = (abs(self.mean - self.truth) < np.inf) & self.normal.notnull()
+        average = self._average(total, known)
         a, b = self.mean - self.normal, self.truth - self.normal
         if self.turn:
             a, b = nearest(a, 0.0, self.turn), nearest(b, 0.0, self.turn)
-        mean_a, mean_b, aa, bb, ab = (average(x, known) for x in (a, b, a * a, b * b, a * b))
+        mean_a, mean_b, aa, bb, ab = map(average, (a, b, a * a, b * b, a * b))
         variances = (aa - mean_a**2) * (bb - mean_b**2)
-        defined = (aa - mean_a**2 > 1e-12 * aa) & (bb - mean_b**2 > 1e-12 * bb)
+        # A forecast of the normals has anomalies of rounding alone, and no correlation.
+        rounding = 1e-14 * average(self.truth**2)
+        defined = (aa - mean_a**2 > 1e-12 * aa + rounding) & (
+            bb - mean_b**2 > 1e-12 * bb + rounding
+        )
         return ((ab - mean_a * mean_b) / np.sqrt(variances.where(defined))).clip(-1, 1)
+
+    def _bounds(self) -> list[xr.DataArray]:
+        """The least and the greatest of the truth where it piles up there, as rain does; or NaN."""
+        truth = xr.DataArray(self.truth.variable)
+        ends = truth.fillna(np.inf).min(), truth.fillna(-np.inf).max()
+        # A judgement: fewer may be rounding, and would hardly show in a histogram.
+        least = (0.02 * truth.count()).clip(min=10)
+        return [end.where((truth == end).sum() >= least) for end in ends]
 
     def _calibration(
         self,
-        average: Callable[..., xr.DataArray],
+        average: Total,
         miss: xr.DataArray,
         rmse: xr.DataArray,
         probability: float,
@@ -118,12 +132,15 @@ class Pair:
             )
             return scores | {"crps": average(crps)}
         ranks = self.members.sizes["member"] + 1
-        if self.error is None:
-            shares = self._by_member(_formulas.rank_shares, ranks=ranks)
+        if self.error is None or not self.truth.size:
+            shares = self._by_member(_formulas.rank_shares, sizes={"rank": ranks})
         else:
-            shares = self._by_member(_formulas.noisy_rank_shares, self.error, ranks=ranks)
+            noise = self.error, *self._bounds()
+            shares = self._by_member(_formulas.bounded_rank_shares, *noise, sizes={"rank": ranks})
+        both = self._by_member(_formulas.crps, sizes={"fair": 2})
         return scores | {
-            "crps": average(self._by_member(_formulas.crps)),
+            "crps": average(both.isel(fair=0)),
+            "fair_crps": average(both.isel(fair=1)),
             "rank_histogram": average(shares).assign_coords(rank=np.arange(ranks)),
         }
 
@@ -131,13 +148,16 @@ class Pair:
         self,
         function: Callable[..., np.ndarray],
         *more: xr.DataArray,
-        ranks: int = 0,
+        sizes: dict[Hashable, int] | None = None,
         **options: float,
     ) -> xr.DataArray:
-        """``function(members, truth, *more)``, with the members of each cell side by side."""
+        """``function(members, truth, *more)``, with the members of each cell side by side.
+
+        ``sizes`` are those of the dimensions that it adds.
+        """
         assert self.members is not None
         members = self.members.chunk(member=-1) if self.members.chunks else self.members
-        sizes: dict[Hashable, int] = {"rank": ranks} if ranks else {}
+        sizes = sizes or {}
 
         def quietly(*arrays: np.ndarray) -> np.ndarray:
             with np.errstate(invalid="ignore"):  # missing cells are left out afterwards

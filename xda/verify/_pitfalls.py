@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,9 @@ from xda._warnings import SkillWarning, warn
 from xda.state._time import kind, month_number, monthly_step
 from xda.verify._alignment import time_of
 from xda.verify._gridded import FieldEstimate, beside
+from xda.verify._groups import total_by
+from xda.verify._normals import RecordCycles, normal_of
+from xda.verify._pair import Pair
 
 _MEMBER = "_member"  # of a single run
 _PERIODS = {1: "months", 3: "seasons", 12: "years"}
@@ -20,10 +24,14 @@ _YEARLY_STAMPS = ((1, 1), (6, 30), (7, 1), (7, 2), (12, 31))
 
 
 class Pitfall(NamedTuple):
-    """A warning that scores mislead, and one boolean, lazy or not, that says whether it is due."""
+    """A warning that scores mislead, and one boolean, lazy or not, that says whether it is due.
+
+    It is about all scores, or ``only`` about the one of that name.
+    """
 
     due: xr.Variable
     message: str
+    only: str | None = None
 
     def attach(self, scores: dict[str, xr.DataArray]) -> dict[str, xr.DataArray]:
         """``scores``, which give the warning now or, if lazy, when any of them is computed."""
@@ -34,7 +42,8 @@ class Pitfall(NamedTuple):
             return np.zeros((), int)
 
         zero = xr.apply_ufunc(check, self.due, dask="parallelized", output_dtypes=[int])
-        return scores if zero.chunks is None else {k: score + zero for k, score in scores.items()}
+        tied = [key for key in scores if zero.chunks is not None and self.only in (None, key)]
+        return scores | {key: scores[key] + zero for key in tied}
 
 
 def blown_up(estimate: FieldEstimate, truth: xr.DataArray | None = None) -> Pitfall | None:
@@ -130,4 +139,55 @@ def unlike_periods(
         f"{field.name!r} seems to hold means over {_PERIODS[size]} in the {sides[0]}, and each is "
         f"compared with only one of the finer times of the {sides[1]}. Average the {sides[1]} over "
         "the same periods with resample. If they are no means, select the same times in both.",
+    )
+
+
+def cycle_left_in(pair: Pair, source: xr.DataArray, fitted: RecordCycles) -> Pitfall | None:
+    """Whether the correlation owes much to a cycle that the truth ``source`` is too short for.
+
+    The cycle is fitted all the same. That lowers the correlation of white noise by at most 0.35
+    times the share of the variance that it takes, and a further 0.1 is judged to matter.
+    """
+    hinted = RecordCycles.of(source, hinted=True)
+    if not (left := [name for name in hinted.names if name not in fitted.names]):
+        return None
+    pooled = total_by(pair.mean, {})
+    without = replace(pair, normal=normal_of(source, pair.mean, hinted))
+    fall = pair.correlation(pooled) - without.correlation(pooled)
+    count = (pair.mean - pair.truth).count().clip(min=1)
+    return Pitfall(
+        (fall > 0.1 + 0.35 * hinted.chance + 4 / count).variable,
+        f"The correlation of {pair.mean.name!r} may count the {' and the '.join(left)} as skill, "
+        "since the truth is too short to tell that from anomalies. Pass climatology=: normals, a "
+        "longer record, or the truth's time mean if that is what you want.",
+        "correlation",
+    )
+
+
+def unlike_normals(pair: Pair, name: Hashable) -> Pitfall | None:
+    """Whether a multiple of the climatology lies far closer to the truth than it does itself."""
+    if pair.normal is None or pair.turn:
+        return None
+    known = (abs(pair.truth - pair.normal) < np.inf).variable
+    t, n = (side.variable.where(known, 0.0) for side in (pair.truth, pair.normal))
+    tt, tn, nn = ((a * b).sum() for a, b in ((t, t), (t, n), (n, n)))
+    factor = tn / nn.where(nn > 0)
+    # A judgement: a factor of two or more, which would make the anomalies five times smaller.
+    closer = tt - 2 * tn + nn > 25 * (tt - factor * tn)
+    return Pitfall(
+        closer & ((factor > 2) | (factor < 0.5)) & (tt > 0) & (known.sum() >= 10),
+        f"The climatology of {name!r} is several times larger or smaller than the truth, so the "
+        "correlation is not one of anomalies. Check its level and its quantity, such as "
+        "geopotential for height, and give both their units.",
+        "correlation",
+    )
+
+
+def screened_out(name: Hashable, failed: int, kept: int) -> Pitfall:
+    """Whether so many observations ``failed`` quality control that the estimate may be at fault."""
+    return Pitfall(
+        xr.Variable((), failed > 0.1 * (failed + kept)),  # a judgement: gross errors are rarer
+        f"Quality control left out {failed:,} of {failed + kept:,} observations of {name!r}. They "
+        "are those furthest from what is scored, so the scores look better than they are. Leave "
+        "out background_check= and buddy_check= to score all.",
     )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -18,18 +18,23 @@ from xda.state._coords import clock, degrees, find, time_dim
 from xda.state.conventions._forecasts import valid_dim
 from xda.verify._pair import Pair
 
+_NUMBER = "_number"
 
-def compared(ds: xr.Dataset, obs: xr.Dataset, **options: Any) -> list[Comparison]:
-    """``ds`` at ``obs`` as a filter would see it, with no check that depends on ``ds``."""
-    return compare(ds, obs, Options.checked(**options))
+
+def compared(
+    ds: xr.Dataset, obs: xr.Dataset, times: object = None, **options: Any
+) -> list[Comparison]:
+    """``ds`` at ``obs`` as a filter with these ``options`` would see it."""
+    return compare(ds, obs, Options.checked(**options), times)
 
 
 def observed_rows(ds: xr.Dataset, obs: xr.Dataset, **options: Any) -> dict[Hashable, xr.Dataset]:
     """For each observed variable its usable rows, beside the translated Dataset ``ds``.
 
     They are labelled by their own coordinates and the time that they went to. The attribute
-    ``grid`` is the state's variable, which may have another name, and ``unmet`` says that it had
-    no value for some observation.
+    ``grid`` is the state's variable, which may have another name. ``unmet`` counts the
+    observations at which it had no value, and ``failed`` those that quality control left out.
+    A row has the same ``_NUMBER`` whichever others are left out.
     """
     if "lead" in ds.coords and "valid_time" in ds.coords and ds["valid_time"].ndim:
         if ds["valid_time"].ndim == 2:
@@ -43,20 +48,24 @@ def observed_rows(ds: xr.Dataset, obs: xr.Dataset, **options: Any) -> dict[Hasha
 
 
 def _joined(parts: list[xr.Dataset]) -> xr.Dataset:
-    return xr.concat(parts, "row").assign_attrs(unmet=any(part.attrs["unmet"] for part in parts))
+    counts = {key: sum(part.attrs[key] for part in parts) for key in ("unmet", "failed")}
+    parts = [part.assign({_NUMBER: part[_NUMBER] * len(parts) + i}) for i, part in enumerate(parts)]
+    return xr.concat(parts, "row").assign_attrs(counts)
 
 
 def _rows(ds: xr.Dataset, found: Comparison) -> xr.Dataset:
     observed, used = found.observed, found.observed.reason == 0
-    unmet = np.isin(observed.reasons, [LAND, UNDERGROUND])[observed.reason].any()
+    unmet = np.isin(observed.reasons, [LAND, UNDERGROUND])[observed.reason].sum()
+    failed = np.char.startswith(observed.reasons, "failed the")[observed.reason].sum()
     rows = xr.Dataset(
         {
             "ensemble": (("member", "row"), found.ensemble[:, used]),
             "spread": ("row", found.spread[used]),
             "value": ("row", observed.value[used]),
             "error": ("row", observed.error[used]),
+            _NUMBER: ("row", np.flatnonzero(used)),
         },
-        attrs={"grid": observed.grid, "unmet": unmet, "turn": observed.turn},
+        attrs={"grid": observed.grid, "unmet": unmet, "failed": failed, "turn": observed.turn},
     )
     for key, coord in observed.rows.coords.items():
         if key not in rows.variables and key not in rows.dims:
@@ -80,8 +89,13 @@ def at_points(rows: xr.Dataset, source: xr.DataArray, normals: xr.Dataset | None
             "ds.da.departures(obs).",
             DataWarning,
         )
-    if normals is not None and normals.sizes["row"] != rows.sizes["row"]:
-        raise ValueError(f"The climatology of {source.name!r} is missing at observations. Fill it.")
+    if normals is not None:
+        index = pd.Index(normals[_NUMBER].values).get_indexer(rows[_NUMBER].values)
+        if (index < 0).any():
+            raise ValueError(
+                f"The climatology of {source.name!r} is missing at observations. Fill it."
+            )
+        normals = normals.isel(row=index)
     lat, weights = find(source, "lat"), xr.Variable((), 1.0)
     if lat in source.dims:  # a gridded product crowds towards the poles
         weights = xr.Variable("row", np.cos(degrees(rows[lat]) * np.pi / 180))
@@ -96,25 +110,3 @@ def at_points(rows: xr.Dataset, source: xr.DataArray, normals: xr.Dataset | None
         None if normals is None else normals["ensemble"].mean("member"),
         rows.attrs["turn"],
     )
-
-
-def total_by_label(
-    rows: xr.DataArray, by: Sequence[Hashable]
-) -> Callable[[xr.DataArray], xr.DataArray]:
-    """A function that sums arrays like ``rows`` over the rows that share the labels ``by``."""
-    by = [name for name in by if name in rows.coords]
-    found = [pd.factorize(rows[name].values, sort=True, use_na_sentinel=False) for name in by]
-    coords = {n: (n, labels, rows[n].attrs) for n, (_, labels) in zip(by, found, strict=True)}
-    shape = [len(labels) for _, labels in found]
-    groups = np.zeros(rows.size, dtype=int)
-    for codes, labels in found:
-        groups = groups * len(labels) + codes
-
-    def total(values: xr.DataArray) -> xr.DataArray:
-        values = values.transpose("row", ...)
-        sums = np.zeros((int(np.prod(shape)), *values.shape[1:]))
-        np.add.at(sums, groups, values.values.astype(float))
-        sums = sums.reshape((*shape, *values.shape[1:]))
-        return xr.DataArray(sums, coords, (*by, *values.dims[1:]))
-
-    return total

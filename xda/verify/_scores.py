@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from functools import partial
 
 import xarray as xr
 
 from xda._checks import listed, positive
 from xda._warnings import XdaWarning, warn
-from xda.state._coords import find_member_dim
+from xda.obs.timing._states import timed_by
+from xda.state._coords import find_member_dim, time_dim
 from xda.state._diagnostics import without_diagnostics
 from xda.state.conventions._translate import to_cf
 from xda.verify._alignment import time_of
 from xda.verify._gridded import Scale, checked_dataset, scale_of
-from xda.verify._matching import Matching
-from xda.verify._points import total_by_label
+from xda.verify._groups import DATE_PARTS, is_dated, labels_of, total_by
+from xda.verify._matching import CHECKS, Matching
 from xda.verify._valid_time import valid_prediction_time
 
 _PROBABILITY = 0.9
@@ -27,6 +27,7 @@ SCORES = {
     "spread": ("spread", True),
     "spread_skill": ("expected over actual error", False),
     "crps": ("CRPS", True),
+    "fair_crps": ("fair CRPS", True),
     "coverage": ("interval coverage", False),
     "rank_histogram": ("rank frequency", False),
     "count": ("values compared", False),
@@ -37,10 +38,6 @@ def _kept(ds: xr.Dataset, by: str | Sequence[Hashable] | None) -> list[Hashable]
     if by is None:
         return ["lead"] if "lead" in ds.dims else []
     return [by] if isinstance(by, str) else list(by)
-
-
-def _total(values: xr.DataArray, by: Sequence[Hashable]) -> xr.DataArray:
-    return values.sum([dim for dim in values.dims if dim not in (*by, "rank")], skipna=False)
 
 
 def _labelled(
@@ -70,13 +67,15 @@ def verify(
     member_dim: Hashable | None = None,
     **seen_as: object,
 ) -> xr.Dataset:
-    """The scores of each variable that ``truth`` has. ``seen_as`` are options of the filter."""
+    """The scores of each variable that ``truth`` has. ``seen_as`` are arguments of ``enkf``."""
     ds, truth = without_diagnostics(ds), without_diagnostics(checked_dataset(truth, "truth"))
     by, member = _kept(ds, by), find_member_dim(ds, member_dim)
     if positive(probability, "probability") >= 1:
         raise ValueError(f"probability must be below 1, such as 0.9, not {probability}.")
+    times = ds.coords.get(time_dim(ds))
+    truth = timed_by(truth, times)
     if climatology is not None:
-        climatology = to_cf(checked_dataset(climatology, "climatology"))
+        climatology = to_cf(timed_by(checked_dataset(climatology, "climatology"), times))
     matched = Matching.of(ds, member, truth, climatology, seen_as).pairs()
     scores: dict[str, xr.DataArray] = {}
     pairs, offered = {name: match.pair for name, match in matched.items()}, set()
@@ -86,15 +85,18 @@ def verify(
                 f"The valid prediction time needs the truth of {name!r} on the Dataset's grid. "
                 "Interpolate it, or leave out threshold=."
             )
-        offered |= set(pair.mean.dims if gridded else pair.mean.coords)
-        total = partial(_total, by=by) if gridded else total_by_label(pair.mean, by)
-        own = pair.scores(total, probability)
-        for pitfall in pitfalls:
+        labels = labels_of(pair.mean, by)
+        offered |= {*labels, *pair.mean.coords, *(pair.mean.dims if gridded else ())}
+        offered |= set(DATE_PARTS if is_dated(time_of(pair.mean)) else ())
+        own = pair.scores(total_by(pair.mean, labels), probability)
+        for pitfall in filter(None, pitfalls):
             own = pitfall.attach(own)
         scores |= _labelled(own, name, units, probability)
     if unknown := [dim for dim in by if dim not in offered]:
         choices = listed(sorted(offered, key=str))
-        raise ValueError(f"Scores cannot keep {listed(unknown)}. by= takes {choices}.")
+        undated = any(str(name).rpartition(".")[2] in DATE_PARTS for name in unknown)
+        hint = " A part of the date needs times that are dates." * undated
+        raise ValueError(f"Scores cannot keep {listed(unknown)}. by= takes {choices}.{hint}")
     if threshold is not None:
         record = to_cf(truth) if climatology is None else climatology
         scales = {name: scale_of(scale, record[name], pair.mean) for name, pair in pairs.items()}
@@ -106,11 +108,11 @@ def verify(
             XdaWarning,
         )
     if all(match.gridded for match in matched.values()):
-        for key in ("window", "obs_time"):
+        for key in ("window", "obs_time", *CHECKS):
             if seen_as.get(key) is not None:
                 warn(
-                    f"{key}= is ignored: the truth is on the Dataset's grid, and is matched by "
-                    "its times.",
+                    f"{key}= is ignored: the truth is on the Dataset's grid, and is taken as it "
+                    "is, at its own times.",
                     XdaWarning,
                 )
     if probability != _PROBABILITY and all(pair.spread is None for pair in pairs.values()):
