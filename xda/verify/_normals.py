@@ -234,6 +234,7 @@ def normal_of(
     """
     stated, dated = cycles is None, is_dated(time_of(field))
     dim, undated = time_dim(climatology), not is_dated(time_of(climatology))
+    parts: dict[Hashable, str]
     parts = {d: str(d) for d in climatology.dims if d in _PERIODS and d not in field.dims}
     if dim is not None and not (undated and dim in parts):  # renamed months may still say "time"
         parts.pop(dim, None)
