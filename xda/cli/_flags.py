@@ -142,9 +142,9 @@ FILTER = {
     ),
     "radius": _by_name(
         "KM[,AXIS=SIZE]",
-        _length,
+        _number_or_auto,
         "where an observation stops counting, as in 1000,depth=200 or 500,pressure=200hPa; by "
-        "observed variable, as in sst=150,thetao=450,thetao:depth=200 (default: nowhere)",
+        "observed variable, as in sst=150,thetao=450,thetao:depth=200; or auto (default: nowhere)",
         bare="horizontal",
     ),
     "variables": _plain(

@@ -201,6 +201,11 @@ class Options:
         seen = frozenset(i for i, n in enumerate(observed) if n not in rules or name in rules[n])
         return None if len(seen) == len(observed) else seen
 
+    @property
+    def estimates_radius(self) -> bool:
+        """Whether ``radius`` is ``"auto"``."""
+        return isinstance(self.radius, str) and self.radius == "auto"
+
     def space(self, grid: xr.Dataset, obs: xr.Dataset) -> Space | None:
         """The space of the localization, or None for a global filter."""
         if self.radius is None:

@@ -23,6 +23,7 @@ from xda.obs._operator import Observations, Timeline
 from xda.state._directions import in_range_of, is_sector, turns_of
 from xda.state._fields import Fields
 from xda.state._layout import Layout
+from xda.state._placeless import placement
 from xda.state._space import GridPlaces, Places, Space
 from xda.state._variables import is_non_negative
 
@@ -58,7 +59,12 @@ class Setup:
     @classmethod
     def of(cls, state: Fields, obs: xr.Dataset, options: Options, names: list[Hashable]) -> Setup:
         """Check ``options`` against ``state``, of which ``names`` are to be analysed."""
-        space, limits = options.space(state.grid, obs), options.limits(names)
+        space: Space | None = None
+        if not options.estimates_radius:
+            space = options.space(state.grid, obs)
+        elif placement(state.grid, obs, options.operator is not None).coords:
+            raise NotImplementedError("radius='auto' does not yet serve a state with places.")
+        limits = options.limits(names)
         kinds = dict(options.transform or {})
         for name, turn in turns_of(state).items():
             if name in limits and not is_sector(limits[name], turn):

@@ -33,6 +33,7 @@ from xda.state._account import (
 from xda.state._coords import VERTICAL, field_names, find, find_member_dim
 from xda.state._diagnostics import without_diagnostics
 from xda.state._fields import Fields
+from xda.state._placeless import Placement, placement
 from xda.state._units import standard_spelling
 from xda.state._variables import quantity
 from xda.state.conventions._builder import ANGLE
@@ -117,6 +118,8 @@ def account(ds: xr.Dataset, obs: Any = None, times: object = None, **given: Any)
             () if obs is None else obs.data_vars
         )  # as far as a refusal lets one tell
         shown = [name for name in dict.fromkeys([*options.named, *read]) if name in state.names]
+        if options.estimates_radius:
+            lines += _of_localization(placement(state.grid, obs, options.operator is not None))
         lines[:0] = of_state(state, options.member_dim is not None, shown)
     return Account(lines, warnings, refusal)
 
@@ -126,6 +129,15 @@ def _check(state: Fields, comparisons: Sequence[Comparison], options: Options) -
     check_directions([each.observed for each in comparisons], state, options.named or state.names)
     for finding in findings_of(comparisons, options):
         warn(finding.text, DataWarning)
+
+
+def _of_localization(found: Placement) -> Iterator[Line]:
+    """Which kind of taper ``radius="auto"`` takes."""
+    yield heading("Localization")
+    if found.coords:
+        yield Line("", "taper", f"by distance along {listed(found.coords)}")
+    else:
+        yield Line("guessed", "taper", f"by the members' correlations, since {found.reason}")
 
 
 def _of_observations(
