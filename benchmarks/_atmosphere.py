@@ -5,7 +5,8 @@ driven as in Held and Suarez (1994): temperature relaxes towards a fixed contras
 pole, and drag slows the lowest winds. That gives jets and travelling storms, and needs no data.
 
     first, obs, truth = twin(sondes=150, every=12, days=20)
-    run = first.da.enkf(obs, model=Atmosphere(), radius={"horizontal": 2500, "pressure": 500})
+    radius = {"horizontal": 2500, "pressure": "500 hPa"}
+    run = first.da.enkf(obs, model=Atmosphere(), radius=radius, relaxation=0.5)
 """
 
 from __future__ import annotations
