@@ -31,6 +31,7 @@ class FilterMethods(Accessor):
         inputs: xr.Dataset | None = None,
         method: Literal["etkf", "denkf", "stochastic"] | Callable[..., np.ndarray] = "etkf",
         obs_error: float | Mapping[str, Any] | xr.Dataset | None = None,
+        obs_correlation: float | str | Mapping[str, Any] | xr.DataArray | None = None,
         radius: float | str | Mapping[str, Any] | None = None,
         variables: Sequence[str] | Mapping[str, Sequence[str]] | None = None,
         inflation: float | Literal["adaptive"] | Mapping[str, Any] | xr.DataArray = 1.0,
@@ -81,6 +82,13 @@ class FilterMethods(Accessor):
         obs_error : float, dict or xarray.Dataset, optional
             Standard deviations, in the units of the observations. By default the variables
             ``<name>_error`` of ``obs``.
+        obs_correlation : dict, optional
+            By observed variable, how its errors are correlated within an analysis. Either a
+            length as in ``radius``, for ``exp(-distance / length)``: ``{"sst": 50}``,
+            ``{"thetao": {"depth": 30}}`` or ``{"ssh": {"time": "10s", "satellite": 0}}``, where 0
+            makes them independent. Or a labelled matrix, such as channel by channel. A single
+            entry may stand for all variables. With ``radius`` the correlation is localized too,
+            to at most about a sixth of it.
         radius : float or dict, optional
             The distance at which an observation stops counting (the Gaspari-Cohn taper's
             zero): km on latitude and longitude, coordinate units otherwise. A dict adds axes,

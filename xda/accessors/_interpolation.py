@@ -30,6 +30,7 @@ class InterpolationMethods(Accessor):
         model: ModelLike | None = None,
         inputs: xr.Dataset | None = None,
         obs_error: float | Mapping[str, Any] | xr.Dataset | None = None,
+        obs_correlation: float | str | Mapping[str, Any] | xr.DataArray | None = None,
         radius: float | str | Mapping[str, Any] | None = None,
         inflation: float | Mapping[str, Any] | xr.DataArray = 1.0,
         variables: Sequence[str] | Mapping[str, Sequence[str]] | None = None,
@@ -81,7 +82,7 @@ class InterpolationMethods(Accessor):
             As for :meth:`enkf`. It needs ``static``, as does a dict as ``variables``.
         variables, bounds, window, obs_time, times, background_check : optional
             As for :meth:`enkf`.
-        inputs, store, seed, progress : optional
+        obs_correlation, inputs, store, seed, progress : optional
             As for :meth:`enkf`. Only a model draws random numbers.
 
         Returns
@@ -112,6 +113,7 @@ class InterpolationMethods(Accessor):
         static: xr.Dataset | None = None,
         static_weight: float | None = None,
         obs_error: float | Mapping[str, Any] | xr.Dataset | None = None,
+        obs_correlation: float | str | Mapping[str, Any] | xr.DataArray | None = None,
         radius: float | str | Mapping[str, Any] | None = None,
         inflation: float | Mapping[str, Any] | xr.DataArray = 1.0,
         variables: Sequence[str] | Mapping[str, Sequence[str]] | None = None,
@@ -133,7 +135,7 @@ class InterpolationMethods(Accessor):
             The observations. Their values matter only to ``background_check``.
         static : xarray.Dataset, optional
             As for :meth:`enkf`, or for :meth:`oi` if this is a single state.
-        static_weight, obs_error, radius, inflation, variables, operator : optional
+        static_weight, obs_error, obs_correlation, radius, inflation, variables, operator : optional
             As for :meth:`enkf`.
         window, obs_time, times, background_check, member_dim : optional
             As for :meth:`enkf`.

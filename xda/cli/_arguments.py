@@ -38,6 +38,8 @@ def arguments(options: Mapping[str, Any], grid: Sequence[str] | None) -> dict[st
             given["static"] = open_members(files, grid, None, simultaneous=False)
     if isinstance(given.get("radius"), dict):
         given["radius"] = _nested(given["radius"])
+    if "obs_correlation" in given:
+        given["obs_correlation"] = _correlation(given["obs_correlation"])
     if isinstance(inflation := given.get("inflation"), dict):
         given["inflation"] = {key: _factor(value, key) for key, value in inflation.items()}
     elif inflation is not None:
@@ -58,7 +60,7 @@ def member_files(text: str) -> str | list[str] | None:
     return text if is_pattern(text) else None
 
 
-def _nested(radius: Mapping[str, float | str]) -> dict[str, object]:
+def _nested(radius: Mapping[str, Any]) -> dict[str, object]:
     """``radius`` with each key ``variable:axis`` inside that of its variable."""
     inner: dict[str, dict[str, object]] = {}
     for key, size in radius.items():
@@ -67,6 +69,18 @@ def _nested(radius: Mapping[str, float | str]) -> dict[str, object]:
             inner.setdefault(name, {"horizontal": radius[name]} if name in radius else {})
             inner[name][axis] = size
     return {**{key: size for key, size in radius.items() if ":" not in key}, **inner}
+
+
+def _correlation(value: Any) -> object:
+    """Lengths as they stand, and the matrix of each file that is named among them."""
+    if isinstance(value, dict):
+        return _nested({key: _correlation(entry) for key, entry in value.items()})
+    if not isinstance(value, str) or (value[:1].isdigit() and not Path(value).exists()):
+        return value
+    fields = read(Path(value).expanduser(), None, "correlation matrix").compute().data_vars
+    if len(matrices := [field for field in fields.values() if field.ndim == 2]) != 1:
+        raise ValueError(f"{value} must hold one matrix, and has the fields {listed(fields)}.")
+    return matrices[0]
 
 
 def _factor(value: float | str, name: str | None) -> object:

@@ -140,6 +140,13 @@ FILTER = {
     "obs_error": _by_name(
         "[NAME=]STD,...", float, "error standard deviations (default: those in the file)"
     ),
+    "obs_correlation": _by_name(
+        "[NAME=]KM,...",
+        _number_or_text,
+        "the length over which errors are correlated, given like --radius, as in "
+        "sst=50,thetao:depth=30; or a NetCDF file with a matrix, as in bt=channels.nc",
+        bare="horizontal",
+    ),
     "radius": _by_name(
         "KM[,AXIS=SIZE]",
         _number_or_auto,

@@ -2,9 +2,9 @@
 
 For ``p`` observations ``y`` with the error covariance ``R``, and a prior with the mean ``x`` and
 the covariance ``B``, the innovations are ``d = y - H(x)``. If ``B`` and ``R`` are right, their
-covariance is ``H B H^T + R``. ``R`` is diagonal here. An update meets it only in the methods
-``normalized``, ``whitened`` and ``covariance`` of :class:`Innovations`, so those are where errors
-that are correlated would enter.
+covariance is ``H B H^T + R``. An update meets ``R`` only in the methods ``normalized``,
+``whitened``, ``independent`` and ``covariance`` of :class:`Innovations`. Checks and diagnostics
+take the observations one at a time, so they need only its diagonal, even if errors are correlated.
 """
 
 from __future__ import annotations
@@ -16,8 +16,9 @@ from typing import NamedTuple
 import numpy as np
 
 from xda.backend._arrays import Array, like, namespace, on_host, take, to_host
-from xda.backend._moments import whitened
+from xda.backend._moments import inflated, whitened
 from xda.filters._options import UpdateOptions
+from xda.filters._whitening import decorrelated
 from xda.obs._operator import Batch
 
 
@@ -83,8 +84,9 @@ class Innovations(NamedTuple):
 
     def without_places(self) -> Innovations:
         """The same without the network and its search index, light enough to keep for a run."""
-        value, error, _, variable = self.batch
-        return Innovations(Batch(value, error, None, variable), self.departure, self.variance)
+        value, error, _, variable, correlation = self.batch
+        batch = Batch(value, error, None, variable, correlation)
+        return Innovations(batch, self.departure, self.variance)
 
     def inflated(self, factor: Array | float) -> Innovations:
         """Those of the same prior with its anomalies multiplied by ``factor``."""
@@ -103,23 +105,48 @@ class Innovations(NamedTuple):
         value = self.batch.value
         return departure(value, to_host(mean) if on_host(value) else mean)
 
+    def decorrelated(self, *arrays: Array) -> Sequence[Array]:
+        """``C^-1/2`` times each of ``arrays (p, ...)``, where ``C`` correlates the errors."""
+        if self.batch.correlation is None:
+            return arrays
+        return decorrelated(arrays, self.batch, to_host(self.used))
+
     def normalized(self) -> Array:
         """``R^-1/2 d``, with zeros for the observations that are not used."""
-        return namespace(self.departure).where(self.used, self.departure / self.error, 0.0)
+        scaled = namespace(self.departure).where(self.used, self.departure / self.error, 0.0)
+        return self.decorrelated(scaled)[0]
 
-    def whitened(self, predicted: Array, mean: Array, factor: float) -> tuple[Array, Array]:
+    def whitened(self, predicted: Array, mean: Array, factor: float) -> Sequence[Array]:
         """``S (p, k)`` and ``d (p,)`` of :mod:`xda.filters.update._formulas`.
 
         They are ``R^-1/2 / sqrt(k - 1)`` times the anomalies of ``predicted (k, p)`` about their
         ``mean``, inflated by ``factor``, and the same times the departures.
         """
-        return whitened(predicted, mean, self.departure, self.error, factor)
+        return self.decorrelated(*whitened(predicted, mean, self.departure, self.error, factor))
+
+    def independent(self, predicted: Array, mean: Array, factor: float) -> tuple[Array, Array]:
+        """``predicted (k, p)`` inflated by ``factor``, and the observations, NaN where not used.
+
+        If errors are correlated, both are recombined about ``mean`` so that they no longer are.
+        """
+        if self.batch.correlation is None:
+            return inflated(predicted, factor), self.without(~self.used).batch.value
+        s, d = self.whitened(predicted, mean, factor)
+        scale = self.error * math.sqrt(predicted.shape[0] - 1)
+        return mean + scale * s.T, namespace(d).where(self.used, mean + scale * d, math.nan)
 
     def covariance(
         self, background: np.ndarray, rows: np.ndarray | slice, taper: np.ndarray | float = 1.0
     ) -> np.ndarray:
-        """``H B H^T + R / taper`` of some ``rows``, in the place of ``background = H B H^T``."""
-        background.flat[:: len(background) + 1] += self.error[rows] ** 2 / taper
+        """``H B H^T + R`` of some ``rows``, in the place of ``background = H B H^T``.
+
+        The diagonal of ``R`` is divided by ``taper``, so that an observation fades into noise.
+        """
+        error = self.error[rows]
+        if (correlation := self.batch.correlation) is not None:
+            between = correlation.subset(rows).dense(self.batch.variable[rows]) - np.eye(error.size)
+            background += error[:, None] * between * error
+        background.flat[:: len(background) + 1] += error**2 / taper
         return background
 
 

@@ -59,5 +59,5 @@ def iterated(count: int, one_pass: Callable[[Iteration], list[Report]]) -> list[
 
 
 def _misfit(report: Report) -> float:
-    """``d^T R^-1 d``."""
-    return float(np.sum(to_host(report.innovations.normalized()) ** 2))
+    """The sum of the squared departures, each in units of its error."""
+    return float(np.nansum(to_host(report.innovations.departure / report.innovations.error) ** 2))

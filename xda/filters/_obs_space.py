@@ -195,8 +195,7 @@ class ObsSpaceStep:
         if not isinstance(method := self.options.method, UserUpdate):
             anomalies, departures = innovations.whitened(predicted, mean, factor)
             return WhitenedInnovations(method, anomalies, departures, draws)
-        observed = to_host(innovations.without(~innovations.used).batch.value)
-        members = to_host(inflated(predicted, factor))
+        members, observed = map(to_host, innovations.independent(predicted, mean, factor))
         return UserInnovations(method, members, observed, to_host(innovations.error), draws)
 
 

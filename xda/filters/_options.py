@@ -14,6 +14,7 @@ from xda._checks import choice, integer, listed, number, positive
 from xda._warnings import XdaWarning, warn
 from xda.filters.update._custom import UserUpdate
 from xda.filters.update._formulas import METHODS
+from xda.obs._correlation_rules import ObsCorrelation
 from xda.obs._observed import ObsError
 from xda.obs._sampling import UserOperator
 from xda.obs.timing._schedule import TimeRules
@@ -105,6 +106,7 @@ class Options:
     static: xr.Dataset | xr.DataArray | None = None
     static_weight: float | None = None
     iterations: int = 1
+    obs_correlation: ObsCorrelation | None = None
 
     @classmethod
     def checked(cls, **given: Any) -> Options:

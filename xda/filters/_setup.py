@@ -19,6 +19,7 @@ from xda.filters._static import HybridCovariance, StaticEnsemble
 from xda.filters._target import Target
 from xda.filters._transforms import Transform, transform_of
 from xda.filters.checks._review import check_directions
+from xda.obs._correlation_rules import error_correlation
 from xda.obs._operator import Observations, Timeline
 from xda.state._directions import in_range_of, is_sector, turns_of
 from xda.state._fields import Fields
@@ -90,6 +91,8 @@ class Setup:
             lengths=options.lengths(self.state.grid, obs),
             layout=layout,
         )
+        if (given := options.obs_correlation) is not None:
+            observations.correlation = error_correlation(given, observations, self.state.grid)
         check_directions(observations.table, self.state, self.names)
         if self.static is not None:
             self.static.check_observed(observations.quantities, self.state)

@@ -34,7 +34,7 @@ from xda.state._directions import in_range, range_start, wrapped
 from xda.state._fields import Fields, state_names
 from xda.state._grids import onto_grid
 from xda.state._layout import arranged, relabelled
-from xda.state._space import GridPlaces, Lengths, Space
+from xda.state._space import GridPlaces, Lengths, Space, in_lengths
 from xda.state._variables import full_turn
 from xda.state.conventions._translate import guessed_constants, to_cf
 
@@ -74,17 +74,7 @@ def _has_value(field: xr.DataArray) -> xr.Variable:
 
 def scaled_points(places: GridPlaces) -> np.ndarray:
     """The points in units of their length scales, with each period bent into a circle."""
-    metric, columns = places.space.metric, []
-    scales = np.repeat(metric.radii, np.diff(metric.starts))
-    for values, scale, period in zip(
-        np.nan_to_num(places.points).T, scales, metric.periods, strict=True
-    ):
-        if period:
-            radius = period / (2 * np.pi)
-            columns += [radius / scale * wave(values / radius) for wave in (np.cos, np.sin)]
-        else:
-            columns.append(values / scale)
-    return np.stack(columns, axis=1)
+    return in_lengths(places.points, places.space.metric)
 
 
 def _noisy(

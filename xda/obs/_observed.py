@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -62,6 +62,8 @@ class Observed:
         For a direction, the full circle in the state's units; else 0.
     units, standard_name : str or None
         Those with which they were given.
+    origins : dict
+        For each dimension that they were given on: its size, and each row's index along it.
     """
 
     name: Hashable
@@ -78,6 +80,7 @@ class Observed:
     turn: float = 0.0
     units: str | None = None
     standard_name: str | None = None
+    origins: Mapping[Hashable, tuple[int, np.ndarray]] = field(default_factory=dict)
 
     @property
     def direct(self) -> bool:
@@ -244,7 +247,7 @@ def _observed(
     reason = np.where(np.isnan(value), np.atleast_1d(status)[index], 0).astype(np.int16)
     error, slot = np.full(value.size, np.nan), np.zeros(value.size, dtype=np.intp)
     observed = Observed(name, rows, grid, value, error, stencil, reason, reasons, slot, forward)
-    observed.turn = full_turn(grid, source)
+    observed.turn, observed.origins = full_turn(grid, source), origins
     observed.units, observed.standard_name = units, quantity(source)
     observed.leave_out(locator.unplaced, "missing or impossible position")
     observed.leave_out(locator.off_level, "away from the state's only level")
@@ -295,6 +298,15 @@ def error_of(obs: xr.Dataset, name: Hashable, obs_error: ObsError) -> xr.Variabl
     elif not isinstance(given, xr.DataArray):
         return xr.Variable((), positive(given, f"obs_error (the standard deviation of {name!r})"))
     source = obs[name]
+    if (
+        given.ndim == 2
+        and len(given) == given.shape[1] > 1
+        and len({*given.dims} - {*source.dims}) == 1
+    ):
+        raise ValueError(
+            f"obs_error of {name!r} is a matrix along {listed(given.dims)}, but takes standard "
+            "deviations. Pass those, and the matrix of correlations as obs_correlation=."
+        )
 
     def observed() -> xr.Variable:
         return xr.Variable(source.dims, ~np.isnan(to_host(source.data)))

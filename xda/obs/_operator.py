@@ -30,6 +30,7 @@ from scipy import sparse
 
 from xda.backend._arrays import Array, like, namespace, take
 from xda.backend._blocks import Deferred, later, scattered
+from xda.obs._correlation import ErrorCorrelation
 from xda.obs._network import Network
 from xda.obs._observed import ObsError, Observed, as_dataset, tabulate, with_coordinates
 from xda.obs.timing._intervals import with_intervals
@@ -58,11 +59,14 @@ class Batch(NamedTuple):
     error: Array
     network: Network | None
     variable: np.ndarray  # the index of each one's variable in the table
+    correlation: ErrorCorrelation | None = None  # of the errors, if they are not independent
 
     def subset(self, rows: np.ndarray) -> Batch:
         """The observations with the indices ``rows``."""
         network = self.network and self.network.subset(rows)
-        return Batch(take(self.value, rows), take(self.error, rows), network, self.variable[rows])
+        value, error = take(self.value, rows), take(self.error, rows)
+        correlation = self.correlation and self.correlation.subset(rows)
+        return Batch(value, error, network, self.variable[rows], correlation)
 
     def without(self, left_out: Array) -> Batch:
         """The same, with NaN as the value of the observations that are marked ``left_out``."""
@@ -84,6 +88,8 @@ class Observations:
         The weight of each moment in each entry. With None, moment ``j`` is analysis ``j``.
     offered : numpy.ndarray
         For each analysis, the count of its rows, with those that are left out.
+    correlation : ErrorCorrelation or None
+        That of the errors of all entries, if they are not independent.
     """
 
     def __init__(
@@ -112,6 +118,7 @@ class Observations:
         )
         self.space, self._metrics = space, metrics
         self._network: Network | None = None
+        self.correlation: ErrorCorrelation | None = None
         if space is not None:
             self.points = self.merge([observed.points(space) for observed in table])
 
@@ -201,7 +208,8 @@ class Observations:
     def batch(self, entries: Entries) -> Batch:
         """What an analysis is told of ``entries``."""
         value, error = self.value[entries], self.error[entries]
-        return Batch(value, error, self.network(entries), self.variable[entries])
+        correlation = self.correlation and self.correlation.subset(entries)
+        return Batch(value, error, self.network(entries), self.variable[entries], correlation)
 
     def predict(self, analysis: int, sample: StateSampler) -> Deferred[Array]:
         """``H(x)`` as ``(members, entries)`` for the entries of one analysis; NaN on land."""

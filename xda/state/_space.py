@@ -283,6 +283,19 @@ class GridPlaces:
         return Places(self.points, np.broadcast_to(sites, self.shape).ravel())
 
 
+def in_lengths(points: np.ndarray, metric: Metric) -> np.ndarray:
+    """``points`` in units of the radii of ``metric``, with each period bent into a circle."""
+    columns = []
+    scales = np.repeat(metric.radii, np.diff(metric.starts))
+    for values, scale, around in zip(np.nan_to_num(points).T, scales, metric.periods, strict=True):
+        if around:
+            radius = around / (2 * np.pi)
+            columns += [radius / scale * wave(values / radius) for wave in (np.cos, np.sin)]
+        else:
+            columns.append(values / scale)
+    return np.stack(columns, axis=1)
+
+
 def grid_of(ds: xr.Dataset, names: Sequence[Hashable], batch: Sequence[Hashable]) -> xr.Dataset:
     """The variables ``names`` without their data or the dimensions ``batch``."""
     variables = {}

@@ -17,6 +17,8 @@ from xda.filters._departures import Comparison, compare, findings_of
 from xda.filters._options import Options, check_names
 from xda.filters._starts import several_starts
 from xda.filters.checks._review import check_directions
+from xda.obs._correlation import ErrorCorrelation
+from xda.obs._correlation_rules import correlations
 from xda.obs._observed import Observed, as_dataset
 from xda.obs._quantities import PREDICTED
 from xda.state._account import (
@@ -96,7 +98,7 @@ def account(ds: xr.Dataset, obs: Any = None, times: object = None, **given: Any)
     if options.named:
         check_names(options.named, field_names(ds), "variables")
     lines: list[Line] = []
-    comparisons, refusal = [], ""
+    comparisons, correlated, refusal = [], {}, ""
     with collected() as warnings:
         try:
             state = Fields.of(ds, find_member_dim(ds, options.member_dim)).including(options.named)
@@ -108,11 +110,13 @@ def account(ds: xr.Dataset, obs: Any = None, times: object = None, **given: Any)
                 ds = ds.isel({dim: [0]})
             try:
                 comparisons = compare(ds, obs, options, times)
+                if (stated := options.obs_correlation) is not None:
+                    correlated = correlations(stated, [c.observed for c in comparisons], state.grid)
             except ValueError as error:
                 refusal = str(error)
             else:
                 _check(state, comparisons, options)
-            lines += _of_observations(state, obs, comparisons)
+            lines += _of_observations(state, obs, comparisons, correlated)
         read = [each.observed.grid.name for each in comparisons]
         read = read or list(
             () if obs is None else obs.data_vars
@@ -141,14 +145,21 @@ def _of_localization(found: Placement) -> Iterator[Line]:
 
 
 def _of_observations(
-    state: Fields, obs: xr.Dataset, comparisons: Sequence[Comparison]
+    state: Fields,
+    obs: xr.Dataset,
+    comparisons: Sequence[Comparison],
+    correlated: dict[int, ErrorCorrelation],
 ) -> Iterator[Line]:
-    for comparison in comparisons:
+    for i, comparison in enumerate(comparisons):
         observed = comparison.observed
         yield heading(f"Observations of {observed.name!r}")
         yield from _matching(state, obs, observed)
         yield from _places(obs, observed)
         yield _counts(observed)
+        if i in correlated:
+            sizes = np.bincount(correlated[i].group)
+            groups = f"{sizes.size:,} independent groups" if sizes.size > 1 else "one group"
+            yield Line("", "errors", f"correlated, in {groups} of up to {sizes.max():,}")
         if (observed.reason == 0).any():
             yield _departures(comparison)
     paired = {each.observed.name for each in comparisons}

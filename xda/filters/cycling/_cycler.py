@@ -51,8 +51,7 @@ class Cycler:
     def cycle(self, analysis: int) -> tuple[Report, Array]:
         """Do one cycle. Returns its report, and the ensemble of ``lag`` cycles ago, now final."""
         problem, span = self.problem, self.problem.observations.span(analysis)
-        network, variable = problem.observations.network(span), problem.observations.variable[span]
-        batch = Batch(self._value[span], self._error[span], network, variable)
+        batch = Batch(self._value[span], self._error[span], *problem.observations.batch(span)[2:])
         prior = self._prior(analysis, batch)
         if (places := problem.places_of(prior.x, prior.analysis)) is not None:
             self._localize(places)

@@ -44,6 +44,8 @@ def has_fixed_gain(problem: OfflineProblem) -> bool:
     prior, options = problem.setup.state, problem.setup.options
     if turns_of(prior) or any(observed.turn for observed in problem.observations.table):
         return False  # the way round the circle depends on the values
+    if problem.observations.correlation is not None:
+        return False  # times at the same places may still differ in their groups
     update, method = options.update, options.update.method
     random = not isinstance(method, str) or METHODS[method].perturbed or update.rotate
     depends_on_values = update.adapts or update.screens or options.transform

@@ -135,7 +135,8 @@ def _at_length(groups: list[ObsSystem], unknowns: Unknowns, length: float) -> tu
         if unknowns.columns is not None:
             nodes = footprints.nodes / np.where(unknowns.columns, length, 1.0)
             footprints = replace(footprints, nodes=nodes)
-        values, vectors = np.linalg.eigh(footprints.between() / np.outer(error, error))
+        (half,) = innovations.decorrelated(footprints.between() / np.outer(error, error))
+        values, vectors = np.linalg.eigh(innovations.decorrelated(half.T)[0].T)
         spectra.append((np.maximum(values, 0), innovations.normalized() @ vectors, vectors))
     signal, amplitude = (np.concatenate([each[i] for each in spectra]) for i in (0, 1))
     variances, cost = _most_likely(signal, amplitude**2, unknowns), 0.0

@@ -15,6 +15,7 @@ from xda.filters.cycling._problem import CyclingProblem
 from xda.filters.update._custom import UserUpdate
 from xda.models._function import function_name
 from xda.models._storage import fingerprint
+from xda.obs._correlation_rules import stored_form
 from xda.state._time import elapsed
 
 
@@ -122,6 +123,7 @@ def _later_settings(problem: CyclingProblem) -> list[tuple[str, object]]:
         ("obs_time", options.obs_time != "analysis" and options.obs_time),
         ("noise_per", options.noise_per and str(options.noise_per)),
         ("transform", options.transform),
+        ("obs_correlation", stored_form(options.obs_correlation)),
         ("static ensemble", static and digest(*anomalies)),
         ("static_weight", options.static_weight is not None and str(options.static_weight)),
         ("iterations", options.iterations > 1 and options.iterations),
