@@ -1,15 +1,21 @@
 PYTHON ?= python3
 BIN := .venv/bin
 # Tests run side by side, so each keeps to one thread.
-PYTEST = OMP_NUM_THREADS=1 MPLBACKEND=agg $(1)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+PYTEST = OMP_NUM_THREADS=1 MPLBACKEND=agg $(1)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+# Without bytecode, each of the many processes of a check would compile all that it imports.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint docs test-install test-oldest peers
+.PHONY: demo test frameworks lint docs test-install test-oldest peers
 
 demo: .venv/installed
 	$(BIN)/python tutorials/demo.py output
 
 test: .venv/installed
 	$(call PYTEST,$(BIN))
+
+# The tests of JAX and PyTorch models skip without these. On Linux, PyTorch may bring GBs of CUDA.
+frameworks: .venv/installed
+	$(BIN)/pip install -q $(PIP_FLAGS) jax torch==2.13.0
 
 lint: .venv/installed
 	$(BIN)/ruff check .
@@ -20,8 +26,8 @@ lint: .venv/installed
 docs: .venv/installed
 	OMP_NUM_THREADS=1 $(BIN)/sphinx-build -q -E -W --keep-going docs docs/_build
 
-test-install: .venv/installed
-	PYTHON=$(abspath $(BIN))/python bash .ci/install-check
+test-install:
+	PYTHON=$(PYTHON) bash .ci/install-check
 
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
@@ -39,5 +45,5 @@ peers:
 .venv/installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit("xda needs Python 3.11 or later: make PYTHON=python3.11" if sys.version_info < (3, 11) else 0)'
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install -q -e '.[dev]'
+	$(BIN)/pip install -q $(PIP_FLAGS) -e '.[dev]'
 	touch $@
