@@ -50,7 +50,7 @@ class FilterMethods(Accessor):
         times: Any = None,
         background_check: float | None = None,
         estimate: Mapping[str, float] | None = None,
-        keep: Literal["members", "summary"] = "members",
+        keep: str | Sequence[str] = "members",
         store: PathLike | None = None,
         member_dim: Hashable | None = None,
         seed: Seed = None,
@@ -147,8 +147,10 @@ class FilterMethods(Accessor):
             Parameters of the model to estimate, each with its first standard deviation. They
             join the state, and appear in the result. A parameter whose values already differ
             between the members starts from those.
-        keep : {"members", "summary"}
+        keep : {"members", "summary"} or list
             Keep every member, or only the mean as ``<name>`` and the spread as ``<name>_spread``.
+            A list may add ``"prior"``, for each forecast as ``<name>_prior`` in the same form, and
+            ``"departures"``, for the table that ``result.da.departures()`` then returns.
         store : str or path, optional
             A Zarr store to which a cycling run writes each analysis. The same call resumes it
             after a crash, and later observations extend it. The result is read from it lazily.
@@ -234,7 +236,7 @@ class FilterMethods(Accessor):
 
     def departures(
         self,
-        obs: xr.Dataset | pd.DataFrame,
+        obs: xr.Dataset | pd.DataFrame | None = None,
         *,
         obs_error: float | Mapping[str, Any] | xr.Dataset | None = None,
         operator: Callable[[xr.Dataset], xr.Dataset] | None = None,
@@ -250,8 +252,9 @@ class FilterMethods(Accessor):
 
         Parameters
         ----------
-        obs : xarray.Dataset or pandas.DataFrame
-            The observations. Their error may be unknown.
+        obs : xarray.Dataset or pandas.DataFrame, optional
+            The observations. Their error may be unknown. Without them, this must be the result
+            of a filter with ``"departures"`` in ``keep``, and the rows are those that it saw.
         obs_error, operator, window, obs_time, times, background_check, member_dim
             As in :meth:`enkf`.
 
@@ -261,7 +264,9 @@ class FilterMethods(Accessor):
             One row per observation along ``obs``, in the state's units: ``value``, ``error``,
             the ensemble's ``mean`` and ``spread`` there, ``departure`` (value minus mean),
             ``used``, and ``reason``, which is empty for a used one. The coordinates are those
-            of the observations, and ``variable``.
+            of the observations, and ``variable``. In a filter's own rows the ensemble is its
+            inflated prior. They add the mean of the ``analysis``, the ``residual`` (value minus
+            that) and the coordinate ``analysis_time``.
 
         Examples
         --------
@@ -272,16 +277,13 @@ class FilterMethods(Accessor):
         >>> rows.departure.values, rows.reason.values.tolist()
         (array([0.5, nan]), ['', 'outside the domain'])
         """
+        given = {name: value for name, value in locals().items() if name not in ("self", "obs")}
         from xda.filters._departures import departures
+        from xda.filters._kept_departures import kept_departures
 
-        return departures(
-            self._ds,
-            obs,
-            obs_error=obs_error,
-            operator=operator,
-            window=window,
-            obs_time=obs_time,
-            times=times,
-            background_check=background_check,
-            member_dim=member_dim,
-        )
+        if obs is not None:
+            return departures(self._ds, obs, **given)
+        given["obs_time"] = None if obs_time == "analysis" else obs_time
+        if idle := [name for name, value in given.items() if value is not None]:
+            raise TypeError(f"{idle[0]}= says how to compare observations. Pass obs too.")
+        return kept_departures(self._ds)

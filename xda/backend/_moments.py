@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from xda.backend._arrays import Array, is_lazy, namespace
+from xda.backend._arrays import Array, is_lazy, namespace, on_host
 from xda.backend._compile import kernel
 from xda.backend._lanes import WIDTH, at, load, splat, store
 
@@ -164,3 +164,10 @@ def _whiten(
             scaled[j], centre = innovation[j] * scale, mean[j]
             for i in range(k):
                 row[i] = (column[i * n] - centre) * (scale * factor)
+
+
+def ensemble_mean(x: Array) -> Array:
+    """The mean over the members of ``x (members, columns)``, of which there may be just one."""
+    if on_host(x) and len(x) > 1:  # the compiled pass is quicker than NumPy's mean
+        return moments(x)[0, :]
+    return namespace(x).mean(x, axis=0)

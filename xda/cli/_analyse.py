@@ -65,7 +65,7 @@ def analyse(
                 f"{refused[0]}= gives new times, which the members' files have no room for. Put "
                 "the ensemble into one file."
             )
-        if options.get("keep") == "summary":
+        if "summary" in options.get("keep", ()):
             raise ValueError("keep='summary' leaves no members to write. Leave it out.")
         with xda.open_ensemble(files, grid=grid, chunks=chunks) as ensemble:
             report, written = _to_members(run, ensemble, output, overwrite, diagnostics)

@@ -39,6 +39,10 @@ def _variables(text: str) -> list[str] | dict[str, list[str]]:
     return {name: changed.split("+") for name, _, changed in pairs}
 
 
+def _words(text: str) -> list[str]:
+    return text.split(",")
+
+
 def _interval(text: str) -> tuple[float | None, float | None]:
     low, high = (float(end) if end else None for end in text.split(":"))
     return low, high
@@ -184,7 +188,9 @@ FILTER = {
     "background_check": _plain(
         "LIMIT", float, "leave out departures beyond so many standard deviations"
     ),
-    "keep": {"choices": ("members", "summary"), "help": "every member, or mean and spread"},
+    "keep": _plain(
+        "WHAT,...", _words, "members (the default) or summary; and perhaps prior and departures"
+    ),
     "member_dim": _plain("NAME", str, "the member dimension, if its name is unusual"),
     "seed": _plain("INTEGER", int, "for every random choice"),
     "progress": _switch("show a progress bar (default: if slow, in a terminal)"),

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from xda._checks import Seed, choice, generator, integer
+from xda._checks import Seed, generator, integer
 from xda._files import PathLike
 from xda.backend._cluster import persisted
 from xda.filters._observing import with_constants
@@ -37,7 +37,6 @@ def assimilate(
     lag: int | None = 0,
     times: object = None,
     estimate: Mapping[str, float] | None = None,
-    keep: str = "members",
     store: PathLike | None = None,
     seed: Seed = None,
     progress: bool | None = None,
@@ -50,7 +49,7 @@ def assimilate(
     departures are then no sign of a fault in the data.
     """
     options = Options.checked(**rest)
-    summary = choice(keep, "keep", ["members", "summary"]) == "summary"
+    summary = options.keep.summary
     obs, joint = as_dataset(obs), lag is None
     if model is not None and joint:
         raise TypeError("With a model, enks needs lag=: how many later analyses correct each one.")
@@ -69,7 +68,7 @@ def assimilate(
             # Only a store can get more analyses than this call has.
             return kind(problem, rng, lag if store else min(lag, problem.observations.count))
 
-        return run_cycles(cycler_of, (ds, obs, model), summary, store, seed, progress, reviewed)
+        return run_cycles(cycler_of, (ds, obs, model), store, seed, progress, reviewed)
     given = {"lag": lag, "estimate": estimate, "noise_per": options.noise_per}
     if needless := [n for n, value in (given | {"inputs": inputs is not None}).items() if value]:
         raise ValueError(f"{needless[0]}= is for a cycling run. Pass model= too, or leave it out.")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -30,6 +30,18 @@ from xda.state._coords import find_member_dim, time_dim
 from xda.state._diagnostics import without_diagnostics
 from xda.state._directions import nearest, range_start
 from xda.state._fields import Fields
+
+#: The variables of a table of departures, but for ``used``. The last two need an analysis.
+COLUMNS = {
+    "value": "observed value",
+    "error": "standard deviation of the observation error",
+    "mean": "ensemble mean at the observation",
+    "spread": "ensemble standard deviation at the observation",
+    "departure": "observation minus ensemble mean",
+    "reason": "why the observation is left out",
+    "analysis": "mean of the analysis at the observation",
+    "residual": "observation minus the mean of the analysis",
+}
 
 
 @dataclass(frozen=True)
@@ -115,35 +127,53 @@ def compare(
         innovations = Innovations.of(batch, mean, np.nan_to_num(spread) ** 2)
         for reason, failed in rejections(innovations, options.update).items():
             observed.leave_out(failed, reason)
-        if turn := observed.turn:
-            start = to_host(range_start(seen.ds.variables[observed.grid.name], turn))
-            # Rounding must not turn a mean at the start of the range into one at its end.
-            mean = np.maximum(nearest(mean, start + (0.5 - 1e-12) * turn, turn), start)
+        mean = in_state_range(seen, observed)(mean)
         comparisons.append(Comparison(observed, ensemble, spread, innovations, mean, fills[i]))
     return comparisons
 
 
-def _rows(comparison: Comparison) -> xr.Dataset:
-    observed, mean = comparison.observed, comparison.mean
+def in_state_range(seen: Fields, observed: Observed) -> Callable[[np.ndarray], np.ndarray]:
+    """The function that brings means of a direction into the range of ``seen``, and no others."""
+    if not (turn := observed.turn):
+        return np.asarray
+    return partial(
+        _wrapped, to_host(range_start(seen.ds.variables[observed.grid.name], turn)), turn
+    )
+
+
+def _wrapped(start: np.ndarray, turn: float, mean: np.ndarray) -> np.ndarray:
+    # Rounding must not turn a mean at the start of the range into one at its end.
+    return np.maximum(nearest(mean, start + (0.5 - 1e-12) * turn, turn), start)
+
+
+def rows_of(observed: Observed, measured: Mapping[str, np.ndarray]) -> xr.Dataset:
+    """The table of one variable, with the ``measured`` ones of ``COLUMNS``."""
     units = {key: value for key, value in observed.grid.attrs.items() if key == "units"}
-    columns = {
-        "value": (observed.value, "observed value"),
-        "error": (observed.error, "standard deviation of the observation error"),
-        "mean": (mean, "ensemble mean at the observation"),
-        "spread": (comparison.spread, "ensemble standard deviation at the observation"),
-        "departure": (comparison.innovations.departure, "observation minus ensemble mean"),
-    }
+    columns, size = (
+        {"value": observed.value, "error": observed.error, **measured},
+        observed.value.size,
+    )
     rows = xr.Dataset(
-        {k: ("obs", v, {"long_name": about} | units) for k, (v, about) in columns.items()}
+        {k: ("obs", v, {"long_name": COLUMNS[k]} | units) for k, v in columns.items()}
     )
     rows["used"] = "obs", observed.reason == 0
     rows["reason"] = "obs", np.array(observed.reasons, dtype=object)[observed.reason]
-    rows.coords["variable"] = "obs", np.full(mean.size, str(observed.name), dtype=object)
+    rows.coords["variable"] = "obs", np.full(size, str(observed.name), dtype=object)
     for name, coord in observed.rows.coords.variables.items():
         key = f"{name}_label" if name == "obs" or name in rows.variables else name
         attrs = {k: v for k, v in coord.attrs.items() if k != "bounds"}
-        rows.coords[key] = "obs", coord.set_dims({ROW: mean.size}).values.copy(), attrs
+        rows.coords[key] = "obs", coord.set_dims({ROW: size}).values.copy(), attrs
     return rows
+
+
+def joined(parts: Sequence[xr.Dataset]) -> xr.Dataset:
+    """The tables of several variables as one."""
+    known = {name: c for part in parts for name, c in part.coords.variables.items()}
+    for part in parts:
+        for name in known.keys() - part.coords.keys():  # such as the depth of a surface value
+            blank = pd.Series(known[name].values[:0]).reindex(range(part.sizes["obs"]))
+            part.coords[name] = "obs", blank.to_numpy(), known[name].attrs
+    return xr.concat(parts, "obs", combine_attrs="drop_conflicts")
 
 
 def departures(
@@ -157,10 +187,8 @@ def departures(
     for finding in findings_of(comparisons, options):
         if finding.of_units and finding.certain:  # the rest is for the caller to see in the rows
             warn(finding.text, DataWarning)
-    parts = [_rows(comparison) for comparison in comparisons]
-    known = {name: c for part in parts for name, c in part.coords.variables.items()}
-    for part in parts:
-        for name in known.keys() - part.coords.keys():  # such as the depth of a surface value
-            blank = pd.Series(known[name].values[:0]).reindex(range(part.sizes["obs"]))
-            part.coords[name] = "obs", blank.to_numpy(), known[name].attrs
-    return xr.concat(parts, "obs", combine_attrs="drop_conflicts")
+    measured = (
+        {"mean": c.mean, "spread": c.spread, "departure": c.innovations.departure}
+        for c in comparisons
+    )
+    return joined([rows_of(c.observed, own) for c, own in zip(comparisons, measured, strict=True)])

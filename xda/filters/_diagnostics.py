@@ -17,6 +17,23 @@ from xda.state._diagnostics import BY_VARIABLE, DIAGNOSTICS, described
 Diagnostics: TypeAlias = dict[str, np.ndarray]
 
 
+class Screening(NamedTuple):
+    """The prior at all observations of an analysis, and those that each check ``rejected``.
+
+    Unlike innovations, ``mean`` and ``variance`` are in the variables' own terms under a transform,
+    and are known for rejected observations too. The variance is the inflated one.
+    """
+
+    mean: Array
+    variance: Array
+    rejected: dict[str, Array]
+
+    def head(self, count: int) -> Screening:
+        """That of the first ``count`` observations."""
+        rejected = {reason: failed[:count] for reason, failed in self.rejected.items()}
+        return Screening(self.mean[:count], self.variance[:count], rejected)
+
+
 class Report(NamedTuple):
     """How one analysis went. Under a transform, all but ``inflation`` is in its terms.
 
@@ -28,11 +45,14 @@ class Report(NamedTuple):
         Those of the inflated prior, without their places.
     residual : array (observations,) or None
         Each observation minus the analysis mean, if it is known.
+    screening : Screening or None
+        Given only if the departures are to be kept.
     """
 
     inflation: Factor
     innovations: Innovations
     residual: Array | None = None
+    screening: Screening | None = None
 
     @classmethod
     def of_nothing(cls, batch: Batch | None = None, residuals: bool = False) -> Report:
@@ -41,12 +61,19 @@ class Report(NamedTuple):
         innovations = Innovations(Batch(none, none, None, np.empty(0, int)), none, none)
         return cls(1.0, innovations, none if residuals else None)
 
+    @property
+    def missing(self) -> np.ndarray:
+        """At which observations the prior has no value, going by the ``screening``."""
+        return np.isnan(np.empty(0) if self.screening is None else to_host(self.screening.mean))
+
     def head(self, count: int) -> Report:
         """That of the first ``count`` observations."""
         if count == self.innovations.batch.variable.size:
             return self
         residual = None if self.residual is None else self.residual[:count]
-        return Report(self.inflation, self.innovations.subset(np.arange(count)), residual)
+        innovations = self.innovations.subset(np.arange(count))
+        screening = self.screening and self.screening.head(count)
+        return self._replace(innovations=innovations, residual=residual, screening=screening)
 
 
 class ObsIndex(NamedTuple):
@@ -94,7 +121,7 @@ class ObsIndex(NamedTuple):
         variance ``R``: ``chi_squared`` is the mean of ``d**2 / (b + R)``, and ``error_ratio`` that
         of ``d r / R``, which is one if ``R`` is right (Desroziers et al. 2005).
         """
-        count, (inflations, parts, residuals) = len(reports), zip(*reports, strict=True)
+        count, (inflations, parts, residuals, *_) = len(reports), zip(*reports, strict=True)
         innovations = Innovations.joined(parts)
         innovations = innovations.subset(used := np.flatnonzero(innovations.used))
         slots, d, expected = self.slot[used], innovations.departure, innovations.expected

@@ -17,9 +17,9 @@ from xda.backend._arrays import Array, like, namespace, take, to_host
 from xda.backend._moments import anomalies_of, inflated, moments
 from xda.backend._random import rotation
 from xda.filters._adaptive import AdaptiveInflation, InflationEstimate
-from xda.filters._diagnostics import Report
+from xda.filters._diagnostics import Report, Screening
 from xda.filters._inflation import Factor, FactorTable
-from xda.filters._innovations import Innovations, beside, screened
+from xda.filters._innovations import Innovations, beside, rejections
 from xda.filters._iterations import ONE_PASS, Iteration
 from xda.filters._options import UpdateOptions
 from xda.filters._state_space import Correction, StateSpaceStep
@@ -71,6 +71,8 @@ class ObsSpaceStep:
         The sets of observed variables for which a correction is wanted; None stands for all.
     residuals : bool
         Whether to report the analysis at the observations, by updating the predictions.
+    keeps_departures : bool
+        Whether to report the :class:`Screening`.
     """
 
     options: UpdateOptions
@@ -81,6 +83,7 @@ class ObsSpaceStep:
     inflated_by: float | None = None
     groups: Sequence[frozenset[int] | None] = (None,)
     residuals: bool = False
+    keeps_departures: bool = False
 
     def __call__(
         self,
@@ -103,7 +106,9 @@ class ObsSpaceStep:
         if predicted.shape[1] == 0:
             report = Report.of_nothing(batch, self.residuals)
             return [Correction()] * len(self.groups), (report, state)
-        batch = self._screened(batch, predicted, iteration)
+        rejected, members = self._rejected(batch, predicted, iteration), predicted
+        for failed in rejected.values():
+            batch = batch.without(failed)
         batch, predicted = self._in_terms_of_update(batch, predicted)
         both = moments(predicted)
         innovations = Innovations.of(batch, mean := both[0, :], both[1, :])
@@ -130,6 +135,8 @@ class ObsSpaceStep:
             analysed = _analysed_mean(inflated(predicted, due), correction(None))
             residual = innovations.residual(analysed)
         report = Report(reported, innovations.inflated(due).without_places(), residual)
+        if self.keeps_departures:
+            report = report._replace(screening=self._screening(members, report, rejected))
         corrections = [correction(group) for group in self.groups]
         if shared:
             corrections = [each.shared() for each in corrections]
@@ -143,15 +150,22 @@ class ObsSpaceStep:
         factor = self.options.inflation or 1.0
         return factor, factor
 
-    def _screened(self, batch: Batch, predicted: Array, iteration: Iteration) -> Batch:
-        """``batch`` after quality control, which judges by the members before inflation."""
+    def _rejected(self, batch: Batch, predicted: Array, iteration: Iteration) -> dict[str, Array]:
+        """Who fails quality control, by reason. It judges by the members before inflation."""
         if iteration.left_out is not None:
-            return batch.without(like(iteration.left_out, predicted))
+            return {"left out of the first pass": like(iteration.left_out, predicted)}
         if iteration.number or not self.options.screens:
-            return batch
+            return {}
         k = self.members
         both = moments(predicted[:k, :] if self.inflated_by is None else predicted[-k:, :])
-        return screened(Innovations.of(batch, both[0, :], both[1, :]), self.options).batch
+        return rejections(Innovations.of(batch, both[0, :], both[1, :]), self.options)
+
+    def _screening(self, predicted: Array, report: Report, rejected: dict[str, Array]) -> Screening:
+        """That of the members in ``predicted``, which are not yet blended or transformed."""
+        both, innovations = moments(predicted[: self.members, :]), report.innovations
+        transformed = like(np.isin(innovations.batch.variable, list(self.transforms)), both)
+        variance = namespace(both).where(transformed, both[1, :], innovations.variance)
+        return Screening(both[0, :], variance, rejected)
 
     def _in_terms_of_update(self, batch: Batch, predicted: Array) -> tuple[Batch, Array]:
         """The observations and the one ensemble that the update sees: blended, or transformed."""

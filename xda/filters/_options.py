@@ -12,6 +12,7 @@ import xarray as xr
 
 from xda._checks import choice, integer, listed, number, positive
 from xda._warnings import XdaWarning, warn
+from xda.filters._keep import Keep
 from xda.filters.update._custom import UserUpdate
 from xda.filters.update._formulas import METHODS
 from xda.obs._correlation_rules import ObsCorrelation
@@ -98,6 +99,7 @@ class Options:
     operator: UserOperator | None = None
     window: Step | None = None
     member_dim: Hashable | None = None
+    keep: Keep = field(default_factory=Keep)
     factors: Factors | None = None  # an inflation that is not one number
     variables: Sequence[Hashable] | Mapping[Hashable, Sequence[Hashable]] | None = None
     obs_time: str = "analysis"
@@ -127,6 +129,8 @@ class Options:
         given = {name: value for name, value in given.items() if value is not None}
         for name in given.keys() & {"window", "noise_per"}:
             given[name] = Step.parse(given[name], name)
+        if "keep" in given:
+            given["keep"] = Keep.checked(given["keep"])
         if "variables" in given:
             given["variables"] = _checked_variables(given["variables"])
         options = cls(update, **given)

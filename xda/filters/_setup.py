@@ -60,6 +60,7 @@ class Setup:
     @classmethod
     def of(cls, state: Fields, obs: xr.Dataset, options: Options, names: list[Hashable]) -> Setup:
         """Check ``options`` against ``state``, of which ``names`` are to be analysed."""
+        options.keep.check_room(state.ds, state.names)
         space: Space | None = None
         if not options.estimates_radius:
             space = options.space(state.grid, obs)
@@ -134,6 +135,7 @@ class Setup:
             HybridCovariance(members, self.static.count, weight) if self.static else None,
             AdaptiveInflation(points, quantities) if options.update.adapts else None,
             mean_factor(self.factors, self.names) if options.inflates_first else None,
+            keeps_departures=options.keep.departures,
         )
 
     def places(self, name: Hashable, moment: int = 0) -> GridPlaces | None:

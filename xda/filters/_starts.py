@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 
+import numpy as np
 import xarray as xr
 
 from xda._warnings import collected, warn
 from xda.backend._arrays import is_lazy
-from xda.state._diagnostics import without_diagnostics
+from xda.state._diagnostics import ROWS, without_diagnostics
 from xda.state.conventions._forecasts import start_dim
 
 
@@ -32,8 +33,25 @@ def analysed_apart(
     news = [held for held, none in zip(heard, idle, strict=True) if not none] or heard
     for message, kind in {str(each): type(each) for held in news for each in held}.items():
         warn(message, kind)
+    table = _departures_joined(parts, ds[dim].values)
+    parts = [part.drop_dims(ROWS, errors="ignore") for part in parts]
     reported = [name for name in parts[0].coords if name not in ds.coords]
-    return xr.concat(parts, dim, data_vars="minimal", coords=reported, compat="override")
+    result = xr.concat(parts, dim, data_vars="minimal", coords=reported, compat="override")
+    return result.assign_coords(table)
+
+
+def _departures_joined(
+    results: Sequence[xr.Dataset], starts: np.ndarray
+) -> dict[Hashable, xr.Variable]:
+    """The departures that the ``results`` of the ``starts`` have kept, if any, as one table."""
+    names = [name for name, coord in results[0].coords.items() if coord.dims == (ROWS,)]
+    table = {n: xr.Variable.concat([each.variables[n] for each in results], ROWS) for n in names}
+    if table:
+        table["departures_init"] = xr.Variable(
+            ROWS, starts.repeat([r.sizes[ROWS] for r in results])
+        )
+        table.pop("departures_analysis_time", None)  # a lead does not tell the starts apart
+    return table
 
 
 def compared_apart(

@@ -14,6 +14,7 @@ import xarray as xr
 
 from xda._checks import listed, positive
 from xda.backend._arrays import device_name
+from xda.state._diagnostics import priors_in
 from xda.state._stated import DECLARED, facts, is_stated
 from xda.state._units import Attrs, convert, measures
 from xda.state._vertical import STANDARD_KINDS, bare_name, convert_vertical, vertical_kind
@@ -303,11 +304,12 @@ def is_float(variable: xr.Variable | xr.DataArray) -> bool:
 def field_names(ds: xr.Dataset, dim: Hashable | None = None) -> list[Hashable]:
     """The floating-point data variables, on ``dim`` if given, but for their descriptions.
 
-    Those are bounds, errors, and the spreads that stand in for the members in a summary.
+    Those are bounds, errors, kept priors, and the spreads that stand for the members in a summary.
     """
     members = set(ds.dims) & set(MEMBER_NAMES) or stated_member(ds)
     suffixes = ["error"] if members else ["error", "spread"]
     skipped = bounds_names(ds) | {f"{name}_{end}" for name in ds.data_vars for end in suffixes}
+    skipped.update(priors_in(ds))
     names = [
         name
         for name in ds.data_vars

@@ -21,6 +21,10 @@ DIAGNOSTICS = {
 }
 #: Those that are also given as ``<variable>_<name>``, if several variables are observed.
 BY_VARIABLE = ("obs_used", "chi_squared", "spread_ratio")
+#: The dimension of the table that ``keep="departures"`` adds.
+ROWS = "departures_row"
+#: The attribute of a variable that ``keep="prior"`` adds, which names the analysed one.
+PRIOR_OF = "xda_prior_of"
 
 
 def described(name: Hashable) -> str | None:
@@ -32,10 +36,25 @@ def described(name: Hashable) -> str | None:
 
 
 def without_diagnostics(ds: xr.Dataset) -> xr.Dataset:
-    """``ds`` without the report of the analysis that made it."""
+    """``ds`` without the report of the analysis that made it, nor its priors and departures."""
+    if ROWS in ds.dims:
+        ds = ds.drop_dims(ROWS)
+    if priors := priors_in(ds):
+        ds = ds.drop_vars(priors)
     if "obs_used" not in ds.coords:
         return ds
     return ds.drop_vars([name for name in ds.coords if described(name)])
+
+
+def priors_in(ds: xr.Dataset) -> list[Hashable]:
+    """The kept priors that stand beside their analyses. On its own, one is an ordinary variable."""
+    variables = getattr(ds, "variables", {})  # a DataArray has none
+    return [
+        name
+        for name, variable in variables.items()
+        if (own := variable.attrs.get(PRIOR_OF)) in variables
+        and name in (f"{own}_prior", f"{own}_prior_spread")
+    ]
 
 
 def is_count(name: str) -> bool:

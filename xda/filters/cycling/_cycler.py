@@ -3,22 +3,36 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from xda.backend._arrays import Array, like, namespace, on_host, to_host
+from xda.backend._arrays import Array, like, namespace, to_host
 from xda.backend._blocks import later
-from xda.backend._moments import moments
+from xda.backend._moments import ensemble_mean
 from xda.filters._adaptive import InflationEstimate
 from xda.filters._diagnostics import Report
 from xda.filters._guards import check_signs
+from xda.filters._kept_departures import Departures, DepartureTable, why_missing
+from xda.filters._observing import as_observed
 from xda.filters.cycling._forecast import Checkpoint, Forecast
 from xda.filters.cycling._problem import CyclingProblem
 from xda.filters.cycling._window import Prior, Window
 from xda.obs._operator import Batch
 from xda.state._space import Places
+
+
+class Cycle(NamedTuple):
+    """What one cycle gives. ``final`` is the ensemble of ``lag`` cycles ago, now that it is final.
+
+    The ``prior`` and the ``departures`` are None unless they are to be kept.
+    """
+
+    report: Report
+    final: Array
+    prior: Array | None
+    departures: Departures | None
 
 
 class Cycler:
@@ -33,6 +47,8 @@ class Cycler:
         observations since.
     inflation : InflationEstimate
         What an adaptive inflation has learned.
+    table : DepartureTable or None
+        The rows of the observations, if the departures are to be kept.
     """
 
     def __init__(self, problem: CyclingProblem, rng: np.random.Generator, lag: int = 0) -> None:
@@ -47,9 +63,14 @@ class Cycler:
         self._value = like(observations.value, self.x)  # uploaded once for the whole run
         self._error = like(observations.error, self.x)
         self._non_negative = {n: vector.layout.slices[n] for n in problem.setup.non_negative}
+        self.table = None
+        if problem.options.keep.departures:
+            times = xr.Variable([vector.record.dim], problem.schedule.times)
+            seen = as_observed(problem.first, problem.options)
+            self.table = DepartureTable(observations, seen, times)
 
-    def cycle(self, analysis: int) -> tuple[Report, Array]:
-        """Do one cycle. Returns its report, and the ensemble of ``lag`` cycles ago, now final."""
+    def cycle(self, analysis: int) -> Cycle:
+        """Forecast to the analysis with this index, and do it."""
         problem, span = self.problem, self.problem.observations.span(analysis)
         batch = Batch(self._value[span], self._error[span], *problem.observations.batch(span)[2:])
         prior = self._prior(analysis, batch)
@@ -59,8 +80,30 @@ class Cycler:
         check_signs(self._non_negative, corrected, prior.uninflated)
         if report.residual is None:
             mean = self._mean_at_observations(self.x, analysis, span)
-            report = Report(report.inflation, report.innovations, report.innovations.residual(mean))
-        return report, final
+            report = report._replace(residual=report.innovations.residual(mean))
+        background, keep = self._background(prior), problem.options.keep
+        departures = self._departures(analysis, report, background) if keep.departures else None
+        return Cycle(report, final, background if keep.prior else None, departures)
+
+    def _background(self, prior: Prior) -> Array:
+        """The model's own forecast to the analysis that has just corrected ``prior``."""
+        return prior.forecast
+
+    def _departures(self, analysis: int, report: Report, background: Array) -> Departures:
+        problem, observations = self.problem, self.problem.observations
+        span, missing = observations.span(analysis), report.missing
+        if observations.timing is None:
+            mean = self._mean_at_observations(self.x, analysis, span)
+        else:  # the analysis exists at one time, so only the update knows it at the others
+            mean = observations.value[span] - to_host(report.residual)
+            transformed = [name in problem.setup.transforms for name in observations.quantities]
+            mean[np.array(transformed)[observations.variable[span]]] = np.nan
+        if_missing = np.full(missing.size, "", object)
+        if missing.any():
+            state = problem.vector.labelled(background, problem.schedule.times[analysis])
+            seen = as_observed(state, problem.options)
+            if_missing[missing] = why_missing(seen, observations, np.r_[span][missing])
+        return Departures.of(report, mean, if_missing)
 
     def _prior(self, analysis: int, batch: Batch) -> Prior:
         """The ensemble that the observations ``batch`` will correct."""
@@ -74,7 +117,9 @@ class Cycler:
         raise NotImplementedError
 
     def _mean_at_observations(self, x: Array, moment: int, span: slice) -> Array:
-        return self.forecast.engine.fetch(later(_mean, self.problem.sample([x], moment, span)))
+        return self.forecast.engine.fetch(
+            later(ensemble_mean, self.problem.sample([x], moment, span))
+        )
 
     def provisional(self, done: int) -> Iterator[tuple[int, Array]]:
         """After ``done`` cycles, the analyses that later observations could still smooth."""
@@ -113,9 +158,3 @@ class Cycler:
 
 def _prefixed(arrays: dict[str, Array], prefix: str) -> dict[str, Array]:
     return {key.removeprefix(prefix): a for key, a in arrays.items() if key.startswith(prefix)}
-
-
-def _mean(predicted: Array) -> Array:
-    if on_host(predicted) and len(predicted) > 1:  # the compiled pass is quicker than NumPy's mean
-        return moments(predicted)[0, :]
-    return namespace(predicted).mean(predicted, axis=0)

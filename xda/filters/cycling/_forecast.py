@@ -24,6 +24,8 @@ _HUGE = 1e100  # beyond this, squares overflow
 class ModelFailure(ValueError, FloatingPointError):
     """A forecast that blew up, which a search over settings must tell from a user's mistake."""
 
+    moment = 0  # that the forecast was on its way to
+
 
 class Checkpoint(NamedTuple):
     """All but the ensemble that a forecast depends on."""
@@ -115,12 +117,14 @@ class Forecast:
         failures, self._failures = self._failures, []
         for moment, flags in failures:
             if (failed := ~to_host(flags)).any():
-                raise ModelFailure(
+                failure = ModelFailure(
                     f"The model returned NaN or overflowed for member "
                     f"{listed(self._problem.members.labels[failed])} on its way to time "
                     f"{self._problem.schedule.stops[moment]}. Shorten its step, or keep the "
                     "state in its range with bounds= or less inflation."
                 )
+                failure.moment = moment
+                raise failure
 
     def checkpoint(self) -> Checkpoint:
         """Where the model stands. Arrays are replaced and never edited, so none is copied."""

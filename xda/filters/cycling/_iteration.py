@@ -47,7 +47,7 @@ class IterativeCycler(EnsembleCycler):
     def _prior(self, analysis: int, batch: Batch) -> Prior:
         x = self._targets.inflated(self._with_noise(self.anchor)) if batch.variable.size else None
         start = max(analysis - self._depth, 0)
-        return Prior(self.anchor if x is None else x, self.anchor, None, start)
+        return Prior(self.anchor if x is None else x, self.anchor, None, None, start)
 
     def _analysed(self, analysis: int, prior: Prior, batch: Batch) -> tuple[Array, Array, Report]:
         forecast, columns, self.anchor = self.forecast, self._targets.columns, prior.x
@@ -60,11 +60,18 @@ class IterativeCycler(EnsembleCycler):
             checkpoint, x = forecast.checkpoint(), self.anchor
             for leg in legs[:-1]:
                 x = self.window.advance(x, leg)
-            predicted = self.window.prior(x, analysis).predicted
+            present = self.window.prior(x, analysis)
+            if not iteration.number:
+                self._first_forecast = present.forecast
             forecast.rewind(checkpoint)
             priors = [*columns.split(self.anchor), *self._memory()]
             arrays, outcome = self._step(
-                priors, predicted, batch, state, iteration=iteration, hold=forecast.engine.hold
+                priors,
+                present.predicted,
+                batch,
+                state,
+                iteration=iteration,
+                hold=forecast.engine.hold,
             )
             report, state = forecast.engine.fetch(outcome)
             self._remember(arrays)
@@ -78,6 +85,9 @@ class IterativeCycler(EnsembleCycler):
         if self.problem.setup.transforms:
             residual = residual * math.nan  # it is not in the terms of the innovations
         return corrected, final, report._replace(residual=residual)
+
+    def _background(self, prior: Prior) -> Array:
+        return self._first_forecast
 
     def _rerun(self, legs: range) -> tuple[Array, Array]:
         """Forecast from the corrected anchor, and move it on. Returns the final ensemble, and the

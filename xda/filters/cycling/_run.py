@@ -3,21 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import nullcontext
 
 import numpy as np
 import xarray as xr
 
-from xda._checks import Seed, generator
+from xda._checks import Seed
 from xda._files import PathLike
 from xda._progress import bar
 from xda._warnings import DataWarning, warn
-from xda.backend._arrays import Array, namespace
-from xda.filters._diagnostics import ObsIndex, Report
+from xda.filters._diagnostics import Report
+from xda.filters._innovations import Innovations
 from xda.filters.checks._review import Review, texts_of, warn_of
 from xda.filters.cycling._cycler import Cycler
-from xda.filters.cycling._problem import StoredRun
-from xda.filters.cycling._vector import frame
+from xda.filters.cycling._output import Output, RunInMemory
+from xda.filters.cycling._problem import CyclingProblem, StoredRun
 from xda.models._base import Model
 from xda.obs._land import fills_now
 
@@ -25,7 +24,6 @@ from xda.obs._land import fills_now
 def run_cycles(
     cycler_of: Callable[[np.random.Generator, StoredRun], Cycler],
     call: tuple[xr.Dataset, xr.Dataset, Model],
-    summary: bool,
     store: PathLike | None,
     seed: Seed,
     progress: bool | None,
@@ -39,76 +37,59 @@ def run_cycles(
         Makes the filter, from its generator and what the store knows.
     call : tuple
         The first ensemble, the observations and the model, by which a store knows where it stands.
-    summary : bool
-        Whether to keep a mean and a spread in place of the members.
     reviewed : bool
         Whether to seek faults of the data in the first departures.
     """
-    if store is not None:
-        from xda.filters.restart._store import Store
-    with nullcontext(RunInMemory(seed)) if store is None else Store(store, seed) as output:
+    with _output(store, seed) as output:
         cycler = cycler_of(output.rng, output.stored_run(*call))
-        count, lag = cycler.problem.observations.count, cycler.lag
-        analyses = range(output.begin(cycler, summary), count)
-        problem, first = cycler.problem, {}
-        fills = fills_now(problem.first, problem.observations.table)
-        review = Review.of(problem.observations, problem.setup.transforms).with_fills(fills)
-        opening = set(np.concatenate(review.opening(analyses.start)).tolist())
+        start, count = output.begin(cycler), cycler.problem.observations.count
+        review = _RunReview(cycler.problem, start, reviewed)
         try:
-            for analysis in bar(analyses, "enks" if lag else "enkf", progress):
+            for analysis in bar(range(start, count), "enks" if cycler.lag else "enkf", progress):
                 with np.errstate(over="ignore", invalid="ignore"):  # a failure is reported in words
-                    report, final = cycler.cycle(analysis)
-                if analysis >= lag:
-                    output.write(analysis - lag, final)
-                output.commit(analysis, report)
-                if analysis in opening:  # kept where they are, since reading would stall a device
-                    first[analysis] = report.innovations
+                    cycle = cycler.cycle(analysis)
+                output.add(analysis, cycle)
+                review.add(analysis, cycle.report)
             cycler.forecast.check_failures()
-        except FloatingPointError:  # which observations in the wrong units soon bring about
-            findings = review.findings_of_failure(first, analyses.start) if reviewed else {}
-            for text in texts_of(findings, fills):
-                warn(text, DataWarning)
+        except (Exception, KeyboardInterrupt) as error:
+            output.stopped(error)
+            review.stopped(error)
             raise
-        for analysis, x in cycler.provisional(count):
-            output.write(analysis, x)
-        run = output.result()
-    findings = review.findings_of_run(first, analyses.start, run.coords) if reviewed else {}
-    warn_of(texts_of(findings, fills), run.coords)
-    return cycler.finished(run)
+        run = output.result(count)
+    review.finished(run)
+    return run
 
 
-class RunInMemory:
-    """Holds a run as a store does. Lazy analyses stay on the workers, and the result is lazy."""
+def _output(store: PathLike | None, seed: Seed) -> Output:
+    if store is None:
+        return RunInMemory(seed)
+    from xda.filters.restart._store import Store  # which needs Zarr
 
-    def __init__(self, seed: Seed) -> None:
-        self.rng, self._reports = generator(seed), list[Report]()
+    return Store(store, seed)
 
-    def stored_run(self, *_: object) -> StoredRun:
-        """What is known of earlier calls: nothing."""
-        return StoredRun()
 
-    def begin(self, cycler: Cycler, summary: bool) -> int:
-        """Make room for the run of ``cycler``. Returns the cycles that are done."""
-        self._cycler, self._summary, vector = cycler, summary, cycler.problem.vector
-        count = cycler.problem.observations.count
-        self._frames: Array = [None] * count
-        if isinstance(cycler.x, np.ndarray):  # filled in place, at half the memory of a stack
-            dtype = np.result_type(*(vector.record.ds[name].dtype for name in vector.layout.names))
-            shape = count, *frame(cycler.x, summary).shape
-            self._frames = np.empty(shape, float if summary else dtype)
-        return 0
+class _RunReview:
+    """Warns of faults in the data, which show in the first innovations from ``start`` on."""
 
-    def write(self, analysis: int, x: Array) -> None:
-        """Keep the final ensemble of one analysis."""
-        self._frames[analysis] = frame(x, self._summary)
+    def __init__(self, problem: CyclingProblem, start: int, wanted: bool) -> None:
+        self._fills = fills_now(problem.first, problem.observations.table)
+        review = Review.of(problem.observations, problem.setup.transforms)
+        self._review, self._start, self._wanted = review.with_fills(self._fills), start, wanted
+        self._opening = set(np.concatenate(review.opening(start)).tolist())
+        self._first: dict[int, Innovations] = {}
 
-    def commit(self, analysis: int, report: Report) -> None:
-        """Record that one cycle is complete."""
-        self._reports.append(report)
+    def add(self, analysis: int, report: Report) -> None:
+        if analysis in self._opening:  # kept where they are, since reading would stall a device
+            self._first[analysis] = report.innovations
 
-    def result(self) -> xr.Dataset:
-        """The analyses with their diagnostics."""
-        problem, frames = self._cycler.problem, self._frames
-        diagnostics = ObsIndex.of(problem.observations).diagnostics(self._reports)
-        frames = namespace(self._cycler.x).stack(frames) if isinstance(frames, list) else frames
-        return problem.vector.result(frames, problem.schedule.times, self._summary, diagnostics)
+    def stopped(self, error: BaseException) -> None:
+        if isinstance(error, FloatingPointError):  # as observations in the wrong units bring about
+            found = self._review.findings_of_failure(self._first, self._start)
+            for text in texts_of(found if self._wanted else {}, self._fills):
+                warn(text, DataWarning)
+
+    def finished(self, run: xr.Dataset) -> None:
+        found = {}
+        if self._wanted:
+            found = self._review.findings_of_run(self._first, self._start, run.coords)
+        warn_of(texts_of(found, self._fills), run.coords)

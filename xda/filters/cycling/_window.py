@@ -20,12 +20,13 @@ Compared = Callable[[Array], list[Array]]
 class Prior(NamedTuple):
     """The ensemble ``x`` that an analysis corrects, which stands at the time of ``analysis``.
 
-    ``uninflated`` is the same before inflation, and ``predicted`` what the analysis step compares
-    with the observations.
+    ``uninflated`` is the same before inflation, and ``forecast`` before noise too. ``predicted`` is
+    what the analysis step compares with the observations.
     """
 
     x: Array
     uninflated: Array
+    forecast: Array
     predicted: Deferred[Array]
     analysis: int
 
@@ -91,8 +92,8 @@ class Window:
         problem, forecast = self._problem, self._forecast
         span = problem.observations.span(analysis)
         if problem.observations.timing is None:
-            seen = compared(x := perturbed(forecast.advance(x, analysis)))
-            return Prior(seen[0], x, problem.sample(seen, analysis, span), analysis)
+            seen = compared(x := perturbed(plain := forecast.advance(x, analysis)))
+            return Prior(seen[0], x, plain, problem.sample(seen, analysis, span), analysis)
         moments = problem.schedule.moments
         entries = np.append(np.r_[span], self.waiting(analysis))
         sums = self.pending
@@ -104,7 +105,7 @@ class Window:
         for moment in range(moments[analysis - 1] + 1 if analysis else 0, moments[analysis]):
             x = forecast.advance(x, moment)
             sums = add(sums, x, moment, slice(span.start, None))
-        x = perturbed(forecast.advance(x, moments[analysis]))
+        x = perturbed(plain := forecast.advance(x, moments[analysis]))
         sums = add(sums, x, moments[analysis], span)
         # Observations after the analysis need a look ahead, which the next cycle does again.
         checkpoint, ahead = forecast.checkpoint(), x
@@ -114,9 +115,9 @@ class Window:
         forecast.rewind(checkpoint)
         seen, count = compared(x), span.stop - span.start
         if sums is None:
-            return Prior(seen[0], x, problem.sample(seen, moments[analysis], span), analysis)
+            return Prior(seen[0], x, plain, problem.sample(seen, moments[analysis], span), analysis)
         self.pending = sums[:, count:] if entries.size > count else None
-        return Prior(seen[0], x, sums[:, :count], analysis)
+        return Prior(seen[0], x, plain, sums[:, :count], analysis)
 
     def _added(
         self,

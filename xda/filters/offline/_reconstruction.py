@@ -12,7 +12,7 @@ from xda.backend._arrays import is_lazy, on_host
 from xda.filters._options import Options
 from xda.filters.offline._fixed_gain import by_network, has_fixed_gain
 from xda.filters.offline._problem import OfflineProblem
-from xda.filters.offline._run import result_of
+from xda.filters.offline._run import result_of, with_priors
 from xda.obs.timing._states import TimeAxis, timed_by, to_times
 from xda.state._coords import clock, meaning
 from xda.state._fields import Fields
@@ -40,9 +40,9 @@ def reconstruct(
     timeline = partial(to_times, axis=axis, rules=options.time_rules)
     if options.iterations == 1:
         problem = OfflineProblem.of(prior, obs, options, lambda _: timeline, rng)
-        if has_fixed_gain(problem):
+        if has_fixed_gain(problem) and not options.keep.departures:
             result = by_network(prior, problem, summary, dim)
-            return result.assign_coords({dim: (dim, labels, attrs)})
+            return with_priors(result, prior, options).assign_coords({dim: (dim, labels, attrs)})
     names = prior.names if options.iterations > 1 else options.analysed(prior.names)
     repeated = {n: _as_lazy(prior.ds[n]).expand_dims({dim: labels}).chunk({dim: 1}) for n in names}
     source = Fields.of(
@@ -56,7 +56,7 @@ def reconstruct(
             for each in (problem.uninflated, problem.prior)
         )
         problem = replace(problem, uninflated=uninflated, prior=inflated)
-    return result_of(source, problem, rng, summary, progress)
+    return with_priors(result_of(source, problem, rng, summary, progress), prior, options)
 
 
 def _as_lazy(field: xr.DataArray) -> xr.DataArray:

@@ -14,8 +14,11 @@ from xda._files import PathLike
 from xda.backend._arrays import Array, namespace
 from xda.backend._blocks import Deferred, is_deferred, later
 from xda.backend._cluster import persisted
+from xda.backend._moments import ensemble_mean
 from xda.filters._diagnostics import Diagnostics, ObsIndex, Report, as_coordinates, spread_attrs
 from xda.filters._iterations import ONE_PASS, Iteration, iterated
+from xda.filters._keep import as_priors
+from xda.filters._kept_departures import Departures, DepartureTable, why_missing
 from xda.filters._obs_space import FilterState
 from xda.filters._options import Options
 from xda.filters.checks._review import Review, texts_of, warn_of
@@ -23,8 +26,9 @@ from xda.filters.offline._inflation_file import analysed_with_store
 from xda.filters.offline._problem import Analyses, OfflineProblem
 from xda.obs._land import Fill, fills_now, touched_fill
 from xda.obs._operator import Timeline
+from xda.obs._sampling import FieldSampler
 from xda.obs.timing._states import to_states
-from xda.state._diagnostics import is_count
+from xda.state._diagnostics import is_count, without_diagnostics
 from xda.state._directions import in_range, turns_of, unwrapped_along
 from xda.state._fields import Fields
 from xda.state._layout import arranged, relabelled
@@ -48,7 +52,16 @@ def analyse_offline(
 
     problem = OfflineProblem.of(prior, obs, options, timeline, rng)
     problem.warn_of_split_constants()
-    return result_of(prior, problem, rng, summary, progress, store, joint)
+    result = result_of(prior, problem, rng, summary, progress, store, joint)
+    return with_priors(result, prior, options)
+
+
+def with_priors(result: xr.Dataset, prior: Fields, options: Options) -> xr.Dataset:
+    """``result``, and beside it ``prior`` if that is to be kept."""
+    if not options.keep.prior:
+        return result
+    ds = summarized(prior.ds, prior, prior.names) if options.keep.summary else prior.ds
+    return result.assign(as_priors(ds, prior.names, options.keep.summary))
 
 
 def result_of(
@@ -74,9 +87,33 @@ def result_of(
     state = problem.setup.state
     for name in turns_of(state, arrays):
         ds[name] = in_range(ds.variables[name], name, state, state.member)
+    if problem.setup.options.keep.departures:
+        analysis = Fields.of(without_diagnostics(ds), source.member, source.names)
+        ds = ds.assign_coords(_departures(problem, outcomes, analysis, along))
     if unlimited := source.ds.encoding.get("unlimited_dims"):  # stale once times are members
         ds.encoding = source.ds.encoding | {"unlimited_dims": set(unlimited) & set(ds.dims)}
     return summarized(ds, source, source.names) if summary else ds
+
+
+def _departures(
+    problem: OfflineProblem,
+    outcomes: list[Deferred[tuple[Report, FilterState]]],
+    analysis: Fields,
+    along: Hashable | None,
+) -> dict[str, xr.Variable]:
+    """The table of departures, with ``analysis`` read at the observations as the prior was."""
+    observations, prior, each = problem.observations, problem.compared[0], []
+    sample = FieldSampler(problem.setup.as_observed(analysis), observations)
+    for slot, outcome in enumerate(outcomes):
+        report, entries = later(operator.itemgetter(0), outcome), np.r_[observations.span(slot)]
+        # Where the prior is lazy, any of its values may turn out to be missing.
+        asked = np.ones(entries.size, bool) if is_deferred(report) else report.missing
+        if_missing = np.full(entries.size, "", object)
+        if_missing[asked] = why_missing(prior, observations, entries[asked])
+        mean = later(ensemble_mean, observations.predict(slot, sample))
+        each.append(later(partial(Departures.of, if_missing=if_missing), report, mean))
+    times = analysis.ds.variables[along] if along in analysis.ds.coords else None
+    return DepartureTable(observations, prior, times).coordinates(each)
 
 
 def _one_pass(

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import xarray as xr
 
 from xda._checks import Seed
 from xda._files import PathLike
+from xda.filters._keep import Keep
 from xda.filters._observing import with_constants
 from xda.filters._options import Options
 from xda.filters._synthetic import Sizes
@@ -55,7 +58,7 @@ def interpolate(
     if times is not None:
         raise ValueError("times= makes independent analyses of one state. Use it without model=.")
     first = ds.drop_vars([f"{name}_spread" for name in ds], errors="ignore")  # the run has its own
-    model = as_model(model)
+    model, options = as_model(model), replace(options, keep=Keep(summary=True))
 
     def cycler_of(rng: np.random.Generator, stored: StoredRun) -> Cycler:
         problem = CyclingProblem.of(first, obs, model, options, None, rng, stored, inputs, MEMBER)
@@ -64,7 +67,7 @@ def interpolate(
         return GaussianCycler(problem, rng, std, length_scale)
 
     call = ds.isel({MEMBER: 0}, drop=True), obs, model
-    return run_cycles(cycler_of, call, True, store, seed, progress)
+    return run_cycles(cycler_of, call, store, seed, progress)
 
 
 def _check(options: Options, std: Sizes | str, length_scale: Scales) -> None:

@@ -73,7 +73,7 @@ def _states_digest(states: Array) -> int:
     return int(((bits ^ (bits >> np.uint64(32))) * rows[:, None] * columns).sum())
 
 
-def settings(problem: CyclingProblem, lag: int, summary: bool) -> dict[str, Any]:
+def settings(problem: CyclingProblem, lag: int) -> dict[str, Any]:
     """Everything but the observations that a resumed run must share with the first."""
     options, layout = problem.options, problem.vector.layout
     coords = layout.template.coords.variables
@@ -96,7 +96,7 @@ def settings(problem: CyclingProblem, lag: int, summary: bool) -> dict[str, Any]
             ("bounds", options.bounds),
             ("window", options.window and str(options.window)),
             ("operator", options.operator and function_name(options.operator)),
-            ("keep", "summary" if summary else "members"),
+            ("keep", "summary" if options.keep.summary else "members"),
             ("lag", lag),
             ("members", len(problem.vector.members)),
             ("estimate", [name for name in problem.model.parameters if name in layout.cells]),
@@ -119,6 +119,8 @@ def _later_settings(problem: CyclingProblem) -> list[tuple[str, object]]:
     )
     return [
         ("inflation field", options.factors is not None and digest(*factors)),
+        ("kept prior", options.keep.prior),
+        ("kept departures", options.keep.departures),
         ("variables", options.variables),
         ("obs_time", options.obs_time != "analysis" and options.obs_time),
         ("noise_per", options.noise_per and str(options.noise_per)),

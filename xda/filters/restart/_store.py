@@ -33,10 +33,13 @@ from xda._files import (
 from xda._warnings import AssumptionWarning, warn
 from xda.backend._arrays import Array, host_dtype, is_lazy, like, to_host
 from xda.backend._digest import digest
-from xda.filters._diagnostics import ObsIndex, Report
-from xda.filters.cycling._cycler import Cycler
+from xda.filters._diagnostics import ObsIndex
+from xda.filters._keep import as_priors
+from xda.filters.cycling._cycler import Cycle, Cycler
+from xda.filters.cycling._output import Output
 from xda.filters.cycling._problem import StoredRun
 from xda.filters.cycling._vector import frame
+from xda.filters.restart._arrays import RootArrays, time_encoding
 from xda.filters.restart._functions import check_marks, marks_of
 from xda.filters.restart._identity import (
     entry_marks,
@@ -48,7 +51,7 @@ from xda.filters.restart._identity import (
 from xda.models._base import Model
 from xda.models._start import Record
 from xda.obs.timing._intervals import statistic
-from xda.state._diagnostics import is_count
+from xda.state._diagnostics import PRIOR_OF, ROWS, is_count, without_diagnostics
 from xda.state._layout import arranged
 
 zarr = optional("zarr", "zarr")
@@ -57,10 +60,11 @@ filelock = optional("filelock", "zarr")
 FORMAT = "run"
 VERSION = 2
 _SERIES_CHUNK = 1024  # analyses in one chunk of a diagnostic
+_ROWS_CHUNK = 4096  # departures in one chunk, which every cycle that touches it writes anew
 _INNER_LOCK = ".lock"
 
 
-class Store:
+class Store(Output):
     """The store at ``path``, locked against other runs while it is used as a context."""
 
     def __init__(self, path: PathLike, seed: Seed) -> None:
@@ -142,7 +146,7 @@ class Store:
         (dim,) = stored["obs_used"].dims
         self._planned, times = stored[dim].values, stored[dim].values[:done]
         self._continued = record.times is not None and _is_among(
-            record, stored.head({dim: done}), dim
+            record, without_diagnostics(stored.head({dim: done})), dim
         )
         if record.times is not None and not self._continued:
             return StoredRun(times, None, means)
@@ -150,12 +154,11 @@ class Store:
         origin = times[0] if model._step is None else model._step.times(times[-1], -steps)[()]
         return StoredRun(times, origin, means)
 
-    def begin(self, cycler: Cycler, summary: bool) -> int:
+    def begin(self, cycler: Cycler) -> int:
         """Create the store, or bring ``cycler`` to where it stopped. Returns the cycles done."""
-        self._cycler, self._summary, problem = cycler, summary, cycler.problem
-        ours = (
-            {"seed": self._first_draws} | cycler.settings() | settings(problem, cycler.lag, summary)
-        )
+        self._cycler, problem = cycler, cycler.problem
+        self._summary = problem.options.keep.summary
+        ours = {"seed": self._first_draws} | cycler.settings() | settings(problem, cycler.lag)
         self._marks = entry_marks(problem)
         digests, functions = observation_digests(problem, self._marks), marks_of(problem)
         if not self._state:
@@ -164,15 +167,14 @@ class Store:
         check_marks(self._state.get("functions", {}), functions, self._path)
         self._state["functions"] = functions
         self._root = zarr.open_group(self._path, mode="r+", use_consolidated=False)
-        self._arrays = {
-            entry.name: self._root[entry.name]
-            for entry in self._path.iterdir()
-            if os.path.isfile(entry / ".zarray")  # which is False for a folder of another user
-        }
+        self._arrays, self._snapshots = RootArrays(self._root, self._path), dict[str, Any]()
         done = self._state["done"]
         self._check_order()
         self._check_observations(digests, done)
         self._resize(digests)
+        if (table := cycler.table) is not None:
+            rows = {name: column[table.starts[done] :] for name, column in table.blank.items()}
+            self._arrays.extend(ROWS, self._state.get("rows", 0), rows, _ROWS_CHUNK)
         if done:
             self._restore(done)
         return done
@@ -255,9 +257,10 @@ class Store:
         names = ObsIndex.of(problem.observations).names(residuals=True)
         blank = {name: np.full(count, -1 if is_count(name) else np.nan) for name in names}
         source = problem.vector.record.ds
-        ds = problem.vector.result(
-            frames, problem.schedule.times, self._summary, blank
-        ).drop_encoding()
+        ds = problem.vector.result(frames, problem.schedule.times, self._summary, blank)
+        if problem.options.keep.prior:
+            ds = ds.assign(as_priors(ds, problem.vector.layout.names, self._summary))
+        ds = ds.drop_encoding()
         for name, variable in ds.variables.items():
             if name in ds.indexes:
                 continue
@@ -267,6 +270,7 @@ class Store:
                 variable.encoding["chunks"] = (_SERIES_CHUNK,)
             else:
                 own = name if name in source else str(name).removesuffix("_spread")
+                own = variable.attrs.get(PRIOR_OF, own)
                 sizes = {d: max(c) for d, c in source.variables[own].chunksizes.items()} | {dim: 1}
                 chunks = [
                     sizes.get(d, -1 if d == problem.vector.member else "auto")
@@ -276,13 +280,8 @@ class Store:
                     variable.shape, dtype=variable.dtype, chunks=chunks
                 )
                 variable.encoding["chunks"] = variable.data.chunksize
-        times = problem.schedule.times
-        ds[dim].encoding = {"chunks": (_SERIES_CHUNK,), "dtype": "f8", "_FillValue": None}
-        if times.dtype.kind not in "f":
-            ds[dim].encoding["dtype"] = "i8"
-        if times.dtype.kind in "MOm":
-            since = "" if times.dtype.kind == "m" else " since 1970-01-01"
-            ds[dim].encoding["units"] = f"microseconds{since}"
+        ds[dim].encoding = {"chunks": (_SERIES_CHUNK,), "_FillValue": None}
+        ds[dim].encoding |= time_encoding(problem.schedule.times)
         return ds
 
     def _create(self, ours: dict[str, Any]) -> None:
@@ -303,11 +302,8 @@ class Store:
         if planned.shape == digests.shape and (planned[:] == digests).all():
             return
         planned.resize((done,))  # marks the job as unfinished
-        for array in self._arrays.values():
-            dims = array.attrs["_ARRAY_DIMENSIONS"]
-            if dim in dims:
-                sizes = dict(zip(dims, array.shape, strict=True)) | {dim: digests.size}
-                array.resize(list(sizes.values()))
+        self._arrays.resize(dim, digests.size)
+        self._arrays["obs_used"][done:] = -1  # by which readers know that it is not done
         clock = self._arrays[dim]
         encoding = {key: clock.attrs[key] for key in ("units", "calendar") if key in clock.attrs}
         times = xr.Variable(
@@ -316,19 +312,16 @@ class Store:
         if times.dtype.kind in "MOm":
             times = xr.conventions.encode_cf_variable(times)
         clock[:] = times.values
-        consolidated = json.loads((self._path / ".zmetadata").read_text())
-        for name, array in self._arrays.items():
-            consolidated["metadata"].get(f"{name}/.zarray", {})["shape"] = array.shape
-        with atomic(self._path / ".zmetadata") as scratch:
-            scratch.write_text(json.dumps(consolidated))
+        self._arrays.publish()
         planned.resize(digests.shape)
         planned[:] = digests
 
-    def write(self, analysis: int, x: Array) -> None:
-        """Write what is kept of one analysis."""
+    def _write(self, analysis: int, x: Array, prior: bool = False) -> None:
         self._cycler.forecast.check_failures()
         problem, kept = self._cycler.problem, frame(x, self._summary)
         fields = problem.vector.fields(kept[None, ...], self._summary)
+        if prior:
+            fields = xr.Dataset(as_priors(fields, problem.vector.layout.names, self._summary))
         at = {problem.vector.record.dim: slice(analysis, analysis + 1)}
         for name, variable in fields.data_vars.variables.items():
             # A later call may hold its members on another axis than the first did.
@@ -342,21 +335,25 @@ class Store:
         member = self._cycler.problem.vector.member  # which may have had another name
         return [ours.get(d, member) for d in self._arrays[str(name)].attrs["_ARRAY_DIMENSIONS"]]
 
-    def commit(self, analysis: int, report: Report) -> None:
-        """Record that the cycles up to ``analysis`` are complete."""
+    def _commit(self, analysis: int, cycle: Cycle) -> None:
         self._cycler.forecast.check_failures()
         index = ObsIndex.of(self._cycler.problem.observations, analysis, done := analysis + 1)
-        diagnostics = index.diagnostics([report], by_variable=True)
+        diagnostics = index.diagnostics([cycle.report], by_variable=True)
         for name in diagnostics.keys() & self._arrays.keys():  # it keeps those that it began with
             self._arrays[name][done - 1 : done] = diagnostics[name]
+        state = self._state | {"done": done, "waiting": self._waiting(done)}
+        if (table := self._cycler.table) is not None and cycle.departures is not None:
+            start = state.get("rows", 0)
+            state["rows"] = start + int(table.starts[done] - table.starts[analysis])
+            for name, values in table.measured(analysis, cycle.departures).items():
+                self._arrays[name][start : state["rows"]] = values
         arrays, scalars = self._cycler.snapshot()
         for name, array in arrays.items():
             key = f"restart/{done % 2}_{name}"
-            if key not in self._arrays or self._arrays[key].shape != array.shape:
-                self._arrays[key] = _new_array(self._root, key, array)
-            _put(array, self._arrays[key], (slice(None),) * array.ndim)
-        self._state |= {"done": done, "arrays": list(arrays), "values": plain(scalars)}
-        self._state["waiting"] = self._waiting(done)
+            if key not in self._snapshots or self._snapshots[key].shape != array.shape:
+                self._snapshots[key] = _new_array(self._root, key, array)
+            _put(array, self._snapshots[key], (slice(None),) * array.ndim)
+        self._state = state | {"arrays": list(arrays), "values": plain(scalars)}
         with atomic(self._path / "restart" / ".zattrs") as scratch:
             scratch.write_text(json.dumps(self._state))
         if is_lazy(self._cycler.x):
@@ -375,13 +372,23 @@ class Store:
                 arrays[name] = like(stored[...], now)
         self._cycler.restore(arrays, self._state["values"])
 
-    def result(self) -> xr.Dataset:
+    def stopped(self, error: BaseException) -> None:
+        if done := self._read_state()["done"]:
+            error.add_note(
+                f"The analyses up to time {self._cycler.problem.schedule.times[done - 1]} are in "
+                f"{self._path}, and the same call goes on from there."
+            )
+
+    def _dataset(self, done: int) -> xr.Dataset:
         """The run, read lazily from the store, with its diagnostics loaded."""
         ds = xr.open_zarr(self._path, consolidated=True, zarr_format=2).drop_encoding()
         order = list(self._cycler.problem.vector.record.ds.data_vars)
         for coord in ds.coords.variables.values():
             coord.load()
-        return ds[[*(n for n in order if n in ds), *(n for n in ds.data_vars if n not in order)]]
+            if coord.dims == (ROWS,) and coord.dtype.kind == "T":  # which NetCDF does not take
+                coord.data = coord.values.astype(object)
+        names = [*(n for n in order if n in ds), *(n for n in ds.data_vars if n not in order)]
+        return ds[names].assign_coords(ds.coords)
 
 
 def _lock_file(store: Path) -> Path:
