@@ -35,7 +35,7 @@ _HIDDEN = "row_"
 _LONGEST_REASON = 64  # characters, of those that an analysis adds
 
 
-class Departures(NamedTuple):
+class AtObservations(NamedTuple):
     """What analyses made of their usable observations. All are host arrays ``(entries,)``.
 
     ``mean`` and ``spread`` are the prior's, ``analysis`` is the mean after the update, and
@@ -48,7 +48,7 @@ class Departures(NamedTuple):
     reason: np.ndarray
 
     @classmethod
-    def of(cls, report: Report, analysis: np.ndarray, if_missing: np.ndarray) -> Departures:
+    def of(cls, report: Report, analysis: np.ndarray, if_missing: np.ndarray) -> AtObservations:
         """Those of one analysis, with the reasons that hold ``if_missing`` in the prior."""
         if report.screening is None:  # it had no observations
             return cls(np.empty(0), np.empty(0), np.empty(0), np.empty(0, object))
@@ -122,7 +122,7 @@ class DepartureTable:
             in_state_range(seen, observed) for observed in table
         ]
 
-    def measured(self, start: int, *analyses: Departures) -> dict[str, np.ndarray]:
+    def measured(self, start: int, *analyses: AtObservations) -> dict[str, np.ndarray]:
         """The columns that the ``analyses`` from ``start`` on fill in, for their own rows."""
         mean, spread, analysis, reason = map(np.concatenate, zip(*analyses, strict=True))
         span = slice(*np.searchsorted(self._slot, [start, start + len(analyses)]))
@@ -138,7 +138,7 @@ class DepartureTable:
             column[self._rows[span] - first] = values
         return {f"{PREFIX}{name}": column for name, column in columns.items()}
 
-    def coordinates(self, analyses: Sequence[Deferred[Departures]]) -> dict[str, xr.Variable]:
+    def coordinates(self, analyses: Sequence[Deferred[AtObservations]]) -> dict[str, xr.Variable]:
         """The table of the first ``analyses``, as a result holds it. It is lazy if they are."""
         count = self.starts[len(analyses)]
         columns = later(partial(self.measured, 0), *analyses)

@@ -14,7 +14,7 @@ from xda.backend._moments import ensemble_mean
 from xda.filters._adaptive import InflationEstimate
 from xda.filters._diagnostics import Report
 from xda.filters._guards import check_signs
-from xda.filters._kept_departures import Departures, DepartureTable, why_missing
+from xda.filters._kept_departures import AtObservations, DepartureTable, why_missing
 from xda.filters._observing import as_observed
 from xda.filters.cycling._forecast import Checkpoint, Forecast
 from xda.filters.cycling._problem import CyclingProblem
@@ -23,7 +23,7 @@ from xda.obs._operator import Batch
 from xda.state._space import Places
 
 
-class Cycle(NamedTuple):
+class CycleResult(NamedTuple):
     """What one cycle gives. ``final`` is the ensemble of ``lag`` cycles ago, now that it is final.
 
     The ``prior`` and the ``departures`` are None unless they are to be kept.
@@ -32,7 +32,7 @@ class Cycle(NamedTuple):
     report: Report
     final: Array
     prior: Array | None
-    departures: Departures | None
+    departures: AtObservations | None
 
 
 class Cycler:
@@ -69,7 +69,7 @@ class Cycler:
             seen = as_observed(problem.first, problem.options)
             self.table = DepartureTable(observations, seen, times)
 
-    def cycle(self, analysis: int) -> Cycle:
+    def cycle(self, analysis: int) -> CycleResult:
         """Forecast to the analysis with this index, and do it."""
         problem, span = self.problem, self.problem.observations.span(analysis)
         batch = Batch(self._value[span], self._error[span], *problem.observations.batch(span)[2:])
@@ -83,13 +83,13 @@ class Cycler:
             report = report._replace(residual=report.innovations.residual(mean))
         background, keep = self._background(prior), problem.options.keep
         departures = self._departures(analysis, report, background) if keep.departures else None
-        return Cycle(report, final, background if keep.prior else None, departures)
+        return CycleResult(report, final, background if keep.prior else None, departures)
 
     def _background(self, prior: Prior) -> Array:
         """The model's own forecast to the analysis that has just corrected ``prior``."""
         return prior.forecast
 
-    def _departures(self, analysis: int, report: Report, background: Array) -> Departures:
+    def _departures(self, analysis: int, report: Report, background: Array) -> AtObservations:
         problem, observations = self.problem, self.problem.observations
         span, missing = observations.span(analysis), report.missing
         if observations.timing is None:
@@ -103,7 +103,7 @@ class Cycler:
             state = problem.vector.labelled(background, problem.schedule.times[analysis])
             seen = as_observed(state, problem.options)
             if_missing[missing] = why_missing(seen, observations, np.r_[span][missing])
-        return Departures.of(report, mean, if_missing)
+        return AtObservations.of(report, mean, if_missing)
 
     def _prior(self, analysis: int, batch: Batch) -> Prior:
         """The ensemble that the observations ``batch`` will correct."""

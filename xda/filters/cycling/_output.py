@@ -11,8 +11,8 @@ from xda._checks import Seed, generator
 from xda.backend._arrays import Array, namespace, on_host
 from xda.filters._diagnostics import ObsIndex, Report
 from xda.filters._keep import as_priors
-from xda.filters._kept_departures import Departures
-from xda.filters.cycling._cycler import Cycle, Cycler
+from xda.filters._kept_departures import AtObservations
+from xda.filters.cycling._cycler import Cycler, CycleResult
 from xda.filters.cycling._forecast import ModelFailure
 from xda.filters.cycling._problem import StoredRun
 from xda.filters.cycling._vector import frame
@@ -45,7 +45,7 @@ class Output:
         """Make room for the run of ``cycler``. Returns the cycles that are done."""
         raise NotImplementedError
 
-    def add(self, analysis: int, cycle: Cycle) -> None:
+    def add(self, analysis: int, cycle: CycleResult) -> None:
         """Keep what one cycle gave."""
         if cycle.prior is not None:
             self._write(analysis, cycle.prior, prior=True)
@@ -67,7 +67,7 @@ class Output:
         """Keep the final ensemble of one analysis, or its ``prior``."""
         raise NotImplementedError
 
-    def _commit(self, analysis: int, cycle: Cycle) -> None:
+    def _commit(self, analysis: int, cycle: CycleResult) -> None:
         """Record that the cycles up to ``analysis`` are complete."""
         raise NotImplementedError
 
@@ -81,11 +81,12 @@ class RunInMemory(Output):
 
     def __init__(self, seed: Seed) -> None:
         self.rng = generator(seed)
-        self._reports, self._departures = list[Report](), list[Departures]()
+        self._reports, self._departures = list[Report](), list[AtObservations]()
 
     def begin(self, cycler: Cycler) -> int:
         self._cycler, self._keep = cycler, cycler.problem.options.keep
-        self._analyses, self._priors = self._room(), self._room() if self._keep.prior else None
+        self._analyses = self._room()
+        self._priors: Array = self._room() if self._keep.prior else None
         self._last = 0, cycler.x, cycler.past, cycler.forecast.checkpoint()
         return 0
 
@@ -102,7 +103,7 @@ class RunInMemory(Output):
     def _write(self, analysis: int, x: Array, prior: bool = False) -> None:
         (self._priors if prior else self._analyses)[analysis] = frame(x, self._keep.summary)
 
-    def _commit(self, analysis: int, cycle: Cycle) -> None:
+    def _commit(self, analysis: int, cycle: CycleResult) -> None:
         cycler = self._cycler
         self._reports.append(cycle.report)
         if cycle.departures is not None:

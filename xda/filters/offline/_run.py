@@ -18,7 +18,7 @@ from xda.backend._moments import ensemble_mean
 from xda.filters._diagnostics import Diagnostics, ObsIndex, Report, as_coordinates, spread_attrs
 from xda.filters._iterations import ONE_PASS, Iteration, iterated
 from xda.filters._keep import as_priors
-from xda.filters._kept_departures import Departures, DepartureTable, why_missing
+from xda.filters._kept_departures import AtObservations, DepartureTable, why_missing
 from xda.filters._obs_space import FilterState
 from xda.filters._options import Options
 from xda.filters.checks._review import Review, texts_of, warn_of
@@ -111,7 +111,7 @@ def _departures(
         if_missing = np.full(entries.size, "", object)
         if_missing[asked] = why_missing(prior, observations, entries[asked])
         mean = later(ensemble_mean, observations.predict(slot, sample))
-        each.append(later(partial(Departures.of, if_missing=if_missing), report, mean))
+        each.append(later(partial(AtObservations.of, if_missing=if_missing), report, mean))
     times = analysis.ds.variables[along] if along in analysis.ds.coords else None
     return DepartureTable(observations, prior, times).coordinates(each)
 

@@ -35,7 +35,7 @@ from xda.backend._arrays import Array, host_dtype, is_lazy, like, to_host
 from xda.backend._digest import digest
 from xda.filters._diagnostics import ObsIndex
 from xda.filters._keep import as_priors
-from xda.filters.cycling._cycler import Cycle, Cycler
+from xda.filters.cycling._cycler import Cycler, CycleResult
 from xda.filters.cycling._output import Output
 from xda.filters.cycling._problem import StoredRun
 from xda.filters.cycling._vector import frame
@@ -335,7 +335,7 @@ class Store(Output):
         member = self._cycler.problem.vector.member  # which may have had another name
         return [ours.get(d, member) for d in self._arrays[str(name)].attrs["_ARRAY_DIMENSIONS"]]
 
-    def _commit(self, analysis: int, cycle: Cycle) -> None:
+    def _commit(self, analysis: int, cycle: CycleResult) -> None:
         self._cycler.forecast.check_failures()
         index = ObsIndex.of(self._cycler.problem.observations, analysis, done := analysis + 1)
         diagnostics = index.diagnostics([cycle.report], by_variable=True)
