@@ -54,6 +54,13 @@ def host_dtype(array: Array) -> np.dtype:
     return np.dtype(str(array.dtype).rpartition(".")[2])
 
 
+def as_dtype(array: Array, dtype: np.dtype) -> Array:
+    """``array`` in the NumPy ``dtype``, on whichever device; itself if it has that already."""
+    if host_dtype(array) == dtype:
+        return array
+    return namespace(array).astype(array, getattr(namespace(array), dtype.name, dtype))
+
+
 def like(values: Any, array: Array) -> Array:
     """Host ``values`` on the device of ``array`` (or of its chunks), with their own dtype."""
     if on_host(array):

@@ -29,7 +29,7 @@ from xda.state._coords import (
     promote,
     time_dim,
 )
-from xda.state._diagnostics import without_diagnostics
+from xda.state._diagnostics import without_diagnostics, without_memory
 from xda.state._directions import in_range, range_start, wrapped
 from xda.state._fields import Fields, state_names
 from xda.state._grids import onto_grid
@@ -216,7 +216,7 @@ def _described(field: xr.DataArray) -> dict[Any, Any]:
 
 def observe(ds: xr.Dataset, at: Any, error: Sizes, seed: Seed) -> xr.Dataset:
     """Observations ``y = H(x) + error * e`` of ``ds``, at the points ``at`` or everywhere."""
-    rng, ds = generator(seed), promote(without_diagnostics(ds))
+    rng, ds = generator(seed), promote(without_memory(without_diagnostics(ds)))
     if (member := find_member_dim(ds, None)) is not None:
         raise ValueError(f"Observations are made of one state. Select or average {member!r} first.")
     names = list(deviations(ds, error if isinstance(error, dict) else 0.0, "error"))

@@ -18,14 +18,14 @@ from typing import ClassVar, Literal, Self, TypeAlias
 import numpy as np
 import xarray as xr
 
-from xda._checks import listed, number
+from xda._checks import number
 from xda._files import PathLike
-from xda.backend._arrays import Array, like, namespace
+from xda.backend._arrays import Array, namespace
 from xda.models import _storage
 from xda.models._function import ModelFunction, bound_values, call, function_name, takes_rng
+from xda.models._memory import Memory
 from xda.models._run import Run
 from xda.models._storage import Stored
-from xda.state._coords import MEMBER_NAMES
 from xda.state._layout import Layout
 from xda.state._time import Duration, Step
 
@@ -184,7 +184,8 @@ class Model:
         function : callable
             ``function(ds, dt)`` returns the Dataset ``dt`` later. ``ds`` holds several members
             at once. If it has an argument ``rng``, it is called for one member at a time with a
-            ``numpy.random.Generator`` for that member's random forcing.
+            ``numpy.random.Generator`` for that member's random forcing. Variables come in the
+            precision of the Dataset, and may return as arrays of JAX or PyTorch on the CPU.
         dt : float, timedelta or str, optional
             The step, in the units of the time coordinate, or such as ``"6h"`` or ``"1 month"``.
             Without it, a filter steps straight from one observation time to the next.
@@ -193,8 +194,9 @@ class Model:
             estimated comes as a DataArray along the member dimension.
         memory : dict, optional
             Names and first values (numbers or DataArrays) of variables that each member carries
-            from step to step. ``function`` finds them in ``ds`` and returns them with it. They
-            are not analysed, and do not appear in results.
+            from step to step. ``function`` finds them in ``ds``, in their own type, and returns
+            them with it. They are not analysed. A result holds those of its last time as the
+            coordinates ``memory_<name>``, from which ``forecast`` and ``enkf`` go on.
 
         Returns
         -------
@@ -230,29 +232,19 @@ class FunctionModel(Model):
         self._function = function
         self._step = None if dt is None else Step.parse(dt)
         self._defaults = {k: number(v, f"parameter {k!r}") for k, v in (parameters or {}).items()}
-        self._first = xr.Dataset({k: xr.DataArray(v) for k, v in (memory or {}).items()})
-        if members := set(self._first.dims) & set(MEMBER_NAMES):
-            raise ValueError(f"memory holds what every member starts from. Drop {listed(members)}.")
-        if memory:
-            self._roles = {"memory": "mixed"}
+        self._memory = Memory(memory or {})
+        self._roles = dict.fromkeys(self._memory.keys.values(), "mixed")
         self._random = takes_rng(function, self._defaults)
 
     @classmethod
     def around(cls, function: ModelFunction, stored: Stored) -> FunctionModel:
         """``function`` with the step, parameters and memory that were stored without it."""
-        memory = None
-        if stored.layout is not None:
-            memory = stored.layout.unpack(stored.arrays["memory"], []).data_vars
-        return cls(function, stored.step, stored.settings["parameters"], memory)  # type: ignore[arg-type]
+        return cls(function, stored.step, stored.settings["parameters"], Memory.restored(stored))  # type: ignore[arg-type]
 
     @property
     def parameters(self) -> dict[str, float]:
         """The named parameters, with their default values."""
         return dict(self._defaults)
-
-    @property
-    def _memory_layout(self) -> Layout:
-        return Layout.of(self._first, [], list(self._first.data_vars), drop_missing=False)
 
     def __repr__(self) -> str:
         step = "" if self._step is None else f", dt={self._step}"
@@ -272,34 +264,30 @@ class FunctionModel(Model):
             settings["bound"] = bound
         if not self._roles:
             return Stored(settings, step=self._step)
-        layout = self._memory_layout
-        return Stored(settings, {"memory": layout.pack(self._first, [])}, layout, self._step)
+        return Stored(settings, *self._memory.stored(), self._step)
 
     def _start(self, history: Array, run: Run) -> Array:
         rows = history.shape[1]
         if self._roles:
-            first = self._memory_layout.pack(self._first, [])
-            run.memory["memory"] = like(np.tile(first, (rows, 1)), history)
+            xr.align(run.layout.template, self._memory.first, join="exact")  # or it raises
+            run.memory |= self._memory.start(rows, history)
         if self._random:  # a stream per member, so that chunks do not change the result
             # Seeds stay below 2**53, where a float64 still holds them exactly.
             run.memory[_SEEDS] = run.rng.integers(2**52) + run.first_row + np.arange(rows)
         return history[-1, ...]
 
     def _advance(self, x: Array, run: Run) -> Array:
-        layout = run.layout
-        if self._roles:
-            layout = layout.join(self._memory_layout)
-            x = namespace(x).concat([x, run.memory["memory"]], axis=1)
-        step = partial(call, self._function, x, layout, run)
+        step = partial(call, self._function, self._memory, x, run)
         if self._random:
             streams = [np.random.default_rng(seed) for seed in run.memory[_SEEDS]]
             run.memory[_SEEDS] = np.array([rng.integers(2**53) for rng in streams])
             rows = [step(slice(i, i + 1), rng=rng) for i, rng in enumerate(streams)]
-            x = namespace(x).concat(rows)
+            xp = namespace(x)
+            x = xp.concat([state for state, _ in rows])
+            run.memory |= {key: xp.concat([own[key] for _, own in rows]) for key in rows[0][1]}
         else:
-            x = step(slice(None))
-        if self._roles:
-            x, run.memory["memory"] = x[:, : run.layout.size], x[:, run.layout.size :]
+            x, memory = step(slice(None))
+            run.memory |= memory
         return x
 
 

@@ -16,6 +16,7 @@ from xda._checks import Seed, generator, integer
 from xda._progress import bar
 from xda.backend._arrays import Array, is_lazy, namespace, to_host
 from xda.models._base import Model, ModelLike, as_model
+from xda.models._carried import Carried, as_lost
 from xda.models._clock import after
 from xda.models._inputs import Inputs, reach, split_inputs
 from xda.models._parallel import Workers
@@ -23,7 +24,7 @@ from xda.models._run import Parameters, Run, Time
 from xda.models._start import Record, bridges_gaps, check_device, parameter_rows, without_padding
 from xda.models._stepping import begin, trajectory
 from xda.state._coords import MEMBER_NAMES, field_names, find_member_dim, promote, stated_member
-from xda.state._diagnostics import without_diagnostics
+from xda.state._diagnostics import without_diagnostics, without_memory
 from xda.state._layout import Layout
 from xda.state._time import Duration, Step
 
@@ -43,6 +44,7 @@ class _Forecaster:
     step: Step
     ensemble: bool  # whether the batch has members, which get random forcing
     inputs: Inputs | None
+    carried: Carried
 
     @classmethod
     def of(
@@ -54,7 +56,8 @@ class _Forecaster:
         given: xr.Dataset | None,
     ) -> _Forecaster:
         model = as_model(model)
-        ds, inputs = split_inputs(without_padding(ds), given, model, member_dim)
+        carried = Carried.of(ds := without_padding(ds), model)
+        ds, inputs = split_inputs(without_memory(ds), given, model, member_dim)
         record = Record.of(model._augmented(without_diagnostics(ds)))
         ds = record.ds
         if model._layout is None:
@@ -79,7 +82,13 @@ class _Forecaster:
         ensemble = any(dim in named or str(dim).lower() in MEMBER_NAMES for dim in batch)
         if inputs is not None and inputs.member in batch:  # so that members follow one another
             batch.sort(key=lambda dim: dim == inputs.member)
-        return cls(model, record, layout, batch, _step_of(model, record, dt), ensemble, inputs)
+        step = _step_of(model, record, dt)
+        return cls(model, record, layout, batch, step, ensemble, inputs, carried)
+
+    @property
+    def sizes(self) -> dict[Hashable, int]:
+        """Of the dimensions of the batch."""
+        return {dim: self.record.ds.sizes[dim] for dim in self.batch}
 
     def driven(self, starts: np.ndarray, steps: int, *, required: bool = False) -> np.ndarray:
         """Whether the inputs last for ``steps`` steps from each of ``starts``."""
@@ -127,8 +136,11 @@ class _Forecaster:
 
     def paths(
         self, starts: np.ndarray, steps: int, rng: np.random.Generator, progress: bool | None
-    ) -> Array:
-        """Forecasts ``(starts, steps + 1, *batch, size)`` from times with equal histories."""
+    ) -> tuple[Array, Run]:
+        """Forecasts ``(starts, steps + 1, *batch, size)`` from times with equal histories.
+
+        Their run, as it ended, comes with them.
+        """
         length = int(self.history_lengths[starts[0]])
         if length < self.model._history:
             raise ValueError(
@@ -142,9 +154,9 @@ class _Forecaster:
             path = Workers(self.model, run, history.shape[1]).trajectory(history, run, steps)
         else:
             path = trajectory(self.model, begin(self.model, history, run), run, steps, progress)
-        xp, shape = namespace(path), [self.record.ds.sizes[dim] for dim in self.batch]
+        xp, shape = namespace(path), self.sizes.values()
         path = xp.reshape(path, (steps + 1, starts.size, *shape, self.layout.size))
-        return xp.permute_dims(path, (1, 0, *range(2, path.ndim)))
+        return xp.permute_dims(path, (1, 0, *range(2, path.ndim))), run
 
     def _prepared(
         self, starts: np.ndarray, length: int, rng: np.random.Generator
@@ -161,6 +173,7 @@ class _Forecaster:
         origins = np.array([record.origin(start, self.step) for start in starts])
         run = Run(self.layout, self.step, rng, parameters, source=record.at(starts[0]))
         run.ensemble, run.inputs, run.dated = self.ensemble, self.inputs, record.times is not None
+        run.memory = self.carried.arrays(starts.tolist(), self.sizes, history)
         member = self.batch[0] if self.batch else None
         if starts.size == 1:
             return history, replace(run, origin=origins[0], member=member)
@@ -199,9 +212,10 @@ def forecast(
     origin = record.origin(last, joined.step)
     times = joined.step.times(origin, np.arange(steps + 1))
     times[0] = origin
-    path = joined.paths(np.array([last]), steps, generator(seed).spawn(1)[0], progress)[0, ...]
-    fields = joined.layout.unpack(path, [record.dim, *joined.batch], record.ds)
-    return record.filled(fields, times)
+    paths, run = joined.paths(np.array([last]), steps, generator(seed).spawn(1)[0], progress)
+    fields = joined.layout.unpack(paths[0, ...], [record.dim, *joined.batch], record.ds)
+    result = record.filled(fields, times)
+    return joined.carried.onto(result, run.memory, joined.sizes, record.dim, from_start=True)
 
 
 def _default_starts(joined: _Forecaster, count: int | None, steps: int) -> np.ndarray:
@@ -278,7 +292,7 @@ def hindcast(
     streams = generator(seed).spawn(len(groups))
     single = len(groups) == 1
     paths = [
-        joined.paths(group, steps, rng, progress if single else False)
+        joined.paths(group, steps, rng, progress if single else False)[0]
         for group, rng in zip(
             bar(groups, "hindcast", False if single else progress), streams, strict=True
         )
@@ -287,7 +301,7 @@ def hindcast(
     fields = joined.layout.unpack(namespace(paths[0]).concat(paths), dims, record.ds)
     lead = np.arange(steps + 1)
     valid = np.stack([record.labels(step, start, lead) for start in chosen])
-    result = record.ds.drop_dims([record.dim]).assign(fields.data_vars)
+    result = as_lost(record.ds.drop_dims([record.dim]).assign(fields.data_vars), joined.model)
     result.encoding = {}  # it may name the time dimension, which is gone
     return result.assign_coords(
         init=("init", record.times[chosen], {"long_name": "start of the forecast"}),

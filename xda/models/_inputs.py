@@ -12,7 +12,7 @@ import xarray as xr
 
 from xda._checks import listed
 from xda.models._clock import after
-from xda.state._coords import MEMBER_NAMES, bounds_names, clock, stated_member, time_dim
+from xda.state._coords import MEMBER_NAMES, bounds_names, clock, is_float, stated_member, time_dim
 from xda.state._devices import to_device
 from xda.state._layout import Layout
 from xda.state._time import Step, elapsed, kind
@@ -228,6 +228,8 @@ class Inputs:
                 for at in (low, high)
             )
             now[name] = first + weight * (second - first) if weight.values.any() else first
+            if is_float(variable):  # the weights are float64
+                now[name] = now[name].astype(variable.dtype, copy=False)
             now[name].attrs = dict(variable.attrs)
         coords = {n: c for n, c in self.ds.coords.items() if self.member not in c.dims}
         return xr.Dataset(now, coords)

@@ -7,7 +7,7 @@ import itertools
 import math
 import operator
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -15,10 +15,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xda.backend._arrays import Array, namespace
+from xda._warnings import DataWarning, warn
+from xda.backend._arrays import Array, host_dtype, namespace, to_host
 from xda.backend._blocks import is_deferred, later, opaque, task_name
 from xda.backend._cluster import cluster, persisted
 from xda.models._base import Model, Run
+from xda.models._carried import memory_of
 from xda.models._stepping import begin, trajectory
 
 _GROUPS = 8  # of members, for a model that is quick in a batch
@@ -78,6 +80,7 @@ class _Fixed:
         self.model, source = model, xr.Dataset() if run.source is None else run.source
         self.varying = [name for name, value in run.parameters.items() if np.ndim(value)]
         self.dims = {n: source.variables[n].dims for n in run.layout.names if n in source}
+        self.dtypes = {n: host_dtype(source.variables[n]) for n in self.dims}
         constant = {k: v for k, v in run.parameters.items() if k not in self.varying}
         self.run = replace(run, memory={}, source=None, parameters=constant)
         self._sources: dict[int, xr.Dataset] = {}
@@ -97,7 +100,7 @@ class _Fixed:
         run = self.run
         sizes = {**run.layout.template.sizes, run.member: rows.stop - rows.start, **source.sizes}
         blanks = {
-            name: (dims, np.broadcast_to(np.nan, [sizes[dim] for dim in dims]))
+            name: (dims, np.broadcast_to(np.zeros((), self.dtypes[name]), [sizes[d] for d in dims]))
             for name, dims in self.dims.items()
             if set(dims) <= set(sizes)
         }
@@ -205,8 +208,11 @@ class Workers:
         return result
 
     def trajectory(self, history: Array, run: Run, steps: int) -> Array:
-        """The lazy forecast ``(steps + 1, rows, size)``, in tasks of a bounded size."""
-        xp, size, paths = namespace(history), history.shape[-1], []
+        """The lazy forecast ``(steps + 1, rows, size)``, in tasks of a bounded size.
+
+        ``run.memory`` then holds the memory of a user's function at the end, lazy and on the host.
+        """
+        xp, size, paths, ends = namespace(history), history.shape[-1], [], []
         for rows, x in self._by_member(history):
             count, parts, carried = rows.stop - rows.start, [], None
             most = max(1, _TASK_VALUES // (count * size))
@@ -216,6 +222,13 @@ class Workers:
                 parts.append(_as_array(task, (length + (done == 0), count, size), history))
                 x, carried = later(_last_state, task), later(operator.itemgetter(1), task)
             paths.append(xp.concat(parts))
+            ends.append((count, carried))
+        memory, keys = memory_of(self._local.model)
+        for name, key in keys.items():
+            first = memory.first.variables[name]
+            dtype = host_dtype(run.memory.get(key, first))
+            each = [_as_memory(end, name, key, (n, *first.shape), dtype) for n, end in ends]
+            run.memory[key] = xp.concat(each)
         return xp.concat(paths, axis=1)
 
 
@@ -256,6 +269,26 @@ def _last_state(result: tuple[Array, Any]) -> Array:
 def _segment(steps: int, first: bool, model: Model, x: Array, run: Run) -> Array:
     path = trajectory(model, begin(model, x, run) if first else x, run, steps)
     return path if first else path[1:, ...]
+
+
+def _remembered(name: Hashable, key: str, dtype: np.dtype, changes: _Changes) -> np.ndarray:
+    values = to_host(changes.memory[key])
+    typed = (values if dtype.kind == "c" else values.real).astype(dtype)
+    if values.dtype != dtype and (typed != values).any():
+        warn(
+            f"The memory {name!r} starts as {dtype} and the model returns it as {values.dtype}, "
+            "which a lazy result cannot hold. Give its first value that type.",
+            DataWarning,
+        )
+    return typed
+
+
+def _as_memory(
+    end: Any, name: Hashable, key: str, shape: tuple[int, ...], dtype: np.dtype
+) -> Array:
+    import dask.array
+
+    return dask.array.from_delayed(later(partial(_remembered, name, key, dtype), end), shape, dtype)
 
 
 def _as_array(task: Any, shape: tuple[int, ...], source: Array) -> Array:

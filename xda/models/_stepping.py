@@ -13,10 +13,16 @@ from xda.models._start import check_complete
 
 
 def begin(model: Model, history: Array, run: Run) -> Array:
-    """Warm ``model`` up on ``history (times, rows, size)``, and return the present state."""
+    """Warm ``model`` up on ``history (times, rows, size)``, and return the present state.
+
+    What ``run.memory`` holds already was carried over from an earlier run, and is kept.
+    """
     if model._layout is not None and not model._accepts_gaps:
         check_complete(history, run.layout)
-    return model._start(history, run)
+    carried = dict(run.memory)
+    x = model._start(history, run)
+    run.memory |= carried
+    return x
 
 
 def trajectory(

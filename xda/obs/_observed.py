@@ -20,7 +20,7 @@ from xda.obs._points import points
 from xda.obs._quantities import ForwardOperator, Pairing, by_standard_name, forward_operator
 from xda.obs._stencil import LEAST_WET, Stencil
 from xda.state._coords import MEMBER_NAMES, VERTICAL, counterpart, find, meaning
-from xda.state._diagnostics import without_diagnostics
+from xda.state._diagnostics import without_diagnostics, without_memory
 from xda.state._grids import onto_grid
 from xda.state._levels import COLUMNS
 from xda.state._space import Space
@@ -147,7 +147,8 @@ def with_coordinates(obs: xr.Dataset, grid: xr.Dataset) -> xr.Dataset:
     columns = (v.encoding[COLUMNS] for v in grid.values() if COLUMNS in v.encoding)
     if find(obs, *VERTICAL[:3]) is None and getattr(next(columns, None), "known", None):
         names += [find(candidates, meant) for meant in VERTICAL[:3]]
-    return without_diagnostics(obs.set_coords([name for name in names if name is not None]))
+    obs = obs.set_coords([name for name in names if name is not None])
+    return without_memory(without_diagnostics(obs))
 
 
 def tabulate(

@@ -25,6 +25,10 @@ BY_VARIABLE = ("obs_used", "chi_squared", "spread_ratio")
 ROWS = "departures_row"
 #: The attribute of a variable that ``keep="prior"`` adds, which names the analysed one.
 PRIOR_OF = "xda_prior_of"
+#: The coordinate that says at which time a result holds its model's memory, and the attribute of
+#: the coordinates that hold it. ``models/_carried.py`` writes and reads them.
+MEMORY_STAMP = "xda_memory"
+MEMORY_VERSION = "xda_memory_version"
 
 
 def described(name: Hashable) -> str | None:
@@ -55,6 +59,13 @@ def priors_in(ds: xr.Dataset) -> list[Hashable]:
         if (own := variable.attrs.get(PRIOR_OF)) in variables
         and name in (f"{own}_prior", f"{own}_prior_spread")
     ]
+
+
+def without_memory(ds: xr.Dataset) -> xr.Dataset:
+    """``ds`` without the memory of the model that made it."""
+    coords = ds.coords.variables
+    names = [n for n, c in coords.items() if n == MEMORY_STAMP or MEMORY_VERSION in c.attrs]
+    return ds.drop_vars(names) if names else ds
 
 
 def is_count(name: str) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xda._checks import listed
-from xda.backend._arrays import Array, host_dtype, is_lazy, like, namespace, take, to_host
+from xda.backend._arrays import Array, as_dtype, host_dtype, is_lazy, like, namespace, take, to_host
 from xda.state._coords import field_names
 from xda.state._grids import label_positions
 from xda.state._units import convert, standard_spelling
@@ -29,9 +29,7 @@ def arranged(variable: xr.Variable, dims: Sequence[Hashable]) -> Array:
 def relabelled(data: Array, dims: Sequence[Hashable], source: xr.Variable) -> xr.Variable:
     """``data`` with the dimension order, dtype and attributes of ``source``; new dims lead."""
     order = [d for d in dims if d not in source.dims] + [d for d in source.dims if d in dims]
-    data = arranged(xr.Variable(dims, data), order)
-    if host_dtype(data) != (dtype := host_dtype(source)):
-        data = namespace(data).astype(data, getattr(namespace(data), dtype.name, dtype))
+    data = as_dtype(arranged(xr.Variable(dims, data), order), dtype := host_dtype(source))
     dropped = ["chunks", "chunksizes", "preferred_chunks", "original_shape", "shards"]
     attrs = dict(source.attrs)
     if np.dtype(source.encoding.get("dtype", float)).kind != "f":

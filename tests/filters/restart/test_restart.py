@@ -177,7 +177,7 @@ def test_foreign_busy_and_newer_stores_are_refused(problem, tmp_path):
     with pytest.raises(RuntimeError, match="Another run is writing"):
         first.da.enkf(obs, model=intrudes, store=tmp_path / "run")
     state = tmp_path / "run/restart/.zattrs"
-    state.write_text(json.dumps(json.loads(state.read_text()) | {"version": 3}))
+    state.write_text(json.dumps(json.loads(state.read_text()) | {"version": 4}))
     with pytest.raises(ValueError, match="newer xda"):
         first.da.enkf(obs, store=tmp_path / "run", **OPTIONS)
 

@@ -19,6 +19,7 @@ from xda.filters._observing import as_observed
 from xda.filters.cycling._forecast import Checkpoint, Forecast
 from xda.filters.cycling._problem import CyclingProblem
 from xda.filters.cycling._window import Prior, Window
+from xda.models._carried import upgraded
 from xda.obs._operator import Batch
 from xda.state._space import Places
 
@@ -128,9 +129,18 @@ class Cycler:
             assert self.past is not None
             yield done - self.lag + i, self.past[:, i * size : (i + 1) * size]
 
+    @property
+    def memory(self) -> dict[str, Array]:
+        """The model's memory at the latest analysis."""
+        return self.forecast.run.memory
+
     def finished(self, run: xr.Dataset) -> xr.Dataset:
-        """The result, from the Dataset of all analyses."""
-        return run
+        """The result: all analyses, and the model's memory from which a later call can go on."""
+        vector, members = self.problem.vector, self.x.shape[0]
+        if vector.member not in run.dims and members > 1:  # a summary
+            return run
+        batch = {vector.member: members} if vector.member in run.dims else {}
+        return self.problem.carried.onto(run, self.memory, batch, vector.record.dim)
 
     def settings(self) -> dict[str, object]:
         """What a resumed run must share with the first, besides its problem."""
@@ -151,10 +161,11 @@ class Cycler:
         self.x, self.past = arrays["x"], arrays.get("past")
         self.window.pending = arrays.get("pending")
         overall = dict(zip(("factor", "variance"), values["belief"], strict=True))
-        self.inflation = InflationEstimate.from_stored(overall | _prefixed(arrays, "belief_"))
-        memory = _prefixed(arrays, "memory_")
+        self.inflation = InflationEstimate.from_stored(overall | prefixed(arrays, "belief_"))
+        memory = upgraded(self.problem.model, prefixed(arrays, "memory_"))
         self.forecast.rewind(Checkpoint(memory, values["rng"], values["elapsed"]))
 
 
-def _prefixed(arrays: dict[str, Array], prefix: str) -> dict[str, Array]:
+def prefixed(arrays: dict[str, Array], prefix: str) -> dict[str, Array]:
+    """The ``arrays`` whose keys begin with ``prefix``, by the rest of their keys."""
     return {key.removeprefix(prefix): a for key, a in arrays.items() if key.startswith(prefix)}

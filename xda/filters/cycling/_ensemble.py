@@ -16,6 +16,7 @@ from xda.filters.cycling._cycler import Cycler
 from xda.filters.cycling._problem import CyclingProblem
 from xda.filters.cycling._targets import ColumnGroups, VectorTargets
 from xda.filters.cycling._window import Prior
+from xda.models._memory import as_matrix, from_matrix
 from xda.obs._operator import Batch
 from xda.state._space import Places
 
@@ -26,8 +27,11 @@ class EnsembleCycler(Cycler):
     def __init__(self, problem: CyclingProblem, rng: np.random.Generator, lag: int = 0) -> None:
         super().__init__(problem, rng, lag)
         self._targets = targets = VectorTargets(problem, self.x)
-        memory = self.forecast.run.memory
-        self._remembered = [name for name in problem.model._roles if memory[name].size]
+        memory, roles = self.forecast.run.memory, problem.model._roles
+        changed = [
+            name for name in roles if roles[name] != "mixed" or problem.options.update.rotate
+        ]
+        self._remembered = [name for name in changed if memory[name].size]
         self._statics = [] if targets.static is None else targets.columns.split(targets.static)
         self._past_columns = targets.columns.repeated(lag)
         self._localize(problem.places)
@@ -100,15 +104,13 @@ class EnsembleCycler(Cycler):
 
     def _memory(self) -> list[Array]:
         """What the model remembers, each entry as ``(members, values)``."""
-        arrays = (self.forecast.run.memory[name] for name in self._remembered)
-        return [namespace(array).reshape(array, (array.shape[0], -1)) for array in arrays]
+        return [as_matrix(self.forecast.run.memory[name]) for name in self._remembered]
 
     def _remember(self, arrays: list[Array]) -> None:
         """Take the analyses of the model's memory off the end of ``arrays``."""
         memory = self.forecast.run.memory
         for name in reversed(self._remembered):
-            flat = self.forecast.engine.fetch(arrays.pop())
-            memory[name] = namespace(flat).reshape(flat, memory[name].shape)
+            memory[name] = from_matrix(self.forecast.engine.fetch(arrays.pop()), memory[name])
 
     def _keep(self, arrays: list[Array], prior: Array) -> Array:
         """Take ``arrays`` as the present and the past. Returns the ensemble that is now final."""

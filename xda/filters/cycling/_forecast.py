@@ -52,6 +52,7 @@ class Forecast:
             schedule.legs[0][0],
             rng,
             parameter_rows(model, start.drop_vars(list(self.estimated)), [vector.member]),
+            problem.carried.arrays([-1], {vector.member: x.shape[0]}, x),
             origin=schedule.origin,
             source=start,
             member=vector.member,

@@ -12,9 +12,11 @@ from xda.backend._moments import moments
 from xda.filters._diagnostics import Report
 from xda.filters._iterations import Iteration, iterated
 from xda.filters._obs_space import FilterState
+from xda.filters.cycling._cycler import prefixed
 from xda.filters.cycling._ensemble import EnsembleCycler
 from xda.filters.cycling._problem import CyclingProblem
 from xda.filters.cycling._window import Prior
+from xda.models._carried import memory_of
 from xda.obs._operator import Batch
 from xda.state._space import Places
 
@@ -40,6 +42,12 @@ class IterativeCycler(EnsembleCycler):
                 "change all that the forecast depends on, or the next would overshoot."
             )
         self.anchor, self._depth, self._elapsed = self.x, max(lag, 1), 0
+        self._present: dict[str, Array] = {}  # the memory at ``x``, if that is not the anchor
+
+    @property
+    def memory(self) -> dict[str, Array]:
+        """The model's memory at the latest analysis."""
+        return self._present if self._depth > 1 else self.forecast.run.memory
 
     def _localize(self, places: Places | None) -> None:
         self._step = self._step_at(places, lag=0, residuals=False)  # the rerun gives both
@@ -103,6 +111,9 @@ class IterativeCycler(EnsembleCycler):
         moves = len(legs) == self._depth
         self.x, self.anchor, self._elapsed = states[-1], states[moves], checkpoints[-1].elapsed
         forecast.rewind(checkpoints[moves])
+        if self._depth > 1:
+            keys = memory_of(self.problem.model)[1].values()
+            self._present = {key: checkpoints[-1].memory[key] for key in keys}
         if self.lag:
             latest = ([self.x] * self.lag + states[1:])[-self.lag :]
             self.past = namespace(self.x).concat(latest, axis=1)
@@ -112,9 +123,11 @@ class IterativeCycler(EnsembleCycler):
         """All that the next cycle depends on: arrays, and plain values."""
         arrays, values = super().snapshot()
         values |= {"elapsed": self._elapsed, "anchor": values["elapsed"]}
+        arrays |= {f"present_{key}": array for key, array in self._present.items()}
         return arrays | {"anchor": self.anchor}, values
 
     def restore(self, arrays: dict[str, Array], values: dict[str, Any]) -> None:
         """Go on from a :meth:`snapshot`."""
         super().restore(arrays, values | {"elapsed": values["anchor"]})
         self.anchor, self._elapsed = arrays["anchor"], values["elapsed"]
+        self._present = prefixed(arrays, "present_")

@@ -19,6 +19,7 @@ from xda.filters._options import Options
 from xda.filters._setup import Setup
 from xda.filters.cycling._vector import StateVector
 from xda.models._base import Model
+from xda.models._carried import Carried
 from xda.models._inputs import Inputs, split_inputs
 from xda.models._start import bridges_gaps
 from xda.obs._operator import Entries, Observations
@@ -27,7 +28,7 @@ from xda.obs._stencil import Stencil
 from xda.obs.timing._schedule import Schedule
 from xda.obs.timing._steps import Start, to_steps
 from xda.state._coords import ensemble_dim
-from xda.state._diagnostics import without_diagnostics
+from xda.state._diagnostics import without_diagnostics, without_memory
 from xda.state._fields import Fields
 from xda.state._space import Places
 
@@ -72,6 +73,7 @@ class CyclingProblem:
     stencil: Stencil | None
     members: Members
     inputs: Inputs | None
+    carried: Carried
 
     @classmethod
     def of(
@@ -88,7 +90,10 @@ class CyclingProblem:
     ) -> CyclingProblem:
         """Check the inputs, and lay them out. A ``member`` dimension may hold a single state."""
         analysed = "obs_used" in ds.coords and bool(ds["obs_used"].values.flat[-1])
-        ds, inputs = split_inputs(without_diagnostics(ds), given, model, options.member_dim)
+        # A store that has begun has the model's memory itself.
+        carried = Carried.of(ds if stored.times is None else xr.Dataset(), model)
+        ds = without_memory(without_diagnostics(ds))
+        ds, inputs = split_inputs(ds, given, model, options.member_dim)
         member = member or ensemble_dim(ds, options.member_dim)
         widened = partial(with_constants, obs=obs, options=options)
         vector = StateVector.of(ds, member, model, estimate, rng, widened)
@@ -113,7 +118,9 @@ class CyclingProblem:
         check_reach(observations, [places])
         stencil = vector.stencil(observations) if direct else None
         members, schedule = Members("the state", vector.members), observations.schedule
-        return cls(model, setup, vector, observations, schedule, places, stencil, members, inputs)
+        return cls(
+            model, setup, vector, observations, schedule, places, stencil, members, inputs, carried
+        )
 
     @property
     def options(self) -> Options:

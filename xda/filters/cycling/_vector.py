@@ -20,6 +20,7 @@ from xda.backend._random import white_noise
 from xda.filters._diagnostics import Diagnostics, as_coordinates, spread_attrs
 from xda.filters.cycling._directions import DirectionColumns
 from xda.models._base import Model
+from xda.models._carried import as_lost
 from xda.models._start import Record, check_complete, check_device
 from xda.obs._operator import Observations
 from xda.obs._sampling import Members, finite_counts
@@ -47,6 +48,7 @@ class StateVector:
     first: Fields
     modelled: Layout
     layout: Layout
+    model: Model
 
     @classmethod
     def of(
@@ -62,7 +64,7 @@ class StateVector:
         ds = _dated(ds, member)
         record = Record.of(model._augmented(_with_parameters(ds, member, model, estimate, rng)))
         first = widened(Fields.of(record.at(-1), member))
-        return cls(record, member, first, *_layouts(first, model))
+        return cls(record, member, first, *_layouts(first, model), model)
 
     @property
     def members(self) -> np.ndarray:
@@ -182,7 +184,7 @@ class StateVector:
         ds = ds.drop_vars("Times", errors="ignore").assign_coords(placed)
         if summary:
             ds = self.first.without_members(ds)
-        return ds.assign_coords(as_coordinates(diagnostics, self.record.dim))
+        return as_lost(ds, self.model).assign_coords(as_coordinates(diagnostics, self.record.dim))
 
 
 def frame(x: Array, summary: bool) -> Array:

@@ -58,7 +58,7 @@ class SingleCycler(Cycler):
 
     def finished(self, run: xr.Dataset) -> xr.Dataset:
         """``run`` with no spread on land, or for variables of which nothing is known."""
-        first = self.problem.first
+        first, run = self.problem.first, super().finished(run)
         for name in (name for name in self.names if name in first.names):
             if (wet := first.wet(name)) is not None:
                 run[f"{name}_spread"] = run.variables[f"{name}_spread"].where(wet)

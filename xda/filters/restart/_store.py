@@ -58,7 +58,7 @@ zarr = optional("zarr", "zarr")
 filelock = optional("filelock", "zarr")
 
 FORMAT = "run"
-VERSION = 2
+VERSION = 3
 _SERIES_CHUNK = 1024  # analyses in one chunk of a diagnostic
 _ROWS_CHUNK = 4096  # departures in one chunk, which every cycle that touches it writes anew
 _INNER_LOCK = ".lock"
@@ -125,7 +125,7 @@ class Store(Output):
                 f"{VERSION}. It was written by a newer xda: upgrade to resume it."
             )
         # The first format took a mean over time for an instant, and its runs go on doing so.
-        return state | {"version": VERSION, "means": False} if state["version"] == 1 else state
+        return state | {"version": VERSION} | ({"means": False} if state["version"] == 1 else {})
 
     def stored_run(self, ds: xr.Dataset, obs: xr.Dataset, model: Model) -> StoredRun:
         """The stored analyses, so that a call needs only the observations after them.
@@ -350,7 +350,8 @@ class Store(Output):
         arrays, scalars = self._cycler.snapshot()
         for name, array in arrays.items():
             key = f"restart/{done % 2}_{name}"
-            if key not in self._snapshots or self._snapshots[key].shape != array.shape:
+            old = self._snapshots.get(key)
+            if old is None or (old.shape, old.dtype) != (array.shape, host_dtype(array)):
                 self._snapshots[key] = _new_array(self._root, key, array)
             _put(array, self._snapshots[key], (slice(None),) * array.ndim)
         self._state = state | {"arrays": list(arrays), "values": plain(scalars)}

@@ -1,0 +1,179 @@
+"""The memory of a user's function keeps its type, and goes on from one call to the next."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+from memory_cases import FIRST, KEY, MEMORY, OBS, REAL, TYPED
+from numpy.testing import assert_allclose, assert_array_equal
+
+import xda
+
+pytestmark = pytest.mark.filterwarnings("error::xda.AssumptionWarning")
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+AFRESH = "memory .* starts again from its first values"
+
+
+def exact(steps, sums):
+    """`x` of the typed model after so many steps, in which `y` has added up to `sums`."""
+    return (1j ** (steps + 1)).real + 1001 * steps + 10 * (steps % 2) + 100 * np.asarray(sums)
+
+
+@pytest.fixture(scope="module")
+def whole():
+    return FIRST.da.enkf(OBS, model=TYPED)
+
+
+@pytest.fixture(scope="module")
+def half():
+    return FIRST.da.enkf(OBS.head(time=3), model=TYPED)
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_forecasts_keep_types_and_go_on_from_each_other(lazy):
+    some = (FIRST.chunk() if lazy else FIRST).da.forecast(TYPED, 3)
+    more = some.da.forecast(TYPED, 2).compute()
+    assert_array_equal(more.x, [exact(n, n * FIRST.y) for n in (3, 4, 5)])
+    assert more.memory_key.values.tolist() == [KEY + 5] * 3
+    assert list(more) == ["x", "y"]
+
+
+@pytest.mark.parametrize("how", ["memory", "last", "netcdf", "dask", "store", "new store"])
+def test_a_run_in_two_calls_is_the_whole_run(how, half, whole, tmp_path):
+    options = {"model": TYPED} | ({"store": tmp_path / "run"} if "store" in how else {})
+    if how == "last":
+        half = half.isel(time=-1)
+    elif how == "netcdf":
+        half.isel(time=-1).to_netcdf(tmp_path / "last.nc")
+        half = xr.load_dataset(tmp_path / "last.nc")
+    elif how == "dask":
+        half = FIRST.chunk().da.enkf(OBS.head(time=3), **options)
+    elif how == "store":
+        half = FIRST.da.enkf(OBS.head(time=3), **options).compute()
+    rest = half.da.enkf(OBS.tail(time=3), **options).compute()
+    xr.testing.assert_allclose(rest.tail(time=3), whole.tail(time=3))
+    assert rest.memory_key.values.tolist() == [KEY + 6] * 3
+
+
+def test_memory_follows_members_and_single_analyses(half):
+    sums = FIRST.y + half.y.sum("time")
+    expected = exact(4, sums)
+    for index in ([2, 0], 1):
+        assert_allclose(half.isel(member=index).da.forecast(TYPED, 1).x[-1], expected[index])
+    analysis = half.isel(time=-1).da.enkf(OBS.isel(time=2))
+    sums = sums - half.y[-1] + analysis.y
+    assert_allclose(analysis.da.forecast(TYPED, 1).x[-1], exact(4, sums))
+    assert_allclose(half.da.hindcast(TYPED, 1, starts=[3.0]).x[0, 1], expected)
+
+
+def test_a_spun_up_state_gives_its_memory_to_every_member():
+    spun = FIRST.isel(member=1).da.forecast(TYPED, 2)
+    for time, steps in ((-1, 3), (0, 1)):  # at its start the memory had its first values
+        members = spun.isel(time=time).da.perturb(2, std=0.0)
+        assert_allclose(members.da.forecast(TYPED, 1).x[-1], exact(steps, [steps] * 2))
+    assert set(spun.da.observe(error=1.0).coords) <= {"time", "member"}
+
+
+def test_optimal_interpolation_carries_memory():
+    options = {"model": REAL, "static": FIRST.drop_vars("time")}
+    start = FIRST.isel(member=1, drop=True)
+    rest = start.da.oi(OBS.head(time=2), **options).da.oi(OBS.isel(time=[2]), **options)
+    assert_allclose(rest.x[-1], start.da.oi(OBS.head(time=3), **options).x[-1])
+
+
+@pytest.mark.parametrize("lag", [0, 2])
+def test_iterations_leave_the_memory_of_the_last_time(lag, tmp_path):
+    options = {"model": REAL, "iterations": 2, "lag": lag, "store": tmp_path / "run"}
+    for _ in range(2):  # the second call has no cycle left to do
+        assert_array_equal(FIRST.da.enks(OBS.head(time=3), **options).memory_tally, [[3, 11]] * 3)
+
+
+def test_what_has_lost_its_memory_warns(half, tmp_path):
+    FIRST.da.enkf(OBS.head(time=1), model=TYPED, store=tmp_path / "run")
+    later = half.da.forecast(TYPED, 1).drop_vars("xda_memory").assign_coords(xda_memory=7)
+    for ds in [
+        half.isel(time=1),
+        half.head(time=2),
+        half.mean("member"),
+        half.drop_vars("memory_steps"),
+        half.drop_vars("imaginary_memory_z"),
+        half.isel(wave=[0]),
+        later,
+        xr.open_zarr(tmp_path / "run").compute(),
+        FIRST.da.enkf(OBS.head(time=1), model=TYPED, keep="summary"),
+    ]:
+        with pytest.warns(xda.AssumptionWarning, match=AFRESH):
+            ds.da.forecast(TYPED, 1)
+    with pytest.warns(xda.AssumptionWarning, match=AFRESH):
+        half.isel(time=0).da.enkf(OBS.isel(time=[1]), model=TYPED)
+    with pytest.warns(xda.AssumptionWarning, match=AFRESH):
+        half.da.hindcast(TYPED, 1)
+    afresh = half.drop_vars("xda_memory").da.forecast(TYPED, 1)
+    assert_allclose(afresh.x[-1], exact(1, half.y[-1]))
+
+
+def test_a_rotation_mixes_complex_memory_and_leaves_whole_numbers():
+    def step(ds, dt):
+        return ds.assign(z=(1 + 2j) * ds.x, n=ds.n + (ds.x > 1))
+
+    model = xda.Model.from_function(step, dt=1.0, memory={"z": 0j, "n": 0})
+    obs = OBS.head(time=1).assign(y_error=1e9)
+    run = FIRST.da.enkf(obs, model=model, rotate=True, seed=0).isel(time=-1)
+    assert abs(run.x - FIRST.x).max() > 0.1
+    assert_allclose(run.memory_z + 1j * run.imaginary_memory_z, (1 + 2j) * run.x, atol=1e-6)
+    assert_array_equal(run.memory_n, [0, 0, 1])
+
+
+def test_a_whole_number_may_turn_into_a_fraction(tmp_path):
+    def in_place(ds, dt, rng):
+        ds["lag"] += rng.normal()
+        return ds.assign(x=ds.lag)
+
+    run = FIRST.da.enkf(OBS.head(time=1), model=REAL, store=tmp_path / "run")
+    assert_allclose(run.memory_lag, FIRST.y / 3)
+    with pytest.warns(xda.DataWarning, match="'lag' starts as int64"):
+        FIRST.chunk().da.forecast(REAL, 1).compute(scheduler="synchronous")
+    integer, real = (xda.Model.from_function(in_place, dt=1, memory={"lag": v}) for v in (0, 0.0))
+    with pytest.warns(xda.AssumptionWarning, match="called again with float64"):
+        got = FIRST.da.forecast(integer, 2, seed=0)
+    xr.testing.assert_identical(got, FIRST.da.forecast(real, 2, seed=0))
+
+
+@pytest.mark.parametrize(("name", "model"), [("run_v2_memory", REAL), ("run_v3", TYPED)])
+def test_stores_with_memory_resume(name, model, tmp_path):
+    shutil.unpack_archive(FIXTURES / f"{name}.zip", tmp_path / "run")
+    run = FIRST.da.enkf(OBS, model=model, seed=0, store=tmp_path / "run").compute()
+    expected = FIRST.da.enkf(OBS, model=model)
+    for name in ["x", *(n for n in expected.coords if "memory" in n)]:
+        assert run[name].dtype == expected[name].dtype
+        assert_allclose(run[name], expected[name], rtol=1e-6)
+
+
+def test_a_stored_result_goes_on(whole):
+    last = xr.load_dataset(FIXTURES / "memory_v1.nc")
+    assert_allclose(last.da.enkf(OBS.tail(time=4), model=TYPED).x[-1], whole.x[-1])
+    last.memory_z.attrs["xda_memory_version"] = 2
+    with pytest.raises(ValueError, match="newer xda"):
+        last.da.forecast(TYPED, 1)
+
+
+def test_a_hybrid_keeps_the_memory_of_its_base(tmp_path):
+    def step(ds, dt):
+        assert ds.z.dtype == "complex64"
+        return ds.assign(x=0.9 * ds.x, z=1j * ds.z, key=ds.key + 1)
+
+    base = xda.Model.from_function(step, dt=1.0, memory=MEMORY)
+    record = xr.Dataset({"x": ("time", np.sin(np.arange(40.0)))}, {"time": np.arange(40.0)})
+    first = record.isel(time=0).da.perturb(3, 1.0, seed=0)
+    record.da.fit_hybrid(base, ensemble=first, obs_error=0.1, seed=0).save(tmp_path / "hybrid.nc")
+    hybrid = xda.load_model(tmp_path / "hybrid.nc", model=step)
+    end = record.da.forecast(hybrid, 30).da.forecast(hybrid, 1)
+    assert end.memory_key.item() == KEY + 31
+    assert_array_equal(end.memory_z + 1j * end.imaginary_memory_z, [-1j, 1])
+
+
+def test_memory_must_be_numbers():
+    with pytest.raises(TypeError, match=r"memory\['path'\] must hold numbers"):
+        xda.Model.from_function(lambda ds, dt: ds, memory={"path": "restart.nc"})
