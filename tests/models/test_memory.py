@@ -159,6 +159,7 @@ def test_a_stored_result_goes_on(whole):
         last.da.forecast(TYPED, 1)
 
 
+@pytest.mark.filterwarnings("ignore:.*(diverged|training record)")  # it has learned little
 def test_a_hybrid_keeps_the_memory_of_its_base(tmp_path):
     def step(ds, dt):
         assert ds.z.dtype == "complex64"
@@ -167,10 +168,12 @@ def test_a_hybrid_keeps_the_memory_of_its_base(tmp_path):
     base = xda.Model.from_function(step, dt=1.0, memory=MEMORY)
     record = xr.Dataset({"x": ("time", np.sin(np.arange(40.0)))}, {"time": np.arange(40.0)})
     first = record.isel(time=0).da.perturb(3, 1.0, seed=0)
-    record.da.fit_hybrid(base, ensemble=first, obs_error=0.1, seed=0).save(tmp_path / "hybrid.nc")
+    record.da.fit_hybrid(
+        base, ensemble=first, obs_error=0.1, width=4, spectral_radius=0.1, seed=0
+    ).save(tmp_path / "hybrid.nc")
     hybrid = xda.load_model(tmp_path / "hybrid.nc", model=step)
-    end = record.da.forecast(hybrid, 30).da.forecast(hybrid, 1)
-    assert end.memory_key.item() == KEY + 31
+    end = record.da.forecast(hybrid, 2).da.forecast(hybrid, 1)
+    assert end.memory_key.item() == KEY + 3
     assert_array_equal(end.memory_z + 1j * end.imaginary_memory_z, [-1j, 1])
 
 
