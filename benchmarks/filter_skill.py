@@ -57,17 +57,17 @@ def real(prior, truth, count, error, radius, rng):
     return [float(np.sqrt((error**2).mean())) for error in errors]
 
 
-def ostia(seed):
+def ostia(seed, radius=4000):
     sst = xr.load_dataset(f"{iris_sample_data.path}/ostia_monthly.nc")[["surface_temperature"]]
     prior, rng = sst.isel(time=slice(42)).rename(time="member"), np.random.default_rng(seed)
-    return np.mean([real(prior, sst.isel(time=t), 70, 0.2, 4000, rng) for t in range(42, 54)], 0)
+    return np.mean([real(prior, sst.isel(time=t), 70, 0.2, radius, rng) for t in range(42, 54)], 0)
 
 
-def era5(seed):
+def era5(seed, radius=500):
     ds = xr.load_dataset(DATA / "era5_eda_members.nc")[["t"]].rename(number="member")
     ds = ds.isel(time=0).sel(isobaricInhPa=850)
     prior, truth = ds.isel(member=slice(-1)), ds.isel(member=-1, drop=True)
-    return real(prior, truth, 2000, 0.1, 500, np.random.default_rng(seed))
+    return real(prior, truth, 2000, 0.1, radius, np.random.default_rng(seed))
 
 
 def report(name, errors):

@@ -22,14 +22,20 @@ def surface_stations(path: Path, variable: str = "T") -> xr.Dataset:
     return obs.isel(obs=np.unique([obs.lat, obs.lon], axis=1, return_index=True)[1])
 
 
-def surface_split(obs: xr.Dataset, seed: int) -> dict[str, float]:
-    """RMSE in K on a withheld fifth of the stations."""
+def surface_case(obs: xr.Dataset, seed: int) -> tuple[xr.Dataset, xr.Dataset, xr.Dataset]:
+    """A prior that is linear in latitude, the stations to use, and a withheld fifth."""
     order = np.random.default_rng(seed).permutation(obs.sizes["obs"])
     withheld, used = (obs.isel(obs=rows) for rows in np.split(order, [order.size // 5]))
     grid = xr.Dataset(coords={"lat": np.arange(23, 51.1, 0.5), "lon": np.arange(-126, -64.9, 0.5)})
     slope, intercept = np.polyfit(used.lat, used["T"], 1)
     guess = (273.15 + intercept + slope * grid.lat + 0 * grid.lon).assign_attrs(units="K")
     prior = guess.to_dataset(name="T").da.perturb(60, 6.0, length_scale=300, seed=seed)
+    return prior, used, withheld
+
+
+def surface_split(obs: xr.Dataset, seed: int) -> dict[str, float]:
+    """RMSE in K on the withheld stations."""
+    prior, used, withheld = surface_case(obs, seed)
     analysis = prior.da.enkf(used, obs_error=1.5, radius=600)
 
     lat, lon = np.radians(withheld.lat.values)[:, None], np.radians(withheld.lon.values)[:, None]
@@ -44,8 +50,8 @@ def surface_split(obs: xr.Dataset, seed: int) -> dict[str, float]:
     }
 
 
-def argo_split(path: Path, seed: int) -> dict[str, float]:
-    """RMSE in K on a withheld fifth of the profiles, above 1,500 m.
+def argo_case(path: Path, seed: int) -> tuple[xr.Dataset, xr.Dataset, xr.Dataset]:
+    """A prior above 1,500 m, the profiles to use, and a withheld fifth.
 
     The prior is the mean of the other profiles at each depth, with their spread.
     """
@@ -63,6 +69,12 @@ def argo_split(path: Path, seed: int) -> dict[str, float]:
     scales = {"horizontal": 200, "depth": 200}
     spread = layers.std().drop_attrs().to_dataset(name="thetao")
     prior = guess.to_dataset(name="thetao").da.perturb(40, spread, length_scale=scales, seed=seed)
+    return prior, used, withheld
+
+
+def argo_split(path: Path, seed: int) -> dict[str, float]:
+    """RMSE in K on the withheld profiles."""
+    prior, used, withheld = argo_case(path, seed)
     analysis = prior.da.enkf(used, obs_error=1.0, radius={"horizontal": 500, "depth": 400})
     scored = {"prior": prior.da.departures(withheld), "analysis": analysis.da.departures(withheld)}
     return {name: rmse(rows.departure[rows.used]) for name, rows in scored.items()}

@@ -28,9 +28,9 @@ def proxies(truth, rng):
     )
 
 
-def skill(prior, truth, seed):
+def skill(prior, truth, seed, radius=RADIUS):
     obs, (name,) = proxies(truth, np.random.default_rng(seed)), truth.data_vars
-    result = prior.da.enkf(obs, times=obs.time, radius=RADIUS, keep="summary").compute()
+    result = prior.da.enkf(obs, times=obs.time, radius=radius, keep="summary").compute()
     errors = [
         float(np.sqrt(((x - truth[name]) ** 2).mean()))
         for x in (prior[name].mean("member"), result[name])

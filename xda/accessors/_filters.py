@@ -35,7 +35,7 @@ class FilterMethods(Accessor):
         radius: float | str | Mapping[str, Any] | None = None,
         variables: Sequence[str] | Mapping[str, Sequence[str]] | None = None,
         inflation: float | Literal["adaptive"] | Mapping[str, Any] | xr.DataArray = 1.0,
-        relaxation: float = 0.0,
+        relaxation: float | str = 0.0,
         noise: float | Mapping[str, float] | None = None,
         noise_per: Any = None,
         rotate: bool = False,
@@ -89,21 +89,24 @@ class FilterMethods(Accessor):
             makes them independent. Or a labelled matrix, such as channel by channel. A single
             entry may stand for all variables. With ``radius`` the correlation is localized too,
             to at most about a sixth of it.
-        radius : float or dict, optional
+        radius : float, dict or "auto", optional
             The distance at which an observation stops counting (the Gaspari-Cohn taper's
             zero): km on latitude and longitude, coordinate units otherwise. A dict adds axes,
             as in ``{"horizontal": 1000, "depth": 200}``, and a size may have units, as in
             ``"200 hPa"``. A key may also be an observed variable, with a radius of its own:
             ``{"sst": 150, "thetao": {"horizontal": 450, "depth": 200}}``. By default the filter
-            is global.
+            is global. ``"auto"`` chooses it by cross-validation, in the vertical too, and follows
+            it through a run: see the result's ``localization_radius`` and ``vertical_radius``.
         variables : list or dict, optional
             The variables to analyse. Or a dict from observed variables to those that each may
             change; one that it does not name may change all.
         inflation : float, dict, xarray.DataArray or "adaptive"
             A factor on the prior anomalies: one number, a field, or a dict of either by variable.
             ``"adaptive"`` estimates it from the innovations, with ``radius`` by place and variable.
-        relaxation : float
-            The share, 0 to 1, of the spread lost in an analysis that is given back.
+        relaxation : float or "auto"
+            The share, 0 to 1, of the spread lost in an analysis that is given back (RTPS).
+            ``"auto"`` estimates it from the innovations through a run, and reports it as
+            ``relaxation``. With ``radius="auto"``, a filter then needs no tuning.
         noise : float or dict, optional
             The standard deviation of white noise added to the prior of each analysis, in each
             variable's units. A dict may name estimated parameters; a number spares them.
@@ -154,7 +157,8 @@ class FilterMethods(Accessor):
         store : str or path, optional
             A Zarr store to which a cycling run writes each analysis. The same call resumes it
             after a crash, and later observations extend it. The result is read from it lazily.
-            Without a model, a file that carries ``inflation="adaptive"`` from call to call.
+            Without a model, a file that carries what ``"auto"`` and ``"adaptive"`` have learned
+            from call to call.
         member_dim : str, optional
             The member dimension, if it has none of the usual names.
         seed : int or numpy.random.Generator, optional

@@ -71,7 +71,7 @@ class InterpolationMethods(Accessor):
         obs_error : float, dict or xarray.Dataset, optional
             As for :meth:`enkf`. If the observations have no error, and ``std`` or
             ``length_scale`` is estimated, one error for each variable is estimated with them.
-        radius : float or dict, optional
+        radius : float, dict or "auto", optional
             The distance at which an observation stops counting. With ``static`` it localizes as
             in :meth:`enkf`. With ``std`` none is needed, and leaving it out is faster.
         inflation : float, dict or field

@@ -14,6 +14,7 @@ from xda._files import atomic
 from xda.cli import _ensemble_files as one_file
 from xda.cli._arguments import arguments, member_files, times_of
 from xda.state._coords import MEMBER, MEMBER_NAMES, stated_member
+from xda.state._diagnostics import CHOSEN
 from xda.state.members._joining import with_grid
 from xda.state.members._paths import destinations, expanded
 from xda.state.members._sources import opened
@@ -70,7 +71,22 @@ def analyse(
         with xda.open_ensemble(files, grid=grid, chunks=chunks) as ensemble:
             report, written = _to_members(run, ensemble, output, overwrite, diagnostics)
     used, rejected = (int(report[name].sum()) for name in ("obs_used", "obs_rejected"))
-    return [f"Wrote {written}: {used:,} observations used, {rejected:,} left out.", *notes]
+    return [
+        f"Wrote {written}: {used:,} observations used, {rejected:,} left out.",
+        *notes,
+        *_chosen(report),
+    ]
+
+
+def _chosen(report: xr.Dataset) -> list[str]:
+    """A line with the latest of each setting that was ``auto``, if any was."""
+    found = [
+        f"{name.replace('_', ' ')} {report[name].values.flat[-1]:.4g} "
+        f"{report[name].attrs.get('units', '')}".strip()
+        for name in CHOSEN
+        if name in report.variables
+    ]
+    return [f"Chosen: {', '.join(found)}."] if found else []
 
 
 def _lowered(ds: xr.Dataset) -> set[str]:

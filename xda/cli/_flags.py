@@ -166,7 +166,9 @@ FILTER = {
         _number_or_text,
         "on the prior anomalies: a number, a NetCDF file of fields, or 'adaptive'",
     ),
-    "relaxation": _plain("SHARE", float, "of the spread lost in an analysis that is given back"),
+    "relaxation": _plain(
+        "SHARE", _number_or_auto, "of the spread lost in an analysis that is given back, or auto"
+    ),
     "noise": _by_name("[NAME=]STD,...", float, "white noise added to each prior"),
     "noise_per": _plain("TIME", _number_or_text, "in which that noise builds up, such as 1D"),
     "rotate": _switch("mix the members by a random rotation"),
@@ -201,7 +203,7 @@ FILTER = {
         "PATH",
         str,
         "with --model, a Zarr checkpoint from which the same command resumes; without, a file "
-        "that carries --inflation adaptive from one call to the next",
+        "that carries what auto and adaptive have learned from one call to the next",
     ),
 }
 #: What ``inspect`` takes to explain a model's output.

@@ -10,6 +10,7 @@ import xarray as xr
 
 from xda._checks import Seed, generator, integer
 from xda._files import PathLike
+from xda._warnings import AssumptionWarning, warn
 from xda.backend._cluster import persisted
 from xda.filters._observing import with_constants
 from xda.filters._options import Options
@@ -72,6 +73,12 @@ def assimilate(
     given = {"lag": lag, "estimate": estimate, "noise_per": options.noise_per}
     if needless := [n for n, value in (given | {"inputs": inputs is not None}).items() if value]:
         raise ValueError(f"{needless[0]}= is for a cycling run. Pass model= too, or leave it out.")
+    if options.update.relaxation is None and store is None:
+        warn(
+            "relaxation='auto' is learned through a run, and one analysis leaves it near 0.5. Pass "
+            "model=, or store= to carry it from call to call, or give it a number.",
+            AssumptionWarning,
+        )
     rng = generator(seed)
     if options.iterations > 1:  # the operator and the update must see one and the same prior
         (ds,) = persisted(ds)

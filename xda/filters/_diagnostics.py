@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -47,12 +47,15 @@ class Report(NamedTuple):
         Each observation minus the analysis mean, if it is known.
     screening : Screening or None
         Given only if the departures are to be kept.
+    chosen : dict
+        The settings that the filter chose for itself, by the names of their diagnostics.
     """
 
     inflation: Factor
     innovations: Innovations
     residual: Array | None = None
     screening: Screening | None = None
+    chosen: Mapping[str, float] = {}
 
     @classmethod
     def of_nothing(cls, batch: Batch | None = None, residuals: bool = False) -> Report:
@@ -143,6 +146,7 @@ class ObsIndex(NamedTuple):
             "log_likelihood": np.bincount(slots, likelihood, count).astype(float),
             "inflation": np.array([v if isinstance(v, float) else to_host(v) for v in inflations]),
         }
+        values |= {n: np.array([each.chosen[n] for each in reports]) for n in reports[0].chosen}
         if residuals[0] is not None:
             residual = to_host(namespace(residuals[0]).concat(residuals))[used]
             values["error_ratio"] = mean(d * residual / error)

@@ -26,6 +26,8 @@ from xda.filters._state_space import Correction, StateSpaceStep
 from xda.filters._static import HybridCovariance
 from xda.filters._target import Target
 from xda.filters._transforms import Transform
+from xda.filters.auto._self_tuning import SelfTuning, TuningEstimate
+from xda.filters.auto._withheld import Trial
 from xda.filters.update._custom import UserInnovations, UserUpdate
 from xda.filters.update._formulas import METHODS, WhitenedInnovations
 from xda.obs._operator import Batch
@@ -43,11 +45,14 @@ class FilterState(NamedTuple):
         What the adaptive inflation has learned.
     cells : pair of arrays, or None
         For each cell of the state, its site in that estimate and its spread before the analysis.
+    tuning : TuningEstimate
+        What the settings that are ``"auto"`` have learned.
     """
 
     rng: np.random.Generator
     inflation: InflationEstimate = InflationEstimate()
     cells: tuple[np.ndarray, Array] | None = None
+    tuning: TuningEstimate = TuningEstimate()
 
     @classmethod
     def unused(cls) -> FilterState:
@@ -67,6 +72,8 @@ class ObsSpaceStep:
         The blend with a static ensemble, and the estimator of ``inflation="adaptive"``.
     inflated_by : float or None
         The mean factor, if the ensemble was inflated before it was observed.
+    tuning : SelfTuning or None
+        What chooses the radii and the relaxation.
     groups : sequence
         The sets of observed variables for which a correction is wanted; None stands for all.
     residuals : bool
@@ -81,6 +88,7 @@ class ObsSpaceStep:
     hybrid: HybridCovariance | None = None
     adaptive: AdaptiveInflation | None = None
     inflated_by: float | None = None
+    tuning: SelfTuning | None = None
     groups: Sequence[frozenset[int] | None] = (None,)
     residuals: bool = False
     keeps_departures: bool = False
@@ -102,9 +110,9 @@ class ObsSpaceStep:
         shared : bool
             Whether many blocks will use the corrections, so that global weights are formed now.
         """
-        batch, (rng, estimate, cells) = beside(batch, predicted), state
+        batch, (rng, estimate, cells, tuned) = beside(batch, predicted), state
         if predicted.shape[1] == 0:
-            report = Report.of_nothing(batch, self.residuals)
+            report = Report.of_nothing(batch, self.residuals)._replace(chosen=self.chosen(tuned))
             return [Correction()] * len(self.groups), (report, state)
         rejected, members = self._rejected(batch, predicted, iteration), predicted
         for failed in rejected.values():
@@ -113,10 +121,14 @@ class ObsSpaceStep:
         both = moments(predicted)
         innovations = Innovations.of(batch, mean := both[0, :], both[1, :])
         inflation: Factor | FactorTable
-        if self.adaptive is None:
-            inflation, due = (1.0, 1.0) if iteration.number else self.fixed_inflation
-            reported = inflation
-        else:
+        inflation, due = (1.0, 1.0) if iteration.number else self.fixed_inflation
+        reported: Factor = inflation
+        if self.tuning is not None:
+            if not iteration.number:
+                tuned = self.tuning.updated(tuned, innovations, predicted, mean, due)
+            batch = batch._replace(network=self.tuning.localized(batch.network, tuned))
+            innovations = innovations._replace(batch=batch)
+        if self.adaptive is not None:
             estimate, inflation, factors = self.adaptive.updated(estimate, innovations, cells)
             predicted, innovations = inflated(predicted, factors), innovations.inflated(factors)
             reported, due = inflation.overall, 1.0
@@ -128,19 +140,36 @@ class ObsSpaceStep:
             if group is not None:
                 own = own.without(like(~np.isin(batch.variable, list(group)), mean))
             update = self._for_update(own, predicted, mean, due, draws)
-            return Correction(update, batch.network, inflation, turn)
+            return Correction(update, batch.network, inflation, turn, tuned.relaxation.share)
 
         residual = None
         if self.residuals:
             analysed = _analysed_mean(inflated(predicted, due), correction(None))
             residual = innovations.residual(analysed)
-        report = Report(reported, innovations.inflated(due).without_places(), residual)
+        report = Report(
+            reported, innovations.inflated(due).without_places(), residual, None, self.chosen(tuned)
+        )
         if self.keeps_departures:
             report = report._replace(screening=self._screening(members, report, rejected))
         corrections = [correction(group) for group in self.groups]
         if shared:
             corrections = [each.shared() for each in corrections]
-        return corrections, (report, FilterState(rng, estimate))
+        return corrections, (report, FilterState(rng, estimate, None, tuned))
+
+    def trial(self, batch: Batch, predicted: Array) -> Trial:
+        """The cross-validation of one analysis, from which a radius can be chosen in advance."""
+        assert self.tuning is not None
+        batch = beside(batch, predicted)
+        for failed in self._rejected(batch, predicted, ONE_PASS).values():
+            batch = batch.without(failed)
+        batch, predicted = self._in_terms_of_update(batch, predicted)
+        both = moments(predicted)
+        innovations = Innovations.of(batch, both[0, :], both[1, :])
+        return self.tuning.trial(innovations, predicted, both[0, :], self.fixed_inflation[1], 0)
+
+    def chosen(self, tuned: TuningEstimate) -> dict[str, float]:
+        """The diagnostics of the settings that are ``"auto"``."""
+        return {} if self.tuning is None else self.tuning.chosen(tuned)
 
     @property
     def fixed_inflation(self) -> tuple[float, float]:

@@ -29,6 +29,8 @@ Factors: TypeAlias = Mapping[Hashable, float | xr.DataArray] | xr.DataArray
 _INCOMPATIBLE = {
     ("static=", "inflation='adaptive'"): "both would make up for the same lack of spread. "
     "Give inflation a number",
+    ("relaxation='auto'", "inflation='adaptive'"): "both would make up for the same lack of "
+    "spread. Leave inflation out",
     ("static=", "transform="): "its covariance is that of the variables as they are. "
     "Transform both ensembles yourself",
     ("static=", "a function as method="): "the weights of a function act on the members alone",
@@ -45,12 +47,12 @@ _INCOMPATIBLE = {
 class UpdateOptions:
     """The arguments of ``enkf`` that the step itself needs. They are small, and go to workers.
 
-    ``inflation`` is None where it adapts. A store keeps them under these names.
+    ``inflation`` and ``relaxation`` are None where they adapt. A store keeps all by these names.
     """
 
     method: str | UserUpdate = "etkf"
     inflation: float | None = 1.0
-    relaxation: float = 0.0
+    relaxation: float | None = 0.0
     rotate: bool = False
     background_check: float | None = None
 
@@ -67,14 +69,18 @@ class UpdateOptions:
             inflation = None
         else:
             inflation = 1.0 if inflation is None else positive(inflation, "inflation")
-        if not 0 <= number(relaxation, "relaxation") <= 1:
-            raise ValueError(f"relaxation must lie between 0 and 1, not {relaxation}.")
+        if isinstance(relaxation, str) and relaxation == "auto":
+            relaxation = None
+        elif not 0 <= (relaxation := float(number(relaxation, "relaxation"))) <= 1:
+            raise ValueError(
+                f"relaxation must lie between 0 and 1, or be 'auto', not {relaxation}."
+            )
         if background_check is not None:
             background_check = positive(background_check, "background_check")
         method = (
             UserUpdate.checked(method) if callable(method) else choice(method, "method", METHODS)
         )
-        return cls(method, inflation, float(relaxation), bool(rotate), background_check)
+        return cls(method, inflation, relaxation, bool(rotate), background_check)
 
     @property
     def adapts(self) -> bool:
@@ -158,7 +164,8 @@ class Options:
             "iterations=": self.iterations > 1,
             "transform=": bool(self.transform),
             "a dict as variables=": isinstance(self.variables, Mapping),
-            "relaxation=": self.update.relaxation > 0,
+            "relaxation=": self.update.relaxation != 0,
+            "relaxation='auto'": self.update.relaxation is None,
             "inflation='adaptive'": self.update.adapts,
             "a function as method=": isinstance(self.update.method, UserUpdate),
         }

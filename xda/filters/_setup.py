@@ -18,6 +18,8 @@ from xda.filters._options import Options, check_names
 from xda.filters._static import HybridCovariance, StaticEnsemble
 from xda.filters._target import Target
 from xda.filters._transforms import Transform, transform_of
+from xda.filters.auto._axes import automatic_space
+from xda.filters.auto._self_tuning import SelfTuning
 from xda.filters.checks._review import check_directions
 from xda.obs._correlation_rules import error_correlation
 from xda.obs._operator import Observations, Timeline
@@ -46,6 +48,8 @@ class Setup:
         analysed is inflated only in what is compared with the observations.
     static : StaticEnsemble or None
         The anomalies of ``static=``, on the grid of the state.
+    tuning : SelfTuning or None
+        What chooses the settings that are ``"auto"``.
     """
 
     options: Options
@@ -56,6 +60,7 @@ class Setup:
     transforms: dict[Hashable, Transform]
     limits: dict[Hashable, tuple[float, float]]
     static: StaticEnsemble | None
+    tuning: SelfTuning | None
 
     @classmethod
     def of(cls, state: Fields, obs: xr.Dataset, options: Options, names: list[Hashable]) -> Setup:
@@ -64,8 +69,8 @@ class Setup:
         space: Space | None = None
         if not options.estimates_radius:
             space = options.space(state.grid, obs)
-        elif placement(state.grid, obs, options.operator is not None).coords:
-            raise NotImplementedError("radius='auto' does not yet serve a state with places.")
+        elif (found := placement(state.grid, obs, options.operator is not None)).coords:
+            space = automatic_space(found.grid, obs, names)
         limits = options.limits(names)
         kinds = dict(options.transform or {})
         for name, turn in turns_of(state).items():
@@ -76,7 +81,8 @@ class Setup:
         transforms = {n: transform_of(n, kind, limits.get(n)) for n, kind in kinds.items()}
         factors = factors_of(state, names, options)
         static = None if options.static is None else StaticEnsemble.of(options.static, state, names)
-        return cls(options, state, names, space, factors, transforms, limits, static)
+        tuning = SelfTuning.of(options, space, sum(v.size for v in state.grid.values()))
+        return cls(options, state, names, space, factors, transforms, limits, static, tuning)
 
     def observations(
         self, obs: xr.Dataset, seen: Fields, timeline: Timeline, layout: Layout | None = None
@@ -135,6 +141,7 @@ class Setup:
             HybridCovariance(members, self.static.count, weight) if self.static else None,
             AdaptiveInflation(points, quantities) if options.update.adapts else None,
             mean_factor(self.factors, self.names) if options.inflates_first else None,
+            self.tuning,
             keeps_departures=options.keep.departures,
         )
 
@@ -155,6 +162,18 @@ class Setup:
             relaxation=self.options.update.relaxation,
             limits=self.limits.get(name),
         )
+
+    @property
+    def chosen(self) -> dict[str, str | None]:
+        """The diagnostics that give the settings which the filter chooses, with their units."""
+        return {} if self.tuning is None else self.tuning.units
+
+    def with_units(self, result: xr.Dataset) -> xr.Dataset:
+        """``result``, whose diagnostics of the ``chosen`` settings now have their units."""
+        for name, units in self.chosen.items():
+            if units and name in result.coords:
+                result.variables[name].attrs["units"] = units
+        return result
 
     @property
     def non_negative(self) -> list[Hashable]:

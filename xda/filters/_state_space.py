@@ -50,6 +50,8 @@ class Correction(NamedTuple):
         On the anomalies of each target that is not inflated yet.
     rotation : array (members, members) or None
         The random rotation of the members.
+    relaxation : float
+        The share that ``relaxation="auto"`` has chosen.
     weights : callable or None
         A global analysis as a function of the prior ``(members, columns)``.
     """
@@ -58,6 +60,7 @@ class Correction(NamedTuple):
     network: Network | None = None
     inflation: Factor | FactorTable = 1.0
     rotation: Array | None = None
+    relaxation: float = 0.0
     weights: Callable[[Array], Array] | None = None
 
     def shared(self) -> Correction:
@@ -163,8 +166,8 @@ class _SameSites:
         """:meth:`in_memory` for a single target without a name: all that a small cycle needs."""
         target = self.targets[0]
         prior = target.inflated(x, correction.inflation)
-        x = self._updated(prior, [None], correction, prior is not x and not target.relaxation)
-        return target.finished(x, prior, correction.rotation)
+        x = self._updated(prior, [None], correction, prior is not x and target.relaxation == 0)
+        return target.finished(x, prior, correction.rotation, correction.relaxation)
 
     def in_memory(self, priors: Sequence[Array], correction: Correction) -> list[Array]:
         """The analyses of arrays in memory."""
@@ -226,14 +229,14 @@ class _SameSites:
             wets.append(wet)
             partly.append(count)
         if len(priors) == 1:
-            ours = target.name is not None and not target.relaxation
+            ours = target.name is not None and target.relaxation == 0
             parts = [self._updated(priors[0], wets, correction, ours)]
         else:
             x = self._updated(namespace(x).concat(priors, axis=1), wets, correction, True)
             ends = itertools.accumulate((prior.shape[1] for prior in priors), initial=0)
             parts = [x[:, start:end] for start, end in itertools.pairwise(ends)]
         for i, target in enumerate(self.targets):
-            x = target.finished(parts[i], priors[i], correction.rotation)
+            x = target.finished(parts[i], priors[i], correction.rotation, correction.relaxation)
             parts[i] = target.as_block(x, wets[i], blocks[i])
         return parts, partly
 

@@ -36,8 +36,8 @@ class Target:
         False for an array that is inflated already, or never, as a smoother's past states.
     factor_index, shape : numpy.ndarray and tuple, or None
         Where in a table of adaptive factors each cell finds its own. It broadcasts to ``shape``.
-    relaxation : float
-        The share of the lost spread that is given back (RTPS).
+    relaxation : float or None
+        The share of the lost spread that is given back (RTPS). None takes what the filter chose.
     members : int or None
         The rows whose spread relaxation restores, if static members follow them.
     limits : pair of floats or of arrays, or None
@@ -52,7 +52,7 @@ class Target:
     inflates: bool = True
     factor_index: np.ndarray | None = None
     shape: tuple[int, ...] = ()
-    relaxation: float = 0.0
+    relaxation: float | None = 0.0
     members: int | None = None
     limits: tuple[float, float] | tuple[np.ndarray, np.ndarray] | None = None
 
@@ -111,13 +111,13 @@ class Target:
         index = np.broadcast_to(self.factor_index, self.shape).ravel()
         return inflated(x, take(inflation.table, index))
 
-    def finished(self, x: Array, prior: Array, rotation: Array | None) -> Array:
+    def finished(self, x: Array, prior: Array, rotation: Array | None, chosen: float) -> Array:
         """The update ``x`` of ``prior``, relaxed, rotated and clipped.
 
         Only relaxation reads ``prior``, so without it the update may have overwritten that.
         """
-        if self.relaxation:
-            x = relaxed(x, prior, self.relaxation, self.members)
+        if share := chosen if self.relaxation is None else self.relaxation:
+            x = relaxed(x, prior, share, self.members)
         if rotation is not None:
             x = mixed(x, rotation)
         return x if self.limits is None else clipped(x, self.limits)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -69,6 +69,11 @@ class Network:
         """The network of some of the observations."""
         variable = None if self.variable is None else self.variable[rows]
         return Network(self.points[rows], self.space, variable, self.metrics)
+
+    def with_radii(self, radii: Sequence[float]) -> Network:
+        """The same observations with other ``radii``, one for each axis."""
+        metric = self.space.metric._replace(radii=np.array(radii))
+        return Network(self.points, replace(self.space, metric=metric))
 
     def describe(self, site: np.ndarray) -> str:
         """The coordinates of a site, for messages."""

@@ -19,6 +19,12 @@ DIAGNOSTICS = {
     "inflation": "factor on the prior anomalies",
     "time_offset": "distance in time to the observations, in times between analyses",
 }
+#: The same for the settings that a filter chooses, which are given only if they are "auto".
+CHOSEN = {
+    "localization_radius": "distance at which the taper ends",
+    "vertical_radius": "vertical distance at which the taper ends",
+    "relaxation": "share of the lost spread that is given back",
+}
 #: Those that are also given as ``<variable>_<name>``, if several variables are observed.
 BY_VARIABLE = ("obs_used", "chi_squared", "spread_ratio")
 #: The dimension of the table that ``keep="departures"`` adds.
@@ -36,7 +42,7 @@ def described(name: Hashable) -> str | None:
     for general in BY_VARIABLE:
         if str(name).endswith(f"_{general}"):
             return f"{DIAGNOSTICS[general]}, for {str(name).removesuffix(f'_{general}')}"
-    return DIAGNOSTICS.get(str(name))
+    return (DIAGNOSTICS | CHOSEN).get(str(name))
 
 
 def without_diagnostics(ds: xr.Dataset) -> xr.Dataset:

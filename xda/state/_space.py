@@ -157,6 +157,13 @@ class Space:
             {repr(lengths): row for lengths, row in zip(several, radii, strict=True)},
         )
 
+    @property
+    def units(self) -> list[str | None]:
+        """Those of the radius on each axis."""
+        firsts = [self.coords[0], *self.coords[len(self.coords) + 1 - self.metric.radii.size :]]
+        units = [Vertical(coord).units for coord in firsts]
+        return ["km", *units[1:]] if self.metric.sphere else units
+
     def metric_of(self, lengths: Lengths) -> Metric:
         """The metric of one of the lengths that it spans: infinite on an axis that is not named."""
         return self.metric._replace(radii=self._radii[repr(lengths)])

@@ -16,6 +16,7 @@ from xda.filters._diagnostics import Report
 from xda.filters._guards import check_signs
 from xda.filters._kept_departures import AtObservations, DepartureTable, why_missing
 from xda.filters._observing import as_observed
+from xda.filters.auto._self_tuning import TuningEstimate
 from xda.filters.cycling._forecast import Checkpoint, Forecast
 from xda.filters.cycling._problem import CyclingProblem
 from xda.filters.cycling._window import Prior, Window
@@ -50,10 +51,13 @@ class Cycler:
         What an adaptive inflation has learned.
     table : DepartureTable or None
         The rows of the observations, if the departures are to be kept.
+    tuning : TuningEstimate
+        What the settings that are ``"auto"`` have learned.
     """
 
     def __init__(self, problem: CyclingProblem, rng: np.random.Generator, lag: int = 0) -> None:
         self.problem, self.lag, self.inflation = problem, lag, InflationEstimate()
+        self.tuning = TuningEstimate()
         vector, observations, history = problem.vector, problem.observations, problem.history()
         if not problem.model._accepts_gaps:
             vector.check(history[-1, ...])
@@ -137,6 +141,7 @@ class Cycler:
     def finished(self, run: xr.Dataset) -> xr.Dataset:
         """The result: all analyses, and the model's memory from which a later call can go on."""
         vector, members = self.problem.vector, self.x.shape[0]
+        run = self.problem.setup.with_units(run)
         if vector.member not in run.dims and members > 1:  # a summary
             return run
         batch = {vector.member: members} if vector.member in run.dims else {}
@@ -154,6 +159,7 @@ class Cycler:
         arrays |= {f"belief_{key}": array for key, array in inflation.items()}
         arrays |= {"past": self.past, "pending": self.window.pending}
         values = {"rng": rng, "belief": overall, "elapsed": elapsed}
+        values |= {"tuning": self.tuning.stored()} if self.tuning.analyses else {}
         return {name: array for name, array in arrays.items() if array is not None}, values
 
     def restore(self, arrays: dict[str, Array], values: dict[str, Any]) -> None:
@@ -162,6 +168,7 @@ class Cycler:
         self.window.pending = arrays.get("pending")
         overall = dict(zip(("factor", "variance"), values["belief"], strict=True))
         self.inflation = InflationEstimate.from_stored(overall | prefixed(arrays, "belief_"))
+        self.tuning = TuningEstimate.from_stored(values.get("tuning", {}))
         memory = upgraded(self.problem.model, prefixed(arrays, "memory_"))
         self.forecast.rewind(Checkpoint(memory, values["rng"], values["elapsed"]))
 

@@ -79,11 +79,11 @@ class EnsembleCycler(Cycler):
             [*priors, *self._memory(), *pending],
             prior.predicted,
             batch,
-            FilterState(rng, self.inflation, cells),
+            FilterState(rng, self.inflation, cells, self.tuning),
             statics=self._statics,
             hold=engine.hold,
         )
-        report, (drawn, self.inflation, _) = engine.fetch(outcome)
+        report, (drawn, self.inflation, _, self.tuning) = engine.fetch(outcome)
         if drawn is not rng:  # a task drew from a copy
             rng.bit_generator.state = drawn.bit_generator.state
         if groups and sums is not None:

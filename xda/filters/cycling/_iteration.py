@@ -61,7 +61,8 @@ class IterativeCycler(EnsembleCycler):
         forecast, columns, self.anchor = self.forecast, self._targets.columns, prior.x
         legs = range(max(analysis - self._depth + 1, 0), analysis + 1)
         # Not the model's generator, which is wound back for every pass.
-        state = FilterState(np.random.default_rng(forecast.run.rng.integers(2**63)))
+        rng = np.random.default_rng(forecast.run.rng.integers(2**63))
+        state = FilterState(rng, tuning=self.tuning)
 
         def one_pass(iteration: Iteration) -> list[Report]:
             nonlocal state
@@ -88,7 +89,7 @@ class IterativeCycler(EnsembleCycler):
 
         count = self.problem.options.iterations if batch.variable.size else 1
         (report,), corrected = iterated(count, one_pass), self.anchor
-        final, predicted = self._rerun(legs)
+        (final, predicted), self.tuning = self._rerun(legs), state.tuning
         residual = report.innovations.residual(moments(forecast.engine.fetch(predicted))[0, :])
         if self.problem.setup.transforms:
             residual = residual * math.nan  # it is not in the terms of the innovations

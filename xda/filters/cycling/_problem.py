@@ -115,7 +115,8 @@ class CyclingProblem:
             raise
         observations = setup.observations(obs, seen, timeline, vector.layout if direct else None)
         places = space.vector_places(vector.layout, first.grid, setup.names) if space else None
-        check_reach(observations, [places])
+        if not options.estimates_radius:
+            check_reach(observations, [places])
         stencil = vector.stencil(observations) if direct else None
         members, schedule = Members("the state", vector.members), observations.schedule
         return cls(

@@ -25,6 +25,7 @@ from xda.filters._obs_space import FilterState, ObsSpaceStep
 from xda.filters._state_space import Correction, StateSpaceStep
 from xda.filters._target import Target
 from xda.filters._transforms import clipped
+from xda.filters.auto._self_tuning import TuningEstimate
 from xda.filters.offline._problem import OfflineProblem
 from xda.filters.offline._run import checked_diagnostics, summarized
 from xda.filters.update._formulas import METHODS, WhitenedInnovations
@@ -48,7 +49,9 @@ def has_fixed_gain(problem: OfflineProblem) -> bool:
         return False  # times at the same places may still differ in their groups
     update, method = options.update, options.update.method
     random = not isinstance(method, str) or METHODS[method].perturbed or update.rotate
-    depends_on_values = update.adapts or update.screens or options.transform
+    depends_on_values = (
+        update.adapts or update.relaxation is None or update.screens or options.transform
+    )
     several = (
         options.static is not None or options.iterations > 1 or isinstance(options.variables, dict)
     )
@@ -229,4 +232,8 @@ def _reports(
     innovations = Innovations.of(batch, *moments(predicted)[:, sites]).inflated(due)
     cuts = np.searchsorted(index.slot, np.arange(1, index.offered.size))
     each = np.split(np.arange(sites.size), cuts)
-    return [Report(factor if rows.size else 1.0, innovations.subset(rows)) for rows in each]
+    chosen = obs_step.chosen(TuningEstimate())
+    return [
+        Report(factor if rows.size else 1.0, innovations.subset(rows), chosen=chosen)
+        for rows in each
+    ]

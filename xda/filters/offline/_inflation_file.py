@@ -1,14 +1,17 @@
-"""The adaptive inflation of successive analyses around an external model, in a NetCDF file.
+"""What successive analyses around an external model learn, in a NetCDF file.
 
-The file holds the estimate before the latest analysis and after it, with a digest of that
-analysis's observations. A job that is run again therefore starts from the same estimate.
+That is the adaptive inflation, and the settings that are ``"auto"``. The file holds each estimate
+before the latest analysis and after it, with a digest of that analysis's observations. A job that
+is run again therefore starts from the same estimates.
 """
 
 from __future__ import annotations
 
 import json
+from collections.abc import Hashable
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -19,43 +22,64 @@ from xda.backend._digest import digest
 from xda.filters._adaptive import InflationEstimate, spread_of
 from xda.filters._obs_space import FilterState
 from xda.filters._step import EnsembleStep
+from xda.filters.auto._self_tuning import TuningEstimate
 from xda.filters.offline._problem import Analyses, OfflineProblem
 
 FORMAT = "inflation"
-VERSION = 1
+VERSION = 2
 
 
 def analysed_with_store(problem: OfflineProblem, key: int, store: PathLike) -> Analyses:
-    """The single analysis of ``problem``, from the estimate in ``store``, which it replaces."""
+    """The single analysis of ``problem``, from the estimates in ``store``, which it replaces."""
     import dask
 
-    observations, path = problem.observations, Path(store).expanduser()
-    if not problem.setup.options.update.adapts or observations.count > 1:
+    observations, setup, path = problem.observations, problem.setup, Path(store).expanduser()
+    adapts = setup.options.update.adapts
+    learns = adapts or setup.tuning is not None or setup.options.estimates_radius
+    if not learns or observations.count > 1 or setup.options.iterations > 1:
         raise ValueError(
-            "store= is for a cycling run, or carries inflation='adaptive' from one single analysis "
-            "to the next. Pass model= or that inflation, or leave store out."
+            "store= is for a cycling run, or carries inflation='adaptive' and the settings that "
+            "are 'auto' from one single analysis to the next. Pass model= or one of those, "
+            "without iterations=, or leave store out."
         )
-    (step, sites), priors = _by_cell(problem.step(0)), problem.arrays(0)
-    state = {str(name): list(problem.prior.grid[name].shape) for name in problem.setup.names}
-    about = {"state": json.dumps(state), "sites": int(sites.max()) + 1, "cells": sites.size}
+    state = {str(name): list(problem.prior.grid[name].shape) for name in setup.names}
+    about: dict[str, object] = {"state": json.dumps(state)}
+    step, cells = problem.step(0), None
+    if adapts:
+        step, sites = _by_cell(step)
+        about |= {"sites": int(sites.max()) + 1, "cells": sites.size}
+        cells = sites, _spreads(problem.arrays(0))
     ours = str(digest(observations.value, observations.error))
-    before = _spreads(priors)
-    estimate = _read(path, about, ours, before)
-    start = FilterState(np.random.default_rng((key, 0)), estimate, (sites, before))
-    arrays, outcomes = problem.analysed([step], problem.predictions(), lambda _: start, False)
-    lazy = [spread_of(x) for each in arrays.values() for x in each]
+    arrays, tunings = _read(path, about, ours)
+    inflation = InflationEstimate()
+    if cells is not None:
+        inflation = InflationEstimate.from_stored({k: like(a, cells[1]) for k, a in arrays.items()})
+    space = setup.tuning and setup.tuning.space
+    axes = ",".join(units or "1" for units in space.units) if space else ""
+    start = FilterState(np.random.default_rng((key, 0)), inflation, cells, _tuning(tunings, axes))
+    results, outcomes = problem.analysed([step], problem.predictions(), lambda _: start, False)
+    lazy = [spread_of(x) for each in results.values() for x in each if adapts]
     outcomes, spreads = dask.compute(outcomes, lazy)
-    after = outcomes[0][1].inflation.after(before, namespace(before).concat(spreads))
-    variables = {
-        f"{when}_{name}": ([f"{name}_entry"] * value.ndim, to_host(value))
-        for when, each in {"before": estimate, "after": after}.items()
-        for name, field in each.stored().items()
-        if (value := to_host(field)) is not None
-    }
-    attrs = {"xda_format": FORMAT, "xda_format_version": VERSION, "observations": ours} | about
-    with atomic(path) as scratch:
-        xr.Dataset(variables, attrs=attrs).to_netcdf(scratch, engine="netcdf4")
-    return arrays, list(outcomes)
+    end, both = outcomes[0][1], {}
+    if cells is not None:
+        learned = end.inflation.after(cells[1], namespace(cells[1]).concat(spreads))
+        both = {"before": inflation.stored(), "after": learned.stored()}
+    later = {each: old for each, old in tunings.items() if each != axes}
+    later |= {axes: end.tuning.stored()} if end.tuning.analyses else {}
+    attrs = about | {"observations": ours}
+    attrs |= {"before_tuning": json.dumps(tunings), "after_tuning": json.dumps(later)}
+    _write(path, both, attrs)
+    return results, list(outcomes)
+
+
+def _tuning(stored: dict[str, Any], axes: str) -> TuningEstimate:
+    """The radii that were learned on these ``axes``, with the latest relaxation.
+
+    One day's observations may have levels and the next day's none, so each keeps its own radii.
+    """
+    latest = TuningEstimate.from_stored([{}, *stored.values()][-1])
+    own = TuningEstimate.from_stored(stored.get(axes, {}))
+    return own._replace(analyses=latest.analyses, relaxation=latest.relaxation)
 
 
 def _by_cell(step: EnsembleStep) -> tuple[EnsembleStep, np.ndarray]:
@@ -75,28 +99,44 @@ def _spreads(arrays: list[Array]) -> Array:
     return namespace(spreads[0]).concat(spreads)
 
 
+def _write(path: Path, inflations: dict[str, dict[str, Array]], attrs: dict[str, object]) -> None:
+    variables: dict[Hashable, Any] = {
+        f"{when}_{name}": ([f"{name}_entry"] * to_host(value).ndim, to_host(value))
+        for when, each in inflations.items()
+        for name, value in each.items()
+    }
+    attrs = {"xda_format": FORMAT, "xda_format_version": VERSION} | attrs
+    with atomic(path) as scratch:
+        xr.Dataset(variables, attrs=attrs).to_netcdf(scratch, engine="netcdf4")
+
+
 def _read(
-    path: Path, about: dict[str, object], observations: str, example: Array
-) -> InflationEstimate:
+    path: Path, about: dict[str, object], observations: str
+) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    """The arrays of the inflation by their keys, and each tuning by the units of its radii."""
     if not path.exists():
-        return InflationEstimate()
+        return {}, {}
     try:
         ds = xr.load_dataset(path, engine="netcdf4")
     except (OSError, ValueError):
         ds = xr.Dataset()
     if ds.attrs.get("xda_format") != FORMAT:
         raise FileExistsError(
-            f"{path} exists and does not hold an adaptive inflation. Choose another store."
+            f"{path} exists and does not hold an adaptive inflation or other estimates of xda. "
+            "Choose another store."
         )
-    if ds.attrs["xda_format_version"] != VERSION:
+    if ds.attrs["xda_format_version"] not in range(1, VERSION + 1):
         raise ValueError(f"{path} was written by a newer xda: upgrade to go on from it.")
-    if any(ds.attrs[key] != value for key, value in about.items()):
+    if "sites" in ds.attrs and "sites" not in about:
         raise ValueError(
-            f"The inflation in {path} is that of other variables, another grid or another kind of "
-            f"radius (its variables: {ds.attrs['state']}). Choose another store."
+            f"{path} holds an adaptive inflation, which this call would lose. Pass "
+            "inflation='adaptive' again, or choose another store."
         )
-    when = "before" if ds.attrs["observations"] == observations else "after"
-    own = {str(key): each for key, each in ds.items() if str(key).startswith(when)}
-    return InflationEstimate.from_stored(
-        {key.removeprefix(f"{when}_"): like(each.values, example) for key, each in own.items()}
-    )
+    if any(ds.attrs.get(key, value) != value for key, value in about.items()):
+        raise ValueError(
+            f"The estimates in {path} are those of other variables, another grid or another kind "
+            f"of radius (its variables: {ds.attrs['state']}). Choose another store."
+        )
+    when = "before_" if ds.attrs["observations"] == observations else "after_"
+    arrays = {str(k).removeprefix(when): v.values for k, v in ds.items() if str(k).startswith(when)}
+    return arrays, json.loads(ds.attrs.get(f"{when}tuning", "{}"))

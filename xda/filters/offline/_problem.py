@@ -82,7 +82,8 @@ class OfflineProblem:
         ensembles = setup.compared(prior, static, uninflated)
         compared = [setup.as_observed(ensemble) for ensemble in ensembles]
         observations = setup.observations(obs, compared[0], timeline(compared[0]))
-        check_reach(observations, map(setup.places, names))
+        if not options.estimates_radius:
+            check_reach(observations, map(setup.places, names))
         return cls(setup, uninflated, prior, observations, compared)
 
     def sample(self, moment: int, entries: Entries) -> Deferred[Array]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -84,7 +84,7 @@ def result_of(
     diagnostics = diagnostics_of(problem, outcomes)
     along = source.time if observations.count == source.ds.sizes.get(source.time) else None
     ds = _assigned(source, arrays, joint).assign_coords(as_coordinates(diagnostics, along))
-    state = problem.setup.state
+    ds, state = problem.setup.with_units(ds), problem.setup.state
     for name in turns_of(state, arrays):
         ds[name] = in_range(ds.variables[name], name, state, state.member)
     if problem.setup.options.keep.departures:
@@ -121,10 +121,12 @@ def _one_pass(
     key: tuple[int, ...],
     progress: bool | None,
     iteration: Iteration = ONE_PASS,
+    earlier: Sequence[FilterState] = (),
 ) -> Analyses:
     def state_at(slot: int) -> FilterState:
         # With a generator of its own, no time waits for another.
-        return FilterState(np.random.default_rng((*key, slot)))
+        rng = np.random.default_rng((*key, slot))
+        return earlier[slot]._replace(rng=rng) if earlier else FilterState(rng)
 
     steps, predictions = problem.steps(), problem.predictions()
     return problem.analysed(steps, predictions, state_at, progress, iteration=iteration)
@@ -144,16 +146,18 @@ def _iterated(problem: OfflineProblem, key: int, progress: bool | None, joint: b
     import dask
 
     options, arrays = problem.setup.options, dict[Hashable, list[Array]]()
+    states: Sequence[FilterState] = ()  # the first pass chooses the radius for all
 
     def one_pass(iteration: Iteration) -> list[Report]:
-        nonlocal problem, arrays
+        nonlocal problem, arrays, states
         if iteration.number:
             prior = replace(problem.prior, ds=_assigned(problem.prior, arrays, joint))
             compared = [problem.setup.as_observed(prior)]
             problem = replace(problem, uninflated=prior, prior=prior, compared=compared)
-        analyses = _one_pass(problem, (key, iteration.number), progress, iteration)
+        analyses = _one_pass(problem, (key, iteration.number), progress, iteration, states)
         ((arrays, outcomes),) = persisted(analyses)
-        return [report for report, _ in dask.compute(*outcomes)]
+        reports, states = zip(*dask.compute(*outcomes), strict=True)
+        return list(reports)
 
     outcomes = [(report, FilterState.unused()) for report in iterated(options.iterations, one_pass)]
     return {name: arrays[name] for name in options.analysed(problem.setup.names)}, [*outcomes]
@@ -184,7 +188,9 @@ def checked_diagnostics(problem: OfflineProblem, reports: Deferred[list[Report]]
         fills = [touched_fill(state, observed) for observed in observations.table]
     else:
         fills = fills_now(state, observations.table)
-    return _as_arrays(later(partial(_checked, index, review), reports, *fills), index)
+    return _as_arrays(
+        later(partial(_checked, index, review), reports, *fills), index, problem.setup.chosen
+    )
 
 
 def _checked(
@@ -208,7 +214,9 @@ def diagnostics_of(
     return checked_diagnostics(problem, later(_reports, *outcomes))
 
 
-def _as_arrays(diagnostics: Deferred[Diagnostics], index: ObsIndex) -> Diagnostics:
+def _as_arrays(
+    diagnostics: Deferred[Diagnostics], index: ObsIndex, chosen: Iterable[str]
+) -> Diagnostics:
     """``diagnostics``, each as a lazy array if they are still a task."""
     if isinstance(diagnostics, dict):
         return diagnostics
@@ -220,5 +228,5 @@ def _as_arrays(diagnostics: Deferred[Diagnostics], index: ObsIndex) -> Diagnosti
             index.offered.shape,
             int if is_count(name) else float,
         )
-        for name in index.names(residuals=False)
+        for name in [*index.names(residuals=False), *chosen]
     }

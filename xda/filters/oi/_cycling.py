@@ -46,7 +46,7 @@ class SingleCycler(Cycler):
     def _analysed(self, analysis: int, prior: Prior, batch: Batch) -> tuple[Array, Array, Report]:
         problem, engine = self.problem, self.forecast.engine
         self.x, spread, outcome = engine.hold(*self._interpolated(analysis, prior, batch))
-        report, _ = engine.fetch(outcome)
+        report, (*_, self.tuning) = engine.fetch(outcome)
         if problem.observations.timing is not None:  # the increment holds throughout the window
             at = problem.schedule.moments[analysis], problem.observations.span(analysis)
             after, before = (to_host(self._mean_at_observations(x, *at)) for x in (self.x, prior.x))
@@ -63,7 +63,7 @@ class SingleCycler(Cycler):
             if (wet := first.wet(name)) is not None:
                 run[f"{name}_spread"] = run.variables[f"{name}_spread"].where(wet)
         others = [f"{n}_spread" for n in self.problem.vector.layout.names if n not in self.names]
-        return described(run.drop_vars(others), self.names)
+        return described(super().finished(run).drop_vars(others), self.names)
 
 
 class StaticCycler(SingleCycler):
@@ -94,7 +94,8 @@ class StaticCycler(SingleCycler):
         problem, columns, x = self.problem, self._targets.columns, prior.x
         members = members_together(x + self._targets.static)
         predicted = later(partial(_around, problem.stencil is not None), prior.predicted)
-        arrays, outcome = self._step(columns.split(members), predicted, batch, FilterState.unused())
+        state = FilterState.unused()._replace(tuning=self.tuning)
+        arrays, outcome = self._step(columns.split(members), predicted, batch, state)
         both = moments(columns.merged(arrays, members))
         mean = clipped(both[:1, :], self._limits) if problem.setup.limits else both[:1, :]
         spread = problem.vector.with_land(namespace(both).sqrt(both[1:, :]), 0 * x)

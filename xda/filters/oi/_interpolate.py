@@ -45,6 +45,8 @@ def interpolate(
     obs = as_dataset(obs)
     ds, options = one_member(ds, Options.checked(**rest), obs, std)
     _check(options, std, length_scale)
+    if options.static is None and options.estimates_radius:  # a formula has no sampling noise
+        options = replace(options, radius=None)
     if model is None:
         if needless := [n for n, v in {"store": store, "inputs": inputs}.items() if v is not None]:
             raise ValueError(

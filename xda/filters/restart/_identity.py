@@ -85,6 +85,7 @@ def settings(problem: CyclingProblem, lag: int) -> dict[str, Any]:
     start = problem.first.ds
     others = set(start.data_vars) - set(layout.names)
     rules = vars(options.update) | {"inflation": options.update.inflation or "adaptive"}
+    rules |= {"relaxation": "auto"} if options.update.relaxation is None else {}
     if isinstance(method := options.update.method, UserUpdate):
         rules["method"] = f"the function {function_name(method.function)}"
     # In the order in which a difference is best explained.
@@ -128,6 +129,7 @@ def _later_settings(problem: CyclingProblem) -> list[tuple[str, object]]:
         ("obs_correlation", stored_form(options.obs_correlation)),
         ("static ensemble", static and digest(*anomalies)),
         ("static_weight", options.static_weight is not None and str(options.static_weight)),
+        ("set of axes for radius='auto'", [*problem.setup.chosen.items()]),
         ("iterations", options.iterations > 1 and options.iterations),
     ]
 

@@ -254,7 +254,7 @@ class Store(Output):
         frames = dask.array.empty(
             (count, 2 if self._summary else x.shape[0], x.shape[1]), chunks=-1
         )
-        names = ObsIndex.of(problem.observations).names(residuals=True)
+        names = [*ObsIndex.of(problem.observations).names(residuals=True), *problem.setup.chosen]
         blank = {name: np.full(count, -1 if is_count(name) else np.nan) for name in names}
         source = problem.vector.record.ds
         ds = problem.vector.result(frames, problem.schedule.times, self._summary, blank)

@@ -97,7 +97,11 @@ def global_update(x: Array, whitened: WhitenedInnovations, overwrite: bool = Fal
     """The analysis of the finite ensemble ``x (k, columns)`` with every observation."""
     if x.shape[1] > max(2 * x.shape[0], 64):  # then k columns and one product are less work
         return transformed(x, global_weights(whitened))
-    tile = Tile.whole(x.shape[1], whitened.size)
+    return tile_update(x, Tile.whole(x.shape[1], whitened.size), whitened, overwrite)
+
+
+def tile_update(x: Array, tile: Tile, whitened: WhitenedInnovations, overwrite: bool) -> Array:
+    """The analysis of the finite ensemble ``x (k, columns)``, all of whose sites ``tile`` holds."""
     if not on_host(x):
         return _batched.updated(x, [tile], whitened)
     x = np.array(x, order="C", copy=None if overwrite else True)

@@ -1,0 +1,108 @@
+"""``radius="auto"`` in single analyses of real fields and stations, and what it costs.
+
+Each error is over that of the one radius in a sweep that has the least mean error over the seeds.
+The sweep sees the truth, and the estimate does not. Times are CPU seconds: run with
+OMP_NUM_THREADS=1. Arguments choose among the cases, and ``cost``.
+"""
+
+import itertools
+import sys
+import time
+from functools import cache
+
+import filter_skill
+import numpy as np
+import obs_analyses
+import reconstruction
+from _common import DATA, scored_seeds, summary
+from filter_speed import global_case
+
+import xda
+
+
+@cache
+def surface(seed):
+    return obs_analyses.surface_case(obs_analyses.surface_stations(DATA / "sao_95031812.cdf"), seed)
+
+
+@cache
+def argo(seed):
+    return obs_analyses.argo_case(DATA / "argo_5900446_prof.nc", seed)
+
+
+def at_withheld(case, error):
+    def score(seed, radius):
+        prior, used, withheld = case(seed)
+        rows = prior.da.enkf(used, obs_error=error, radius=radius).da.departures(withheld)
+        return obs_analyses.rmse(rows.departure[rows.used])
+
+    return score
+
+
+def kaplan(seed, radius):
+    return reconstruction.skill(*cache(reconstruction.annual)(), seed, radius)[1]
+
+
+def ladder(least, count, ratio=2**0.5):
+    return [round(least * ratio**i) for i in range(count)]
+
+
+CASES = {
+    "ostia": (lambda *given: filter_skill.ostia(*given)[1], ladder(2800, 6)),
+    "era5": (lambda *given: filter_skill.era5(*given)[1], ladder(350, 6)),
+    "kaplan": (kaplan, ladder(4000, 7)),
+    "stations": (at_withheld(surface, 1.5), ladder(210, 7)),
+    "argo": (
+        at_withheld(argo, 1.0),
+        [
+            {"horizontal": across, "depth": down}
+            for across, down in itertools.product(ladder(62.5, 5, 2), ladder(100, 3, 4))
+        ],
+    ),
+}
+
+
+def skill(name, seeds):
+    score, radii = CASES[name]
+    sweep = np.array([[score(seed, radius) for seed in seeds] for radius in radii])
+    best = sweep.mean(axis=1).argmin()
+    errors = np.array([score(seed, "auto") for seed in seeds])
+    print(
+        f"{name:9} best {radii[best]}: {summary(sweep[best], 3)}; auto {summary(errors, 3)}; "
+        f"ratio {summary(errors / sweep[best], 3)}; sweep {sweep.mean(axis=1).round(3)}",
+        flush=True,
+    )
+
+
+def seconds(call):
+    times = []
+    for _ in range(4):
+        start = time.process_time()
+        result = call()
+        times.append(time.process_time() - start)
+    return min(times), result
+
+
+def cost():
+    """The time of each call over that of the same call with the settings that it chose."""
+    model, (prior, obs, _) = xda.Lorenz96(), global_case()
+    truth = model.simulate(1000, seed=0)
+    first = truth.isel(time=0).da.perturb(20, 1.0, seed=1)
+    ring = truth.isel(time=slice(1, None)).da.observe(error=1.0, seed=2)
+    running = {"model": model, "progress": False, "keep": "summary"}
+    calls = {
+        "one analysis of the globe": lambda radius, _: prior.da.enkf(obs, radius=radius),
+        "Lorenz-96, 1,000 cycles": lambda radius, relaxation: first.da.enkf(
+            ring, radius=radius, relaxation=relaxation, **running
+        ),
+    }
+    for name, call in calls.items():
+        auto, result = seconds(lambda call=call: call("auto", "auto"))
+        radius = float(result.localization_radius.median())
+        fixed, _ = seconds(lambda call=call, radius=radius: call(radius, 0.2))
+        print(f"{name}: {auto:.2f} s against {fixed:.2f} s at {radius:.0f}, {auto / fixed:.2f}")
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or [*CASES, "cost"]:
+        cost() if name == "cost" else skill(name, scored_seeds(3))

@@ -1,0 +1,1 @@
+"""``radius="auto"`` and ``relaxation="auto"``: settings estimated from the observations."""
