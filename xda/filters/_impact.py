@@ -192,6 +192,11 @@ def impact(ds: xr.Dataset, obs: xr.Dataset, *, times: object, **given: object) -
     """The maps and the totals of each observed variable, lazy if ``ds`` is."""
     prior, options = _prior(without_diagnostics(ds), Options.checked(**given))
     problem = prepared(prior, as_dataset(obs), options, times)
+    if problem.setup.placeless and problem.setup.space is None:
+        raise ValueError(
+            "impact maps what observations do at each place, and with radius='auto' these have "
+            "none. Leave radius out."
+        )
     observations, time = problem.observations, problem.prior.time
     names, dims = observations.names, [time] if time is not None else []
     maps: list[list[xr.Variable]] = [[] for _ in names]

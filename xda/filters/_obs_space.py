@@ -28,6 +28,7 @@ from xda.filters._target import Target
 from xda.filters._transforms import Transform
 from xda.filters.auto._self_tuning import SelfTuning, TuningEstimate
 from xda.filters.auto._withheld import Trial
+from xda.filters.update._correlation import correlation_taper
 from xda.filters.update._custom import UserInnovations, UserUpdate
 from xda.filters.update._formulas import METHODS, WhitenedInnovations
 from xda.obs._operator import Batch
@@ -80,6 +81,8 @@ class ObsSpaceStep:
         Whether to report the analysis at the observations, by updating the predictions.
     keeps_departures : bool
         Whether to report the :class:`Screening`.
+    placeless : int
+        How many values of the state are to be tapered by their correlations.
     """
 
     options: UpdateOptions
@@ -92,6 +95,7 @@ class ObsSpaceStep:
     groups: Sequence[frozenset[int] | None] = (None,)
     residuals: bool = False
     keeps_departures: bool = False
+    placeless: int = 0
 
     def __call__(
         self,
@@ -136,11 +140,17 @@ class ObsSpaceStep:
         turn = self._rotation(rng, predicted) if self.options.rotate else None
 
         def correction(group: frozenset[int] | None) -> Correction:
-            own = innovations.weighted(iteration.share)
+            own = innovations
             if group is not None:
                 own = own.without(like(~np.isin(batch.variable, list(group)), mean))
-            update = self._for_update(own, predicted, mean, due, draws)
-            return Correction(update, batch.network, inflation, turn, tuned.relaxation.share)
+            taper = None
+            if self.placeless:
+                s = own.whitened(predicted, mean, due)[0]
+                taper = correlation_taper(s, self.placeless, self.samples)
+            update = self._for_update(own.weighted(iteration.share), predicted, mean, due, draws)
+            return Correction(
+                update, batch.network, inflation, turn, tuned.relaxation.share, taper=taper
+            )
 
         residual = None
         if self.residuals:
@@ -170,6 +180,11 @@ class ObsSpaceStep:
     def chosen(self, tuned: TuningEstimate) -> dict[str, float]:
         """The diagnostics of the settings that are ``"auto"``."""
         return {} if self.tuning is None else self.tuning.chosen(tuned)
+
+    @property
+    def samples(self) -> float:
+        """How many independent members the covariance rests on."""
+        return self.members if self.hybrid is None else self.hybrid.samples
 
     @property
     def fixed_inflation(self) -> tuple[float, float]:

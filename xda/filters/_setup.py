@@ -143,7 +143,19 @@ class Setup:
             mean_factor(self.factors, self.names) if options.inflates_first else None,
             self.tuning,
             keeps_departures=options.keep.departures,
+            placeless=self.placeless,
         )
+
+    @property
+    def placeless(self) -> int:
+        """How many values ``radius="auto"`` tapers by correlation, since they have no place."""
+        if not self.options.estimates_radius:
+            return 0
+        count = 0
+        for name in (name for name in self.names if name in self.state.grid):
+            if (own := self.places(name)) is None or all(np.isnan(v).all() for v in own.values):
+                count += self.state.grid[name].size
+        return count
 
     def places(self, name: Hashable, moment: int = 0) -> GridPlaces | None:
         """Where the cells of a variable lie at the time with the index ``moment``, if localized."""

@@ -21,11 +21,12 @@ from xda.backend._cluster import cluster
 from xda.backend._reread import after
 from xda.filters._inflation import Factor, FactorTable
 from xda.filters._target import Target
+from xda.filters.update._correlation import CorrelationTaper, CorrelationTiling
 from xda.filters.update._custom import UserInnovations
 from xda.filters.update._formulas import WhitenedInnovations
 from xda.filters.update._kalman import global_update, global_weights, local_update, transformed
 from xda.filters.update._slabs import cuts, same_sites, site_numbers, site_points, slab
-from xda.filters.update._tiles import Tiling
+from xda.filters.update._tiles import Tiles, Tiling
 from xda.obs._network import Network
 from xda.state._space import GridPlaces, Places
 
@@ -54,6 +55,8 @@ class Correction(NamedTuple):
         The share that ``relaxation="auto"`` has chosen.
     weights : callable or None
         A global analysis as a function of the prior ``(members, columns)``.
+    taper : CorrelationTaper or None
+        For the values that have no place. With None they see every observation in full.
     """
 
     innovations: WhitenedInnovations | UserInnovations | None = None
@@ -62,10 +65,11 @@ class Correction(NamedTuple):
     rotation: Array | None = None
     relaxation: float = 0.0
     weights: Callable[[Array], Array] | None = None
+    taper: CorrelationTaper | None = None
 
     def shared(self) -> Correction:
         """The same for many blocks: a global one has its weights computed, once."""
-        if self.innovations is None or self.network is not None:
+        if self.innovations is None or self.network is not None or self.taper is not None:
             return self
         if isinstance(self.innovations, UserInnovations):
             weights = partial(_weighted, self.innovations.everywhere())
@@ -74,11 +78,11 @@ class Correction(NamedTuple):
         return self._replace(innovations=None, weights=weights)
 
     def narrowed(self, rows: np.ndarray) -> Correction:
-        """A local correction with only the observations ``rows``."""
+        """A local correction with only the observations ``rows``, for values with places."""
         if self.innovations is None or self.network is None:
             return self
         return self._replace(
-            innovations=self.innovations.subset(rows), network=self.network.subset(rows)
+            innovations=self.innovations.subset(rows), network=self.network.subset(rows), taper=None
         )
 
 
@@ -245,29 +249,43 @@ class _SameSites:
     ) -> Array:
         """The Kalman update of ``x (members, columns)``. ``wets`` marks each target's real ones."""
         innovations, network, target = correction.innovations, correction.network, self.targets[0]
+        taper = correction.taper
         if target.updated and correction.weights is not None:
             return correction.weights(x)
         if not target.updated or innovations is None or innovations.size == 0:
             return x if overwrite else namespace(x).asarray(x, copy=True)
-        if network is None or target.places is None:
-            if isinstance(innovations, UserInnovations):
-                return _weighted(innovations.everywhere(), x)
+        tilings: list[Tiles] = []
+        if network is not None and target.places is not None:
+            tiling = self._tiled(network, wets, on_host(x), placed_only=taper is not None)
+            tilings, placeless = [tiling], tiling.placeless
+        elif taper is not None:
+            placeless = np.arange(x.shape[1])
+        elif isinstance(innovations, UserInnovations):
+            return _weighted(innovations.everywhere(), x)
+        else:
             return global_update(x, innovations, overwrite)
-        tiling = self._tiling
-        if tiling is None or tiling.network is not network:
-            tiling = self._tiled(network, wets, on_host(x))
-        if isinstance(innovations, UserInnovations):
-            return innovations.locally(x, tiling)
-        return local_update(x, tiling, innovations, self.threads, overwrite)
+        if taper is not None and placeless.size:
+            tilings.append(CorrelationTiling(x, placeless, taper))
+        for tiles in tilings:  # which share no column
+            if isinstance(innovations, UserInnovations):
+                x = innovations.locally(x, tiles)
+            else:
+                x, overwrite = local_update(x, tiles, innovations, self.threads, overwrite), True
+        return x
 
-    def _tiled(self, network: Network, wets: list[np.ndarray | None], host: bool) -> Tiling:
+    def _tiled(
+        self, network: Network, wets: list[np.ndarray | None], host: bool, placed_only: bool
+    ) -> Tiling:
+        if (kept := self._tiling) and kept.network is network and kept.placed_only == placed_only:
+            return kept
         sites = []
         for target, wet in zip(self.targets, wets, strict=True):
             assert target.places is not None
             own = site_numbers(target.places)
             sites.append(own if wet is None else np.where(wet, own, -1))
         keep = target.name is None  # a variable's land may change from one time to the next
-        tiling = Tiling(site_points(target.places), np.concatenate(sites), network, host, keep)  # type: ignore[arg-type]
+        points = site_points(target.places)  # type: ignore[arg-type]
+        tiling = Tiling(points, np.concatenate(sites), network, host, keep, placed_only)
         self._tiling = tiling if keep else None
         return tiling
 

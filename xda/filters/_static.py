@@ -139,6 +139,11 @@ class HybridCovariance:
             math.sqrt((1 - share) * total / (self.count - 1)),
         )
 
+    @property
+    def samples(self) -> float:
+        """The size of a plain ensemble whose chance correlations are at least as large."""
+        return 1 + 1 / max((1 - self.weight) / (self.members - 1), self.weight / (self.count - 1))
+
     def merged(self, x: Array, static: Array | None) -> Array:
         """``x (members, ...)`` and the anomalies ``static (count, ...)``, which None makes zero."""
         xp = namespace(static if static is not None and is_lazy(static) else x)

@@ -47,6 +47,8 @@ def has_fixed_gain(problem: OfflineProblem) -> bool:
         return False  # the way round the circle depends on the values
     if problem.observations.correlation is not None:
         return False  # times at the same places may still differ in their groups
+    if problem.setup.placeless:
+        return False  # the gain below is tapered by distance only
     update, method = options.update, options.update.method
     random = not isinstance(method, str) or METHODS[method].perturbed or update.rotate
     depends_on_values = (

@@ -5,12 +5,13 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from xda._warnings import FilterWarning, warn
 from xda.backend._arrays import Array, like, to_host
-from xda.filters.update._tiles import Tiling
+from xda.filters.update._tiles import Tiles
 
 
 @dataclass(frozen=True)
@@ -64,14 +65,14 @@ class UserInnovations:
         weights = self._weights(rows, np.ones(rows.size), lambda: "the whole state")
         return np.eye(len(self.predicted)) if weights is None else weights
 
-    def locally(self, x: Array, tiling: Tiling) -> Array:
+    def locally(self, x: Array, tiling: Tiles) -> Array:
         """The analysis of ``x (members, columns)``, each site with its neighbours."""
         result = np.array(to_host(x))
         for part in tiling.parts:
             firsts, columns, (starts, nearby, taper) = tiling.tile(part)
-            for i, site in enumerate(tiling.points[slice(*part)]):
+            for i, site in enumerate(range(*part)):
                 seen, own = slice(*starts[i : i + 2]), columns[slice(*firsts[i : i + 2])]
-                place = lambda site=site: tiling.network.describe(site)  # noqa: E731
+                place = partial(tiling.describe, site)
                 if (weights := self._weights(nearby[seen], taper[seen], place)) is not None:
                     result[:, own] = weights @ result[:, own]
         return like(result, x)

@@ -20,7 +20,7 @@ from xda.backend._arrays import Array, constant, on_host
 from xda.backend._moments import anomalies_of
 from xda.filters.update import _batched, _lanczos, _sites, _transform
 from xda.filters.update._formulas import WhitenedInnovations
-from xda.filters.update._tiles import Tile, Tiling
+from xda.filters.update._tiles import Tile, Tiles
 
 #: The methods that the kernels know, with their codes there.
 _COMPILED = {"etkf": _sites.ETKF, "denkf": _sites.DENKF, "stochastic": _sites.STOCHASTIC}
@@ -71,7 +71,7 @@ def _contiguous(whitened: WhitenedInnovations) -> WhitenedInnovations:
 
 def local_update(
     x: Array,
-    tiling: Tiling,
+    tiling: Tiles,
     whitened: WhitenedInnovations,
     threads: int = 1,
     overwrite: bool = False,

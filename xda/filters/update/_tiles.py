@@ -8,7 +8,7 @@ or one call to a GPU works on.
 from __future__ import annotations
 
 from functools import cached_property, lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -52,6 +52,18 @@ class Tile(_Tile):
         return Tile(np.array([0, columns]), np.arange(columns), Neighbours.everything(observations))
 
 
+class Tiles(Protocol):
+    """What a local update needs: sites in ``parts``, whose neighbours come by any rule."""
+
+    parts: list[tuple[int, int]]
+
+    def tile(self, part: tuple[int, int]) -> Tile:
+        """The tile of the sites from ``part[0]`` up to ``part[1]``."""
+
+    def describe(self, site: int) -> str:
+        """A site, for messages."""
+
+
 class Tiling:
     """The columns of an ensemble by site, each tile finding its neighbours when it is worked.
 
@@ -67,6 +79,9 @@ class Tiling:
         Whether the ensemble is on the CPU, which takes smaller tiles than a GPU.
     keep : bool
         Keep the neighbours, up to a limit, for the next analysis with the same network.
+    placed_only : bool
+        Leave out the columns that have no place, and list them in ``placeless``. Otherwise they
+        see every observation in full.
     """
 
     def __init__(
@@ -76,7 +91,12 @@ class Tiling:
         network: Network,
         host: bool,
         keep: bool = False,
+        placed_only: bool = False,
     ) -> None:
+        self.placed_only, self.placeless = placed_only, np.empty(0, int)
+        if placed_only:
+            nowhere = np.isnan(points).all(axis=1)[sites] & (sites >= 0)
+            self.placeless, sites = np.flatnonzero(nowhere), np.where(nowhere, -1, sites)
         counts = np.bincount(sites + 1, minlength=len(points) + 1)[1:]
         self.points, self.network = points[counts > 0], network
         self._starts = np.concatenate([[0], np.cumsum(counts[counts > 0])])
@@ -88,6 +108,10 @@ class Tiling:
         ]
         self._kept: dict[tuple[int, int], Tile] = {}
         self._room = _KEPT_PAIRS if keep else 0
+
+    def describe(self, site: int) -> str:
+        """The coordinates of a site, for messages."""
+        return self.network.describe(self.points[site])
 
     def tile(self, part: tuple[int, int]) -> Tile:
         """The tile of one of ``parts``."""
