@@ -270,7 +270,8 @@ class FilterMethods(Accessor):
             ``used``, and ``reason``, which is empty for a used one. The coordinates are those
             of the observations, and ``variable``. In a filter's own rows the ensemble is its
             inflated prior. They add the mean of the ``analysis``, the ``residual`` (value minus
-            that) and the coordinate ``analysis_time``.
+            that), the ``analysis_spread`` that the Kalman gain leaves before any relaxation, and
+            the coordinate ``analysis_time``.
 
         Examples
         --------

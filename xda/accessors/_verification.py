@@ -138,7 +138,8 @@ class VerificationMethods(Accessor):
 
         No truth is needed. The innovations are judged together and for each observed variable,
         without the first fifth of a cycling run. A run's states are also checked for growth
-        where nothing is observed.
+        where nothing is observed. If the filter kept its ``"departures"``, the bias and the error
+        of each observed variable are estimated from them.
 
         Parameters
         ----------
@@ -151,7 +152,7 @@ class VerificationMethods(Accessor):
             Prints as the evidence and what to try. Its ``verdict`` is ``"healthy"``,
             ``"diverged"``, ``"spread too small"``, ``"spread too large"``,
             ``"obs_error too small"``, ``"obs_error too large"``, ``"unbounded growth"``,
-            ``"little effect"`` or ``"no observations"``.
+            ``"little effect"`` or ``"no observations"``. Its ``errors`` hold those estimates.
 
         Examples
         --------

@@ -31,7 +31,7 @@ from xda.state._diagnostics import without_diagnostics
 from xda.state._directions import nearest, range_start
 from xda.state._fields import Fields
 
-#: The variables of a table of departures, but for ``used``. The last two need an analysis.
+#: The variables of a table of departures, but for ``used``. The last three need an analysis.
 COLUMNS = {
     "value": "observed value",
     "error": "standard deviation of the observation error",
@@ -41,6 +41,7 @@ COLUMNS = {
     "reason": "why the observation is left out",
     "analysis": "mean of the analysis at the observation",
     "residual": "observation minus the mean of the analysis",
+    "analysis_spread": "spread that the Kalman gain leaves at the observation, before relaxation",
 }
 
 

@@ -22,16 +22,19 @@ class Screening(NamedTuple):
 
     Unlike innovations, ``mean`` and ``variance`` are in the variables' own terms under a transform,
     and are known for rejected observations too. The variance is the inflated one.
+    ``analysis_variance`` is what the Kalman gain leaves of it, or NaN where that is not defined.
     """
 
     mean: Array
     variance: Array
     rejected: dict[str, Array]
+    analysis_variance: Array
 
     def head(self, count: int) -> Screening:
         """That of the first ``count`` observations."""
         rejected = {reason: failed[:count] for reason, failed in self.rejected.items()}
-        return Screening(self.mean[:count], self.variance[:count], rejected)
+        left = self.analysis_variance[:count]
+        return Screening(self.mean[:count], self.variance[:count], rejected, left)
 
 
 class Report(NamedTuple):

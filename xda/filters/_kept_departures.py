@@ -28,7 +28,7 @@ from xda.state._fields import Fields
 
 PREFIX = "departures_"
 _VERSION = 1
-_MEASURED = ("mean", "spread", "departure", "analysis", "residual")
+_MEASURED = ("mean", "spread", "departure", "analysis", "residual", "analysis_spread")
 # The labels of the rows keep their attributes under this prefix. With CF's own, the latitudes of
 # the observations could be taken for those of the state.
 _HIDDEN = "row_"
@@ -38,25 +38,27 @@ _LONGEST_REASON = 64  # characters, of those that an analysis adds
 class AtObservations(NamedTuple):
     """What analyses made of their usable observations. All are host arrays ``(entries,)``.
 
-    ``mean`` and ``spread`` are the prior's, ``analysis`` is the mean after the update, and
-    ``reason`` is empty unless quality control or a missing value left the observation out.
+    ``mean`` and ``spread`` are the prior's, ``analysis`` and ``analysis_spread`` follow the
+    update, and ``reason`` is empty unless quality control or a missing value left one out.
     """
 
     mean: np.ndarray
     spread: np.ndarray
     analysis: np.ndarray
+    analysis_spread: np.ndarray
     reason: np.ndarray
 
     @classmethod
     def of(cls, report: Report, analysis: np.ndarray, if_missing: np.ndarray) -> AtObservations:
         """Those of one analysis, with the reasons that hold ``if_missing`` in the prior."""
         if report.screening is None:  # it had no observations
-            return cls(np.empty(0), np.empty(0), np.empty(0), np.empty(0, object))
+            return cls(np.empty(0), np.empty(0), np.empty(0), np.empty(0), np.empty(0, object))
         mean, variance = map(to_host, (report.screening.mean, report.screening.variance))
         reason = np.where(np.isnan(mean), if_missing, "").astype(object)
         for why, failed in report.screening.rejected.items():
             reason[to_host(failed) & (reason == "")] = why
-        return cls(mean, np.sqrt(variance), to_host(analysis), reason)
+        left = np.sqrt(to_host(report.screening.analysis_variance))
+        return cls(mean, np.sqrt(variance), to_host(analysis), left, reason)
 
 
 def why_missing(seen: Fields, observations: Observations, entries: np.ndarray) -> np.ndarray:
@@ -124,7 +126,7 @@ class DepartureTable:
 
     def measured(self, start: int, *analyses: AtObservations) -> dict[str, np.ndarray]:
         """The columns that the ``analyses`` from ``start`` on fill in, for their own rows."""
-        mean, spread, analysis, reason = map(np.concatenate, zip(*analyses, strict=True))
+        mean, spread, analysis, left, reason = map(np.concatenate, zip(*analyses, strict=True))
         span = slice(*np.searchsorted(self._slot, [start, start + len(analyses)]))
         departure, residual = self._value[span] - mean, self._value[span] - analysis
         for i, in_range in enumerate(self._in_range):
@@ -133,7 +135,7 @@ class DepartureTable:
         first, end = self.starts[[start, start + len(analyses)]]
         columns = {name: np.full(end - first, np.nan) for name in _MEASURED}
         columns["reason"] = self._reason[first:end].copy()
-        filled = mean, spread, departure, analysis, residual, reason
+        filled = mean, spread, departure, analysis, residual, left, reason
         for column, values in zip(columns.values(), filled, strict=True):
             column[self._rows[span] - first] = values
         return {f"{PREFIX}{name}": column for name, column in columns.items()}

@@ -154,13 +154,16 @@ class ObsSpaceStep:
 
         residual = None
         if self.residuals:
-            analysed = _analysed_mean(inflated(predicted, due), correction(None))
+            analysed = _analysed_moments(inflated(predicted, due), correction(None))[0, :]
             residual = innovations.residual(analysed)
         report = Report(
             reported, innovations.inflated(due).without_places(), residual, None, self.chosen(tuned)
         )
         if self.keeps_departures:
-            report = report._replace(screening=self._screening(members, report, rejected))
+            left = mean * math.nan
+            if iteration.share == 1 and not isinstance(self.options.method, UserUpdate):
+                left = _kalman_variance(inflated(predicted, due), correction(None))
+            report = report._replace(screening=self._screening(members, report, rejected, left))
         corrections = [correction(group) for group in self.groups]
         if shared:
             corrections = [each.shared() for each in corrections]
@@ -204,12 +207,17 @@ class ObsSpaceStep:
         both = moments(predicted[:k, :] if self.inflated_by is None else predicted[-k:, :])
         return rejections(Innovations.of(batch, both[0, :], both[1, :]), self.options)
 
-    def _screening(self, predicted: Array, report: Report, rejected: dict[str, Array]) -> Screening:
+    def _screening(
+        self, predicted: Array, report: Report, rejected: dict[str, Array], left: Array
+    ) -> Screening:
         """That of the members in ``predicted``, which are not yet blended or transformed."""
         both, innovations = moments(predicted[: self.members, :]), report.innovations
         transformed = like(np.isin(innovations.batch.variable, list(self.transforms)), both)
         variance = namespace(both).where(transformed, both[1, :], innovations.variance)
-        return Screening(both[0, :], variance, rejected)
+        unknown = transformed | (both[0, :] != both[0, :])
+        return Screening(
+            both[0, :], variance, rejected, namespace(both).where(unknown, math.nan, left)
+        )
 
     def _in_terms_of_update(self, batch: Batch, predicted: Array) -> tuple[Batch, Array]:
         """The observations and the one ensemble that the update sees: blended, or transformed."""
@@ -257,11 +265,18 @@ class ObsSpaceStep:
         return UserInnovations(method, members, observed, to_host(innovations.error), draws)
 
 
-def _analysed_mean(predicted: Array, correction: Correction) -> Array:
-    """The mean of ``predicted`` once it is updated like a state that lies at the observations."""
+def _kalman_variance(predicted: Array, correction: Correction) -> Array:
+    """The diagonal of ``(I - H K) H B H^T``. Of the methods, only the ETKF leaves exactly that."""
+    assert isinstance(correction.innovations, WhitenedInnovations)
+    exact = correction.innovations._replace(method="etkf", perturbations=None)
+    return _analysed_moments(predicted, correction._replace(innovations=exact))[1, :]
+
+
+def _analysed_moments(predicted: Array, correction: Correction) -> Array:
+    """The mean and variance of ``predicted`` once updated like a state at the observations."""
     xp, network = namespace(predicted), correction.network
     places = None if network is None else Places(network.points, np.arange(predicted.shape[1]))
     correction = correction._replace(inflation=1.0, rotation=None).shared()
     x = xp.where(xp.all(predicted == predicted, axis=0), predicted, 0.0)
     (analysis,) = StateSpaceStep([Target(places)], threads=1)([x], correction, network)
-    return moments(analysis)[0, :]
+    return moments(analysis)

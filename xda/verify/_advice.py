@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -18,6 +18,7 @@ import xarray as xr
 
 from xda.state._coords import find_member_dim, is_float
 from xda.state._diagnostics import without_diagnostics
+from xda.verify._desroziers import observation_errors
 from xda.verify._trends import Trend, runaways, trends
 
 _LONG = 20  # analyses that make a run
@@ -39,10 +40,14 @@ class Advice:
         ``"healthy"``, ``"diverged"``, ``"spread too small"``, ``"spread too large"``,
         ``"obs_error too small"``, ``"obs_error too large"``, ``"unbounded growth"``,
         ``"little effect"`` or ``"no observations"``.
+    errors : xarray.Dataset or None
+        From kept departures, along ``variable``: the observations' ``bias`` and ``error``, their
+        ``stated_error``, and the ``correlation`` of neighbours' errors, NaN if none shows.
     """
 
     verdict: str
     _paragraphs: tuple[str, ...]
+    errors: xr.Dataset | None = field(default=None, compare=False)
 
     def __repr__(self) -> str:
         lines = (
@@ -311,11 +316,15 @@ def advise(ds: xr.Dataset, member_dim: Hashable | None) -> Advice:
     verdict, paragraphs = _judge(
         seen, _Evidence.of(report, max(0, min(4 * spin_up, length - _LONG)))
     )
+    errors, estimates = observation_errors(ds, "error_ratio" in report, verdict == "diverged")
     if verdict != "diverged":
         findings = _of_states(ds, member_dim, report, seen) + _by_variable(report, spin_up, seen)
+        findings += estimates
         paragraphs += [text for _, text in findings]
         worse = next((found for found, _ in findings if found), verdict)
         verdict = worse if verdict == "healthy" or worse == "unbounded growth" else verdict
+    else:
+        paragraphs += [text for _, text in estimates]
     least = 0.3 if seen.analyses >= _LONG else 0.6  # one field can be off as a whole by chance
     if verdict != "diverged" and abs(seen.bias) > max(least, 3 / seen.count**0.5):
         paragraphs.append(
@@ -324,4 +333,4 @@ def advise(ds: xr.Dataset, member_dim: Hashable | None) -> Advice:
         )
     if rejected > 0.25 * used.sum():
         paragraphs.append(why)
-    return Advice(verdict, tuple(paragraphs))
+    return Advice(verdict, tuple(paragraphs), errors)
