@@ -11,7 +11,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::xda.XdaWarning")  # settings ar
 
 
 def exact(distance, prior_length, error_length=0.0, analyses=12):
-    """Members with just the covariance of the truth's draws, and unit errors: (time, ..., place)."""
+    """Members with just the covariance of the truth, that truth, and unit errors."""
     rng, size = np.random.default_rng(0), len(distance)
     root = np.linalg.cholesky(np.exp(-distance / prior_length))
     members = np.r_[root.T, -root.T] * np.sqrt(size - 0.5)
