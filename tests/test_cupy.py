@@ -71,6 +71,9 @@ STAYING = {
     "iterations": lambda on: on(FIRST).da.enkf(OBS, model=L96, radius=3, iterations=2),
     "adaptive": lambda on: on(FIRST).da.enkf(OBS, model=L96, radius=3, inflation="adaptive"),
     "exact times": lambda on: on(FIRST).da.enkf(OBS, model=L96, window=0.1, obs_time="exact"),
+    "samples, iau and prior": lambda on: on(FIRST).da.enkf(
+        OBS, model=L96, noise=TRUTH / 9, iau=0.1, failed="replace", keep="prior", seed=0
+    ),
     "joint enks": lambda on: on(run()).da.enks(OBS, radius=3),
     "function": lambda on: on(FIRST).da.enkf(OBS, model=lambda ds, dt: ds * (1 - dt)),
     "enks": lambda on: on(FIRST).da.enks(OBS, model=L96, lag=2, rotate=True, seed=0),

@@ -170,7 +170,7 @@ def one_reading(call, result, rng):
 
 FIELDS = "inflation", "static", "std"
 WITH_FIELDS = "inflation-dict inflation-field static enoi std-field"
-TEXTBOOK = Row(textbook, unless="stochastic noise adaptive ranks iterations exact window-wide")
+TEXTBOOK = Row(textbook, unless="stochastic noise adaptive ranks iterations iau exact window-wide")
 NO_TEXTBOOK = [{"rotate", "bounds"}, {"rotate", "transform"}, {"gaussian", "radius"}]
 NO_TEXTBOOK += [{"rotate", "cycle", "operator"}]
 PROPERTIES = {

@@ -36,7 +36,7 @@ class FilterMethods(Accessor):
         variables: Sequence[str] | Mapping[str, Sequence[str]] | None = None,
         inflation: float | Literal["adaptive"] | Mapping[str, Any] | xr.DataArray = 1.0,
         relaxation: float | str = 0.0,
-        noise: float | Mapping[str, float] | None = None,
+        noise: float | Mapping[str, Any] | xr.DataArray | xr.Dataset | None = None,
         noise_per: Any = None,
         rotate: bool = False,
         bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
@@ -50,6 +50,8 @@ class FilterMethods(Accessor):
         times: Any = None,
         background_check: float | None = None,
         estimate: Mapping[str, float] | None = None,
+        iau: Any = None,
+        failed: Literal["error", "replace"] = "error",
         keep: str | Sequence[str] = "members",
         store: PathLike | None = None,
         member_dim: Hashable | None = None,
@@ -107,9 +109,11 @@ class FilterMethods(Accessor):
             The share, 0 to 1, of the spread lost in an analysis that is given back (RTPS).
             ``"auto"`` estimates it from the innovations through a run, and reports it as
             ``relaxation``. With ``radius="auto"``, a filter then needs no tuning.
-        noise : float or dict, optional
+        noise : float, dict, xarray.DataArray or xarray.Dataset, optional
             The standard deviation of white noise added to the prior of each analysis, in each
-            variable's units. A dict may name estimated parameters; a number spares them.
+            variable's units: a number, a field, or a dict of either by variable. Only a dict
+            reaches estimated parameters. Or a Dataset of samples, along ``sample``, members or
+            time, of which each member gets one (additive inflation). The mean does not change.
         noise_per : float, timedelta or str, optional
             With a model, the time in which ``noise`` builds up, such as ``"1D"``. Each step of the
             model then gets its share, however far apart the analyses are.
@@ -150,13 +154,23 @@ class FilterMethods(Accessor):
             Parameters of the model to estimate, each with its first standard deviation. They
             join the state, and appear in the result. A parameter whose values already differ
             between the members starts from those.
+        iau : float, timedelta or str, optional
+            With a model that has a step, the time after each analysis over which the model gets
+            the increment, in equal shares (incremental analysis update). The result still holds
+            the whole analysis.
+        failed : {"error", "replace"}
+            What follows if a member's forecast is NaN, overflows or raises. ``"replace"`` warns,
+            puts a blend of two other members in its place, and counts it in
+            ``members_replaced``. It still stops if more than half fail between two analyses.
         keep : {"members", "summary"} or list
             Keep every member, or only the mean as ``<name>`` and the spread as ``<name>_spread``.
             A list may add ``"prior"``, for each forecast as ``<name>_prior`` in the same form, and
             ``"departures"``, for the table that ``result.da.departures()`` then returns.
         store : str or path, optional
             A Zarr store to which a cycling run writes each analysis. The same call resumes it
-            after a crash, and later observations extend it. The result is read from it lazily.
+            after a crash, and later observations extend it. After a failure of the model it goes
+            on with other settings too. The result is read from it lazily. With no store, the
+            exception that ends a run has the analyses so far as its attribute ``run``.
             Without a model, a file that carries what ``"auto"`` and ``"adaptive"`` have learned
             from call to call.
         member_dim : str, optional

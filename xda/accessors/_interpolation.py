@@ -40,6 +40,7 @@ class InterpolationMethods(Accessor):
         obs_time: Literal["analysis", "exact"] = "analysis",
         times: Any = None,
         background_check: float | None = None,
+        iau: Any = None,
         store: PathLike | None = None,
         member_dim: Hashable | None = None,
         seed: Seed = None,
@@ -82,7 +83,7 @@ class InterpolationMethods(Accessor):
             As for :meth:`enkf`. It needs ``static``, as does a dict as ``variables``.
         variables, bounds, window, obs_time, times, background_check : optional
             As for :meth:`enkf`.
-        obs_correlation, inputs, store, seed, progress : optional
+        obs_correlation, inputs, iau, store, seed, progress : optional
             As for :meth:`enkf`. Only a model draws random numbers.
 
         Returns

@@ -36,6 +36,8 @@ def arguments(options: Mapping[str, Any], grid: Sequence[str] | None) -> dict[st
             given["static"] = read(Path(given["static"]).expanduser(), None, "static ensemble")
         else:  # states of many dates are the usual kind
             given["static"] = open_members(files, grid, None, simultaneous=False)
+    if isinstance(given.get("noise"), str):
+        given["noise"] = read(Path(given["noise"]).expanduser(), None, "file of noise")
     if isinstance(given.get("radius"), dict):
         given["radius"] = _nested(given["radius"])
     if "obs_correlation" in given:

@@ -169,7 +169,11 @@ FILTER = {
     "relaxation": _plain(
         "SHARE", _number_or_auto, "of the spread lost in an analysis that is given back, or auto"
     ),
-    "noise": _by_name("[NAME=]STD,...", float, "white noise added to each prior"),
+    "noise": _by_name(
+        "[NAME=]STD,...",
+        _number_or_text,
+        "white noise added to each prior; or a NetCDF file of such fields, or of samples to draw",
+    ),
     "noise_per": _plain("TIME", _number_or_text, "in which that noise builds up, such as 1D"),
     "rotate": _switch("mix the members by a random rotation"),
     "bounds": _by_name("NAME=LOW:HIGH,...", _interval, "clip, as in ice=0:1,q=0:", alone=False),
@@ -197,6 +201,11 @@ FILTER = {
     "seed": _plain("INTEGER", int, "for every random choice"),
     "progress": _switch("show a progress bar (default: if slow, in a terminal)"),
     "model": _plain("FILE", str, "a saved model, with which to cycle up to the last observation"),
+    "iau": _plain("TIME", _number_or_text, "over which that model gets each increment, such as 3h"),
+    "failed": {
+        "choices": ("error", "replace"),
+        "help": "if a member's forecast fails (default: error)",
+    },
     "inputs": _plain("FILE", str, "the values of that model's known drivers"),
     "estimate": _by_name("NAME=STD,...", float, "model parameters to estimate", alone=False),
     "store": _plain(
@@ -257,6 +266,7 @@ SHORT_FORMS = {
         "--obs-error": (4, 5, 6),
         "--inflation": (3, 4),
         "--noise": (5, 6),
+        "--flags": (3,),
         "--store": (4,),
         "--thin": (3,),
         "--missing": (3,),

@@ -71,6 +71,7 @@ def assimilate(
 
         return run_cycles(cycler_of, (ds, obs, model), store, seed, progress, reviewed)
     given = {"lag": lag, "estimate": estimate, "noise_per": options.noise_per}
+    given |= {"iau": options.iau, "failed": options.failed != "error"}
     if needless := [n for n, value in (given | {"inputs": inputs is not None}).items() if value]:
         raise ValueError(f"{needless[0]}= is for a cycling run. Pass model= too, or leave it out.")
     if options.update.relaxation is None and store is None:

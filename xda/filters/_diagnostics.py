@@ -51,7 +51,8 @@ class Report(NamedTuple):
     screening : Screening or None
         Given only if the departures are to be kept.
     chosen : dict
-        The settings that the filter chose for itself, by the names of their diagnostics.
+        Further diagnostics, by name: the settings that the filter chose for itself, and the count
+        of the members that it replaced.
     """
 
     inflation: Factor
@@ -115,6 +116,7 @@ class ObsIndex(NamedTuple):
     def names(self, residuals: bool) -> list[str]:
         """The names that :meth:`diagnostics` will give."""
         absent = {"error_ratio": not residuals, "time_offset": self.offset is None}
+        absent["members_replaced"] = True  # a store adds it when it is first wanted
         several = self.observed if len(self.observed) > 1 else []
         return [name for name in DIAGNOSTICS if not absent.get(name)] + [
             f"{variable}_{name}" for variable in several for name in BY_VARIABLE

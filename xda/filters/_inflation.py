@@ -1,11 +1,10 @@
-"""Keeping the spread up: fixed inflation, relaxation and additive noise."""
+"""Keeping the spread up: fixed inflation and relaxation."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -13,9 +12,8 @@ import xarray as xr
 
 from xda._checks import positive
 from xda.backend._arrays import Array, like, namespace, to_host
-from xda.backend._blocks import Block, cell_numbers, cut, map_blocks
+from xda.backend._blocks import Block, cut, map_blocks
 from xda.backend._moments import inflated, moments
-from xda.backend._random import white_noise
 from xda.filters._options import Options, check_names
 from xda.filters._transforms import Transform, clipped
 from xda.state._fields import Fields
@@ -87,17 +85,24 @@ def factors_of(
 
 
 def _factor(given: float | xr.DataArray, state: Fields, name: Hashable) -> xr.Variable:
-    grid, label = state.grid[name], f"inflation[{name!r}]"
     if not isinstance(given, xr.DataArray):
-        return xr.Variable((), positive(given, label))
-    field = state.aligned(given, name, "inflation").astype(float).compute()
-    if (bad := ~((field > 0) & np.isfinite(field))).any():
+        return xr.Variable((), positive(given, f"inflation[{name!r}]"))
+    return field_of(given, state, name, "inflation", neutral=1.0)
+
+
+def field_of(
+    given: xr.DataArray, state: Fields, name: Hashable, argument: str, neutral: float
+) -> xr.Variable:
+    """A positive field at the cells of ``name``. It may be ``neutral`` too, and is so on land."""
+    field = state.aligned(given, name, argument).astype(float).compute()
+    if (bad := ~(((field > 0) | (field == neutral)) & np.isfinite(field))).any():
         first = state.array(name, 0)[0, ...]
-        if (bad & xr.Variable(grid.dims, to_host(first == first))).any():
+        if (bad & xr.Variable(state.grid[name].dims, to_host(first == first))).any():
             raise ValueError(
-                f"{label} must be positive wherever the state has a value. Fill the rest with 1."
+                f"{argument}[{name!r}] must be positive wherever the state has a value. Fill the "
+                f"rest with {neutral:g}."
             )
-    return field.where(~bad, 1.0)
+    return field.where(~bad, neutral)
 
 
 def mean_factor(factors: Mapping[Hashable, xr.Variable], names: Iterable[Hashable]) -> float:
@@ -115,23 +120,3 @@ def relaxed(analysis: Array, prior: Array, share: float, members: int | None = N
     xp = namespace(analysis)
     before, after = (xp.sqrt(moments(x[:members, ...])[1, ...]) for x in (prior, analysis))
     return inflated(analysis, 1 + share * (before - after) / xp.where(after > 0, after, 1.0))
-
-
-def _add_noise(
-    key: int, std: float | np.ndarray, shape: tuple[int, ...], block: Block, x: Array
-) -> Array:
-    xp = namespace(x)
-    noise = white_noise(key, x.shape[0], cell_numbers(shape, block)).reshape(x.shape) * std
-    noisy = xp.astype(x + like(noise, x), x.dtype)
-    return xp.where(xp.all(xp.isfinite(x), axis=0), noisy, x)
-
-
-def with_noise(x: Array, std: float | np.ndarray, rng: np.random.Generator) -> Array:
-    """``x (members, ...)`` plus white noise that has no mean over the members."""
-    key = int(rng.integers(2**63))
-
-    def noise(block: Block) -> Callable[[Array], Array]:
-        own = std[block[1:]] if isinstance(std, np.ndarray) else std
-        return partial(_add_noise, key, own, x.shape[1:], block[1:])
-
-    return map_blocks(x, noise)

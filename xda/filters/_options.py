@@ -40,6 +40,9 @@ _INCOMPATIBLE = {
     ("iterations=", "a dict as variables="): "each pass must change all that the observations "
     "depend on, or the next would use them again",
     ("iterations=", "relaxation="): "each iteration would give back what the last one learned",
+    ("iterations=", "iau="): "they correct the start of the forecast, and leave no jump to spread",
+    ("iterations=", "failed='replace'"): "each pass runs the same members again",
+    ("iau=", "rotate=True"): "a rotation takes each member far from its own forecast",
 }
 
 
@@ -100,7 +103,7 @@ class Options:
     update: UpdateOptions = field(default_factory=UpdateOptions)
     obs_error: ObsError = None
     radius: Lengths | None = None
-    noise: float | Mapping[str, float] | None = None
+    noise: float | Mapping[Any, Any] | xr.DataArray | None = None
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None
     operator: UserOperator | None = None
     window: Step | None = None
@@ -114,6 +117,8 @@ class Options:
     static: xr.Dataset | xr.DataArray | None = None
     static_weight: float | None = None
     iterations: int = 1
+    iau: Step | None = None
+    failed: str = "error"
     obs_correlation: ObsCorrelation | None = None
 
     @classmethod
@@ -133,7 +138,7 @@ class Options:
             **{f.name: given.pop(f.name, f.default) for f in fields(UpdateOptions)}
         )
         given = {name: value for name, value in given.items() if value is not None}
-        for name in given.keys() & {"window", "noise_per"}:
+        for name in given.keys() & {"window", "noise_per", "iau"}:
             given[name] = Step.parse(given[name], name)
         if "keep" in given:
             given["keep"] = Keep.checked(given["keep"])
@@ -145,12 +150,13 @@ class Options:
 
     def _check(self) -> None:
         choice(self.obs_time, "obs_time", ["analysis", "exact"])
+        choice(self.failed, "failed", ["error", "replace"])
         integer(self.iterations, "iterations")
         if self.operator is not None and not callable(self.operator):
             raise TypeError("operator must be a function that takes the ensemble as a Dataset.")
         if self.transform is not None and not isinstance(self.transform, Mapping):
             raise TypeError("transform must be a dict by variable, such as {'rain': 'ranks'}.")
-        if self.noise_per is not None and not self.noise:
+        if self.noise_per is not None and not self.has_noise:
             warn("noise_per= is ignored, as there is no noise=.", XdaWarning)
         if self.static_weight is not None:
             if not 0 <= number(self.static_weight, "static_weight") <= 1:
@@ -162,6 +168,9 @@ class Options:
         chosen = {
             "static=": self.static is not None,
             "iterations=": self.iterations > 1,
+            "iau=": self.iau is not None,
+            "rotate=True": self.update.rotate,
+            "failed='replace'": self.failed == "replace",
             "transform=": bool(self.transform),
             "a dict as variables=": isinstance(self.variables, Mapping),
             "relaxation=": self.update.relaxation != 0,
@@ -187,7 +196,7 @@ class Options:
         """
         others = self.operator is not None or self.static is not None or self.iterations > 1
         scaled = self.update.inflation not in (None, 1.0) and (others or bool(self.transform))
-        clips = self.operator is not None and bool(self.bounds) and bool(self.noise)
+        clips = self.operator is not None and bool(self.bounds) and self.has_noise
         return scaled or self.factors is not None or (clips and not self.update.adapts)
 
     @property
@@ -252,18 +261,10 @@ class Options:
         own = {key: self.radius[key] for key in names if key in grid or meaning(key) is None}
         return own, {key: size for key, size in self.radius.items() if key not in own}  # type: ignore[return-value]
 
-    def noises(
-        self, names: Collection[Hashable], parameters: Collection[Hashable] = ()
-    ) -> dict[Hashable, float]:
-        """The noise of each variable that has any. A plain number spares the ``parameters``."""
-        if not isinstance(self.noise, Mapping):
-            std = number(self.noise or 0, "noise", minimum=0)
-            return {name: std for name in names if std and name not in parameters}
-        check_names(self.noise, names, "noise")
-        stds = {
-            name: number(std, f"noise[{name!r}]", minimum=0) for name, std in self.noise.items()
-        }
-        return {name: std for name, std in stds.items() if std}
+    @property
+    def has_noise(self) -> bool:
+        """Whether ``noise`` is given, and is not plainly none."""
+        return isinstance(self.noise, xr.DataArray) or bool(self.noise)
 
     def limits(self, names: Collection[Hashable]) -> dict[Hashable, tuple[float, float]]:
         """The lower and upper bound of each variable that has any."""

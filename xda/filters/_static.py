@@ -12,7 +12,7 @@ import xarray as xr
 
 from xda._checks import listed
 from xda._warnings import AssumptionWarning, warn
-from xda.backend._arrays import Array, is_lazy, namespace, on_host, take, to_host
+from xda.backend._arrays import Array, is_lazy, like, namespace, on_host, take, to_host
 from xda.backend._blocks import members_together
 from xda.backend._moments import anomalies_of
 from xda.state._coords import find_member_dim, time_dim
@@ -58,12 +58,12 @@ class StaticEnsemble:
                 "variables=."
             )
         anomalies = {
-            n: anomalies_of(_on_grid(static[n], dim, state, n)) for n in names if n in static
+            n: anomalies_of(samples_on_grid(static[n], dim, state, n)) for n in names if n in static
         }
         others = {}
         for name in (n for n in state.names if n in static and n not in names):
             with suppress(ValueError):  # it matters only if it is observed, and then we warn
-                others[name] = anomalies_of(_on_grid(static[name], dim, state, name))
+                others[name] = anomalies_of(samples_on_grid(static[name], dim, state, name))
         return cls(anomalies, static.sizes[dim], others)
 
     def check_observed(self, observed: Sequence[Hashable], state: Fields) -> None:
@@ -100,18 +100,22 @@ class StaticEnsemble:
         return Fields.of(ds.assign_coords({member: np.arange(self.count)}), member)
 
 
-def _on_grid(field: xr.DataArray, dim: Hashable, state: Fields, name: Hashable) -> Array:
+def samples_on_grid(
+    field: xr.DataArray, dim: Hashable, state: Fields, name: Hashable, argument: str = "static"
+) -> Array:
     """``field`` as ``(samples, *grid)``, in the units and with the land of the state."""
     grid = state.grid[name]
-    values = state.aligned(field, name, "static", dim if dim in field.dims else None)
+    values = state.aligned(field, name, argument, dim if dim in field.dims else None)
     if lacking := [d for d in (dim, *grid.dims) if d not in values.dims]:
-        raise other_grid("static", name, f"it lacks the dimension {lacking[0]!r}")
+        raise other_grid(argument, name, f"it lacks the dimension {lacking[0]!r}")
     x = members_together(arranged(values, [dim, *grid.dims]))
-    xp, prior = namespace(x), state.array(name, 0)
+    prior = state.array(name, 0)
+    x = like(x, prior) if isinstance(x, np.ndarray) and not is_lazy(prior) else x
+    xp = namespace(x)
     if not (is_lazy(x) or is_lazy(prior)):
         wet = xp.all(xp.isfinite(prior), axis=0)
         if count := int(to_host(xp.count_nonzero(wet & ~xp.all(xp.isfinite(x), axis=0)))):
-            raise other_grid("static", name, f"it is missing in {count} cells where that is not")
+            raise other_grid(argument, name, f"it is missing in {count} cells where that is not")
     units = field.attrs.get("units"), grid.attrs.get("units")
     x = xp.astype(x, xp.float64) * float(convert(1.0, *units, name=str(name), difference=True))
     return unwrapped(x, turn) if (turn := full_turn(grid)) else x

@@ -37,7 +37,7 @@ from xda.state._time import Duration, Step
 Role: TypeAlias = Literal["state", "latent", "mixed"]
 ModelLike: TypeAlias = "Model | ModelFunction"
 
-_SEEDS = "_seeds"  # in the memory: the seed of each row's next step
+SEEDS = "_seeds"  # in the memory: the seed of each row's next step
 _OWN_MODEL = (
     "Make a model of your own with xda.Model.from_function(f, dt=...), where f(ds, dt) returns "
     "the Dataset dt later, and not by subclassing xda.Model."
@@ -273,14 +273,14 @@ class FunctionModel(Model):
             run.memory |= self._memory.start(rows, history)
         if self._random:  # a stream per member, so that chunks do not change the result
             # Seeds stay below 2**53, where a float64 still holds them exactly.
-            run.memory[_SEEDS] = run.rng.integers(2**52) + run.first_row + np.arange(rows)
+            run.memory[SEEDS] = run.rng.integers(2**52) + run.first_row + np.arange(rows)
         return history[-1, ...]
 
     def _advance(self, x: Array, run: Run) -> Array:
         step = partial(call, self._function, self._memory, x, run)
         if self._random:
-            streams = [np.random.default_rng(seed) for seed in run.memory[_SEEDS]]
-            run.memory[_SEEDS] = np.array([rng.integers(2**53) for rng in streams])
+            streams = [np.random.default_rng(seed) for seed in run.memory[SEEDS]]
+            run.memory[SEEDS] = np.array([rng.integers(2**53) for rng in streams])
             rows = [step(slice(i, i + 1), rng=rng) for i, rng in enumerate(streams)]
             xp = namespace(x)
             x = xp.concat([state for state, _ in rows])

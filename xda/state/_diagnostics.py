@@ -17,6 +17,7 @@ DIAGNOSTICS = {
     "error_ratio": "diagnosed over stated observation error variance",
     "log_likelihood": "log-likelihood of the innovations, each taken alone",
     "inflation": "factor on the prior anomalies",
+    "members_replaced": "members that failed in the forecast, and were replaced",
     "time_offset": "distance in time to the observations, in times between analyses",
 }
 #: The same for the settings that a filter chooses, which are given only if they are "auto".
@@ -74,6 +75,14 @@ def without_memory(ds: xr.Dataset) -> xr.Dataset:
     return ds.drop_vars(names) if names else ds
 
 
+def done_part(ds: xr.Dataset) -> xr.Dataset:
+    """``ds`` without the times that a store has made room for, and has not analysed yet."""
+    used = ds.coords.variables.get("obs_used")
+    if used is None or used.ndim != 1 or (done := used.values >= 0).all() or not done.any():
+        return ds
+    return ds.head({used.dims[0]: int(done.argmin())})
+
+
 def is_count(name: str) -> bool:
     """Whether a diagnostic is a whole number."""
-    return name.endswith(("obs_used", "obs_rejected"))
+    return name.endswith(("obs_used", "obs_rejected", "members_replaced"))

@@ -280,6 +280,18 @@ def test_stores_of_every_format_still_resume(name, inflation, tmp_path):
     xr.testing.assert_allclose(run.compute(), expected, atol=1e-8)
 
 
+def practice_options(first):
+    return {"rotate": False, "noise": first / 9, "iau": 0.1, "keep": ["prior", "departures"]}
+
+
+def test_a_store_with_an_increment_priors_and_departures_still_resumes(tmp_path):
+    first, obs, options = stored_problem()
+    options |= practice_options(first)
+    store = unpacked("run_v3_kept", tmp_path / "run")
+    run = first.da.enks(obs.tail(time=2), store=store, **options)
+    xr.testing.assert_allclose(run.compute(), first.da.enks(obs, **options), atol=1e-8)
+
+
 def test_an_adaptive_run_of_format_1_goes_on_from_its_one_factor(tmp_path):
     first, obs, options = stored_problem()
     before = xr.open_zarr(unpacked("run_v1", tmp_path / "run")).compute()

@@ -63,6 +63,8 @@ class Cycler:
             vector.check(history[-1, ...])
         self.forecast = Forecast(problem, history[-1, ...], rng)
         self.x = self.forecast.begin(history)
+        if problem.analysed and problem.options.iterations == 1:  # which may have had no bounds
+            self.x = problem.clipped(self.x)
         self.past = namespace(self.x).concat([self.x] * lag, axis=1) if lag else None
         self.window = Window(problem, self.forecast)
         self._value = like(observations.value, self.x)  # uploaded once for the whole run
@@ -78,7 +80,11 @@ class Cycler:
         """Forecast to the analysis with this index, and do it."""
         problem, span = self.problem, self.problem.observations.span(analysis)
         batch = Batch(self._value[span], self._error[span], *problem.observations.batch(span)[2:])
+        failures = self.forecast.failures
+        failures.replacements.clear()
         prior = self._prior(analysis, batch)
+        for replacement in failures.replacements if self.lag else ():
+            self.past = replacement.blended(self.past)
         if (places := problem.places_of(prior.x, prior.analysis)) is not None:
             self._localize(places)
         corrected, final, report = self._analysed(analysis, prior, batch)
@@ -86,7 +92,11 @@ class Cycler:
         if report.residual is None:
             mean = self._mean_at_observations(self.x, analysis, span)
             report = report._replace(residual=report.innovations.residual(mean))
+        if failures.replaces:
+            count = {"members_replaced": int(failures.replaced.sum())}
+            report = report._replace(chosen={**report.chosen, **count})
         background, keep = self._background(prior), problem.options.keep
+        self.forecast.withhold(self.x, background)
         departures = self._departures(analysis, report, background) if keep.departures else None
         return CycleResult(report, final, background if keep.prior else None, departures)
 
@@ -153,11 +163,13 @@ class Cycler:
 
     def snapshot(self) -> tuple[dict[str, Array], dict[str, Any]]:
         """All that the next cycle depends on, under its stored keys: arrays, and plain values."""
-        (memory, rng, elapsed), inflation = self.forecast.checkpoint(), self.inflation.stored()
+        memory, rng, elapsed, increment = self.forecast.checkpoint()
+        inflation = self.inflation.stored()
         overall = [float(to_host(inflation.pop(key))) for key in ("factor", "variance")]
         arrays = {"x": self.x} | {f"memory_{name}": array for name, array in memory.items()}
         arrays |= {f"belief_{key}": array for key, array in inflation.items()}
         arrays |= {"past": self.past, "pending": self.window.pending}
+        arrays["increment"] = None if increment is None else increment.whole
         values = {"rng": rng, "belief": overall, "elapsed": elapsed}
         values |= {"tuning": self.tuning.stored()} if self.tuning.analyses else {}
         return {name: array for name, array in arrays.items() if array is not None}, values
@@ -170,7 +182,9 @@ class Cycler:
         self.inflation = InflationEstimate.from_stored(overall | prefixed(arrays, "belief_"))
         self.tuning = TuningEstimate.from_stored(values.get("tuning", {}))
         memory = upgraded(self.problem.model, prefixed(arrays, "memory_"))
-        self.forecast.rewind(Checkpoint(memory, values["rng"], values["elapsed"]))
+        if (increment := self.forecast.increment) is not None and "increment" in arrays:
+            increment = increment._replace(whole=arrays["increment"], left=increment.shares)
+        self.forecast.rewind(Checkpoint(memory, values["rng"], values["elapsed"], increment))
 
 
 def prefixed(arrays: dict[str, Array], prefix: str) -> dict[str, Array]:

@@ -9,7 +9,6 @@ import numpy as np
 from xda.backend._arrays import Array, namespace
 from xda.filters._adaptive import spread_of
 from xda.filters._diagnostics import Report
-from xda.filters._inflation import with_noise
 from xda.filters._obs_space import FilterState
 from xda.filters._step import EnsembleStep
 from xda.filters.cycling._cycler import Cycler
@@ -52,9 +51,7 @@ class EnsembleCycler(Cycler):
         return EnsembleStep(obs_step, [*targets.of_state(places), *past, *remembered])
 
     def _with_noise(self, x: Array) -> Array:
-        if self.forecast.noise is None or self.problem.options.noise_per is not None:
-            return x
-        return with_noise(x, self.forecast.noise, self.forecast.run.rng)
+        return self.forecast.perturbed(x) if self.problem.options.noise_per is None else x
 
     def _compared(self, x: Array) -> list[Array]:
         return self.problem.setup.compared(self._targets.inflated(x), self._targets.static, x)

@@ -8,11 +8,13 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 
-from xda._checks import listed
-from xda.backend._arrays import Array, is_lazy, namespace, on_host, to_host
-from xda.filters._inflation import with_noise
+from xda.backend._arrays import Array, is_lazy, like, namespace, on_host, to_host
+from xda.filters._noise import drawn, picked, with_draws, with_white_noise
 from xda.filters.cycling._engines import engine_for
+from xda.filters.cycling._failures import RAISED, FailureLog, Replacement, integrated_apart
+from xda.filters.cycling._incremental import Increment, shares_of
 from xda.filters.cycling._problem import CyclingProblem
 from xda.models._base import Model, Run
 from xda.models._start import parameter_rows
@@ -21,18 +23,13 @@ from xda.models._stepping import begin
 _HUGE = 1e100  # beyond this, squares overflow
 
 
-class ModelFailure(ValueError, FloatingPointError):
-    """A forecast that blew up, which a search over settings must tell from a user's mistake."""
-
-    moment = 0  # that the forecast was on its way to
-
-
 class Checkpoint(NamedTuple):
     """All but the ensemble that a forecast depends on."""
 
     memory: dict[str, Array]
     rng: Mapping[str, object]
     elapsed: int
+    increment: Increment | None = None
 
 
 def _integrate(steps: int, model: Model, x: Array, run: Run) -> Array:
@@ -40,7 +37,15 @@ def _integrate(steps: int, model: Model, x: Array, run: Run) -> Array:
 
 
 class Forecast:
-    """Takes ensembles from one moment to the next. From a checkpoint it does the same again."""
+    """Takes ensembles from one moment to the next. From a checkpoint it does the same again.
+
+    Attributes
+    ----------
+    increment : Increment or None
+        With ``iau=``, that of the latest analysis. Ensembles come and go with all of it in them.
+    failures : FailureLog
+        What has become of members that failed.
+    """
 
     def __init__(self, problem: CyclingProblem, x: Array, rng: np.random.Generator) -> None:
         vector, schedule, model = problem.vector, problem.schedule, problem.model
@@ -59,11 +64,14 @@ class Forecast:
             ensemble=True,
             inputs=problem.inputs,
         )
-        noises = problem.options.noises(problem.setup.names, self.estimated)
-        self.noise = vector.per_column(noises, 0.0) if noises else None
+        self._std, self._samples = _packed_noise(problem, x)
+        shares = shares_of(problem)
+        self.increment = Increment(namespace(x).zeros_like(x), shares, 0) if shares else None
+        replaces = problem.options.failed == "replace"
+        self.failures = FailureLog(problem.members.labels, schedule.stops, replaces)
         self._read_parameters(x)
         self.engine = engine_for(x, model, self.run)
-        self._failures: list[tuple[int, Array]] = []
+        self._unread: list[tuple[int, Array]] = []
 
     def _read_parameters(self, x: Array) -> None:
         for name, column in self.estimated.items():
@@ -83,55 +91,103 @@ class Forecast:
         if self._problem.model._step is None:  # each leg has a step of its own
             run.origin = schedule.stops[moment - 1] if moment else schedule.origin
             run.elapsed = 0
-        if per is None or self.noise is None:
-            return self._stepped(x, steps, moment)
-        std = self.noise * math.sqrt(run.step.over(per, "noise_per"))
-        for _ in range(steps):
-            x = with_noise(self._stepped(x, 1, moment), std, run.rng)
+        noisy = per is not None and (self._std is not None or self._samples is not None)
+        while steps:
+            count = 1 if noisy or (self.increment and self.increment.left) else steps
+            x, steps = self._stepped(x, count, moment), steps - count
+            if noisy and per is not None:
+                x = self.perturbed(x, math.sqrt(run.step.over(per, "noise_per")))
         return x
 
-    def _stepped(self, x: Array, steps: int, moment: int) -> Array:
-        directions = self._problem.vector.directions
-        return directions.unwrapped(self._integrated(directions.wrapped(x), steps, moment))
+    def perturbed(self, x: Array, scale: float = 1.0) -> Array:
+        """``x`` plus ``scale`` times the additive noise."""
+        if self._samples is not None:
+            picks = picked(self.run.rng, self._samples.shape[0], x.shape[0])
+            return with_draws(x, scale * drawn(self._samples, picks))
+        return x if self._std is None else with_white_noise(x, scale * self._std, self.run.rng)
 
-    def _integrated(self, x: Array, steps: int, moment: int) -> Array:
+    def withhold(self, analysis: Array, forecast: Array) -> None:
+        """With ``iau=``, keep the increment of ``analysis`` from the model, to add it in shares."""
+        if self.increment is not None:
+            increment = self.increment.renewed(analysis - forecast)
+            self.increment = increment._replace(whole=self.engine.hold(increment.whole)[0])
+
+    def _stepped(self, x: Array, steps: int, moment: int) -> Array:
+        """``x`` after so many steps: just one, while the increment has shares left."""
+        directions = self._problem.vector.directions
+        if self.increment and self.increment.left:
+            self.increment = self.increment._replace(left=self.increment.left - 1)
+            x = self._problem.clipped(x - self.increment.withheld)
+        x, replacement = self._integrated(directions.wrapped(x), steps, moment)
+        if replacement is None:
+            x = directions.unwrapped(x)
+        else:  # directions can be blended only once they are unwrapped, which NaN would spoil
+            x = replacement.blended(directions.unwrapped(replacement.copied(x)))
+            self.replace_hidden(replacement)
+        return x + self.increment.withheld if self.increment and self.increment.left else x
+
+    def replace_hidden(self, replacement: Replacement) -> None:
+        """Apply ``replacement`` to what the members have here, beside their state."""
+        self.run.memory = replacement.remembered(self.run)
+        if self.increment is not None:
+            self.increment = self.increment._replace(
+                whole=replacement.blended(self.increment.whole)
+            )
+
+    def _integrated(self, x: Array, steps: int, moment: int) -> tuple[Array, Replacement | None]:
+        """The model's result, and the replacement of any members that have failed in it."""
         self._read_parameters(x)
+        work = partial(integrated_apart if self.failures.replaces else _integrate, steps)
         try:
-            x = self.engine.run_model(partial(_integrate, steps), x[:, : self._size], self.run, x)
+            x = self.engine.run_model(work, x[:, : self._size], self.run, x)
         except Exception as error:
             error.add_note(
                 f"The model was forecasting to time {self._problem.schedule.stops[moment]}."
             )
             raise
+        raised = self.run.memory.pop(RAISED, ())
         if isinstance(x, np.ndarray) and abs(x).max() < _HUGE:
-            return x
+            return x, None
         xp = namespace(x)
         sound = xp.abs(x) < _HUGE
-        self._failures.append((moment, xp.all(sound, axis=1)))
-        if not (on_host(x) or is_lazy(x)):
-            return xp.where(sound, x, 0.0)  # looking now would stall the device, so do no harm
-        self.check_failures()
-        return x
+        whole = xp.all(sound, axis=1)
+        if not (on_host(x) or is_lazy(x) or self.failures.replaces):
+            self._unread.append((moment, whole))
+            return xp.where(sound, x, 0.0), None  # looking now would stall the device: do no harm
+        if not (failed := ~to_host(whole)).any():
+            return x, None
+        return x, self.failures.replacement(
+            failed, next(filter(None, raised), ""), moment, self.run.rng
+        )
 
     def check_failures(self) -> None:
-        """Raise for the first forecast in which a member failed."""
-        failures, self._failures = self._failures, []
-        for moment, flags in failures:
-            if (failed := ~to_host(flags)).any():
-                failure = ModelFailure(
-                    f"The model returned NaN or overflowed for member "
-                    f"{listed(self._problem.members.labels[failed])} on its way to time "
-                    f"{self._problem.schedule.stops[moment]}. Shorten its step, or keep the "
-                    "state in its range with bounds= or less inflation."
-                )
-                failure.moment = moment
-                raise failure
+        """Raise for the first forecast on a device in which a member failed."""
+        unread, self._unread = self._unread, []
+        for moment, whole in unread:
+            if (failed := ~to_host(whole)).any():
+                raise self.failures.error(failed, moment)
 
     def checkpoint(self) -> Checkpoint:
         """Where the model stands. Arrays are replaced and never edited, so none is copied."""
-        return Checkpoint(dict(self.run.memory), self.run.rng.bit_generator.state, self.run.elapsed)
+        run = self.run
+        return Checkpoint(
+            dict(run.memory), run.rng.bit_generator.state, run.elapsed, self.increment
+        )
 
     def rewind(self, checkpoint: Checkpoint) -> None:
         """Go on from a :meth:`checkpoint`."""
         self.run.memory, self.run.elapsed = dict(checkpoint.memory), checkpoint.elapsed
-        self.run.rng.bit_generator.state = checkpoint.rng
+        self.run.rng.bit_generator.state, self.increment = checkpoint.rng, checkpoint.increment
+
+
+def _packed_noise(problem: CyclingProblem, x: Array) -> tuple[np.ndarray | None, Array | None]:
+    """The deviations ``(size,)`` and the samples ``(count, size)`` of the noise; 0 on land."""
+    stds, samples, grid = problem.noise.stds, problem.noise.samples, problem.first.grid
+    if not (stds or samples):
+        return None, None
+    at_sea = problem.vector.per_column(dict.fromkeys([*stds, *samples], 1.0), 0.0)
+    if stds:
+        return problem.packed(stds, 1, 0.0)[0] * at_sea, None
+    fields = {name: xr.Variable(["_row", *grid[name].dims], own) for name, own in samples.items()}
+    packed = problem.packed(fields, next(iter(samples.values())).shape[0], 0.0, x)
+    return None, packed * like(at_sea, packed)

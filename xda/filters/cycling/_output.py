@@ -13,7 +13,7 @@ from xda.filters._diagnostics import ObsIndex, Report
 from xda.filters._keep import as_priors
 from xda.filters._kept_departures import AtObservations
 from xda.filters.cycling._cycler import Cycler, CycleResult
-from xda.filters.cycling._forecast import ModelFailure
+from xda.filters.cycling._failures import ModelFailure
 from xda.filters.cycling._problem import StoredRun
 from xda.filters.cycling._vector import frame
 from xda.models._base import Model

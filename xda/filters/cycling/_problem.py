@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +14,11 @@ import xarray as xr
 from xda.backend._arrays import Array, is_lazy, like
 from xda.backend._blocks import Deferred, is_deferred
 from xda.filters._guards import check_reach
+from xda.filters._noise import AdditiveNoise
 from xda.filters._observing import as_observed, stacked, with_constants
 from xda.filters._options import Options
 from xda.filters._setup import Setup
+from xda.filters._transforms import clipped
 from xda.filters.cycling._vector import StateVector
 from xda.models._base import Model
 from xda.models._carried import Carried
@@ -27,8 +29,8 @@ from xda.obs._sampling import FieldSampler, Members, interpolate
 from xda.obs._stencil import Stencil
 from xda.obs.timing._schedule import Schedule
 from xda.obs.timing._steps import Start, to_steps
-from xda.state._coords import ensemble_dim
-from xda.state._diagnostics import without_diagnostics, without_memory
+from xda.state._coords import ensemble_dim, find_member_dim
+from xda.state._diagnostics import done_part, without_diagnostics, without_memory
 from xda.state._fields import Fields
 from xda.state._space import Places
 
@@ -62,6 +64,8 @@ class CyclingProblem:
     stencil : Stencil or None
         The observations as sums over the vector's columns, if they are that at every time. If
         not, the ensemble gets its labels back whenever it is compared with them.
+    analysed : bool
+        Whether the first ensemble is the analysis of an earlier call.
     """
 
     model: Model
@@ -74,6 +78,7 @@ class CyclingProblem:
     members: Members
     inputs: Inputs | None
     carried: Carried
+    analysed: bool
 
     @classmethod
     def of(
@@ -89,6 +94,7 @@ class CyclingProblem:
         member: Hashable | None = None,
     ) -> CyclingProblem:
         """Check the inputs, and lay them out. A ``member`` dimension may hold a single state."""
+        ds = _with_members(done_part(ds), member or options.member_dim)
         analysed = "obs_used" in ds.coords and bool(ds["obs_used"].values.flat[-1])
         # A store that has begun has the model's memory itself.
         carried = Carried.of(ds if stored.times is None else xr.Dataset(), model)
@@ -120,7 +126,17 @@ class CyclingProblem:
         stencil = vector.stencil(observations) if direct else None
         members, schedule = Members("the state", vector.members), observations.schedule
         return cls(
-            model, setup, vector, observations, schedule, places, stencil, members, inputs, carried
+            model,
+            setup,
+            vector,
+            observations,
+            schedule,
+            places,
+            stencil,
+            members,
+            inputs,
+            carried,
+            analysed,
         )
 
     @property
@@ -132,6 +148,22 @@ class CyclingProblem:
     def first(self) -> Fields:
         """The ensemble that the run starts from."""
         return self.vector.first
+
+    @cached_property
+    def noise(self) -> AdditiveNoise:
+        """That of ``noise=``."""
+        return AdditiveNoise.of(
+            self.options.noise, self.first, self.setup.names, self.model.parameters
+        )
+
+    def clipped(self, x: Array) -> Array:
+        """The ensemble ``x`` within the bounds of its variables."""
+        return clipped(x, self._limits) if self.setup.limits else x
+
+    @cached_property
+    def _limits(self) -> tuple[np.ndarray, np.ndarray]:
+        low, high = self.vector.per_column(self.setup.limits, (-np.inf, np.inf)).T
+        return low, high
 
     def __post_init__(self) -> None:
         self.inputs_used()  # refuse inputs that run out now, and not after hours
@@ -194,3 +226,15 @@ class CyclingProblem:
         values = stacked([FieldSampler(each, self.observations)(0, entries) for each in seen])
         # An operator may bring lazy arrays of its own into a run that is in memory.
         return values.compute() if is_deferred(values) and not is_lazy(ensembles[0]) else values
+
+
+def _with_members(ds: xr.Dataset, member_dim: Hashable | None) -> xr.Dataset:
+    """``ds``, unless it is the result of a run that kept no members."""
+    summary = "obs_used" in ds.coords and any(f"{name}_spread" in ds for name in ds.data_vars)
+    if summary and find_member_dim(ds, member_dim) is None:
+        raise ValueError(
+            "This is a summary, with no member dimension to go on from. If its run has a store, "
+            "pass that as store= with the first ensemble, even with other settings after a "
+            "failure. Or make new members with ds.da.perturb(members, std)."
+        )
+    return ds

@@ -103,21 +103,34 @@ class Window:
         if analysis:
             sums = add(sums, x, moments[analysis - 1], slice(span.start, None))
         for moment in range(moments[analysis - 1] + 1 if analysis else 0, moments[analysis]):
-            x = forecast.advance(x, moment)
+            x, sums = self._advanced(x, sums, moment)
             sums = add(sums, x, moment, slice(span.start, None))
-        x = perturbed(plain := forecast.advance(x, moments[analysis]))
-        sums = add(sums, x, moments[analysis], span)
+        plain, sums = self._advanced(x, sums, moments[analysis])
+        sums = add(sums, x := perturbed(plain), moments[analysis], span)
         # Observations after the analysis need a look ahead, which the next cycle does again.
-        checkpoint, ahead = forecast.checkpoint(), x
+        checkpoint, ahead, known = forecast.checkpoint(), x, len(forecast.failures.replacements)
         for moment in range(moments[analysis] + 1, self._last[span].max(initial=0) + 1):
-            ahead = forecast.advance(ahead, moment)
+            ahead, sums = self._advanced(ahead, sums, moment)
             sums = add(sums, ahead, moment, span)
         forecast.rewind(checkpoint)
+        for replacement in forecast.failures.replacements[known:]:  # the sums are now the new ones'
+            x, plain = replacement.blended(x), replacement.blended(plain)
+            forecast.replace_hidden(replacement)
         seen, count = compared(x), span.stop - span.start
         if sums is None:
             return Prior(seen[0], x, plain, problem.sample(seen, moments[analysis], span), analysis)
         self.pending = sums[:, count:] if entries.size > count else None
         return Prior(seen[0], x, plain, sums[:, :count], analysis)
+
+    def _advanced(self, x: Array, sums: Array | None, moment: int) -> tuple[Array, Array | None]:
+        """``x`` at ``moment``, and ``sums`` with the rows of failed members replaced."""
+        replacements, options = self._forecast.failures.replacements, self._problem.options
+        known, x = len(replacements), self._forecast.advance(x, moment)
+        for replacement in replacements[known:]:
+            if sums is not None:  # their last rows may be the members again, before inflation
+                again = options.inflates_first and options.update.screens
+                sums = replacement.blended(sums, 0, *[sums.shape[0] - x.shape[0]] * again)
+        return x, sums
 
     def _added(
         self,

@@ -18,8 +18,9 @@ from xda.backend._arrays import Array, is_lazy, namespace, take, to_host
 from xda.backend._blocks import Deferred, later
 from xda.filters._diagnostics import Report
 from xda.filters._guards import check_reach, sign_checked
-from xda.filters._inflation import Inflator, with_noise
+from xda.filters._inflation import Inflator
 from xda.filters._iterations import ONE_PASS, Iteration
+from xda.filters._noise import AdditiveNoise
 from xda.filters._obs_space import FilterState
 from xda.filters._observing import stacked
 from xda.filters._options import Options
@@ -74,9 +75,8 @@ class OfflineProblem:
                 XdaWarning,
             )
         setup = Setup.of(state, obs, options, names)
-        noises = sorted(options.noises(names).items(), key=str)
-        noisy = {n: partial(with_noise, std=std, rng=rng) for n, std in noises}
-        uninflated = with_members_together(state).mapped(noisy)
+        noise = AdditiveNoise.of(options.noise, state, names)
+        uninflated = noise.added(with_members_together(state), rng)
         prior = uninflated.mapped(_inflators(setup)) if options.inflates_first else uninflated
         static = setup.static.around(prior) if setup.static else None
         ensembles = setup.compared(prior, static, uninflated)

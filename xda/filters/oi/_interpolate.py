@@ -48,7 +48,8 @@ def interpolate(
     if options.static is None and options.estimates_radius:  # a formula has no sampling noise
         options = replace(options, radius=None)
     if model is None:
-        if needless := [n for n, v in {"store": store, "inputs": inputs}.items() if v is not None]:
+        cycling = {"store": store, "inputs": inputs, "iau": options.iau}
+        if needless := [name for name, value in cycling.items() if value is not None]:
             raise ValueError(
                 f"{needless[0]}= is for a cycling run. Pass model= too, or leave it out."
             )

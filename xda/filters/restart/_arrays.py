@@ -44,22 +44,25 @@ class RootArrays(dict[str, Any]):
             sizes = zip(array.attrs["_ARRAY_DIMENSIONS"], array.shape, strict=True)
             array.resize([size if own == dim else length for own, length in sizes])
 
-    def add(self, name: str, values: xr.Variable, chunk: int) -> None:
-        """Create the coordinate ``name`` with ``values``, which have one dimension."""
-        # xarray takes whatever any variable lists in this attribute for a coordinate.
-        attrs = {"_ARRAY_DIMENSIONS": list(values.dims), "coordinates": name} | values.attrs
-        attrs = {key: np.asarray(value).tolist() for key, value in attrs.items()}
-        array = self._root.create_array(
-            name,
-            shape=values.shape,
-            dtype=str if values.dtype.kind == "O" else values.dtype,
-            chunks=(chunk,),
-            fill_value=None,
-            attributes=attrs,
-            overwrite=True,
-        )
-        array[:] = values.values
-        self[name] = array
+    def add(self, columns: Mapping[str, xr.Variable], chunk: int) -> None:
+        """Create as coordinates those of ``columns``, of one dimension each, that readers lack."""
+        published = json.loads((self._path / ".zmetadata").read_text())["metadata"]
+        new = {name: own for name, own in columns.items() if f"{name}/.zarray" not in published}
+        for name, column in new.items():
+            # xarray takes whatever any variable lists in "coordinates" for a coordinate.
+            attrs = {"_ARRAY_DIMENSIONS": list(column.dims), "coordinates": name} | column.attrs
+            self[name] = self._root.create_array(
+                name,
+                shape=column.shape,
+                dtype=str if column.dtype.kind == "O" else column.dtype,
+                chunks=(chunk,),
+                fill_value=None,
+                attributes={key: np.asarray(value).tolist() for key, value in attrs.items()},
+                overwrite=True,
+            )
+            self[name][:] = column.values
+        if new:
+            self.publish()
 
     def extend(self, dim: str, start: int, table: Mapping[str, xr.Variable], chunk: int) -> None:
         """Keep the first ``start`` rows along ``dim``, and put ``table`` after them.
@@ -68,11 +71,12 @@ class RootArrays(dict[str, Any]):
         """
         table = {name: _encoded(column) for name, column in table.items()}
         count = max(column.size for column in table.values())
-        published = json.loads((self._path / ".zmetadata").read_text())["metadata"]
-        for name, column in table.items():
-            if f"{name}/.zarray" not in published:
-                blank = np.full(start, _blank(column.dtype), column.dtype)
-                self.add(name, xr.Variable(dim, blank, column.attrs), chunk)
+        self.resize(dim, start)
+        blanks = {
+            name: xr.Variable(dim, np.full(start, _blank(own.dtype), own.dtype), own.attrs)
+            for name, own in table.items()
+        }
+        self.add(blanks, chunk)
         self.resize(dim, start + count)
         for name in self.along(dim):
             blank, given = _blank(self[name].dtype), table.get(name)

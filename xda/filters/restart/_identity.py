@@ -8,9 +8,11 @@ from typing import Any
 
 import dask.array
 import numpy as np
+import xarray as xr
 
 from xda.backend._arrays import Array, is_lazy, to_host
 from xda.backend._digest import digest
+from xda.filters._noise import AdditiveNoise
 from xda.filters.cycling._problem import CyclingProblem
 from xda.filters.update._custom import UserUpdate
 from xda.models._function import function_name
@@ -93,7 +95,7 @@ def settings(problem: CyclingProblem, lag: int) -> dict[str, Any]:
         [
             *rules.items(),
             ("radius", options.radius),
-            ("noise", options.noise),
+            ("noise", "fields" if _has_fields(options.noise) else options.noise),
             ("bounds", options.bounds),
             ("window", options.window and str(options.window)),
             ("operator", options.operator and function_name(options.operator)),
@@ -125,6 +127,8 @@ def _later_settings(problem: CyclingProblem) -> list[tuple[str, object]]:
         ("variables", options.variables),
         ("obs_time", options.obs_time != "analysis" and options.obs_time),
         ("noise_per", options.noise_per and str(options.noise_per)),
+        ("noise field", _has_fields(options.noise) and _noise_digest(problem.noise)),
+        ("iau", options.iau and str(options.iau)),
         ("transform", options.transform),
         ("obs_correlation", stored_form(options.obs_correlation)),
         ("static ensemble", static and digest(*anomalies)),
@@ -132,6 +136,16 @@ def _later_settings(problem: CyclingProblem) -> list[tuple[str, object]]:
         ("set of axes for radius='auto'", [*problem.setup.chosen.items()]),
         ("iterations", options.iterations > 1 and options.iterations),
     ]
+
+
+def _has_fields(noise: object) -> bool:
+    parts = noise.values() if isinstance(noise, Mapping) else [noise]
+    return any(isinstance(part, xr.DataArray) for part in parts)
+
+
+def _noise_digest(noise: AdditiveNoise) -> int:
+    arrays = {name: std.values for name, std in noise.stds.items()} | noise.samples
+    return digest(*map(str, arrays), *(to_host(x).astype("f4") for x in arrays.values()))
 
 
 def entry_marks(problem: CyclingProblem) -> list[np.ndarray]:

@@ -13,6 +13,7 @@ import json
 import os
 import secrets
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
 
@@ -30,17 +31,19 @@ from xda._files import (
     is_scratch,
     remove_scratch,
 )
-from xda._warnings import AssumptionWarning, warn
+from xda._warnings import AssumptionWarning, XdaWarning, warn
 from xda.backend._arrays import Array, host_dtype, is_lazy, like, to_host
 from xda.backend._digest import digest
-from xda.filters._diagnostics import ObsIndex
+from xda.filters._diagnostics import ObsIndex, as_coordinates
 from xda.filters._keep import as_priors
 from xda.filters.cycling._cycler import Cycler, CycleResult
+from xda.filters.cycling._failures import ModelFailure
 from xda.filters.cycling._output import Output
 from xda.filters.cycling._problem import StoredRun
 from xda.filters.cycling._vector import frame
 from xda.filters.restart._arrays import RootArrays, time_encoding
-from xda.filters.restart._functions import check_marks, marks_of
+from xda.filters.restart._changes import adapted, changeable
+from xda.filters.restart._functions import Marks, check_marks, marks_of
 from xda.filters.restart._identity import (
     entry_marks,
     equal_to_rounding,
@@ -51,7 +54,7 @@ from xda.filters.restart._identity import (
 from xda.models._base import Model
 from xda.models._start import Record
 from xda.obs.timing._intervals import statistic
-from xda.state._diagnostics import PRIOR_OF, ROWS, is_count, without_diagnostics
+from xda.state._diagnostics import PRIOR_OF, ROWS, done_part, is_count, without_diagnostics
 from xda.state._layout import arranged
 
 zarr = optional("zarr", "zarr")
@@ -142,7 +145,10 @@ class Store(Output):
             )
         if not done:
             return StoredRun(means=means)
-        stored, record = xr.open_zarr(self._path, consolidated=True, zarr_format=2), Record.of(ds)
+        stored, record = (
+            xr.open_zarr(self._path, consolidated=True, zarr_format=2),
+            Record.of(done_part(ds)),
+        )
         (dim,) = stored["obs_used"].dims
         self._planned, times = stored[dim].values, stored[dim].values[:done]
         self._continued = record.times is not None and _is_among(
@@ -163,24 +169,28 @@ class Store(Output):
         digests, functions = observation_digests(problem, self._marks), marks_of(problem)
         if not self._state:
             self._create(ours)
-        self._check_settings(ours)
-        check_marks(self._state.get("functions", {}), functions, self._path)
-        self._state["functions"] = functions
+        changed = self._changed_settings(ours, functions)
         self._root = zarr.open_group(self._path, mode="r+", use_consolidated=False)
         self._arrays, self._snapshots = RootArrays(self._root, self._path), dict[str, Any]()
         done = self._state["done"]
         self._check_order()
         self._check_observations(digests, done)
+        self._state |= {"functions": functions}
+        if changed:
+            self._change(ours, changed)
         self._resize(digests)
+        self._add_diagnostics(changed)
         if (table := cycler.table) is not None:
             rows = {name: column[table.starts[done] :] for name, column in table.blank.items()}
             self._arrays.extend(ROWS, self._state.get("rows", 0), rows, _ROWS_CHUNK)
         if done:
-            self._restore(done)
+            self._restore(done, changed)
         return done
 
-    def _check_settings(self, ours: dict[str, Any]) -> None:
-        theirs = self._state["settings"]
+    def _changed_settings(self, ours: dict[str, Any], functions: Marks) -> list[str]:
+        """The names of those that differ from the store's, which only a failure allows."""
+        theirs, changed = self._state["settings"], []
+        free = changeable(self._cycler, self._state) if self._state.get("failed") else set()
         for name in ours | theirs:
             if name == "start time" and (
                 self._continued or self._cycler.problem.vector.record.times is None
@@ -190,13 +200,44 @@ class Store(Output):
                 self._continued or ours[name] == theirs[name] or self._began_alike()
             ):
                 continue
-            if (before := theirs.get(name)) != (value := ours.get(name)):
+            if (before := theirs.get(name)) != (value := ours.get(name)) and name in free:
+                changed.append(name)
+            elif before != value:
                 opaque = name in ("seed", "grid", "model") or " " in name  # known by a digest
                 change = f"another {name}" if opaque else f"{name}={before!r}, not {value!r}"
                 raise ValueError(
                     f"The run in {self._path} was made with {change}. "
                     "Repeat the first call to resume it, or choose another store."
                 )
+        marks = self._state.get("functions", {})
+        for name in sorted(free & marks.keys() & functions.keys() - {*changed}):
+            if marks[name][:2] != functions[name][:2]:  # its code, such as a model that is mended
+                changed.append(name)
+        check_marks({n: own for n, own in marks.items() if n not in changed}, functions, self._path)
+        return changed
+
+    def _change(self, ours: dict[str, Any], changed: list[str]) -> None:
+        """Go on with the ``changed`` ones of our settings. The next commit records that."""
+        theirs, done = self._state["settings"], self._state["done"]
+        warn(
+            f"The run in {self._path} failed after {done} analyses, and now goes on with another "
+            f"{listed(changed)}.",
+            XdaWarning,
+        )
+        kept = {name: value for name, value in theirs.items() if name not in changed}
+        self._state["settings"] = kept | {name: ours[name] for name in changed if name in ours}
+        before = {"until": done, "settings": {name: theirs.get(name) for name in changed}}
+        self._state["earlier"] = [*self._state.get("earlier", []), before]
+
+    def _add_diagnostics(self, changed: list[str]) -> None:
+        """Make room for those that new settings bring. Else a store keeps those it began with."""
+        problem = self._cycler.problem
+        names = self._diagnostics() if changed else []
+        names += ["members_replaced"] * (problem.options.failed == "replace")
+        count, dim = problem.observations.count, problem.vector.record.dim
+        blanks = {name: np.full(count, 0 if is_count(name) else np.nan) for name in names}
+        columns = {n: xr.Variable(*own) for n, own in as_coordinates(blanks, dim).items()}
+        self._arrays.add(columns, _SERIES_CHUNK)
 
     def _began_alike(self) -> bool:
         """Whether the first ensemble is the stored one, as another processor would compute it."""
@@ -247,6 +288,11 @@ class Store(Output):
         entries = self._cycler.window.waiting(done - 1)
         return entries.size and digest(*(column[entries] for column in self._marks))
 
+    def _diagnostics(self) -> list[str]:
+        """The names of the diagnostics of this call."""
+        problem = self._cycler.problem
+        return [*ObsIndex.of(problem.observations).names(residuals=True), *problem.setup.chosen]
+
     def _template(self) -> xr.Dataset:
         """The whole result with nothing in it yet, and nothing lazy but the analyses."""
         problem, x = self._cycler.problem, self._cycler.x
@@ -254,8 +300,9 @@ class Store(Output):
         frames = dask.array.empty(
             (count, 2 if self._summary else x.shape[0], x.shape[1]), chunks=-1
         )
-        names = [*ObsIndex.of(problem.observations).names(residuals=True), *problem.setup.chosen]
-        blank = {name: np.full(count, -1 if is_count(name) else np.nan) for name in names}
+        blank = {
+            name: np.full(count, -1 if is_count(name) else np.nan) for name in self._diagnostics()
+        }
         source = problem.vector.record.ds
         ds = problem.vector.result(frames, problem.schedule.times, self._summary, blank)
         if problem.options.keep.prior:
@@ -354,13 +401,13 @@ class Store(Output):
             if old is None or (old.shape, old.dtype) != (array.shape, host_dtype(array)):
                 self._snapshots[key] = _new_array(self._root, key, array)
             _put(array, self._snapshots[key], (slice(None),) * array.ndim)
+        state.pop("failed", None)
         self._state = state | {"arrays": list(arrays), "values": plain(scalars)}
-        with atomic(self._path / "restart" / ".zattrs") as scratch:
-            scratch.write_text(json.dumps(self._state))
+        self._save(self._state)
         if is_lazy(self._cycler.x):
             self._restore(done)  # the next cycle's graph then starts here, and none grows
 
-    def _restore(self, done: int) -> None:
+    def _restore(self, done: int, changed: Sequence[str] = ()) -> None:
         current, _ = self._cycler.snapshot()
         arrays = {}
         for name in self._state["arrays"]:
@@ -371,14 +418,32 @@ class Store(Output):
                 arrays[name] = lazy.map_blocks(_onto, now._meta, meta=now._meta)
             else:
                 arrays[name] = like(stored[...], now)
-        self._cycler.restore(arrays, self._state["values"])
+        self._cycler.restore(*adapted(self._cycler, arrays, self._state["values"], changed, done))
 
     def stopped(self, error: BaseException) -> None:
-        if done := self._read_state()["done"]:
-            error.add_note(
-                f"The analyses up to time {self._cycler.problem.schedule.times[done - 1]} are in "
-                f"{self._path}, and the same call goes on from there."
-            )
+        state, cycler = self._read_state(), self._cycler
+        done, other = state["done"], ""
+        if isinstance(error, Exception):  # and no interrupt, after which nothing needs to change
+            other = ", even with other settings such as bounds=, inflation= or a mended model"
+            with suppress(OSError):  # which must not hide the error, if the disk is full
+                self._save(state | {"failed": True})
+        if not done:
+            return
+        time = cycler.problem.schedule.times[done - 1]
+        error.add_note(
+            f"The analyses up to time {time} are in {self._path}. The same call goes on from "
+            f"there{other}."
+        )
+        if cycler.lag:  # a smoother's latest analyses are so far only in the snapshot
+            self._state = state
+            with suppress(OSError, ModelFailure):
+                self._restore(done)
+                for analysis, x in cycler.provisional(done):
+                    self._write(analysis, x)
+
+    def _save(self, state: dict[str, Any]) -> None:
+        with atomic(self._path / "restart" / ".zattrs") as scratch:
+            scratch.write_text(json.dumps(state))
 
     def _dataset(self, done: int) -> xr.Dataset:
         """The run, read lazily from the store, with its diagnostics loaded."""
