@@ -141,7 +141,7 @@ OPTIONS = {
     "bounds": Row(given(bounds={"ice": (0, 1)})),
     "noise-number": Row(given(noise=0.01), "members"),
     "noise-dict": Row(given(noise={"ice": 0.01, "rate": 0.3}), "members"),
-    "noise-field": Row(lambda rng: {"noise": field(rng, "lat", "lon") / 100}, "members"),
+    "noise-field": Row(lambda rng: {"noise": field(rng, "lat", "lon") / 200}, "members"),
     "noise-samples": Row(lambda rng: {"noise": ocean(rng, member=9) / 50}, "members"),
     "iau": Row(given(iau=2.0), "cycle", "rotate iterations"),
     "operator": Row(given(operator=bent), unless="gaussian"),

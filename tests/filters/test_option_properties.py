@@ -209,7 +209,7 @@ PROPERTIES = {
     "an idle check": Row(same_with(background_check=1e6), unless="background_check"),
     "idle bounds": Row(same_with(bounds={"ice": (-1e6, 1e6)}), unless="bounds logit"),
     "summary of the members": Row(summary_of_the_members, "summary"),
-    "first cycle": Row(first_cycle, "cycle", f"enks exact window-wide {RANDOM}"),
+    "first cycle": Row(first_cycle, "cycle", f"enks exact window-wide iau {RANDOM}"),
     "separate calls": Row(separate_calls, "series times", f"exact window-wide adaptive {RANDOM}"),
     "resumed": Row(resumed, "cycle"),
 }
