@@ -40,7 +40,8 @@ test-oldest:
 peers:
 	$(PYTHON) -m venv .venv-peers
 	.venv-peers/bin/pip install -q dapper==1.7.1 geocat-comp==2026.4.0 gridpp==0.8.0 gsw \
-		iterative_ensemble_smoother==1.2.0 nedas==1.3.2 netCDF4 numba pyqg-jax==0.8.1 xroms==0.6.2 xwrf==0.0.5
+		iterative_ensemble_smoother==1.2.0 nedas==1.3.2 netCDF4 numba pyqg-jax==0.8.1 titanlib==0.4.0 \
+		xroms==0.6.2 xwrf==0.0.5
 
 .venv/installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit("xda needs Python 3.11 or later: make PYTHON=python3.11" if sys.version_info < (3, 11) else 0)'

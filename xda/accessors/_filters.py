@@ -49,6 +49,8 @@ class FilterMethods(Accessor):
         obs_time: Literal["analysis", "exact"] = "analysis",
         times: Any = None,
         background_check: float | None = None,
+        buddy_check: float | None = None,
+        lapse_rate: float | Literal["auto"] | None = "auto",
         estimate: Mapping[str, float] | None = None,
         iau: Any = None,
         failed: Literal["error", "replace"] = "error",
@@ -150,6 +152,13 @@ class FilterMethods(Accessor):
         background_check : float, optional
             Leave out an observation that is further from the prior mean than this many times
             ``sqrt(spread**2 + error**2)``; 3 to 5 is usual.
+        buddy_check : float, optional
+            Leave out an observation that is this many standard deviations from what the prior and
+            all the others of its variable predict for it; 3 or 4 is usual.
+        lapse_rate : "auto", float or None
+            The fall of temperature with height in K/m, such as 0.0065. If both the ground and the
+            stations have an altitude, near-surface temperature and pressure are compared at the
+            station's. ``"auto"`` estimates the rate in each analysis, and None ignores altitudes.
         estimate : dict, optional
             Parameters of the model to estimate, each with its first standard deviation. They
             join the state, and appear in the result. A parameter whose values already differ
@@ -262,6 +271,12 @@ class FilterMethods(Accessor):
         obs_time: Literal["analysis", "exact"] = "analysis",
         times: Any = None,
         background_check: float | None = None,
+        buddy_check: float | None = None,
+        lapse_rate: float | Literal["auto"] | None = "auto",
+        radius: float | str | Mapping[str, Any] | None = None,
+        obs_correlation: Any = None,
+        std: float | Mapping[str, Any] | xr.Dataset | xr.DataArray | None = None,
+        length_scale: float | Mapping[str, Any] | None = None,
         member_dim: Hashable | None = None,
     ) -> xr.Dataset:
         """Set each observation beside this ensemble, and say why a filter would leave it out.
@@ -273,8 +288,13 @@ class FilterMethods(Accessor):
         obs : xarray.Dataset or pandas.DataFrame, optional
             The observations. Their error may be unknown. Without them, this must be the result
             of a filter with ``"departures"`` in ``keep``, and the rows are those that it saw.
-        obs_error, operator, window, obs_time, times, background_check, member_dim
+        obs_error, operator, window, obs_time, times, member_dim
             As in :meth:`enkf`.
+        background_check, buddy_check, lapse_rate, radius, obs_correlation
+            As in :meth:`enkf`. The last two matter only to the buddy check.
+        std, length_scale
+            As in :meth:`oi`, for the checks of a single state. The buddy check estimates them
+            if they are left out.
 
         Returns
         -------
@@ -297,12 +317,13 @@ class FilterMethods(Accessor):
         (array([0.5, nan]), ['', 'outside the domain'])
         """
         given = {name: value for name, value in locals().items() if name not in ("self", "obs")}
-        from xda.filters._departures import departures
         from xda.filters._kept_departures import kept_departures
+        from xda.filters._screening import departures
 
         if obs is not None:
             return departures(self._ds, obs, **given)
         given["obs_time"] = None if obs_time == "analysis" else obs_time
+        given["lapse_rate"] = None if lapse_rate == "auto" else str(lapse_rate)
         if idle := [name for name, value in given.items() if value is not None]:
             raise TypeError(f"{idle[0]}= says how to compare observations. Pass obs too.")
         return kept_departures(self._ds)

@@ -41,6 +41,8 @@ class InterpolationMethods(Accessor):
         times: Any = None,
         background_check: float | None = None,
         iau: Any = None,
+        buddy_check: float | None = None,
+        lapse_rate: float | Literal["auto"] | None = "auto",
         store: PathLike | None = None,
         member_dim: Hashable | None = None,
         seed: Seed = None,
@@ -66,7 +68,8 @@ class InterpolationMethods(Accessor):
         length_scale : float, dict or "auto"
             Km on latitude and longitude, coordinate units otherwise. A dict adds axes, as in
             ``{"horizontal": "auto", "depth": 100}``, or goes by variable. Along other
-            dimensions errors are independent.
+            dimensions errors are independent. The key ``"surface_altitude"`` is a length in m
+            along the altitude of the ground, which is estimated too if stations have altitudes.
         model : Model or callable, optional
             The forecast model. A cycling run needs ``static``, or ``std`` and ``length_scale``.
         obs_error : float, dict or xarray.Dataset, optional
@@ -81,7 +84,9 @@ class InterpolationMethods(Accessor):
             The member dimension of ``static``, if it has none of the usual names.
         operator : callable, optional
             As for :meth:`enkf`. It needs ``static``, as does a dict as ``variables``.
-        variables, bounds, window, obs_time, times, background_check : optional
+        variables, bounds, window, obs_time, times : optional
+            As for :meth:`enkf`.
+        background_check, buddy_check, lapse_rate : optional
             As for :meth:`enkf`.
         obs_correlation, inputs, iau, store, seed, progress : optional
             As for :meth:`enkf`. Only a model draws random numbers.
@@ -91,7 +96,8 @@ class InterpolationMethods(Accessor):
         xarray.Dataset
             The analysis as ``<name>`` and the standard deviation of its error as
             ``<name>_spread``, with the diagnostics of :meth:`enkf`. Estimates are the attributes
-            ``estimated_std``, ``estimated_length_scale`` and ``estimated_obs_error`` of the spread.
+            ``estimated_std``, ``estimated_length_scale``, ``estimated_height_scale`` and
+            ``estimated_obs_error`` of the spread.
 
         Examples
         --------
@@ -123,6 +129,8 @@ class InterpolationMethods(Accessor):
         obs_time: Literal["analysis", "exact"] = "analysis",
         times: Any = None,
         background_check: float | None = None,
+        buddy_check: float | None = None,
+        lapse_rate: float | Literal["auto"] | None = "auto",
         member_dim: Hashable | None = None,
     ) -> xr.Dataset:
         """Map what each observed variable would contribute to the analysis of this prior.
@@ -133,12 +141,12 @@ class InterpolationMethods(Accessor):
         Parameters
         ----------
         obs : xarray.Dataset or pandas.DataFrame
-            The observations. Their values matter only to ``background_check``.
+            The observations. Their values matter only to the checks.
         static : xarray.Dataset, optional
             As for :meth:`enkf`, or for :meth:`oi` if this is a single state.
         static_weight, obs_error, obs_correlation, radius, inflation, variables, operator : optional
             As for :meth:`enkf`.
-        window, obs_time, times, background_check, member_dim : optional
+        window, obs_time, times, background_check, buddy_check, lapse_rate, member_dim : optional
             As for :meth:`enkf`.
 
         Returns

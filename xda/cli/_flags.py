@@ -29,6 +29,10 @@ def _number_or_auto(text: str) -> float | str:
     return text if text == "auto" else _length(text)
 
 
+def _rate(text: str) -> float | str | None:
+    return None if text.lower() == "none" else text if text == "auto" else float(text)
+
+
 def _variables(text: str) -> list[str] | dict[str, list[str]]:
     """``a,b`` as a list, and ``x=a+b,y=a`` as a dict of lists."""
     pairs = [item.rpartition("=") for item in text.split(",")]
@@ -197,6 +201,12 @@ FILTER = {
     "keep": _plain(
         "WHAT,...", _words, "members (the default) or summary; and perhaps prior and departures"
     ),
+    "buddy_check": _plain(
+        "LIMIT", float, "leave out what is so many standard deviations from what the others predict"
+    ),
+    "lapse_rate": _plain(
+        "K_PER_M", _rate, "carries temperature to the stations' altitudes: a number, auto or none"
+    ),
     "member_dim": _plain("NAME", str, "the member dimension, if its name is unusual"),
     "seed": _plain("INTEGER", int, "for every random choice"),
     "progress": _switch("show a progress bar (default: if slow, in a terminal)"),
@@ -220,7 +230,17 @@ STATE = {
     "state": _plain("MODEL", str, "a model's file, or an ensemble given like the PRIOR of analyse"),
     "grid": _plain("FILE", str, "positions, masks and terrain that it lacks", action="append"),
     "variables": _plain("NAME,...", _variables, "those to show (default: the observed or largest)"),
-    **{name: FILTER[name] for name in ("member_dim", "obs_error", "window", "background_check")},
+    **{
+        name: FILTER[name]
+        for name in (
+            "member_dim",
+            "obs_error",
+            "window",
+            "background_check",
+            "buddy_check",
+            "lapse_rate",
+        )
+    },
 }
 #: The keyword arguments that only ``oi`` has.
 INTERPOLATION = {

@@ -14,20 +14,23 @@ import xarray as xr
 from xda._warnings import DataWarning, warn
 from xda.backend._arrays import to_host
 from xda.backend._blocks import is_deferred
+from xda.filters._buddies import EnsembleBackground
 from xda.filters._innovations import Innovations, rejections
+from xda.filters._lapse_rate import at_stations
 from xda.filters._observing import as_observed, with_constants
 from xda.filters._options import Options
-from xda.filters._starts import compared_apart, several_starts
+from xda.filters._setup import Setup
 from xda.filters.checks._causes import Finding
 from xda.filters.checks._review import findings_of_rows
 from xda.obs._land import Fill, fill_text, fills_now
 from xda.obs._locate import ROW
 from xda.obs._observed import Observed, as_dataset
 from xda.obs._operator import Batch, Observations
+from xda.obs._quantities import ForwardOperator
 from xda.obs._sampling import FieldSampler, leave_out_missing
 from xda.obs.timing._states import TimeAxis, timed_by, to_states, to_times
 from xda.state._coords import find_member_dim, time_dim
-from xda.state._diagnostics import without_diagnostics
+from xda.state._diagnostics import LAPSE_RATE, without_diagnostics
 from xda.state._directions import nearest, range_start
 from xda.state._fields import Fields
 
@@ -59,6 +62,7 @@ class Comparison:
     innovations: Innovations
     mean: np.ndarray
     fill: Fill | None = None  # the cells that it touches, and that look like fill
+    lapse_rate: np.ndarray | None = None  # in K/m, for each analysis
 
 
 def findings_of(comparisons: Sequence[Comparison], options: Options) -> list[Finding]:
@@ -85,23 +89,63 @@ def _spreads(seen: Fields, observations: Observations, ensemble: np.ndarray) -> 
     names = observations.quantities
     stored = {n: seen.ds.variables[f"{n}_spread"] for n in names if f"{n}_spread" in seen.ds}
     for observed in observations.table:  # a spread does not convert as a value does
-        if observed.converted:
+        if observed.converted and observed.heights is None:
             stored.pop(observed.grid.name, None)
     if not stored:
         return np.full(ensemble.shape[1], np.nan)
     plain = copy.copy(observations)  # the spread of a direction is no direction
     plain.table = [replace(observed, turn=0.0) for observed in observations.table]
+    for observed in (observed for observed in plain.table if observed.heights):
+        observed.forward = ForwardOperator(observed.forward.probes[:1])  # as it is at the ground
     spreads = _predicted(replace(seen, ds=seen.ds.assign(stored)), plain)[0]
     return np.where(
         np.array([name in stored for name in names])[observations.variable], spreads, np.nan
     )
 
 
+def _at_stations(
+    observations: Observations, predicted: np.ndarray, ds: xr.Dataset
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """``predicted`` at the stations' altitudes, and each diagnostic rate at each analysis.
+
+    If ``ds`` is an analysis its own rates hold, so that withheld stations have no say in a score.
+    """
+    if observations.stations is None:
+        return predicted, {}
+    names, count = (
+        [name for name, _ in observations.stations.variables.values()],
+        observations.count,
+    )
+    rates = {name: np.full(count, np.nan) for name in names}
+    for name in (name for name in names if name in ds.coords and ds[name].size in (1, count)):
+        rates[name][:] = ds[name].values.ravel()
+    for slot in np.unique(observations.slot).tolist():
+        span, recorded = observations.span(slot), {n: own[slot] for n, own in rates.items()}
+        batch = observations.batch(span)
+        predicted[:, span], lapse = at_stations(batch, predicted[:, span], len(predicted), recorded)
+        for name, rate in lapse.rates.items():
+            rates[name][slot] = rate
+    return predicted, rates
+
+
+def _screen_by_analysis(
+    observations: Observations, predicted: np.ndarray, options: Options
+) -> None:
+    """Leave out what the checks reject in each analysis of the ensemble ``predicted``."""
+    for span in map(observations.span, np.unique(observations.slot).tolist()):
+        batch, x = observations.batch(span), predicted[:, span]
+        innovations = Innovations.of(batch, x.mean(axis=0), x.var(axis=0, ddof=1))
+        background = EnsembleBackground(x, batch.network)
+        for reason, failed in rejections(innovations, options.update, background).items():
+            for observed, rows, _ in observations.by_variable(span.start + np.flatnonzero(failed)):
+                observed.leave_out(rows, reason)
+
+
 def compare(
     ds: xr.Dataset, obs: xr.Dataset, options: Options, times: object = None
 ) -> list[Comparison]:
     """``ds`` at the observations of each variable. It need not be an ensemble."""
-    ds, obs = without_diagnostics(ds), as_dataset(obs)
+    analysis, ds, obs = ds, without_diagnostics(ds), as_dataset(obs)
     state = Fields.of(ds, find_member_dim(ds, options.member_dim))
     obs = timed_by(obs, ds.coords.get(time_dim(ds)))
     seen = as_observed(with_constants(state, obs, options), options)
@@ -109,10 +153,23 @@ def compare(
     if times is not None:
         obs = timed_by(obs, times)
         timeline = partial(to_times, axis=TimeAxis.given(times, state), rules=options.time_rules)
-    observations = Observations.prepare(
-        obs, seen.grid, timeline, options.obs_error, need_error=options.update.screens
-    )
-    predicted = _predicted(seen, observations)
+    buddies = options.update.buddy_check is not None
+    if buddies:  # which needs the radius and the errors' correlation
+        observations = Setup.of(state, obs, options, state.names).observations(obs, seen, timeline)
+    else:
+        needed, rate = options.update.screens, options.lapse_rate
+        observations = Observations.prepare(
+            obs,
+            seen.grid,
+            timeline,
+            options.obs_error,
+            need_error=needed,
+            state=state,
+            lapse_rate=rate,
+        )
+    predicted, rates = _at_stations(observations, _predicted(seen, observations), analysis)
+    if buddies:
+        _screen_by_analysis(observations, predicted, options)
     if text := fill_text(fills := fills_now(state, observations.table)):
         warn(text, DataWarning)
     predicted = np.vstack([predicted, _spreads(seen, observations, predicted)])
@@ -128,8 +185,10 @@ def compare(
         innovations = Innovations.of(batch, mean, np.nan_to_num(spread) ** 2)
         for reason, failed in rejections(innovations, options.update).items():
             observed.leave_out(failed, reason)
-        mean = in_state_range(seen, observed)(mean)
-        comparisons.append(Comparison(observed, ensemble, spread, innovations, mean, fills[i]))
+        mean, rate = in_state_range(seen, observed)(mean), rates.get(f"{observed.name}{LAPSE_RATE}")
+        comparisons.append(
+            Comparison(observed, ensemble, spread, innovations, mean, fills[i], rate)
+        )
     return comparisons
 
 
@@ -175,21 +234,3 @@ def joined(parts: Sequence[xr.Dataset]) -> xr.Dataset:
             blank = pd.Series(known[name].values[:0]).reindex(range(part.sizes["obs"]))
             part.coords[name] = "obs", blank.to_numpy(), known[name].attrs
     return xr.concat(parts, "obs", combine_attrs="drop_conflicts")
-
-
-def departures(
-    ds: xr.Dataset, obs: xr.Dataset, times: object = None, **given: object
-) -> xr.Dataset:
-    """One row for each observation of each variable."""
-    if times is None and (dim := several_starts(ds, obs)) is not None:
-        return compared_apart(ds, dim, lambda start: departures(start, obs, **given))
-    options = Options.checked(**given)
-    comparisons = compare(ds, obs, options, times)
-    for finding in findings_of(comparisons, options):
-        if finding.of_units and finding.certain:  # the rest is for the caller to see in the rows
-            warn(finding.text, DataWarning)
-    measured = (
-        {"mean": c.mean, "spread": c.spread, "departure": c.innovations.departure}
-        for c in comparisons
-    )
-    return joined([rows_of(c.observed, own) for c, own in zip(comparisons, measured, strict=True)])

@@ -10,6 +10,8 @@ import numpy as np
 from xda.backend._arrays import Array, namespace, to_host
 from xda.filters._inflation import Factor
 from xda.filters._innovations import Innovations
+from xda.filters._lapse_rate import Lapse
+from xda.obs._heights import temperatures
 from xda.obs._operator import Batch, Observations
 from xda.state._diagnostics import BY_VARIABLE, DIAGNOSTICS, described
 
@@ -53,6 +55,8 @@ class Report(NamedTuple):
     chosen : dict
         Further diagnostics, by name: the settings that the filter chose for itself, and the count
         of the members that it replaced.
+    lapse : Lapse
+        How temperatures were carried to the altitudes of the stations.
     """
 
     inflation: Factor
@@ -60,6 +64,7 @@ class Report(NamedTuple):
     residual: Array | None = None
     screening: Screening | None = None
     chosen: Mapping[str, float] = {}
+    lapse: Lapse = Lapse()
 
     @classmethod
     def of_nothing(cls, batch: Batch | None = None, residuals: bool = False) -> Report:
@@ -94,12 +99,15 @@ class ObsIndex(NamedTuple):
         For each analysis, the count of its observations, with those that are left out.
     observed : list
         The names of the observed variables.
+    lapse_rates : list
+        The names of those diagnostics.
     """
 
     slot: np.ndarray
     offset: np.ndarray | None
     offered: np.ndarray
     observed: list[Hashable]
+    lapse_rates: list[str]
 
     @classmethod
     def of(cls, observations: Observations, start: int = 0, end: int | None = None) -> ObsIndex:
@@ -111,6 +119,7 @@ class ObsIndex(NamedTuple):
             None if offset is None else offset[span],
             observations.offered[start:end],
             observations.names,
+            [name for name, _ in temperatures(observations.table).values()],
         )
 
     def names(self, residuals: bool) -> list[str]:
@@ -118,9 +127,11 @@ class ObsIndex(NamedTuple):
         absent = {"error_ratio": not residuals, "time_offset": self.offset is None}
         absent["members_replaced"] = True  # a store adds it when it is first wanted
         several = self.observed if len(self.observed) > 1 else []
-        return [name for name in DIAGNOSTICS if not absent.get(name)] + [
-            f"{variable}_{name}" for variable in several for name in BY_VARIABLE
-        ]
+        return (
+            [name for name in DIAGNOSTICS if not absent.get(name)]
+            + [f"{variable}_{name}" for variable in several for name in BY_VARIABLE]
+            + self.lapse_rates
+        )
 
     def diagnostics(self, reports: Sequence[Report], by_variable: bool = False) -> Diagnostics:
         """The diagnostics from a report on each analysis. An average over no observations is NaN.
@@ -162,6 +173,8 @@ class ObsIndex(NamedTuple):
             values[f"{name}_obs_used"] = np.bincount(slots[own], minlength=count)
             values[f"{name}_chi_squared"] = mean(surprise, own)
             values[f"{name}_spread_ratio"] = np.sqrt(mean(variance / error, own))
+        for rate in self.lapse_rates:
+            values[rate] = np.array([each.lapse.rates.get(rate, np.nan) for each in reports])
         return values
 
 

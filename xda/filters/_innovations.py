@@ -17,6 +17,7 @@ import numpy as np
 
 from xda.backend._arrays import Array, like, namespace, on_host, take, to_host
 from xda.backend._moments import inflated, whitened
+from xda.filters._buddies import FAILED, Background, buddy_failures
 from xda.filters._options import UpdateOptions
 from xda.filters._whitening import decorrelated
 from xda.obs._operator import Batch
@@ -84,7 +85,7 @@ class Innovations(NamedTuple):
 
     def without_places(self) -> Innovations:
         """The same without the network and its search index, light enough to keep for a run."""
-        value, error, _, variable, correlation = self.batch
+        value, error, _, variable, correlation, _ = self.batch
         batch = Batch(value, error, None, variable, correlation)
         return Innovations(batch, self.departure, self.variance)
 
@@ -150,17 +151,40 @@ class Innovations(NamedTuple):
         return background
 
 
-def rejections(innovations: Innovations, options: UpdateOptions) -> dict[str, Array]:
-    """Quality control: for each check that ``options`` ask for, its reason and who fails it."""
-    if (limit := options.background_check) is None:
-        return {}
-    failed = innovations.departure**2 > limit**2 * innovations.expected
-    return {"failed the background check": failed}
+def rejections(
+    innovations: Innovations, options: UpdateOptions, background: Background | None = None
+) -> dict[str, Array]:
+    """Quality control: for each check that ``options`` ask for, its reason and who fails it.
+
+    The buddy check needs the ``background``, and innovations that are all of one analysis.
+    """
+    found = {}
+    if (limit := options.background_check) is not None:
+        failed = innovations.departure**2 > limit**2 * innovations.expected
+        found["failed the background check"], innovations = failed, innovations.without(failed)
+    if options.buddy_check is not None and background is not None:
+        failed = outliers(innovations, background, options.buddy_check)
+        found[FAILED] = like(failed, innovations.departure)
+    return found
 
 
-def screened(innovations: Innovations, options: UpdateOptions) -> Innovations:
+def outliers(
+    innovations: Innovations, background: Background, limit: float, least_scale: float = 1.0
+) -> np.ndarray:
+    """The :func:`buddy_failures` of ``innovations``, which are found on the host."""
+    batch = innovations.batch._replace(error=to_host(innovations.error))
+    departure, with_errors = (
+        to_host(innovations.departure),
+        innovations._replace(batch=batch).covariance,
+    )
+    return buddy_failures(departure, batch.variable, background, with_errors, limit, least_scale)
+
+
+def screened(
+    innovations: Innovations, options: UpdateOptions, background: Background
+) -> Innovations:
     """``innovations`` without the observations that quality control rejects."""
-    for failed in rejections(innovations, options).values():
+    for failed in rejections(innovations, options, background).values():
         innovations = innovations.without(failed)
     return innovations
 

@@ -17,10 +17,12 @@ from xda.backend._arrays import Array, like, namespace, take, to_host
 from xda.backend._moments import anomalies_of, inflated, moments
 from xda.backend._random import rotation
 from xda.filters._adaptive import AdaptiveInflation, InflationEstimate
+from xda.filters._buddies import EnsembleBackground
 from xda.filters._diagnostics import Report, Screening
 from xda.filters._inflation import Factor, FactorTable
 from xda.filters._innovations import Innovations, beside, rejections
 from xda.filters._iterations import ONE_PASS, Iteration
+from xda.filters._lapse_rate import at_stations
 from xda.filters._options import UpdateOptions
 from xda.filters._state_space import Correction, StateSpaceStep
 from xda.filters._static import HybridCovariance
@@ -118,6 +120,7 @@ class ObsSpaceStep:
         if predicted.shape[1] == 0:
             report = Report.of_nothing(batch, self.residuals)._replace(chosen=self.chosen(tuned))
             return [Correction()] * len(self.groups), (report, state)
+        predicted, lapse = at_stations(batch, predicted, self.members)
         rejected, members = self._rejected(batch, predicted, iteration), predicted
         for failed in rejected.values():
             batch = batch.without(failed)
@@ -157,7 +160,12 @@ class ObsSpaceStep:
             analysed = _analysed_moments(inflated(predicted, due), correction(None))[0, :]
             residual = innovations.residual(analysed)
         report = Report(
-            reported, innovations.inflated(due).without_places(), residual, None, self.chosen(tuned)
+            reported,
+            innovations.inflated(due).without_places(),
+            residual,
+            None,
+            self.chosen(tuned),
+            lapse,
         )
         if self.keeps_departures:
             left = mean * math.nan
@@ -172,7 +180,10 @@ class ObsSpaceStep:
     def trial(self, batch: Batch, predicted: Array) -> Trial:
         """The cross-validation of one analysis, from which a radius can be chosen in advance."""
         assert self.tuning is not None
-        batch = beside(batch, predicted)
+        batch, (predicted, _) = (
+            beside(batch, predicted),
+            at_stations(batch, predicted, self.members),
+        )
         for failed in self._rejected(batch, predicted, ONE_PASS).values():
             batch = batch.without(failed)
         batch, predicted = self._in_terms_of_update(batch, predicted)
@@ -204,8 +215,9 @@ class ObsSpaceStep:
         if iteration.number or not self.options.screens:
             return {}
         k = self.members
-        both = moments(predicted[:k, :] if self.inflated_by is None else predicted[-k:, :])
-        return rejections(Innovations.of(batch, both[0, :], both[1, :]), self.options)
+        members = predicted[:k, :] if self.inflated_by is None else predicted[-k:, :]
+        both, background = moments(members), EnsembleBackground(members, batch.network)
+        return rejections(Innovations.of(batch, both[0, :], both[1, :]), self.options, background)
 
     def _screening(
         self, predicted: Array, report: Report, rejected: dict[str, Array], left: Array

@@ -16,6 +16,7 @@ from xda.filters._keep import Keep
 from xda.filters.update._custom import UserUpdate
 from xda.filters.update._formulas import METHODS
 from xda.obs._correlation_rules import ObsCorrelation
+from xda.obs._heights import LapseRate, checked_rate
 from xda.obs._observed import ObsError
 from xda.obs._sampling import UserOperator
 from xda.obs.timing._schedule import TimeRules
@@ -58,10 +59,17 @@ class UpdateOptions:
     relaxation: float | None = 0.0
     rotate: bool = False
     background_check: float | None = None
+    buddy_check: float | None = None
 
     @classmethod
     def checked(
-        cls, method: Any, inflation: Any, relaxation: Any, rotate: Any, background_check: Any
+        cls,
+        method: Any,
+        inflation: Any,
+        relaxation: Any,
+        rotate: Any,
+        background_check: Any,
+        buddy_check: Any,
     ) -> UpdateOptions:
         """The options for these arguments of ``enkf``."""
         if isinstance(inflation, str):
@@ -80,10 +88,12 @@ class UpdateOptions:
             )
         if background_check is not None:
             background_check = positive(background_check, "background_check")
+        if buddy_check is not None:
+            buddy_check = positive(buddy_check, "buddy_check")
         method = (
             UserUpdate.checked(method) if callable(method) else choice(method, "method", METHODS)
         )
-        return cls(method, inflation, relaxation, bool(rotate), background_check)
+        return cls(method, inflation, relaxation, bool(rotate), background_check, buddy_check)
 
     @property
     def adapts(self) -> bool:
@@ -93,7 +103,7 @@ class UpdateOptions:
     @property
     def screens(self) -> bool:
         """Whether quality control compares the observations with the prior."""
-        return self.background_check is not None
+        return self.background_check is not None or self.buddy_check is not None
 
 
 @dataclass(frozen=True)
@@ -120,6 +130,7 @@ class Options:
     iau: Step | None = None
     failed: str = "error"
     obs_correlation: ObsCorrelation | None = None
+    lapse_rate: LapseRate = "auto"
 
     @classmethod
     def checked(cls, **given: Any) -> Options:
@@ -137,7 +148,9 @@ class Options:
         update = UpdateOptions.checked(
             **{f.name: given.pop(f.name, f.default) for f in fields(UpdateOptions)}
         )
+        rate = checked_rate(given.get("lapse_rate", "auto"))  # for which None is no default
         given = {name: value for name, value in given.items() if value is not None}
+        given["lapse_rate"] = rate
         for name in given.keys() & {"window", "noise_per", "iau"}:
             given[name] = Step.parse(given[name], name)
         if "keep" in given:

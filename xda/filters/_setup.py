@@ -97,6 +97,8 @@ class Setup:
             space=self.space,
             lengths=options.lengths(self.state.grid, obs),
             layout=layout,
+            state=self.state,
+            lapse_rate=options.lapse_rate,
         )
         if (given := options.obs_correlation) is not None:
             observations.correlation = error_correlation(given, observations, self.state.grid)

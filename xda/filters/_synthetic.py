@@ -18,6 +18,7 @@ from xda.backend._blocks import Block, cell_numbers, cut, map_blocks, members_to
 from xda.backend._random import smooth_noise, white_noise
 from xda.filters._departures import compare
 from xda.filters._options import Options, check_names
+from xda.obs._heights import STANDARD_RATE
 from xda.obs._observed import as_dataset, with_coordinates
 from xda.state._coords import (
     MEMBER,
@@ -204,7 +205,7 @@ def _at_points(ds: xr.Dataset, at: xr.Dataset, names: list[Hashable]) -> xr.Data
     # Distinct values, so that no point is taken for a duplicate report.
     numbered = np.arange(math.prod(shape), dtype=float).reshape(shape)
     probes = positions.assign(dict.fromkeys(names, (dims, numbered)))
-    for comparison in compare(ds, probes, Options(variables=names)):
+    for comparison in compare(ds, probes, Options(variables=names, lapse_rate=STANDARD_RATE)):
         name, values = comparison.observed.name, comparison.mean.reshape(shape)
         positions[name] = dims, values.astype(host_dtype(ds[name].data)), _described(ds[name])
     return positions

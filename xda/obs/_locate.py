@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from xda._checks import listed
-from xda._warnings import DataWarning, warn
+from xda._warnings import AssumptionWarning, DataWarning, warn
 from xda.obs._faces import Faces
 from xda.obs._labels import NEW_DIMS, entries, labels
 from xda.obs._on_levels import (
@@ -50,6 +50,11 @@ from xda.state._vertical import Vertical
 from xda.state.conventions._ugrid import MESH
 
 ROW = "_row"
+#: In the encoding of a variable at a list of sites, which has a value wherever it is observed:
+#: ``"uniform"`` if that is the same at all sites, or else ``"varied"``.
+SITES = "sites"
+#: In m above the ground, up to which a level is near the surface.
+SCREEN = 20.0
 _NEARBY = 2.0  # degrees
 
 
@@ -63,6 +68,8 @@ class Probe(NamedTuple):
         is then on the first level, and the rest is found when the ensemble is read.
     exner : int
         The power of Exner's function by which the variable is multiplied first.
+    off_cells : bool
+        Whether the rows lie at places of their own, and the stencil only lends them a value.
     """
 
     name: Hashable
@@ -70,6 +77,7 @@ class Probe(NamedTuple):
     coord: xr.DataArray | None = None
     level: np.ndarray | None = None
     exner: int = 0
+    off_cells: bool = False
 
 
 @dataclass
@@ -104,10 +112,15 @@ class Locator:
         """The weights of each row on the flat cells of the grid. Labels go before positions."""
         stencil = Stencil(np.zeros((self.count, 1), dtype=np.intp), np.ones((self.count, 1)))
         self._check_the_place()
-        covered = set(labelled := entries(self.grid, self.rows, self.origins, self.count))
+        labelled = entries(self.grid, self.rows, self.origins, self.count)
+        pair, off_cells = self._horizontal_pair(), False
+        if pair is not None and SITES in self.grid.encoding:
+            (dim,) = pair[0].dims
+            if off_cells := dim not in labelled or bool((labelled[dim] < 0).any()):
+                labelled.pop(dim, None)  # a station need not be one of the sites
+        covered = set(labelled)
         for dim, index in labelled.items():
             stencil = stencil.across(self._on_entries(dim, index))
-        pair = self._horizontal_pair()
         if pair is not None and covered.isdisjoint(flat := {*pair[0].dims, *pair[1].dims}):
             separable = pair[0].ndim == pair[1].ndim == 1 and len(flat) == 2
             on_grid = self._on_plane if PROJECTION in pair[0].encoding else self._on_mesh
@@ -132,7 +145,7 @@ class Locator:
             True if labelled and self.grid.encoding.get(NEW_DIMS) else self._at_the_level(stencil)
         )
         weights = stencil.weights * np.reshape(at_the_level, (-1, 1))
-        return Probe(self.grid.name, Stencil(stencil.cells, weights))
+        return Probe(self.grid.name, Stencil(stencil.cells, weights), off_cells=off_cells)
 
     def _in_packed_columns(
         self, flat: Stencil, first: xr.DataArray, second: xr.DataArray
@@ -181,6 +194,7 @@ class Locator:
         axes = {"lat", "lon"} & {meaning(c.name, c.attrs) for c in own}
         sole = find(self.grid, *axes) if len(axes) == 1 else None
         usable = [c for c in usable if c.name == sole or meaning(c.name, c.attrs) not in axes]
+        usable = [c for c in usable if not self._is_screen(c)]
         if usable:
             physical = [c for c in usable if meaning(c.name, c.attrs) not in (None, "level")]
             exact = [c for c in physical or usable if c.name in self.rows.coords]
@@ -191,6 +205,13 @@ class Locator:
             f"The observations of {self.grid.name!r} have no coordinate that matches the state's "
             f"dimension {dim!r} (they have {listed(self.rows.coords)}). {self._remedy(dim)}."
         )
+
+    def _is_screen(self, coord: xr.DataArray) -> bool:
+        """Whether ``coord`` is one level such as 2 m, and the rows give only an altitude."""
+        if coord.size > 1 or meaning(coord.name, coord.attrs) != "height" or not is_numeric(coord):
+            return False
+        theirs = Vertical(self.rows[counterpart(self.rows, coord)])
+        return 0 < coord.item() <= SCREEN and theirs.above_sea and not Vertical(coord).above_sea
 
     def _remedy(self, dim: Hashable) -> str:
         """How rows that cannot be found along ``dim`` could be, ending with any statement."""
@@ -363,6 +384,15 @@ class Locator:
                 DataWarning,
             )
         cells, weights = on_mesh(nodes[order], points, spacing[order])
+        if SITES in self.grid.encoding and (beyond := ~weights.any(axis=1)).any():
+            weights[beyond, 0] = 1  # of the nearest
+            if self.grid.encoding[SITES] != "uniform":
+                warn(
+                    f"{beyond.sum():,} observations of {self.grid.name!r} lie outside the state's "
+                    "sites, so their background is that of the nearest. To give them their own, "
+                    "add their places to the state.",
+                    AssumptionWarning,
+                )
         return Stencil(order[cells], weights)
 
     def _at_the_level(self, stencil: Stencil) -> np.ndarray:

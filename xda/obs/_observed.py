@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -34,6 +34,24 @@ LAND = "on land or where the state is missing"
 ObsError: TypeAlias = float | Mapping[str, Any] | xr.Dataset | xr.DataArray | None
 
 
+class Heights(NamedTuple):
+    """Where the rows of a near-surface ``"temperature"`` or ``"pressure"`` lie, by its ``kind``.
+
+    ``altitude`` is that of each station and ``ground`` that of the model there, in m and NaN if
+    unknown. ``names`` are those of the two in their Datasets.
+    """
+
+    kind: str
+    altitude: np.ndarray
+    ground: np.ndarray
+    names: tuple[Hashable, Hashable]
+
+    @property
+    def gap(self) -> np.ndarray:
+        """How far each station lies above the model's ground; 0 if that is unknown."""
+        return np.nan_to_num(self.altitude - self.ground)
+
+
 @dataclass
 class Observed:
     """The observations of one variable, in the state's units.
@@ -58,6 +76,8 @@ class Observed:
     timing : sparse array (rows, moments) or None
         The weight of each time of the ensemble in each row. With None, rows are compared with
         the ensemble at the time of their analysis.
+    heights : Heights or None
+        Set if the state is carried from its ground to the altitudes of the stations.
     turn : float
         For a direction, the full circle in the state's units; else 0.
     units, standard_name : str or None
@@ -77,6 +97,7 @@ class Observed:
     slot: np.ndarray
     forward: ForwardOperator
     timing: sparse.csr_array | None = None
+    heights: Heights | None = None
     turn: float = 0.0
     units: str | None = None
     standard_name: str | None = None
@@ -99,9 +120,12 @@ class Observed:
         return self.forward.probes[0].level
 
     def leave_out(self, which: np.ndarray, why: str) -> None:
-        """Give the reason ``why`` to the rows ``which`` that have none yet."""
-        self.reason[which & (self.reason == 0)] = len(self.reasons)
-        self.reasons.append(why)
+        """Give the reason ``why`` to the rows ``which``, a mask or indices, that have none yet."""
+        if why not in self.reasons:
+            self.reasons.append(why)
+        self.reason[which] = np.where(
+            self.reason[which], self.reason[which], self.reasons.index(why)
+        )
 
     def leave_out_land(self, missing: np.ndarray) -> None:
         """Leave out the rows that lie among the flat cells that are ``missing``."""

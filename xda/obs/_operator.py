@@ -31,11 +31,13 @@ from scipy import sparse
 from xda.backend._arrays import Array, like, namespace, take
 from xda.backend._blocks import Deferred, later, scattered
 from xda.obs._correlation import ErrorCorrelation
+from xda.obs._heights import LapseRate, StationHeights, add_heights, station_table, temperatures
 from xda.obs._network import Network
 from xda.obs._observed import ObsError, Observed, as_dataset, tabulate, with_coordinates
 from xda.obs.timing._intervals import with_intervals
 from xda.obs.timing._schedule import Schedule
 from xda.state._directions import components, facing, from_components
+from xda.state._fields import Fields
 from xda.state._layout import Layout
 from xda.state._neighbours import Metric
 from xda.state._space import Lengths, Space
@@ -60,6 +62,7 @@ class Batch(NamedTuple):
     network: Network | None
     variable: np.ndarray  # the index of each one's variable in the table
     correlation: ErrorCorrelation | None = None  # of the errors, if they are not independent
+    stations: StationHeights | None = None  # needed only before the innovations are formed
 
     def subset(self, rows: np.ndarray) -> Batch:
         """The observations with the indices ``rows``."""
@@ -90,6 +93,8 @@ class Observations:
         For each analysis, the count of its rows, with those that are left out.
     correlation : ErrorCorrelation or None
         That of the errors of all entries, if they are not independent.
+    stations : StationHeights or None
+        Those of all entries, if any temperature is to be carried to their altitudes.
     """
 
     def __init__(
@@ -119,6 +124,7 @@ class Observations:
         self.space, self._metrics = space, metrics
         self._network: Network | None = None
         self.correlation: ErrorCorrelation | None = None
+        self.stations: StationHeights | None = None
         if space is not None:
             self.points = self.merge([observed.points(space) for observed in table])
 
@@ -134,10 +140,13 @@ class Observations:
         lengths: Callable[[Hashable], Lengths] | None = None,
         layout: Layout | None = None,
         need_error: bool = True,
+        state: Fields | None = None,
+        lapse_rate: LapseRate = None,
     ) -> Observations:
         """Place ``obs`` on ``grid`` and in time.
 
-        ``lengths`` gives the radius of each variable, if they differ.
+        ``lengths`` gives the radius of each variable, if they differ. A ``lapse_rate`` acts from
+        the ground of ``state``.
         Land shows only when the ensemble is read, unless a ``layout`` tells it in advance.
         """
         obs, obs_error = with_intervals(with_coordinates(as_dataset(obs), grid), grid, obs_error)
@@ -147,7 +156,13 @@ class Observations:
             for observed in (observed for observed in table if observed.direct):
                 observed.leave_out_land(layout.positions[observed.name] < 0)
         metrics = [space.metric_of(lengths(o.name)) for o in table] if space and lengths else []
-        return cls(table, schedule, space, metrics)
+        if state is not None:
+            add_heights(table, obs, grid, state, lapse_rate)
+        observations = cls(table, schedule, space, metrics)
+        if lapse_rate is not None and (carried := temperatures(table)):
+            places = observations.merge([station_table(observed) for observed in table])
+            observations.stations = StationHeights(lapse_rate, carried, places)
+        return observations
 
     def merge(self, arrays: list[np.ndarray]) -> np.ndarray:
         """Arrays with a value for each row of each variable, as one with a value for each entry."""
@@ -209,7 +224,8 @@ class Observations:
         """What an analysis is told of ``entries``."""
         value, error = self.value[entries], self.error[entries]
         correlation = self.correlation and self.correlation.subset(entries)
-        return Batch(value, error, self.network(entries), self.variable[entries], correlation)
+        stations, network = self.stations and self.stations.rows(entries), self.network(entries)
+        return Batch(value, error, network, self.variable[entries], correlation, stations)
 
     def predict(self, analysis: int, sample: StateSampler) -> Deferred[Array]:
         """``H(x)`` as ``(members, entries)`` for the entries of one analysis; NaN on land."""

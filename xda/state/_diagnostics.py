@@ -36,10 +36,14 @@ PRIOR_OF = "xda_prior_of"
 #: the coordinates that hold it. ``models/_carried.py`` writes and reads them.
 MEMORY_STAMP = "xda_memory"
 MEMORY_VERSION = "xda_memory_version"
+#: After the name of an observed temperature: the rate that carried it to the stations' altitudes.
+LAPSE_RATE = "_lapse_rate"
 
 
 def described(name: Hashable) -> str | None:
     """The ``long_name`` of a diagnostic; None for any other name."""
+    if str(name).endswith(LAPSE_RATE):
+        return f"fall of {str(name).removesuffix(LAPSE_RATE)} with height, in K/m"
     for general in BY_VARIABLE:
         if str(name).endswith(f"_{general}"):
             return f"{DIAGNOSTICS[general]}, for {str(name).removesuffix(f'_{general}')}"

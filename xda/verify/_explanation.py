@@ -13,12 +13,14 @@ import xarray as xr
 
 from xda._checks import listed
 from xda._warnings import DataWarning, XdaWarning, collected, warn
-from xda.filters._departures import Comparison, compare, findings_of
+from xda.filters._departures import Comparison, findings_of
 from xda.filters._options import Options, check_names
+from xda.filters._screening import compare_checked
 from xda.filters._starts import several_starts
 from xda.filters.checks._review import check_directions
 from xda.obs._correlation import ErrorCorrelation
 from xda.obs._correlation_rules import correlations
+from xda.obs._heights import STANDARD_RATE, near_surface, terrain
 from xda.obs._observed import Observed, as_dataset
 from xda.obs._quantities import PREDICTED
 from xda.state._account import (
@@ -109,7 +111,7 @@ def account(ds: xr.Dataset, obs: Any = None, times: object = None, **given: Any)
                 lines.append(heading(f"Compared with the first start along {dim!r} only"))
                 ds = ds.isel({dim: [0]})
             try:
-                comparisons = compare(ds, obs, options, times)
+                comparisons = compare_checked(ds, obs, options, times)
                 if (stated := options.obs_correlation) is not None:
                     correlated = correlations(stated, [c.observed for c in comparisons], state.grid)
             except ValueError as error:
@@ -155,6 +157,7 @@ def _of_observations(
         yield heading(f"Observations of {observed.name!r}")
         yield from _matching(state, obs, observed)
         yield from _places(obs, observed)
+        yield from _heights(state, obs, comparison)
         yield _counts(observed)
         if i in correlated:
             sizes = np.bincount(correlated[i].group)
@@ -164,6 +167,7 @@ def _of_observations(
             yield _departures(comparison)
     paired = {each.observed.name for each in comparisons}
     paired |= {name for each in comparisons for name in each.observed.rows.coords}
+    paired |= {own.names[0] for each in comparisons if (own := each.observed.heights)}
     others = [n for n in obs.data_vars if not str(n).endswith(("_error", "_status"))]
     if comparisons and (others := [name for name in others if name not in paired]):
         yield heading(f"Not used, as they match no variable of the state: {some(others)}")
@@ -192,7 +196,7 @@ def _matching(state: Fields, obs: xr.Dataset, observed: Observed) -> Iterator[Li
         basis = basis_of_attribute(state.ds, source[-1], "standard_name") if source else "guessed"
         text = f"with {listed(others)}, by up to {np.nanmax(angles):.1f} degrees, from "
         yield Line(basis, "turned", text + (repr(source[-1]) if source else "the positions"))
-    elif observed.converted and own in state.cf:
+    elif observed.converted and own in state.cf and observed.heights is None:
         text = f"from {quantity(state.cf[own])} to {quantity(obs[name])}"
         yield Line(by_quantity, "converted", text + (f", with {listed(others)}" if others else ""))
     theirs, ours = (str(v.attrs.get("units", "")).strip() for v in (obs[name], observed.grid))
@@ -220,6 +224,32 @@ def _places(obs: xr.Dataset, observed: Observed) -> Iterator[Line]:
         if names := [name for each in meant if (name := find(rows, each)) is not None]:
             basis = weakest(*(basis_of_coordinate(obs, name) for name in names))
             yield Line(basis, topic, "; ".join(f"{n!r}, {extent(rows[n])}" for n in names))
+
+
+def _heights(state: Fields, obs: xr.Dataset, comparison: Comparison) -> Iterator[Line]:
+    """Whether and how the state is carried from its ground to the altitudes of the stations."""
+    observed, used = comparison.observed, comparison.observed.reason == 0
+    if (heights := observed.heights) is None:
+        if (
+            near_surface(observed.grid, observed.standard_name)
+            and terrain(state.cf, observed.grid) is not None
+        ):
+            text = "compared at the model's ground. It takes a lapse_rate, and for the stations "
+            yield Line("", "altitude", text + "obs.da.declare(surface_altitude=...)")
+        return
+    (station, ground), gap = heights.names, heights.gap[used]
+    named = quantity(obs[station]) and (quantity(observed.grid) or observed.standard_name)
+    basis = basis_of_attribute(obs, station, "standard_name") if named else "guessed"
+    text = f"{heights.kind} is carried from {ground!r} to the stations' {station!r}"
+    if gap.size:
+        text += f", by {gap.min():+,.0f} to {gap.max():+,.0f} m"
+    if unknown := np.isnan(heights.altitude - heights.ground)[used].sum():
+        text += f"; {unknown:,} without an altitude are compared at the ground"
+    yield Line(basis, "altitude", text)
+    if (rates := comparison.lapse_rate) is not None and np.isfinite(rates).any():
+        ends = dict.fromkeys(f"{1000 * end(rates):.1f}" for end in (np.nanmin, np.nanmax))
+        standard = ", the standard rate" * bool(np.nanmax(abs(rates - STANDARD_RATE)) == 0)
+        yield Line("", "lapse rate", f"{' to '.join(ends)} K/km{standard}")
 
 
 def _counts(observed: Observed) -> Line:

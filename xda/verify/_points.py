@@ -10,8 +10,9 @@ import pandas as pd
 import xarray as xr
 
 from xda._warnings import DataWarning, warn
-from xda.filters._departures import Comparison, compare
+from xda.filters._departures import Comparison
 from xda.filters._options import Options
+from xda.filters._screening import compare_checked
 from xda.obs._observed import LAND
 from xda.obs._sampling import UNDERGROUND
 from xda.state._coords import clock, degrees, find, time_dim
@@ -25,7 +26,7 @@ def compared(
     ds: xr.Dataset, obs: xr.Dataset, times: object = None, **options: Any
 ) -> list[Comparison]:
     """``ds`` at ``obs`` as a filter with these ``options`` would see it."""
-    return compare(ds, obs, Options.checked(**options), times)
+    return compare_checked(ds, obs, Options.checked(**options), times)
 
 
 def observed_rows(ds: xr.Dataset, obs: xr.Dataset, **options: Any) -> dict[Hashable, xr.Dataset]:

@@ -10,7 +10,7 @@ from xda._checks import listed, positive
 from xda._warnings import XdaWarning, warn
 from xda.obs.timing._states import timed_by
 from xda.state._coords import find_member_dim, time_dim
-from xda.state._diagnostics import without_diagnostics
+from xda.state._diagnostics import LAPSE_RATE, without_diagnostics
 from xda.state.conventions._translate import to_cf
 from xda.verify._alignment import time_of
 from xda.verify._gridded import Scale, checked_dataset, scale_of
@@ -68,7 +68,9 @@ def verify(
     **seen_as: object,
 ) -> xr.Dataset:
     """The scores of each variable that ``truth`` has. ``seen_as`` are arguments of ``enkf``."""
-    ds, truth = without_diagnostics(ds), without_diagnostics(checked_dataset(truth, "truth"))
+    rates = {name: c.variable for name, c in ds.coords.items() if str(name).endswith(LAPSE_RATE)}
+    ds = without_diagnostics(ds).assign_coords(rates)  # which withheld stations are compared by
+    truth = without_diagnostics(checked_dataset(truth, "truth"))
     by, member = _kept(ds, by), find_member_dim(ds, member_dim)
     if positive(probability, "probability") >= 1:
         raise ValueError(f"probability must be below 1, such as 0.9, not {probability}.")

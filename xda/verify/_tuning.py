@@ -89,7 +89,7 @@ class _Misses(NamedTuple):
 
 
 def _misses(run: xr.Dataset, withheld: xr.Dataset, options: Mapping[str, Any]) -> Iterator[_Misses]:
-    keys = ("obs_error", "operator", "window", "obs_time")
+    keys = ("obs_error", "operator", "window", "obs_time", "lapse_rate")
     seen_as = {key: options[key] for key in keys if key in options}
     if options.get("member_dim") in run.dims:  # a summary has none
         seen_as["member_dim"] = options["member_dim"]

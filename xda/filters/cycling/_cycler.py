@@ -90,7 +90,7 @@ class Cycler:
         corrected, final, report = self._analysed(analysis, prior, batch)
         check_signs(self._non_negative, corrected, prior.uninflated)
         if report.residual is None:
-            mean = self._mean_at_observations(self.x, analysis, span)
+            mean = report.lapse.applied(self._mean_at_observations(self.x, analysis, span))
             report = report._replace(residual=report.innovations.residual(mean))
         if failures.replaces:
             count = {"members_replaced": int(failures.replaced.sum())}
@@ -108,7 +108,7 @@ class Cycler:
         problem, observations = self.problem, self.problem.observations
         span, missing = observations.span(analysis), report.missing
         if observations.timing is None:
-            mean = self._mean_at_observations(self.x, analysis, span)
+            mean = report.lapse.applied(self._mean_at_observations(self.x, analysis, span))
         else:  # the analysis exists at one time, so only the update knows it at the others
             mean = observations.value[span] - to_host(report.residual)
             transformed = [name in problem.setup.transforms for name in observations.quantities]

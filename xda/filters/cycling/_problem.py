@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -46,11 +46,14 @@ class StoredRun(NamedTuple):
         When the run began, if the call does not say so.
     means : bool
         False for the first format, which took a mean over time for a value at one instant.
+    heights : bool
+        False if it began without the altitudes of stations. By default it then goes on so.
     """
 
     times: np.ndarray | None = None
     origin: Array = None
     means: bool = True
+    heights: bool = True
 
 
 @dataclass(frozen=True)
@@ -109,6 +112,8 @@ class CyclingProblem:
             start = Start(stored.origin, False, stored.times)
         rules = options.time_rules._replace(means=stored.means)
         timeline = partial(to_steps, start=start, step=model._step, rules=rules)
+        if not stored.heights and options.lapse_rate == "auto":
+            options = replace(options, lapse_rate=None)
         setup = Setup.of(first, obs, options, options.analysed(vector.layout.names))
         space, direct = setup.space, options.operator is None
         try:

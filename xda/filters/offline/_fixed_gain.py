@@ -49,6 +49,8 @@ def has_fixed_gain(problem: OfflineProblem) -> bool:
         return False  # times at the same places may still differ in their groups
     if problem.setup.placeless:
         return False  # the gain below is tapered by distance only
+    if any(observed.heights for observed in problem.observations.table):
+        return False  # stations at one place may differ in altitude, and each time has its rate
     update, method = options.update, options.update.method
     random = not isinstance(method, str) or METHODS[method].perturbed or update.rotate
     depends_on_values = (

@@ -110,10 +110,14 @@ def _departures(
         asked = np.ones(entries.size, bool) if is_deferred(report) else report.missing
         if_missing = np.full(entries.size, "", object)
         if_missing[asked] = why_missing(prior, observations, entries[asked])
-        mean = later(ensemble_mean, observations.predict(slot, sample))
+        mean = later(_mean_at_stations, report, observations.predict(slot, sample))
         each.append(later(partial(AtObservations.of, if_missing=if_missing), report, mean))
     times = analysis.ds.variables[along] if along in analysis.ds.coords else None
     return DepartureTable(observations, prior, times).coordinates(each)
+
+
+def _mean_at_stations(report: Report, predicted: Array) -> np.ndarray:
+    return report.lapse.applied(ensemble_mean(predicted))
 
 
 def _one_pass(

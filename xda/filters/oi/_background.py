@@ -11,17 +11,23 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
+from xda._warnings import collected
 from xda.backend import _threads
 from xda.backend._arrays import Array, is_lazy, like, namespace, to_host
 from xda.backend._blocks import Block, Deferred, cut, map_blocks
-from xda.filters._innovations import Innovations, screened
+from xda.filters._innovations import Innovations, outliers, screened
 from xda.filters._options import UpdateOptions
-from xda.filters.oi._covariance import Cells, Footprints
+from xda.filters.oi._covariance import ALTITUDE, Cells, Footprints
 from xda.filters.oi._estimate import Unknowns, estimate
 from xda.filters.oi._linearized import Linearized
 from xda.filters.oi._solver import ObsSystem, by_patch, by_site
 from xda.filters.update._tiles import Tiling
 from xda.state._space import GridPlaces, Space
+
+# Judgements, for the estimates beside a buddy check.
+_TRIMMED = 3.0  # deviations beyond which an observation has no say in them
+_ROUNDS = 3  # the most fits after the first
+_SWOLLEN = 0.3  # the least share of the first fit's deviations that may turn out to be real
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +40,8 @@ class BackgroundError:
         The standard deviation, on any of the dimensions of ``grid`` and time, and its inflation.
     lengths : dict
         The length scale of each axis.
+    ground : xarray.Variable or None
+        The altitude of the ground in m, if ``lengths`` has one for it.
     error_factor : float
         On the errors of the observations.
     estimates : dict
@@ -44,13 +52,22 @@ class BackgroundError:
     std: xr.Variable
     factor: xr.Variable
     lengths: Mapping[str, float | str]
+    ground: xr.Variable | None = None
     error_factor: float = 1.0
     estimates: Mapping[str, float] = field(default_factory=dict)
 
     @cached_property
     def cells(self) -> Cells:
         """Where the cells lie, in length scales."""
-        return Cells.of(self.grid, Space.of(self.grid.to_dataset(), self.lengths, "length_scale"))
+        lengths, ground = dict(self.lengths), None
+        if self.ground is not None:
+            sizes = {dim: self.ground.sizes.get(dim, 1) for dim in self.grid.dims}
+            ground = np.nan_to_num(self.ground.set_dims(sizes).values) / float(
+                lengths.pop(ALTITUDE)
+            )
+        return Cells.of(
+            self.grid, Space.of(self.grid.to_dataset(), lengths, "length_scale"), ground
+        )
 
     def deviation(self, moment: int) -> np.ndarray:
         """The standard deviation at one time, as an array that broadcasts to the grid."""
@@ -63,48 +80,79 @@ class BackgroundError:
         self, moment: int, observed: Linearized, options: UpdateOptions
     ) -> tuple[Innovations, ObsSystem]:
         """The screened innovations of ``observed``, and the equations of those that are used."""
-        _, batch, predicted, weights, cells = observed
-        std = np.broadcast_to(self.deviation(moment), self.grid.shape).flat[cells]
-        scaled = (weights.data * std[weights.indices], weights.indices, weights.indptr)
-        footprints = Footprints(self.cells.points(cells), sparse.csr_array(scaled, weights.shape))
-        batch = batch._replace(error=self.error_factor * batch.error)
-        innovations = screened(Innovations.of(batch, predicted, footprints.variances()), options)
-        if (rows := np.flatnonzero(innovations.used)).size == predicted.size:
+        footprints, innovations = self.unscreened(moment, observed)
+        innovations = screened(innovations, options, footprints)
+        if (rows := np.flatnonzero(innovations.used)).size == observed.predicted.size:
             return innovations, ObsSystem(footprints, innovations)
         return innovations, ObsSystem(footprints.subset(rows), innovations.subset(rows))
+
+    def unscreened(self, moment: int, observed: Linearized) -> ObsSystem:
+        """All of ``observed`` beside this background, used or not."""
+        _, batch, predicted, weights, cells, moved, _ = observed
+        if ALTITUDE in moved and self.ground is not None:
+            moved = {**moved, ALTITUDE: moved[ALTITUDE] / float(self.lengths[ALTITUDE])}
+        std = np.broadcast_to(self.deviation(moment), self.grid.shape).flat[cells]
+        scaled = (weights.data * std[weights.indices], weights.indices, weights.indptr)
+        footprints = Footprints(
+            self.cells.points(cells, moved), sparse.csr_array(scaled, weights.shape)
+        )
+        batch = batch._replace(error=self.error_factor * batch.error)
+        return ObsSystem(footprints, Innovations.of(batch, predicted, footprints.variances()))
 
     def fitted(
         self, samples: Mapping[int, Linearized], wanted: Wanted, options: UpdateOptions
     ) -> BackgroundError:
         """With what is ``wanted`` estimated from ``samples``, the observations of each time."""
-        fit = self._fitted(samples, wanted)
         if not options.screens:
-            return fit
-        # Gross errors swell the first estimate, so it serves only to find them.
-        kept = {}
-        for moment, own in samples.items():
-            left_out = ~fit.compared(moment, own, options)[0].used
-            kept[moment] = own._replace(batch=own.batch.without(left_out))
-        return self._fitted(kept, wanted)
+            return self._fitted(samples, wanted)
+        # Gross errors swell the first estimate, so it serves only to find them. It has no length
+        # in height, which could set a bad station apart from all that would expose it.
+        with collected():
+            fit, before = self._fitted(samples, wanted._replace(height=False)), None
+        for number in range(1 if options.buddy_check is None else _ROUNDS):
+            scale = 1.0 if number else _SWOLLEN
+            suspects = [fit._suspects(*each, options, scale) for each in samples.items()]
+            if before is not None and all(map(np.array_equal, suspects, before)):
+                break
+            kept = {
+                moment: own._replace(batch=own.batch.without(left_out))
+                for (moment, own), left_out in zip(samples.items(), suspects, strict=True)
+            }
+            fit, before = self._fitted(kept, wanted), suspects
+        return fit
+
+    def _suspects(
+        self, moment: int, observed: Linearized, options: UpdateOptions, least_scale: float
+    ) -> np.ndarray:
+        """The observations to keep out of the next estimate, whatever the buddy check's limit."""
+        footprints, innovations = self.unscreened(moment, observed)
+        innovations = screened(innovations, replace(options, buddy_check=None), footprints)
+        if options.buddy_check is None:
+            return ~innovations.used
+        return ~innovations.used | outliers(innovations, footprints, _TRIMMED, least_scale)
 
     def _fitted(self, samples: Mapping[int, Linearized], wanted: Wanted) -> BackgroundError:
         columns, lengths, estimates = None, dict(self.lengths), {}
         if wanted.axis is not None:
             longer = replace(self, lengths=lengths | {wanted.axis: 2.0})
-            cells = np.concatenate([np.zeros(1, int), *(each.cells for each in samples.values())])
-            columns = (self.cells.points(cells) != longer.cells.points(cells)).any(axis=0)
+            seen = [(np.zeros(1, int), None), *((own.cells, own.moved) for own in samples.values())]
+            changed = [self.cells.points(*each) != longer.cells.points(*each) for each in seen]
+            columns = np.concatenate(changed).any(axis=0)
         bare = replace(self, factor=xr.Variable((), 1.0))  # inflation acts on the estimate
         analyses = [bare.compared(i, own, UpdateOptions())[1] for i, own in samples.items()]
-        std, error, length = estimate(
-            self.grid.name, analyses, Unknowns(wanted.std, wanted.error, columns)
-        )
+        unknowns = Unknowns(wanted.std, wanted.error, columns, wanted.height)
+        std, error, length, height = estimate(self.grid.name, analyses, unknowns)
+        if wanted.height:
+            estimates["estimated_height_scale"] = lengths[ALTITUDE] = height
         if wanted.std:
             estimates["estimated_std"] = std
         if wanted.axis is not None:
             estimates["estimated_length_scale"] = lengths[wanted.axis] = length
         if wanted.error:
             estimates["estimated_obs_error"] = error
-        return BackgroundError(self.grid, std * self.std, self.factor, lengths, error, estimates)
+        return replace(
+            self, std=std * self.std, lengths=lengths, error_factor=error, estimates=estimates
+        )
 
     def analysed(
         self, x: Array, moment: int, system: Deferred[ObsSystem] | None, places: GridPlaces | None
@@ -124,11 +172,15 @@ class BackgroundError:
 
 
 class Wanted(NamedTuple):
-    """Whether to estimate the deviation and the observation error, and the length of which axis."""
+    """Whether to estimate the deviation and the observation error, and the length of which axis.
+
+    ``height`` asks for that along the altitude of the ground too.
+    """
 
     std: bool
     error: bool
     axis: str | None
+    height: bool = False
 
 
 def _analysed(

@@ -7,6 +7,7 @@ of two is ``exp(-distance**2 / 2)``. No matrix is as large as state by observati
 from __future__ import annotations
 
 import math
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +18,8 @@ from xda.backend._blocks import Block, cut
 from xda.filters._synthetic import scaled_points
 from xda.state._space import GridPlaces, Space
 
+#: The key of the length over which errors decorrelate with the altitude of the ground.
+ALTITUDE = "surface_altitude"
 #: The distance at which the correlation is lost in rounding.
 REACH = 8.0
 _LEAST_EXPONENT = -60.0  # products of smaller correlations would be subnormal, which is slow
@@ -30,30 +33,48 @@ class Cells:
     """Where the cells of a variable lie.
 
     Along the dimensions that no length covers, errors are independent. ``layers`` numbers the
-    entries of those, and sets them out of each other's reach on one more axis.
+    entries of those, and sets them out of each other's reach on one more axis. Before that comes
+    the altitude of the ``ground``, if it has a length.
     """
 
     places: GridPlaces
     layers: np.ndarray
+    ground: np.ndarray | None = None
 
     @classmethod
-    def of(cls, grid: xr.DataArray, space: Space) -> Cells:
+    def of(cls, grid: xr.DataArray, space: Space, ground: np.ndarray | None = None) -> Cells:
         """The cells of ``grid``, in a ``space`` whose radii are the length scales."""
         places = space.places(grid)
         shape = [n // covered for n, covered in zip(grid.shape, places.site_shape, strict=True)]
-        return cls(places, np.arange(math.prod(shape)).reshape(shape))
+        return cls(places, np.arange(math.prod(shape)).reshape(shape), ground)
 
     def __getitem__(self, block: Block) -> Cells:
-        return Cells(self.places[block], cut(self.layers, block))
+        ground = None if self.ground is None else cut(self.ground, block)
+        return Cells(self.places[block], cut(self.layers, block), ground)
 
-    def points(self, cells: np.ndarray) -> np.ndarray:
-        """The table ``(cells, columns)`` of the cells with these flat indices."""
-        *values, layers = (
-            np.broadcast_to(value, self.places.shape).flat[cells]
-            for value in (*self.places.values, self.layers)
-        )
-        chosen = GridPlaces(self.places.space, values, cells.shape)
-        return np.column_stack([scaled_points(chosen), 2.5 * REACH * layers])
+    def points(
+        self, cells: np.ndarray, moved: Mapping[Hashable, np.ndarray] | None = None
+    ) -> np.ndarray:
+        """The table ``(cells, columns)`` of the cells with these flat indices.
+
+        ``moved`` has other values for them of some coordinates, or NaN where they stay.
+        """
+
+        def at(value: np.ndarray, name: Hashable = None) -> np.ndarray:
+            own = np.broadcast_to(value, self.places.shape).flat[cells]
+            return (
+                np.where(np.isnan(moved[name]), own, moved[name])
+                if moved and name in moved
+                else own
+            )
+
+        space = self.places.space
+        values = [
+            at(value, c.name) for value, c in zip(self.places.values, space.coords, strict=True)
+        ]
+        ground = [] if self.ground is None else [at(self.ground, ALTITUDE)]
+        points = scaled_points(GridPlaces(space, values, cells.shape))
+        return np.column_stack([points, *ground, 2.5 * REACH * at(self.layers)])
 
 
 def correlation(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -108,6 +129,14 @@ class Footprints:
             return self._with(self)
         parts = np.array_split(np.arange(count), min(groups, count))
         return np.concatenate([self._with(self.subset(rows)) for rows in parts])
+
+    def among(self, rows: np.ndarray) -> np.ndarray:
+        """``H B H^T`` of some observations."""
+        return self.subset(rows).between()
+
+    def places(self, rows: np.ndarray) -> np.ndarray:
+        """A point for each of some observations."""
+        return self.nodes[self.weights.indices[self.weights.indptr[rows]]]
 
     def _with(self, other: Footprints) -> np.ndarray:
         """The covariance of each of ``other`` with each of these."""

@@ -5,6 +5,8 @@ of ``R^-1/2 C R^-1/2`` that is diagonal, so only the length needs a new matrix. 
 two variances are those of greatest likelihood (Dee 1995). The length is the one at which the other
 departures best predict each one (Rasmussen and Williams 2006, section 5.4.2): real errors have
 many scales, and the likelihood would favour a long one at the cost of the analysis.
+With a length along the altitude of the ground too, the two criteria are added. That was steadier
+than either on the stations of benchmarks/mountain_stations.py in Colorado.
 """
 
 from __future__ import annotations
@@ -12,6 +14,7 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -25,22 +28,33 @@ _FEWEST = 20  # departures
 _GROUP, _GROUPS = 320, 8  # the most departures in a group, and the most groups
 _RANGE = 14.0  # of the logarithm of a variance, to either side of the departures' own
 _SIGNIFICANT = 4.0  # twice the gain in log-density over no correlation at all
+_HEIGHT = 800.0  # m. Lengths in height lie within a factor of 4; less would isolate stations.
+#: In m, the length along the ground's altitude before it is estimated, at which it has no effect.
+FLAT = 1e9
 
 
 class Unknowns(NamedTuple):
-    """What to estimate. ``columns`` marks those of the points that the length divides, if any."""
+    """What to estimate. ``columns`` marks those of the points that the length divides, if any.
+
+    With ``height``, their last column but one is the altitude over ``FLAT``.
+    """
 
     std: bool
     error: bool
     columns: np.ndarray | None
+    height: bool = False
 
 
 class Factors(NamedTuple):
-    """By how much the deviation, the errors and the length of the departures should grow."""
+    """By how much the deviation, the errors and the length of the departures should grow.
+
+    ``height`` is no factor, but the length in m along the altitude.
+    """
 
     std: float = 1.0
     error: float = 1.0
     length: float = 1.0
+    height: float = math.inf
 
 
 def estimate(name: Hashable, analyses: Sequence[ObsSystem], unknowns: Unknowns) -> Factors:
@@ -52,9 +66,11 @@ def estimate(name: Hashable, analyses: Sequence[ObsSystem], unknowns: Unknowns) 
         )
     groups = _groups(analyses)
     if unknowns.columns is None:
-        factors = _at_length(groups, unknowns, 1.0)[1]
+        cost, factors = _at_length(groups, unknowns, 1.0)
     else:
-        factors = _best_length(name, groups, unknowns)
+        cost, factors = _best_length(name, groups, unknowns)
+    if unknowns.height:
+        factors = _best_height(groups, unknowns, cost, factors)
     signal = np.concatenate(
         [g.footprints.variances() / g.innovations.error**2 for g in groups]
     ).mean()
@@ -97,7 +113,9 @@ def _close(points: np.ndarray, rows: np.ndarray) -> Iterator[np.ndarray]:
         yield from _close(points, half)
 
 
-def _best_length(name: Hashable, groups: list[ObsSystem], unknowns: Unknowns) -> Factors:
+def _best_length(
+    name: Hashable, groups: list[ObsSystem], unknowns: Unknowns
+) -> tuple[float, Factors]:
     spans = [np.ptp(group.footprints.nodes[:, unknowns.columns], axis=0) for group in groups]
     widths = [width for span in spans if (width := float(np.linalg.norm(span)))]
     if not widths or all(group.size == 1 for group in groups):
@@ -124,17 +142,42 @@ def _best_length(name: Hashable, groups: list[ObsSystem], unknowns: Unknowns) ->
             f"estimated length_scale of {factors.length:.3g} means little. Pass one.",
             DataWarning,
         )
-    return factors
+    return least, factors
 
 
-def _at_length(groups: list[ObsSystem], unknowns: Unknowns, length: float) -> tuple[float, Factors]:
+def _best_height(
+    groups: list[ObsSystem], unknowns: Unknowns, cost: float, flat: Factors
+) -> Factors:
+    """Those with a length in height, if it does clearly better than ``flat`` at its ``cost``."""
+
+    @cache
+    def tried(across: int, up: int) -> tuple[float, Factors]:
+        return _at_length(groups, unknowns, flat.length * 1.4**across, _HEIGHT * 2.0**up)
+
+    # Go downhill in steps. What height explains no longer calls for a short horizontal length.
+    steps = [(0, 0), (0, 1), (0, -1), *[(1, 0), (-1, 0)] * (unknowns.columns is not None)]
+    here, last = (0, 0), None
+    while here != last:
+        around = [(here[0] + across, here[1] + up) for across, up in steps]
+        allowed = [(across, up) for across, up in around if abs(across) <= 4 and abs(up) <= 2]
+        here, last = min(allowed, key=lambda each: tried(*each)[0]), here
+    least, factors = tried(*here)
+    return factors if cost - least > 2 * _SIGNIFICANT else flat  # the cost counts all twice
+
+
+def _at_length(
+    groups: list[ObsSystem], unknowns: Unknowns, length: float, height: float = math.inf
+) -> tuple[float, Factors]:
     """Minus twice the log-density of each departure given the others, and the factors."""
     spectra = []
     for footprints, innovations in groups:
         error = innovations.error
+        scales = np.ones(footprints.nodes.shape[1])
         if unknowns.columns is not None:
-            nodes = footprints.nodes / np.where(unknowns.columns, length, 1.0)
-            footprints = replace(footprints, nodes=nodes)
+            scales[unknowns.columns] = length
+        if unknowns.height:
+            scales[-2] = height / FLAT
+        footprints = replace(footprints, nodes=footprints.nodes / scales)
         (half,) = innovations.decorrelated(footprints.between() / np.outer(error, error))
         values, vectors = np.linalg.eigh(innovations.decorrelated(half.T)[0].T)
         spectra.append((np.maximum(values, 0), innovations.normalized() @ vectors, vectors))
@@ -144,8 +187,10 @@ def _at_length(groups: list[ObsSystem], unknowns: Unknowns, length: float) -> tu
         inverse = 1 / (variances[0] * signal + variances[1])
         precision = vectors**2 @ inverse
         cost += np.sum((vectors @ (inverse * amplitude)) ** 2 / precision - np.log(precision))
+        if unknowns.height:
+            cost += np.sum(inverse * amplitude**2 - np.log(inverse))
     std, scale = np.sqrt(variances).tolist()
-    return float(cost), Factors(std, scale, length)
+    return float(cost), Factors(std, scale, length, height)
 
 
 def _most_likely(signal: np.ndarray, square: np.ndarray, unknowns: Unknowns) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -16,6 +17,7 @@ from xda.backend._blocks import Deferred, is_deferred
 from xda.filters._diagnostics import Report
 from xda.filters._inflation import factors_of, mean_factor
 from xda.filters._innovations import Innovations
+from xda.filters._lapse_rate import Lapse
 from xda.filters._obs_space import FilterState
 from xda.filters._options import Options, UpdateOptions, check_names
 from xda.filters._setup import Setup
@@ -23,9 +25,13 @@ from xda.filters._step import AnalysisStep
 from xda.filters._synthetic import Sizes, deviations
 from xda.filters._transforms import clipped
 from xda.filters.oi._background import BackgroundError, Wanted
+from xda.filters.oi._covariance import ALTITUDE
+from xda.filters.oi._estimate import FLAT
 from xda.filters.oi._linearized import Linearized
 from xda.filters.oi._solver import ObsSystem
+from xda.obs._heights import terrain
 from xda.obs._operator import Batch, Observations
+from xda.state._axes import in_units, sizes_of
 from xda.state._fields import Fields
 from xda.state._space import Space
 from xda.state._units import convert
@@ -97,6 +103,21 @@ def _others_have(key: str, size: float | str, name: Hashable, state: Fields) -> 
     return key != "horizontal" and not has(name) and any(map(has, deeper))
 
 
+def _with_ground(
+    size: float | str, name: Hashable, state: Fields
+) -> tuple[xr.Variable, dict[str, float | str]]:
+    """The ground under the variable ``name``, and the length ``size`` along its altitude in m."""
+    label = f"length_scale[{ALTITUDE!r}]"
+    if (ground := terrain(state.cf, state.grid[name])) is None:
+        raise ValueError(
+            f"{label} needs the altitude of the ground under {name!r}. Add it to the state with "
+            "ds.da.declare(surface_altitude=...)."
+        )
+    if not is_auto(size) and size != math.inf:
+        size = in_units(*sizes_of(size, label)["horizontal"], "m", label)
+    return ground.variable, {ALTITUDE: FLAT if is_auto(size) else size}
+
+
 @dataclass(frozen=True)
 class GaussianCovariance:
     """The background error of each variable that has one. Those of two are not correlated.
@@ -136,17 +157,30 @@ class GaussianCovariance:
                 "list, or pass static=."
             )
         named = set(stds) & set(analysed) if isinstance(std, Mapping) else set()
+        with_heights = [each.grid.name for each in observations.table if each.heights]
         for name in (name for name in state.names if name in observed or name in named):
             lengths = _lengths(length_scale, name, state)
+            if not lengths.keys() - {ALTITUDE}:
+                lengths["horizontal"] = "auto"
+            if name in with_heights and is_auto(lengths.get("horizontal", 1.0)):
+                lengths.setdefault(ALTITUDE, "auto")
+            ground, upward = None, dict[str, float | str]()
+            if ALTITUDE in lengths:
+                ground, upward = _with_ground(lengths.pop(ALTITUDE), name, state)
             if len(axes := [key for key, value in lengths.items() if is_auto(value)]) > 1:
                 raise ValueError(
                     f"One length of {name!r} can be estimated, not those of {listed(axes)}. "
                     "Give the others in length_scale."
                 )
             own = _in_units_of(state.ds[name], stds.get(name, xr.Variable((), 1.0)))
-            lengths = lengths | dict.fromkeys(axes, 1.0)
-            errors[name] = BackgroundError(state.grid[name], own, factors[name], lengths)
-            unknown = Wanted(name not in stds, not errors_known, axes[0] if axes else None)
+            lengths = lengths | dict.fromkeys(axes, 1.0) | upward
+            errors[name] = BackgroundError(state.grid[name], own, factors[name], lengths, ground)
+            unknown = Wanted(
+                name not in stds,
+                not errors_known,
+                axes[0] if axes else None,
+                upward.get(ALTITUDE) == FLAT,
+            )
             if name in observed and any(unknown):
                 wanted[name] = unknown
         return cls(errors, [name for name in errors if name in analysed], wanted, observed)
@@ -213,5 +247,6 @@ def _obs_step(
         parts.append(innovations)
     order = np.argsort(np.concatenate([np.empty(0, int), *(o.where for o in observed.values())]))
     inflation = mean_factor({name: error.factor for name, error in errors.items()}, errors)
-    report = Report(inflation, Innovations.joined(parts).subset(order))
+    lapse = next((own.lapse for own in observed.values()), Lapse())
+    report = Report(inflation, Innovations.joined(parts).subset(order), lapse=lapse)
     return [systems.get(name) for name in covariance.analysed], (report, state)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -14,11 +14,15 @@ from scipy import sparse
 
 from xda.backend._arrays import Array, like, to_host
 from xda.backend._blocks import Deferred, later
+from xda.filters._lapse_rate import Lapse, at_stations
+from xda.filters.oi._covariance import ALTITUDE
+from xda.obs._heights import pressure_ratio
 from xda.obs._locate import Probe
 from xda.obs._observed import Observed
 from xda.obs._operator import Batch, Entries, Observations
 from xda.obs._sampling import Members, interpolate, read_probe
 from xda.obs._stencil import LEAST_WET, Stencil
+from xda.state._coords import is_numeric, meaning, plane_axis, values_as
 from xda.state._fields import Fields
 from xda.state._staggering import partner
 
@@ -34,6 +38,11 @@ class Linearized(NamedTuple):
         The observations, and the state at them, which is NaN on land.
     weights, cells : sparse array (observations, cells) and numpy.ndarray
         ``H``, on the cells with these flat indices.
+    moved : dict
+        For a state at a list of sites, the coordinates of the observation that each of ``cells``
+        serves. Its error is that at the observation's own place, so the other sites have no say.
+    lapse : Lapse
+        That of all observations of the analysis.
     """
 
     where: np.ndarray
@@ -41,6 +50,8 @@ class Linearized(NamedTuple):
     predicted: np.ndarray
     weights: sparse.csr_array
     cells: np.ndarray
+    moved: Mapping[Hashable, np.ndarray]
+    lapse: Lapse
 
 
 def linearized(
@@ -51,17 +62,40 @@ def linearized(
     predicted: Deferred[Array],
 ) -> Deferred[dict[Hashable, Linearized]]:
     """The observations ``entries`` of each variable of ``state``, which has ``predicted`` them."""
-    found: dict[Hashable, list[tuple[np.ndarray, Deferred[Stencil]]]] = {}
+    found: dict[Hashable, list[tuple[np.ndarray, Deferred[Stencil], dict]]] = {}
     for observed, rows, where in observations.by_variable(entries):
         if rows.size:
             stencil = _stencil(state, moment, observed, rows)
-            found.setdefault(observed.grid.name, []).append((where, stencil))
+            found.setdefault(observed.grid.name, []).append(
+                (where, stencil, _own_places(observed, rows))
+            )
     each, batch = [], observations.batch(entries)
+    carried = later(partial(at_stations, batch, members=1), predicted)
     for parts in found.values():
-        where = np.concatenate([own for own, _ in parts])
-        stencils = (stencil for _, stencil in parts)
-        each.append(later(partial(_of_variable, where, batch.subset(where)), predicted, *stencils))
+        wheres, stencils, places = zip(*parts, strict=True)
+        where, shared = np.concatenate(wheres), set.intersection(*map(set, places))
+        moved = {key: np.concatenate([own[key] for own in places]) for key in shared}
+        work = partial(_of_variable, where, batch.subset(where), moved)
+        each.append(later(work, carried, *stencils))
     return later(partial(_by_name, list(found)), *each)
+
+
+def _own_places(observed: Observed, rows: np.ndarray) -> dict[Hashable, np.ndarray]:
+    """The horizontal coordinates and the altitude of ``rows``, if they lie off the cells."""
+    if not observed.forward.probes[0].off_cells:
+        return {}
+    found: dict[Hashable, np.ndarray] = {}
+    if observed.heights is not None:
+        found[ALTITUDE] = observed.heights.altitude
+    for name, coord in observed.grid.coords.items():
+        horizontal = meaning(name, coord.attrs) in ("lat", "lon") or plane_axis(coord)
+        if (
+            horizontal
+            and is_numeric(coord)
+            and (own := values_as(observed.rows, coord)) is not None
+        ):
+            found[name] = np.broadcast_to(own.values, observed.value.shape)
+    return {name: values[rows].astype(float) for name, values in found.items()}
 
 
 def _by_name(names: list[Hashable], *each: Linearized) -> dict[Hashable, Linearized]:
@@ -69,15 +103,22 @@ def _by_name(names: list[Hashable], *each: Linearized) -> dict[Hashable, Lineari
 
 
 def _of_variable(
-    where: np.ndarray, batch: Batch, predicted: Array, *stencils: Stencil
+    where: np.ndarray,
+    batch: Batch,
+    moved: dict[Hashable, np.ndarray],
+    carried: tuple[Array, Lapse],
+    *stencils: Stencil,
 ) -> Linearized:
     counts = np.concatenate([np.count_nonzero(each.weights, axis=1) for each in stencils])
     terms, cells = (np.concatenate([s[i][s.weights != 0] for s in stencils]) for i in (1, 0))
-    cells, columns = np.unique(cells, return_inverse=True)
+    if moved:  # each term gets a cell of its own
+        moved, columns = {k: np.repeat(v, counts) for k, v in moved.items()}, np.arange(cells.size)
+    else:
+        cells, columns = np.unique(cells, return_inverse=True)
     starts = np.append(0, np.cumsum(counts))
     weights = sparse.csr_array((terms, columns, starts), (where.size, cells.size))
-    predicted = np.where(counts > 0, to_host(predicted)[0, where], np.nan)
-    return Linearized(where, batch, predicted, weights, cells)
+    predicted = np.where(counts > 0, to_host(carried[0])[0, where], np.nan)
+    return Linearized(where, batch, predicted, weights, cells, moved, carried[1])
 
 
 def _stencil(state: Fields, moment: int, observed: Observed, rows: np.ndarray) -> Deferred[Stencil]:
@@ -106,7 +147,7 @@ def _stencil(state: Fields, moment: int, observed: Observed, rows: np.ndarray) -
     ends = []
     if probe.exner:  # a kelvin of potential temperature is not one of temperature
         ends = [read_probe(_holding(state, probe.name, x + k), probe, rows, moment) for k in (0, 1)]
-    return later(partial(_weights, stencil, stride), found, *ends)
+    return later(partial(_weights, stencil, stride, pressure_ratio(observed)[rows]), found, *ends)
 
 
 def _holding(state: Fields, name: Hashable, x: Array) -> Fields:
@@ -117,11 +158,14 @@ def _holding(state: Fields, name: Hashable, x: Array) -> Fields:
     return changed
 
 
-def _weights(stencil: Stencil, stride: int, found: Array, *ends: Array) -> Stencil:
+def _weights(
+    stencil: Stencil, stride: int, ratio: np.ndarray, found: Array, *ends: Array
+) -> Stencil:
     """``stencil`` on the corners at which a value was ``found``: with a ``stride``, a level."""
     values = to_host(found).reshape(stencil.cells.shape)
     weights = np.where(np.isnan(values), 0.0, stencil.weights)
     weights /= np.maximum(weights.sum(axis=1, keepdims=True), LEAST_WET)
+    weights *= ratio[:, None]
     if ends:
         weights *= np.nan_to_num(to_host(ends[1] - ends[0])).T
     if not stride:

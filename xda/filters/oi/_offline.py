@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -10,18 +10,22 @@ import numpy as np
 import xarray as xr
 
 from xda.backend._arrays import Array, is_lazy, namespace, on_host
+from xda.backend._blocks import is_deferred
 from xda.filters._diagnostics import as_coordinates, spread_attrs
 from xda.filters._guards import sign_checked
 from xda.filters._inflation import factors_of, mean_factor
+from xda.filters._innovations import rejections
 from xda.filters._obs_space import FilterState
+from xda.filters._observing import with_constants
 from xda.filters._options import Options
 from xda.filters._synthetic import Sizes
 from xda.filters._transforms import clipped
+from xda.filters.offline._problem import OfflineProblem, Prediction
 from xda.filters.offline._reconstruction import reconstruct
 from xda.filters.offline._run import analyse_offline, diagnostics_of
 from xda.filters.oi._gaussian import GaussianCovariance, GaussianStep, Scales, has_auto
 from xda.filters.oi._linearized import linearized
-from xda.filters.oi._state import as_ensemble, prepared
+from xda.filters.oi._state import as_ensemble, one_member, prepared
 from xda.state._coords import MEMBER
 from xda.state._directions import in_range, is_sector, nearest
 from xda.state._fields import Fields
@@ -87,16 +91,15 @@ def _like_state(
     return {name: in_range(mean, name, state), f"{name}_spread": error}
 
 
-def with_deviation(
+def _fitted(
     state: Fields,
     obs: xr.Dataset,
     options: Options,
     std: Sizes | str,
     length_scale: Scales,
     times: object,
-    progress: bool | None,
-) -> xr.Dataset:
-    """The analyses with the covariance of ``std`` and ``length_scale``, lazy if ``state`` is."""
+) -> tuple[OfflineProblem, list[Prediction], GaussianCovariance]:
+    """The problem, its linearized observations at each time, and the covariance fitted to them."""
     stated = options.obs_error is not None or any(f"{name}_error" in obs for name in obs)
     known = stated or not (has_auto(std) or has_auto(length_scale))
     plain = replace(options, factors=None, obs_error=options.obs_error if known else 1.0)
@@ -110,6 +113,42 @@ def with_deviation(
     ]
     covariance = GaussianCovariance.of(state, observations, options, std, length_scale, known)
     covariance = covariance.fitted([each for _, each in predictions], options.update)
+    return problem, predictions, covariance
+
+
+def rejected_by_oi(
+    ds: xr.Dataset,
+    obs: xr.Dataset,
+    options: Options,
+    std: Sizes | str,
+    length_scale: Scales,
+    times: object,
+) -> Iterator[tuple[Hashable, str, np.ndarray]]:
+    """What the checks of ``oi`` reject: the observed variable, the reason, and its rows."""
+    ds, options = one_member(ds, options, obs, std)
+    state = with_constants(Fields.of(ds, MEMBER), obs, options)
+    problem, predictions, covariance = _fitted(state, obs, options, std, length_scale, times)
+    observations = problem.observations
+    for moment, (entries, each) in enumerate(predictions):
+        for name, own in (each.compute() if is_deferred(each) else each).items():
+            footprints, innovations = covariance.errors[name].unscreened(moment, own)
+            for reason, failed in rejections(innovations, options.update, footprints).items():
+                for observed, rows, _ in observations.by_variable(entries[own.where[failed]]):
+                    yield observed.name, reason, rows
+
+
+def with_deviation(
+    state: Fields,
+    obs: xr.Dataset,
+    options: Options,
+    std: Sizes | str,
+    length_scale: Scales,
+    times: object,
+    progress: bool | None,
+) -> xr.Dataset:
+    """The analyses with the covariance of ``std`` and ``length_scale``, lazy if ``state`` is."""
+    problem, predictions, covariance = _fitted(state, obs, options, std, length_scale, times)
+    observations, state = problem.observations, problem.prior
     problem = replace(problem, setup=replace(problem.setup, names=covariance.analysed))
     steps = (GaussianStep(covariance, problem.setup, slot) for slot in range(observations.count))
     unused, ds = FilterState.unused(), state.ds

@@ -11,20 +11,34 @@ import numpy as np
 import xarray as xr
 
 from xda._warnings import AssumptionWarning, warn
-from xda.backend._arrays import Array, like, namespace
+from xda.backend._arrays import Array, like, namespace, on_host, to_host
 from xda.filters._inflation import factors_of
 from xda.filters._observing import with_constants
 from xda.filters._options import Options
 from xda.filters._static import StaticEnsemble
 from xda.filters._synthetic import Sizes
 from xda.filters.offline._problem import OfflineProblem
+from xda.obs._locate import SITES
 from xda.obs.timing._states import TimeAxis, to_states, to_times
-from xda.state._coords import MEMBER, MEMBER_NAMES, clock, field_names, find_member_dim, time_dim
+from xda.state._coords import (
+    MEMBER,
+    MEMBER_NAMES,
+    clock,
+    field_names,
+    find,
+    find_member_dim,
+    plane_axis,
+    time_dim,
+)
 from xda.state._diagnostics import without_diagnostics
 from xda.state._fields import Fields
+from xda.state._levels import level_dim
 from xda.state.conventions._translate import guessed_constants
+from xda.state.conventions._ugrid import MESH
 
 _COVER = re.compile("mask|lsm|sftlf|area")  # which gridded observations carry along
+_MESH_DIMS = re.compile("nod|cell|col|ele|face|edge|vert|poin$|values|mesh|grid", re.IGNORECASE)
+_MOST_SITES = 10_000  # a judgement: a longer list of places is a model's mesh
 
 
 def one_member(
@@ -121,19 +135,40 @@ def as_ensemble(
     return static.around(replace(state, ds=state.ds.assign(exact))).including(state.names), rest
 
 
+def _mark_sites(state: Fields) -> Fields:
+    """Mark the variables that lie at a list of sites, which unlike a mesh covers no area."""
+    meshed = any(MESH in variable.encoding for variable in state.cf.variables.values())
+    for name, grid in state.grid.items() if not meshed else ():
+        pair = [grid[n] for n in (find(grid, "lat"), find(grid, "lon")) if n is not None]
+        pair = pair or [c for c in grid.coords.values() if c.ndim and plane_axis(c)]
+        if len(pair) != 2 or pair[0].ndim != 1 or pair[0].dims != pair[1].dims:
+            continue
+        (dim,) = pair[0].dims
+        if level_dim(grid) not in (None, dim) or find(grid, "depth", "pressure", "level"):
+            continue
+        if pair[0].size <= _MOST_SITES and not _MESH_DIMS.search(str(dim)):
+            data = state.ds[name].data
+            x = xr.Variable(state.ds[name].dims, data if on_host(data) else to_host(data))
+            uniform = not (x.max([dim]) > x.min([dim])).any()
+            state.grid.variables[name].encoding[SITES] = "uniform" if uniform else "varied"
+    return state
+
+
 def prepared(state: Fields, obs: xr.Dataset, options: Options, times: object) -> OfflineProblem:
     """``state`` beside ``obs``. With ``times`` it is repeated along them, without a copy."""
     rules, rng = options.time_rules, np.random.default_rng(0)  # nothing is drawn
     if times is None:
         at_states = partial(partial, to_states, prior=state, rules=rules)
-        return OfflineProblem.of(state, obs, options, lambda seen: at_states(seen=seen), rng)
+        return OfflineProblem.of(
+            _mark_sites(state), obs, options, lambda seen: at_states(seen=seen), rng
+        )
     axis = TimeAxis.given(times, state)
     dim = time_dim(times) if isinstance(times, xr.DataArray) else None
     ds = state.ds.drop_vars([clock(state.ds, None)], errors="ignore")
     repeated = {name: ds[name].expand_dims({dim or "time": axis.times}) for name in state.names}
     state = Fields.of(ds.assign(repeated), state.member, state.names)
     timeline = partial(to_times, axis=axis, rules=rules)
-    return OfflineProblem.of(state, obs, options, lambda _: timeline, rng)
+    return OfflineProblem.of(_mark_sites(state), obs, options, lambda _: timeline, rng)
 
 
 def described(ds: xr.Dataset, names: Iterable[Hashable]) -> xr.Dataset:

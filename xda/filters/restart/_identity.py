@@ -88,6 +88,7 @@ def settings(problem: CyclingProblem, lag: int) -> dict[str, Any]:
     others = set(start.data_vars) - set(layout.names)
     rules = vars(options.update) | {"inflation": options.update.inflation or "adaptive"}
     rules |= {"relaxation": "auto"} if options.update.relaxation is None else {}
+    del rules["buddy_check"]  # one of the later settings
     if isinstance(method := options.update.method, UserUpdate):
         rules["method"] = f"the function {function_name(method.function)}"
     # In the order in which a difference is best explained.
@@ -135,6 +136,11 @@ def _later_settings(problem: CyclingProblem) -> list[tuple[str, object]]:
         ("static_weight", options.static_weight is not None and str(options.static_weight)),
         ("set of axes for radius='auto'", [*problem.setup.chosen.items()]),
         ("iterations", options.iterations > 1 and options.iterations),
+        ("buddy_check", options.update.buddy_check),
+        (
+            "lapse_rate",
+            any(o.heights for o in problem.observations.table) and str(options.lapse_rate),
+        ),
     ]
 
 
@@ -155,6 +161,10 @@ def entry_marks(problem: CyclingProblem) -> list[np.ndarray]:
     places = [(o.stencil.cells * o.stencil.weights).sum(1).astype("f4") for o in observations.table]
     places = [
         own if o.level is None else own + o.level.astype("f4")
+        for own, o in zip(places, observations.table, strict=True)
+    ]
+    places = [
+        own if o.heights is None else own + o.heights.gap.astype("f4")
         for own, o in zip(places, observations.table, strict=True)
     ]
     marks = [

@@ -145,6 +145,7 @@ class Store(Output):
             )
         if not done:
             return StoredRun(means=means)
+        heights = "lapse_rate" in self._state["settings"]
         stored, record = (
             xr.open_zarr(self._path, consolidated=True, zarr_format=2),
             Record.of(done_part(ds)),
@@ -155,10 +156,10 @@ class Store(Output):
             record, without_diagnostics(stored.head({dim: done})), dim
         )
         if record.times is not None and not self._continued:
-            return StoredRun(times, None, means)
+            return StoredRun(times, None, means, heights)
         steps = self._state["values"]["elapsed"]
         origin = times[0] if model._step is None else model._step.times(times[-1], -steps)[()]
-        return StoredRun(times, origin, means)
+        return StoredRun(times, origin, means, heights)
 
     def begin(self, cycler: Cycler) -> int:
         """Create the store, or bring ``cycler`` to where it stopped. Returns the cycles done."""
