@@ -179,12 +179,16 @@ class VerificationMethods(Accessor):
         progress: bool | None = None,
         **options: Any,
     ) -> xr.Dataset:
-        """Run ``enkf`` for each radius and inflation, and score it on withheld observations.
+        """Run ``enkf`` for each combination of settings, and score it on withheld observations.
+
+        Give a list in place of any number, as in ``relaxation=[0.3, 0.6]`` or
+        ``radius={"horizontal": [1000, 2000], "pressure": ["200 hPa", "500 hPa"]}``.
 
         Every run has the same observations and the same random numbers. Stations and profiles
         are withheld whole, and in a cycling run afresh at each time. If that withholds fewer
         than 500 places, other shares are withheld in turn, each at the cost of one more run.
-        The first fifth of a cycling run is not scored.
+        The first fifth of a cycling run is not scored, and nor is more of it if the setting that
+        would then win is clearly beaten later on.
 
         Parameters
         ----------
@@ -199,15 +203,18 @@ class VerificationMethods(Accessor):
         progress : bool, optional
             Show a progress bar. By default one appears if the search is slow.
         **options
-            Any other argument of ``enkf``, such as ``model``, ``obs_error`` and ``member_dim``.
+            Any other argument of ``enkf``, such as ``model`` and ``obs_error``, or a list of
+            values to try for it. ``variables``, ``times`` and ``bounds`` are always held fixed.
 
         Returns
         -------
         xarray.Dataset
-            On ``radius`` and ``inflation``: ``<name>_rmse`` at the withheld observations, and
-            ``misfit``, the root mean square of their departures over their errors, which would
-            be 1 for a perfect analysis. Both are infinite where the model blew up.
-            ``best_radius`` and ``best_inflation`` give the least misfit.
+            ``<name>_rmse`` at the withheld observations, and ``misfit``, the root mean square of
+            their departures over their errors, which would be 1 for a perfect analysis. Both are
+            infinite where the model blew up. They lie on ``radius``, ``inflation`` and a dimension
+            for each other list. A dict's lists take its place, as ``radius_pressure`` does.
+            ``best_radius``, ``best_inflation``, ``best_relaxation`` and so on give the least
+            misfit. For a cycling run, ``scored_from`` is the first time that counts.
 
         Examples
         --------
@@ -224,4 +231,5 @@ class VerificationMethods(Accessor):
 
         if isinstance(inflation, xr.DataArray) and set(inflation.dims) & set(self._ds.dims):
             inflation = [inflation]  # a field, and not a list of values
-        return tune(self._ds.da.enkf, obs, radius, inflation, withhold, seed, progress, options)
+        options = {"radius": radius, "inflation": inflation} | options
+        return tune(self._ds.da.enkf, obs, withhold, seed, progress, options)
