@@ -98,4 +98,6 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     for block in re.findall(
         r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S
     ):
+        for framework in re.findall(r"^import (jax|torch)\b", block, re.M):
+            pytest.importorskip(framework)
         exec(compile(block, page.name, "exec"), namespace)

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
+from cupy_stand_in import installed
 from memory_cases import FIRST, KEY, MEMORY, OBS, REAL, TYPED
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -175,6 +176,26 @@ def test_a_hybrid_keeps_the_memory_of_its_base(tmp_path):
     end = record.da.forecast(hybrid, 2).da.forecast(hybrid, 1)
     assert end.memory_key.item() == KEY + 3
     assert_array_equal(end.memory_z + 1j * end.imaginary_memory_z, [-1j, 1])
+
+
+def test_memory_on_a_device():
+    def step(ds, dt):
+        return ds.assign(z=ds.z + ds.z, n=ds.n + ds.n)
+
+    options = {"model": xda.Model.from_function(step, dt=1.0, memory={"z": 1j, "n": 1})}
+    with installed():
+        run = FIRST.da.to_device("gpu").da.enkf(OBS.head(time=1), rotate=True, **options)
+        end = run.da.forecast(steps=1, **options)
+    assert_allclose([end.imaginary_memory_z, end.memory_n], 4)
+
+
+def test_a_stopped_run_keeps_its_memory():
+    def step(ds, dt):
+        return ds.assign(n=ds.n + 1, x=ds.x if ds.time < 2 else ds.x * np.nan)
+
+    with pytest.raises(FloatingPointError) as failure:
+        FIRST.da.enkf(OBS, model=xda.Model.from_function(step, dt=1.0, memory={"n": 0}))
+    assert_array_equal(failure.value.run.memory_n, [2, 2, 2])
 
 
 def test_memory_must_be_numbers():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import inspect
+import sys
 from collections.abc import Callable, Hashable, Mapping
 
 import xarray as xr
@@ -18,6 +19,26 @@ class Accessor:
 
     def __init__(self, ds: xr.Dataset) -> None:
         self._ds = ds
+
+    def __init_subclass__(cls) -> None:
+        for name, member in list(vars(cls).items()):
+            if inspect.isfunction(member) and not name.startswith("_"):
+                setattr(cls, name, _in_double_precision(member))
+
+
+def _in_double_precision(method: Callable[..., object]) -> Callable[..., object]:
+    """``method``, able to compute in float64 on arrays of JAX too."""
+
+    @functools.wraps(method)
+    def call(self: Accessor, *args: object, **kwargs: object) -> object:
+        if "jax" not in sys.modules:
+            return method(self, *args, **kwargs)
+        from xda.backend._foreign import double_precision
+
+        with double_precision(self._ds):
+            return method(self, *args, **kwargs)
+
+    return call
 
 
 class _ArrayAccessor:

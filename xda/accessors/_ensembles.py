@@ -75,7 +75,8 @@ class EnsembleMethods(Accessor):
         at : xarray.Dataset or dict, optional
             The places, as coordinates: a Dataset of points, stations or a grid, or a dict of
             equally long lists such as ``{"lat": [...], "lon": [...]}``. Places without a time
-            are observed at every time. By default, every cell.
+            are observed at every time. A field without levels is observed once at each place,
+            however many levels that has. By default, every cell.
         error : float, dict or xarray.Dataset
             The standard deviation of the Gaussian noise, in each variable's units. A dict
             observes only the variables that it names.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Sequence
 from functools import partial
 
@@ -12,9 +13,12 @@ from xda._checks import listed
 from xda._warnings import DataWarning, warn
 from xda.backend._arrays import Array, is_lazy, namespace
 from xda.backend._blocks import Deferred, later, map_blocks, opaque
+from xda.backend._foreign import user_code
 from xda.filters._options import Options
 from xda.obs._sampling import UserOperator, apply_operator
 from xda.state._fields import Fields
+
+_HELD = 2**27  # bytes of a lazy series that may all be in memory at once; a judgement
 
 
 def with_constants(state: Fields, obs: xr.Dataset, options: Options) -> Fields:
@@ -36,7 +40,8 @@ def as_observed(state: Fields, options: Options) -> Fields:
     seen = apply_operator(operator, state)
     if seen.member is None:
         return seen
-    return seen.mapped({name: partial(_checked_for_gaps, name) for name in seen.names})
+    checked = partial(_checked_for_gaps, seen.ds.sizes.get(seen.time, 1) > 1)
+    return seen.mapped({name: partial(checked, name) for name in seen.names})
 
 
 def _member_by_member(operator: UserOperator, member: Hashable, ds: xr.Dataset) -> xr.Dataset:
@@ -52,20 +57,30 @@ def _member_by_member(operator: UserOperator, member: Hashable, ds: xr.Dataset) 
 
 
 def _call(operator: UserOperator, ds: xr.Dataset) -> xr.Dataset:
-    result = operator(ds.compute(scheduler="synchronous"))
+    with user_code():
+        result = operator(ds.compute(scheduler="synchronous"))
     return result.to_dataset() if getattr(result, "name", None) is not None else result  # type: ignore[return-value]
 
 
-def _checked_for_gaps(name: Hashable, x: Array) -> Array:
-    return map_blocks(x, lambda _: partial(_warn_of_gaps, name))
+def _checked_for_gaps(series: bool, name: Hashable, x: Array) -> Array:
+    """``x (members, ...)``. In a ``series``, what one member lacks is NaN in all of them.
+
+    Times are read one by one, and a member that is alone in lacking one would seem to have failed.
+    """
+    x, xp = map_blocks(x, lambda _: partial(_warn_of_gaps, name)), namespace(x)
+    if not series or (is_lazy(x) and x.nbytes > _HELD):
+        return x
+    gaps = xp.isnan(x)
+    failed = xp.any(xp.all(gaps, axis=tuple(range(1, x.ndim))))  # which is refused later
+    return xp.where(xp.any(gaps, axis=0) & ~failed, math.nan, x)
 
 
 def _warn_of_gaps(name: Hashable, x: Array) -> Array:
     if isinstance(x, np.ndarray) and (np.isnan(x).any(axis=0) & ~np.isnan(x).all(axis=0)).any():
         warn(
             f"The operator gives NaN in {listed([name])} for some members only, and observations "
-            "there are left out. If inflation or noise takes members out of its domain, "
-            "pass bounds=.",
+            "there are left out. A simulation may have stopped early. If inflation or noise takes "
+            "members out of its domain, pass bounds=.",
             DataWarning,
         )
     return x

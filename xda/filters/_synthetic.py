@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xda._checks import Seed, generator, integer, listed, number
@@ -24,9 +25,12 @@ from xda.state._coords import (
     MEMBER,
     MEMBER_NAMES,
     clock,
+    counterpart,
     field_names,
     find,
     find_member_dim,
+    is_vertical,
+    meaning,
     promote,
     time_dim,
 )
@@ -35,6 +39,7 @@ from xda.state._directions import in_range, range_start, wrapped
 from xda.state._fields import Fields, state_names
 from xda.state._grids import onto_grid
 from xda.state._layout import arranged, relabelled
+from xda.state._levels import level_dim
 from xda.state._space import GridPlaces, Lengths, Space, in_lengths
 from xda.state._variables import full_turn
 from xda.state.conventions._translate import guessed_constants, to_cf
@@ -186,7 +191,7 @@ def _at_cells(ds: xr.Dataset, names: list[Hashable]) -> xr.Dataset:
     return ds[names].assign({name: ds.variables[name].where(wet) for name, wet in masks.items()})
 
 
-def _at_points(ds: xr.Dataset, at: xr.Dataset, names: list[Hashable]) -> xr.Dataset:
+def _at_points(ds: xr.Dataset, at: xr.Dataset, names: list[Hashable], error: Sizes) -> xr.Dataset:
     """The variables ``names`` at the coordinates of ``at``; NaN off the grid."""
     fields = Fields.of(ds, None, names)
     positions = with_coordinates(at, fields.grid).coords.to_dataset()
@@ -208,7 +213,46 @@ def _at_points(ds: xr.Dataset, at: xr.Dataset, names: list[Hashable]) -> xr.Data
     for comparison in compare(ds, probes, Options(variables=names, lapse_rate=STANDARD_RATE)):
         name, values = comparison.observed.name, comparison.mean.reshape(shape)
         positions[name] = dims, values.astype(host_dtype(ds[name].data)), _described(ds[name])
+        if level_dim(fields.grid[name]) is None:
+            std = error.get(str(name)) if isinstance(error, Mapping) else error
+            positions[name] = _once_per_place(
+                positions[name], fields.grid, getattr(std, "dims", ())
+            )
     return positions
+
+
+def _once_per_place(
+    values: xr.DataArray, grid: xr.Dataset, kept: Iterable[Hashable]
+) -> xr.Variable:
+    """The ``values`` of a field without levels, not repeated for each level of a sounding.
+
+    A dimension of the levels alone is dropped, unless it is to be ``kept``. In a list of points,
+    the other levels of a place are NaN.
+    """
+    coords = {name: coord for name, coord in values.coords.items() if coord.ndim}
+    levels = [name for name, coord in coords.items() if is_vertical(coord)]
+    places = [
+        name
+        for name, coord in coords.items()
+        if name not in levels and (meaning(name, coord.attrs) or counterpart(grid, coord))
+    ]
+    dims = {dim for name in levels for dim in coords[name].dims}
+    if alone := dims - {dim for name in places for dim in coords[name].dims}:
+        first = values.variable.isel(dict.fromkeys(alone - set(kept), 0))
+        return first if first.broadcast_equals(values.variable) else values.variable
+    if not levels:
+        return values.variable
+    columns = [values, *(coords[name] for name in [*places, *levels])]
+    rows = pd.DataFrame(
+        dict(enumerate(c.variable.set_dims(values.sizes).values.ravel() for c in columns))
+    )
+    # The same point twice is two observations, as it is for any other field.
+    place = rows.groupby(list(range(1 + len(places))), dropna=False, sort=False)
+    own = rows.iloc[:, 1 + len(places) :]
+    repeated = ((own != place.transform("first")) & own.notna()).any(axis=1).to_numpy()
+    return values.variable.copy(
+        data=np.where(repeated.reshape(values.shape), np.nan, values.values)
+    )
 
 
 def _described(field: xr.DataArray) -> dict[Any, Any]:
@@ -232,7 +276,7 @@ def observe(ds: xr.Dataset, at: Any, error: Sizes, seed: Seed) -> xr.Dataset:
         )
     elif isinstance(at, xr.DataArray):
         at = at.coords.to_dataset()
-    truth = _at_cells(ds, names) if at is None else _at_points(ds, as_dataset(at), names)
+    truth = _at_cells(ds, names) if at is None else _at_points(ds, as_dataset(at), names, error)
     sizes = deviations(truth, error, "error")
     obs = truth[list(sizes)]
     for name, size in sizes.items():

@@ -15,7 +15,7 @@ import xarray as xr
 from xda._checks import listed
 from xda._warnings import AssumptionWarning, warn
 from xda.backend._arrays import Array, as_dtype, device_name, host_dtype, like, namespace, on_host
-from xda.backend._foreign import in_library_of, tensors_as_arrays
+from xda.backend._foreign import in_library_of, user_code
 from xda.models._memory import Memory
 from xda.models._run import Run
 from xda.state._coords import find, is_float
@@ -142,7 +142,7 @@ def _call(
     fixed = {n: v for n, v in ds.data_vars.variables.items() if n not in stepped}
     ds = ds.assign({n: v.copy() for n, v in fixed.items()}) if fixed else ds  # they are the user's
     sizes = {name: dict(ds.variables[name].sizes) for name in stepped}
-    with tensors_as_arrays():
+    with user_code():
         result = function(ds, run.step.value, **keywords)
     result = _checked(result, sizes, x, function_name(function))
     if any(d in result.indexes and not result.indexes[d].equals(i) for d, i in ds.indexes.items()):
@@ -171,7 +171,7 @@ def _checked(
     """What the model ``name`` returned: variables of these ``sizes``, on the device of ``x``."""
     if not isinstance(result, xr.Dataset):
         raise TypeError(f"The model {name} must return a Dataset, not {type(result).__name__}.")
-    result = in_library_of(x, result.compute() if result.chunks else result)
+    result = in_library_of(x, result.compute() if result.chunks else result, sizes)
     for key, wanted in sizes.items():
         got = dict(result.variables[key].sizes) if key in result else "no such variable"
         if got != wanted:

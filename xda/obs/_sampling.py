@@ -21,6 +21,7 @@ from xda.backend._blocks import (
     later,
     scattered,
 )
+from xda.backend._foreign import in_library_of, user_code
 from xda.backend._shares import Share, shares
 from xda.obs._columns import ABOVE, BELOW, BURIED, USED, LevelAxis, column_sums, column_values
 from xda.obs._labels import NEW_DIMS
@@ -52,7 +53,8 @@ def apply_operator(operator: UserOperator, state: Fields) -> Fields:
     """
     given, member = state.ds.copy(deep=True), state.member  # it may work in place
     before = dict(given.variables)
-    fields = operator(given)
+    with user_code():
+        fields = operator(given)
     if isinstance(fields, xr.DataArray) and fields.name is not None:
         fields = fields.to_dataset()
     if not isinstance(fields, xr.Dataset) or (member is not None and member not in fields.dims):
@@ -61,6 +63,8 @@ def apply_operator(operator: UserOperator, state: Fields) -> Fields:
             f"named like the observations, but it returned {type(fields).__name__} with the "
             f"dimensions {listed(getattr(fields, 'dims', ()))}."
         )
+    varying = [name for name in fields if member is None or member in fields.variables[name].dims]
+    fields = in_library_of(state.ds.variables[state.names[0]].data, fields, varying)
     matched = _beside(_in_member_order(fields, state), state)
     seen = Fields.of(matched, member, field_names(promote(fields), member))
     for name in seen.names:

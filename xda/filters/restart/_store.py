@@ -43,7 +43,7 @@ from xda.filters.cycling._problem import StoredRun
 from xda.filters.cycling._vector import frame
 from xda.filters.restart._arrays import RootArrays, time_encoding
 from xda.filters.restart._changes import adapted, changeable
-from xda.filters.restart._functions import Marks, check_marks, marks_of
+from xda.filters.restart._functions import Marks, check_marks, marks_of, without_workspace
 from xda.filters.restart._identity import (
     entry_marks,
     equal_to_rounding,
@@ -173,7 +173,7 @@ class Store(Output):
         changed = self._changed_settings(ours, functions)
         self._root = zarr.open_group(self._path, mode="r+", use_consolidated=False)
         self._arrays, self._snapshots = RootArrays(self._root, self._path), dict[str, Any]()
-        done = self._state["done"]
+        self._began = done = self._state["done"]
         self._check_order()
         self._check_observations(digests, done)
         self._state |= {"functions": functions}
@@ -390,6 +390,9 @@ class Store(Output):
         for name in diagnostics.keys() & self._arrays.keys():  # it keeps those that it began with
             self._arrays[name][done - 1 : done] = diagnostics[name]
         state = self._state | {"done": done, "waiting": self._waiting(done)}
+        # After two cycles the model has surely run. Reading large weights in each would be slow.
+        if done <= self._began + 2 or done == self._cycler.problem.observations.count:
+            state["functions"] = without_workspace(state["functions"], self._cycler.problem)
         if (table := self._cycler.table) is not None and cycle.departures is not None:
             start = state.get("rows", 0)
             state["rows"] = start + int(table.starts[done] - table.starts[analysis])
