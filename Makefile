@@ -5,12 +5,15 @@ PYTEST = OMP_NUM_THREADS=1 MPLBACKEND=agg $(1)/python -m pytest -n auto --maxpro
 # Without bytecode, each of the many processes of a check would compile all that it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test frameworks lint docs test-install test-oldest peers
+.PHONY: demo test test-all frameworks lint docs test-install test-oldest peers
 
 demo: .venv/installed
 	$(BIN)/python tutorials/demo.py output
 
 test: .venv/installed
+	$(call PYTEST,$(BIN)) -m 'not slow'
+
+test-all: .venv/installed
 	$(call PYTEST,$(BIN))
 
 # The tests of JAX and PyTorch models skip without these. On Linux, PyTorch may bring GBs of CUDA.

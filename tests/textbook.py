@@ -120,10 +120,12 @@ def rmse(run, truth, skip=0):
 @contextmanager
 def two_workers():
     """A client of two new worker processes."""
+    import dask
     from distributed import Client, LocalCluster
 
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
     with (
+        dask.config.set({"distributed.worker.profile.enabled": False}),  # costly, and never read
         LocalCluster(n_workers=2, threads_per_worker=1, **options) as workers,
         Client(workers, set_as_default=False) as client,
     ):

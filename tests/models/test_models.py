@@ -1,5 +1,6 @@
 """The test systems, forecasts, hindcasts, users' functions and model files."""
 
+from functools import cache
 from pathlib import Path
 
 import cftime
@@ -37,9 +38,15 @@ TENDENCIES = {
 }
 
 
+@cache
+def simulated(name):
+    """Ten steps, made once: with such short substeps a spin-up takes seconds."""
+    return SYSTEMS[name].simulate(steps=10, seed=0)
+
+
 @pytest.mark.parametrize("name", SYSTEMS)
 def test_systems_follow_their_equations(name):
-    run = SYSTEMS[name].simulate(steps=10, seed=0)
+    run = simulated(name)
     states = run.to_stacked_array("state", ["time"]).values
     exact = solve_ivp(
         lambda t, s: TENDENCIES[name](s),
@@ -56,7 +63,7 @@ def test_systems_follow_their_equations(name):
 def test_stored_systems_of_format_1_still_open(name):
     model = xda.load_model(FIXTURES / f"model_v1_{name}.nc")
     assert repr(model) == repr(SYSTEMS[name])
-    xr.testing.assert_identical(model.simulate(3, seed=0), SYSTEMS[name].simulate(3, seed=0))
+    xr.testing.assert_identical(model.simulate(10, seed=0), simulated(name))
 
 
 @pytest.mark.parametrize("name", SYSTEMS)
@@ -64,7 +71,7 @@ def test_a_variable_sets_the_parameter_of_its_name(name):
     model = SYSTEMS[name]
     parameter, value = list(model.parameters.items())[-1]
     other = type(model)(**model._settings | {parameter: value * 1.05})
-    start = model.simulate(0, seed=0).isel(time=0).expand_dims(member=2)
+    start = simulated(name).isel(time=0).expand_dims(member=2)
     both = start.assign({parameter: ("member", [value, value * 1.05])}).da.forecast(model, 5)
     for member, reference in enumerate([model, other]):
         expected = start.da.forecast(reference, 5).isel(member=0)

@@ -8,7 +8,7 @@ import argparse
 import inspect
 import json
 import sys
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -107,8 +107,13 @@ def stored(kind):
     return xda.load_model(FIXTURES / f"model_v1_{kind}.nc")
 
 
+@cache
+def _spun_up(kind):
+    return stored(kind).simulate(0, seed=0)
+
+
 def _blank(kind):
-    return stored(kind).simulate(0, seed=0).map(lambda v: v.copy(data=_waves(*v.shape)))
+    return _spun_up(kind).map(lambda v: v.copy(data=_waves(*v.shape)))
 
 
 def _forecast(kind, members):

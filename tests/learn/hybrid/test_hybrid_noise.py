@@ -10,6 +10,7 @@ import xda
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
+@pytest.mark.slow
 def test_members_get_the_noise_that_the_physics_lacks(tmp_path):
     def leaky(ds, dt):
         return ds.assign(a=0.5 * ds.a + ds.push)

@@ -172,6 +172,7 @@ def test_delays_make_up_for_unobserved_variables(train, unseen, delays):
         unseen.isel(time=0).da.forecast(model, 1)
 
 
+@pytest.mark.slow
 def test_noise_is_raised_where_a_clean_fit_is_unstable():
     system = xda.KuramotoSivashinsky(length=22, size=64, substeps=2)
     ds, local = system.simulate(1200, seed=0), {"x": (4, 12)}

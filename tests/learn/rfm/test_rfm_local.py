@@ -185,6 +185,7 @@ def test_chunks_do_not_change_the_fit(ring, seed, options):
         assert_same_under_chunks(ring, seed, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("small_pieces")
 def test_worker_processes_do_not_change_the_fit(ring):
     distributed = pytest.importorskip("distributed")
@@ -198,7 +199,9 @@ def test_worker_processes_do_not_change_the_fit(ring):
     assert all(ran.values())
 
 
-@pytest.mark.parametrize("source", ["memory", "file", "chunks"])
+@pytest.mark.parametrize(
+    "source", ["memory", "file", pytest.param("chunks", marks=pytest.mark.slow)]
+)
 def test_the_record_is_never_gathered(tmp_path, monkeypatch, source):
     monkeypatch.setattr(_training_record, "_PIECE_VALUES", 2**17)
     monkeypatch.setattr(_tuning, "_VALUES", 2**17)
