@@ -11,6 +11,10 @@ adds an offset, estimated in the same way from the observations within reach, ea
 Innovations say nothing of what is not observed, where any factor above one would compound for
 ever. So a cell is inflated only by what analyses have taken from it, or up to a ceiling that its
 first spread sets.
+
+If a site sees more independent observations than there are members, its analysis takes away
+spread and leaves the error. Inflation would then give ever more weight to noise. So where the
+forecasts are poor, the factor is limited by how much the analyses have left *unfitted*.
 """
 
 from __future__ import annotations
@@ -21,7 +25,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xda.backend._arrays import Array, like, namespace, take
+from xda._warnings import FilterWarning, warn
+from xda.backend._arrays import Array, like, namespace, take, to_host
 from xda.backend._moments import moments
 from xda.filters._adaptive_sums import SiteSums, scores
 from xda.filters._inflation import Factor, FactorTable
@@ -33,9 +38,13 @@ _DRIFT = 0.003**2  # variance that a factor or an offset gains from one analysis
 _OFFSET_VARIANCE = 0.1**2  # of an offset at first, and at most
 _CEILING = 1.5  # times the first spread
 _MOST_LOST = 10.0  # the largest factor that inflation may owe a cell
+# These were judged on Lorenz-96 and the sparse atmosphere of benchmarks/untuned.py.
+_UNFITTED = 0.11  # the share at which the factor is limited to 2; sound runs have 0.08 or less
+_UNFITTED_KEPT, _UNFITTED_DOUBT = 0.9, 10.0  # its memory, and the evidence that it takes
+_POOR = 0.15  # innovations over the scatter of the observations, in variance, for a poor forecast
 _MOST_SITES = 2**21  # that get offsets, which only bounds memory
 
-_STORED_KEYS = "factor", "variance", "offsets", "doubts", "reference", "first", "room"
+_STORED_KEYS = "factor", "variance", "offsets", "doubts", "reference", "first", "room", "unfitted"
 
 
 class InflationEstimate(NamedTuple):
@@ -52,6 +61,8 @@ class InflationEstimate(NamedTuple):
     first_spread, lost_spread : array (cells,) or None
         Each cell's first spread, and the factor that analyses have taken from it and that
         inflation has not given back.
+    unfitted : array (1,) or None
+        The share of the correction that the spread promised, and recent analyses did not make.
     """
 
     factor: Factor = 1.0
@@ -61,6 +72,7 @@ class InflationEstimate(NamedTuple):
     reference: Array | None = None
     first_spread: Array | None = None
     lost_spread: Array | None = None
+    unfitted: Array | None = None
 
     def after(self, before: Array, after: Array) -> InflationEstimate:
         """That after an analysis which took the uninflated spread ``before`` to ``after``."""
@@ -68,6 +80,31 @@ class InflationEstimate(NamedTuple):
         lost = xp.clip(lost * before / xp.where(after > 0, after, math.inf), 1.0, _MOST_LOST)
         first = before if self.first_spread is None else self.first_spread
         return self._replace(first_spread=first, lost_spread=lost)
+
+    def having_left(self, innovations: Innovations, residual: Array) -> InflationEstimate:
+        """That after an analysis which left this ``residual`` of its ``innovations``."""
+        unfitted = _unfitted(innovations, residual)
+        if self.unfitted is not None:
+            unfitted = unfitted + _UNFITTED_KEPT * (self.unfitted - unfitted)
+        return self._replace(unfitted=unfitted)
+
+    @property
+    def most(self) -> Array | None:
+        """The largest factor on the covariance that the members can put to use, if it is known."""
+        if self.unfitted is None:
+            return None
+        return 1 + (_UNFITTED / namespace(self.unfitted).clip(self.unfitted[0], 1e-6, None)) ** 4
+
+    def warn_if_held_back(self) -> None:
+        """Say so if the limit :attr:`most` keeps the inflation small."""
+        if self.unfitted is not None and (share := to_host(self.unfitted)[0]) > _UNFITTED:
+            warn(
+                "Adaptive inflation is held back, since it would feed a divergence: the forecasts "
+                f"are poor, and the analyses miss {share:.0%} of the correction that the spread "
+                "promises. The members are too few for the observations in reach, or obs_error is "
+                "too small. Use radius='auto', a shorter or a vertical radius, or more members.",
+                FilterWarning,
+            )
 
     def stored(self) -> dict[str, Array]:
         """What it has, under the keys of stores and inflation files."""
@@ -79,6 +116,24 @@ class InflationEstimate(NamedTuple):
         """The inverse of :meth:`stored`."""
         pairs = zip(cls._fields, _STORED_KEYS, strict=True)
         return cls(**{name: stored[key] for name, key in pairs if key in stored})
+
+
+def _unfitted(innovations: Innovations, residual: Array) -> Array:
+    """The share ``(1,)`` of the promised increments that an analysis did not make.
+
+    At an observation the increment should be ``d b / v`` on average. Both that and the actual one
+    are weighted by ``d / v``. The share counts in full only if the forecast is poor.
+    """
+    xp, (batch, d, b), v = namespace(residual), innovations, innovations.expected
+    terms = [d * (d * b / v - (d - residual)) / v, d * d * b / v**2, d * d, 1 + 0 * d]
+    table = xp.where(terms[0] == terms[0], xp.stack([*terms, batch.value, batch.value**2]), 0.0)
+    sums = table @ like((batch.variable[:, None] == np.unique(batch.variable)) * 1.0, d)
+    missed, promised, squares, count, total, power = (sums[i, :] for i in range(6))
+    # The innovations of each variable, against what the mean of its observations would leave.
+    scatter = xp.maximum(power - total**2 / xp.clip(count, 1.0, None), squares)
+    poor = xp.sum(count * squares / xp.clip(scatter, 1e-300, None))
+    poor = xp.clip(poor / xp.clip(xp.sum(count), 1.0, None) / _POOR, None, 1.0)
+    return xp.reshape(poor * xp.sum(missed) / (xp.sum(promised) + _UNFITTED_DOUBT), (1,))
 
 
 class AdaptiveInflation:
@@ -118,7 +173,7 @@ class AdaptiveInflation:
         data = squares, xp.where(used, variance, 0.0), error**2
         score, information = map(xp.sum, scores(estimate.factor, *data))
         posterior = 1 / (1 / estimate.variance + information)
-        factor = xp.clip(estimate.factor + posterior * score, 1.0, None)
+        factor = xp.clip(estimate.factor + posterior * score, 1.0, estimate.most)
         estimate, overall = (
             estimate._replace(factor=factor, variance=posterior + _DRIFT),
             xp.sqrt(factor),
@@ -169,7 +224,7 @@ class AdaptiveInflation:
         factors = xp.clip(estimate.factor + offsets, 1.0, None)
         sums, nearest = self._sums(batch.network, batch.variable, factors, data)
         variances = 1 / (1 / variances + sums[1, :])
-        factors = xp.clip(factors + variances * sums[0, :], 1.0, None)
+        factors = xp.clip(factors + variances * sums[0, :], 1.0, estimate.most)
         seen = sums[1, :] > 0
         estimate = estimate._replace(
             offsets=xp.where(seen, factors - estimate.factor, offsets),

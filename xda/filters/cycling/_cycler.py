@@ -95,6 +95,8 @@ class Cycler:
         if failures.replaces:
             count = {"members_replaced": int(failures.replaced.sum())}
             report = report._replace(chosen={**report.chosen, **count})
+        if problem.options.update.adapts and batch.variable.size:
+            self.inflation = self.inflation.having_left(report.innovations, report.residual)
         background, keep = self._background(prior), problem.options.keep
         self.forecast.withhold(self.x, background)
         departures = self._departures(analysis, report, background) if keep.departures else None

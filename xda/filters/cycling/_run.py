@@ -55,6 +55,9 @@ def run_cycles(
             output.stopped(error)
             review.stopped(error)
             raise
+        finally:
+            if reviewed:
+                cycler.inflation.warn_if_held_back()
         run = output.result(count)
     review.finished(run)
     return run

@@ -60,16 +60,18 @@ def analysed_with_store(problem: OfflineProblem, key: int, store: PathLike) -> A
     results, outcomes = problem.analysed([step], problem.predictions(), lambda _: start, False)
     lazy = [spread_of(x) for each in results.values() for x in each if adapts]
     outcomes, spreads = dask.compute(outcomes, lazy)
-    end, both = outcomes[0][1], {}
+    ((report, end),), both = outcomes, {}
     if cells is not None:
         learned = end.inflation.after(cells[1], namespace(cells[1]).concat(spreads))
+        learned = learned.having_left(report.innovations, report.residual)
+        learned.warn_if_held_back()
         both = {"before": inflation.stored(), "after": learned.stored()}
     later = {each: old for each, old in tunings.items() if each != axes}
     later |= {axes: end.tuning.stored()} if end.tuning.analyses else {}
     attrs = about | {"observations": ours}
     attrs |= {"before_tuning": json.dumps(tunings), "after_tuning": json.dumps(later)}
     _write(path, both, attrs)
-    return results, list(outcomes)
+    return results, [(report._replace(residual=None), end)]
 
 
 def _tuning(stored: dict[str, Any], axes: str) -> TuningEstimate:
@@ -91,7 +93,7 @@ def _by_cell(step: EnsembleStep) -> tuple[EnsembleStep, np.ndarray]:
         sites.append(np.broadcast_to(target.factor_index, target.shape).ravel())
         cells = first + np.arange(sites[-1].size).reshape(target.shape)
         targets.append(replace(target, factor_index=cells))
-    return EnsembleStep(step.obs_step, targets), np.concatenate(sites)
+    return EnsembleStep(replace(step.obs_step, residuals=True), targets), np.concatenate(sites)
 
 
 def _spreads(arrays: list[Array]) -> Array:
