@@ -56,7 +56,7 @@ CASES = {
         at_withheld(argo, 1.0),
         [
             {"horizontal": across, "depth": down}
-            for across, down in itertools.product(ladder(62.5, 5, 2), ladder(100, 3, 4))
+            for across, down in itertools.product(ladder(177, 4), ladder(50, 3, 2))
         ],
     ),
 }
@@ -105,4 +105,4 @@ def cost():
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or [*CASES, "cost"]:
-        cost() if name == "cost" else skill(name, scored_seeds(3))
+        cost() if name == "cost" else skill(name, scored_seeds(6)[3:])

@@ -105,6 +105,18 @@ def test_the_points_of_a_track_do_not_vouch_for_each_other():
     assert error(prior.da.enkf(obs, radius="auto"), truth) < 1.15 * best
 
 
+def test_dense_observations_reach_the_cells_of_a_coarse_grid():
+    prior, obs, _ = line(length=2.0, count=500)
+    coarse = prior.isel(x=slice(None, None, 20))
+    assert coarse.da.enkf(obs.sel(x=slice(580)), radius="auto").localization_radius >= 2.5 * 20
+
+
+def test_the_buddy_check_uses_the_estimated_radius():
+    prior, obs, _ = line(members=30)
+    obs = obs.assign(t=obs.t + 6 * (np.arange(150) % 50 == 25))
+    assert 3 <= prior.da.enkf(obs, radius="auto", buddy_check=4).obs_rejected <= 4
+
+
 def test_too_few_observations_are_said_with_the_value_used():
     prior, obs, _ = line(count=3)
     with pytest.warns(xda.AssumptionWarning, match="at 3 places, too few.* uses 150 km"):
@@ -204,3 +216,16 @@ def test_what_cannot_be_learned_or_combined_is_said():
         prior.da.enkf(obs, relaxation="auto", inflation="adaptive")
     with pytest.raises(TypeError, match="relaxation"):
         prior.da.enkf(obs, relaxation="automatic")
+
+
+@pytest.mark.parametrize("radius", [10, None])
+def test_adaptive_inflation_is_held_back_only_where_it_would_feed_a_divergence(radius, recwarn):
+    model, rng = xda.Lorenz96(400), np.random.default_rng(0)
+    record = model.simulate(480, seed=0)
+    truth = record.isel(time=slice(400, None, 2))
+    first = record.isel(time=slice(0, 400, 40)).drop_vars("time").rename_dims(time="member")
+    seen = truth.isel(time=slice(1, None), site=np.sort(rng.choice(400, 160, replace=False)))
+    first, obs = first.assign_coords(time=truth.time[0]), seen.da.observe(error=1.0, seed=1)
+    run = first.da.enkf(obs, model=model, radius=radius, inflation="adaptive")  # None blew up
+    assert any("held back" in str(each.message) for each in recwarn) == (radius is None)
+    assert rmse(run, truth, 30) < (2.2 if radius else 2**0.5 * truth.u.std() + 0.3)

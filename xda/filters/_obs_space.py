@@ -120,21 +120,18 @@ class ObsSpaceStep:
         if predicted.shape[1] == 0:
             report = Report.of_nothing(batch, self.residuals)._replace(chosen=self.chosen(tuned))
             return [Correction()] * len(self.groups), (report, state)
-        predicted, lapse = at_stations(batch, predicted, self.members)
-        rejected, members = self._rejected(batch, predicted, iteration), predicted
-        for failed in rejected.values():
-            batch = batch.without(failed)
-        batch, predicted = self._in_terms_of_update(batch, predicted)
-        both = moments(predicted)
-        innovations = Innovations.of(batch, mean := both[0, :], both[1, :])
+        members, lapse = at_stations(batch, predicted, self.members)
+        rejected = self._rejected(batch, members, iteration, tuned)
+        innovations, predicted, mean = self._compared(batch, members, rejected)
         inflation: Factor | FactorTable
         inflation, due = (1.0, 1.0) if iteration.number else self.fixed_inflation
         reported: Factor = inflation
         if self.tuning is not None:
             if not iteration.number:
                 tuned = self.tuning.updated(tuned, innovations, predicted, mean, due)
-            batch = batch._replace(network=self.tuning.localized(batch.network, tuned))
-            innovations = innovations._replace(batch=batch)
+            network = self.tuning.localized(batch.network, self.tuning.radii(tuned))
+            innovations = innovations._replace(batch=innovations.batch._replace(network=network))
+        batch = innovations.batch
         if self.adaptive is not None:
             estimate, inflation, factors = self.adaptive.updated(estimate, innovations, cells)
             predicted, innovations = inflated(predicted, factors), innovations.inflated(factors)
@@ -179,17 +176,26 @@ class ObsSpaceStep:
 
     def trial(self, batch: Batch, predicted: Array) -> Trial:
         """The cross-validation of one analysis, from which a radius can be chosen in advance."""
-        assert self.tuning is not None
-        batch, (predicted, _) = (
-            beside(batch, predicted),
-            at_stations(batch, predicted, self.members),
+        batch = beside(batch, predicted)
+        members, _ = at_stations(batch, predicted, self.members)
+        return self._trial(
+            batch, members, self._rejected(batch, members, ONE_PASS, TuningEstimate())
         )
-        for failed in self._rejected(batch, predicted, ONE_PASS).values():
+
+    def _trial(self, batch: Batch, members: Array, rejected: dict[str, Array]) -> Trial:
+        assert self.tuning is not None
+        compared = self._compared(batch, members, rejected)
+        return self.tuning.trial(*compared, self.fixed_inflation[1], 0)
+
+    def _compared(
+        self, batch: Batch, members: Array, rejected: dict[str, Array]
+    ) -> tuple[Innovations, Array, Array]:
+        """The innovations, and the ensemble that the update sees with its mean."""
+        for failed in rejected.values():
             batch = batch.without(failed)
-        batch, predicted = self._in_terms_of_update(batch, predicted)
+        batch, predicted = self._in_terms_of_update(batch, members)
         both = moments(predicted)
-        innovations = Innovations.of(batch, both[0, :], both[1, :])
-        return self.tuning.trial(innovations, predicted, both[0, :], self.fixed_inflation[1], 0)
+        return Innovations.of(batch, both[0, :], both[1, :]), predicted, both[0, :]
 
     def chosen(self, tuned: TuningEstimate) -> dict[str, float]:
         """The diagnostics of the settings that are ``"auto"``."""
@@ -208,7 +214,9 @@ class ObsSpaceStep:
         factor = self.options.inflation or 1.0
         return factor, factor
 
-    def _rejected(self, batch: Batch, predicted: Array, iteration: Iteration) -> dict[str, Array]:
+    def _rejected(
+        self, batch: Batch, predicted: Array, iteration: Iteration, tuned: TuningEstimate
+    ) -> dict[str, Array]:
         """Who fails quality control, by reason. It judges by the members before inflation."""
         if iteration.left_out is not None:
             return {"left out of the first pass": like(iteration.left_out, predicted)}
@@ -216,7 +224,12 @@ class ObsSpaceStep:
             return {}
         k = self.members
         members = predicted[:k, :] if self.inflated_by is None else predicted[-k:, :]
-        both, background = moments(members), EnsembleBackground(members, batch.network)
+        network, tuning = batch.network, self.tuning
+        if tuning is not None and tuning.space is not None and self.options.buddy_check:
+            # The check needs a radius, so the first is sought with the gross errors still in.
+            radii = tuning.radii(tuned) or tuning.first_radii([self._trial(batch, predicted, {})])
+            network = tuning.localized(network, radii)
+        both, background = moments(members), EnsembleBackground(members, network)
         return rejections(Innovations.of(batch, both[0, :], both[1, :]), self.options, background)
 
     def _screening(

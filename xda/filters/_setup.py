@@ -18,7 +18,6 @@ from xda.filters._options import Options, check_names
 from xda.filters._static import HybridCovariance, StaticEnsemble
 from xda.filters._target import Target
 from xda.filters._transforms import Transform, transform_of
-from xda.filters.auto._axes import automatic_space
 from xda.filters.auto._self_tuning import SelfTuning
 from xda.filters.checks._review import check_directions
 from xda.obs._correlation_rules import error_correlation
@@ -26,7 +25,6 @@ from xda.obs._operator import Observations, Timeline
 from xda.state._directions import in_range_of, is_sector, turns_of
 from xda.state._fields import Fields
 from xda.state._layout import Layout
-from xda.state._placeless import placement
 from xda.state._space import GridPlaces, Places, Space
 from xda.state._variables import is_non_negative
 
@@ -66,11 +64,10 @@ class Setup:
     def of(cls, state: Fields, obs: xr.Dataset, options: Options, names: list[Hashable]) -> Setup:
         """Check ``options`` against ``state``, of which ``names`` are to be analysed."""
         options.keep.check_room(state.ds, state.names)
-        space: Space | None = None
+        tuning = SelfTuning.of(options, state.grid, obs, names)
+        space = None if tuning is None else tuning.space
         if not options.estimates_radius:
             space = options.space(state.grid, obs)
-        elif (found := placement(state.grid, obs, options.operator is not None)).coords:
-            space = automatic_space(found.grid, obs, names)
         limits = options.limits(names)
         kinds = dict(options.transform or {})
         for name, turn in turns_of(state).items():
@@ -81,7 +78,6 @@ class Setup:
         transforms = {n: transform_of(n, kind, limits.get(n)) for n, kind in kinds.items()}
         factors = factors_of(state, names, options)
         static = None if options.static is None else StaticEnsemble.of(options.static, state, names)
-        tuning = SelfTuning.of(options, space, sum(v.size for v in state.grid.values()))
         return cls(options, state, names, space, factors, transforms, limits, static, tuning)
 
     def observations(

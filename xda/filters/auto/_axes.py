@@ -1,7 +1,8 @@
-"""The axes along which ``radius="auto"`` localizes."""
+"""The axes along which ``radius="auto"`` localizes, and the sizes that a state allows on them."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
 
@@ -10,27 +11,34 @@ import xarray as xr
 
 from xda.state._coords import VERTICAL, is_numeric, meaning
 from xda.state._levels import level_dim
-from xda.state._space import Space
+from xda.state._space import GridPlaces, Space
 
-_CELLS = 4096  # of each variable, from which the extent of the state is judged
+_ANY = 1e30  # a size that is replaced, and that no check takes for one in other units
+_SAMPLE = 2048  # cells of each variable, from which the sizes of the state are judged
+# The analysis is made at the cells, so an observation must reach those around it with a good part
+# of its weight. These are the least horizontal and vertical radius, in cells.
+_LEAST_CELLS = 2.5, 1.5
 
 
-def automatic_space(grid: xr.Dataset, obs: xr.Dataset, names: Sequence[Hashable]) -> Space:
-    """The space of the variables ``names``, with the extent of the state as each radius.
+def automatic_space(
+    grid: xr.Dataset, obs: xr.Dataset, names: Sequence[Hashable]
+) -> tuple[Space, np.ndarray]:
+    """The space of the variables ``names``, and the least radius on each of its axes.
 
-    It has a vertical axis if the observations lie at several levels, for only then can they
-    tell how far their influence should reach.
+    Its own radii are the extents of the state. It has a vertical axis if the observations lie at
+    several levels, for only then can they tell how far their influence should reach.
     """
+    variables = [grid[name] for name in names if name in grid]
     for key, size in _verticals(grid, obs):
         try:
-            space = _measured(
-                Space.of(grid, {"horizontal": 1e30, key: size}, "radius"), grid, names
-            )
+            space = Space.of(grid, {"horizontal": _ANY, key: size}, "radius")
+            places = [space.places(variable) for variable in variables]
         except ValueError:  # the state has no such levels, or is a single column
             continue
-        if len(space.units) == 2 and space.metric.radii.all():
-            return space
-    return _measured(Space.of(grid, 1e30, "radius"), grid, names)
+        if space.metric.radii.size == 2 and (layer := max(map(_layer, places))):
+            return _measured(space, places, [layer])
+    space = Space.of(grid, _ANY, "radius")
+    return _measured(space, [space.places(variable) for variable in variables], [])
 
 
 def _verticals(grid: xr.Dataset, obs: xr.Dataset) -> Iterator[tuple[str, float | str]]:
@@ -43,20 +51,48 @@ def _verticals(grid: xr.Dataset, obs: xr.Dataset) -> Iterator[tuple[str, float |
         kind = meaning(name, variable.attrs)
         if kind in VERTICAL and is_numeric(obs[name]) and variable.min() < variable.max():
             if kind != "level":
-                yield kind, "1e30 Pa" if kind == "pressure" else "1e30 m"
-            yield "vertical", 1e30
+                yield kind, f"{_ANY} {'Pa' if kind == 'pressure' else 'm'}"
+            yield "vertical", _ANY
 
 
-def _measured(space: Space, grid: xr.Dataset, names: Sequence[Hashable]) -> Space:
-    """``space`` with the diagonal of the box around the cells as the radius on each axis."""
-    points = []
-    for places in (space.places(grid[name]) for name in names if name in grid):
-        cells = np.random.default_rng(0).integers(
-            np.prod(places.site_shape, dtype=int), size=_CELLS
-        )
-        values = (np.broadcast_to(each, places.site_shape).flat[cells] for each in places.values)
-        points.append(space.points(list(values)))
-    table = np.concatenate(points)
+def _measured(
+    space: Space, places: list[GridPlaces], layer: list[float]
+) -> tuple[Space, np.ndarray]:
+    """``space`` with the diagonals of the box around ``places`` as radii, and the least radii."""
+    table = np.concatenate(
+        [space.points([_sample(v, p.site_shape) for v in p.values]) for p in places]
+    )
     sides = np.nan_to_num(np.fmax.reduce(table) - np.fmin.reduce(table))
     extents = np.sqrt(np.add.reduceat(sides**2, space.metric.starts[:-1]))
-    return replace(space, metric=space.metric._replace(radii=extents))
+    largest = max(places, key=lambda each: math.prod(each.site_shape))
+    least = np.array([_cell(largest, len(layer)), *layer]) * _LEAST_CELLS[: extents.size]
+    extents = np.where(extents > 0, extents, 1.0)  # a single site, which any radius serves
+    return replace(space, metric=space.metric._replace(radii=extents)), np.maximum(
+        least, extents / 1e9
+    )
+
+
+def _sample(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    cells = np.random.default_rng(0).integers(math.prod(shape), size=_SAMPLE)
+    return np.broadcast_to(values, shape).flat[cells]
+
+
+def _layer(places: GridPlaces) -> float:
+    """The usual step between levels, which is along the dimension on which they change most."""
+    levels = places.values[-1]
+    steps = (abs(np.diff(levels, axis=axis)) for axis in range(levels.ndim))
+    known = [sample[sample > 0] for sample in (_sample(s, s.shape) for s in steps if s.size)]
+    return max((float(np.median(each)) for each in known if each.size), default=0.0)
+
+
+def _cell(places: GridPlaces, verticals: int) -> float:
+    """The usual distance from a cell to the farthest of its neighbours, on any grid or mesh."""
+    from scipy.spatial import KDTree
+
+    across = places.values[: len(places.values) - verticals]
+    points = places.space.points(across)
+    if len(points := points[np.isfinite(points).all(axis=1)]) < 2:
+        return 0.0
+    tree = KDTree(points, balanced_tree=False, compact_nodes=False)  # the quickest to build
+    some = points[np.random.default_rng(0).integers(len(points), size=256)]
+    return float(np.median(tree.query(some, [min(2 * len(across) + 1, len(points))])[0]))

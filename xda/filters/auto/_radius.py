@@ -47,7 +47,7 @@ class RadiusEstimate(NamedTuple):
         """That of a run whose first ``radii`` come from ``trial``, or else are a guess."""
         logs = np.log(radii)
         if trial is not None:
-            logs += (_range(trial)[1] - logs) / (
+            logs += (trial.stations.bounds[1] - logs) / (
                 1 + _tests([trial]) * _PRIOR_VARIANCE / _TEST_VARIANCE
             )
         return cls(radii, logs.tolist(), [_PRIOR_VARIANCE] * len(radii))
@@ -60,7 +60,7 @@ class RadiusEstimate(NamedTuple):
             for factor in (1 / _RUNG, _RUNG)
         ]
         errors, logs, variances = trial.errors(candidates), [], []
-        for axis, (low, usual, high) in enumerate(_range(trial).T.tolist()):
+        for axis, (low, usual, high) in enumerate(trial.stations.bounds.T.tolist()):
             narrow, wide, log = errors[2 * axis], errors[2 * axis + 1], self.logs[axis]
             error, slope = (narrow + wide) / 2, (wide - narrow) / (2 * math.log(_RUNG))
             weight = _tests([trial]) / max(float(error @ error), 1e-300)
@@ -81,24 +81,9 @@ def _tests(trials: Sequence[Trial]) -> int:
     return min(sum(trial.rows.size for trial in trials), _MOST_INDEPENDENT)
 
 
-def _range(trial: Trial) -> np.ndarray:
-    """The logarithms of the least, the usual and the largest radius, as ``(3, axes)``.
-
-    Below twice the spacing hardly a station is in reach, and at eight extents the taper is flat.
-    """
-    stations = trial.stations
-    sizes = np.multiply.outer([1 / 32, 1 / 2, 8], stations.network.space.metric.radii)
-    sizes[:, 0] = (
-        2 * stations.spacing,
-        max(1.8 * stations.reach, 2 * stations.spacing),
-        8 * stations.extent,
-    )
-    return np.log(sizes)
-
-
 def searched(trials: Sequence[Trial]) -> Radii:
     """The radii that serve ``trials`` best together, found for one axis after the other."""
-    low, usual, high = np.median([_range(trial) for trial in trials], axis=0)
+    low, usual, high = np.median([trial.stations.bounds for trial in trials], axis=0)
     logs, rung = usual.tolist(), math.log(_RUNG)
 
     @cache

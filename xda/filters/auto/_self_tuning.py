@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from xda._warnings import AssumptionWarning, warn
 from xda.backend._arrays import Array
 from xda.filters._innovations import Innovations
 from xda.filters._options import Options
+from xda.filters.auto._axes import automatic_space
 from xda.filters.auto._radius import RadiusEstimate, searched
 from xda.filters.auto._relaxation import Relaxation
 from xda.filters.auto._withheld import Radii, Stations, Trial
 from xda.obs._network import Network
+from xda.state._placeless import placement
 from xda.state._space import Space
 
 _RADIUS_NAMES = "localization_radius", "vertical_radius"
@@ -60,6 +63,8 @@ class SelfTuning:
     ----------
     space : Space or None
         The axes of the localization. Its radii are the extents of the state.
+    least : array (axes,)
+        The least radii that the cells of the state allow.
     tests : int
         The most observations that are withheld in one analysis.
     settled : tuple
@@ -67,6 +72,7 @@ class SelfTuning:
     """
 
     space: Space | None
+    least: np.ndarray
     relaxes: bool
     tests: int
     settled: Radii = ()
@@ -74,15 +80,21 @@ class SelfTuning:
     _scaled: tuple[Network, Radii, Network] | None = field(default=None, repr=False, compare=False)
 
     @classmethod
-    def of(cls, options: Options, space: Space | None, size: int) -> SelfTuning | None:
-        """That of a state of ``size`` values, or None if ``options`` leave nothing to choose."""
-        space, relaxes = (
-            space if options.estimates_radius else None,
-            options.update.relaxation is None,
-        )
+    def of(
+        cls, options: Options, grid: xr.Dataset, obs: xr.Dataset, names: Sequence[Hashable]
+    ) -> SelfTuning | None:
+        """That of the variables ``names`` of ``grid``, or None if there is nothing to choose."""
+        space, least, relaxes = None, np.empty(0), options.update.relaxation is None
+        if options.estimates_radius:
+            found = placement(grid, obs, options.operator is not None)
+            space, least = (
+                automatic_space(found.grid, obs, names) if found.coords else (None, least)
+            )
+        if space is None and not relaxes:
+            return None
         # Each test is solved for several radii, and all should cost less than the analysis.
-        tests = min(max(size // 64, 512), 4096)
-        return cls(space, relaxes, tests) if space is not None or relaxes else None
+        tests = min(max(sum(v.size for v in grid.values()) // 64, 512), 4096)
+        return cls(space, least, relaxes, tests)
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_stations": None, "_scaled": None}
@@ -97,7 +109,7 @@ class SelfTuning:
         """The diagnostics of an analysis that used ``estimate``."""
         values: list[float] = []
         if self.space is not None:
-            values += self.settled or estimate.radius.radii or [np.nan] * len(self.space.units)
+            values += self.radii(estimate) or [np.nan] * len(self.space.units)
         names = (*_RADIUS_NAMES[: len(values)], *["relaxation"] * self.relaxes)
         return dict(zip(names, [*values, estimate.relaxation.share], strict=False))
 
@@ -130,7 +142,7 @@ class SelfTuning:
         network, stations = innovations.batch.network, self._stations
         assert network is not None
         if stations is None or stations.network is not network:
-            stations = self._stations = Stations(network, predicted.shape[0])
+            stations = self._stations = Stations(network, predicted.shape[0], self.least)
         whitened = innovations.whitened(predicted, mean, factor)
         return Trial.of(stations, innovations.inflated(factor), whitened, self.tests, seed)
 
@@ -141,7 +153,7 @@ class SelfTuning:
         if sum(trial.places for trial in usable) >= _FEWEST_STATIONS:
             return searched(usable)
         extents = self.space.metric.radii.tolist()
-        guess = extents[0] / 4, *extents[1:]
+        guess = max(extents[0] / 4, float(self.least[0])), *extents[1:]
         sizes = [f"{r:.3g} {u or ''}".strip() for r, u in zip(guess, self.space.units, strict=True)]
         warn(
             f"radius='auto' has observations at {max(trial.places for trial in trials)} places, "
@@ -151,11 +163,15 @@ class SelfTuning:
         )
         return guess
 
-    def localized(self, network: Network | None, estimate: TuningEstimate) -> Network | None:
-        """``network`` with the chosen radii: the same object for as long as neither changes."""
+    def radii(self, estimate: TuningEstimate) -> Radii:
+        """Those to use, or none if they are yet to be chosen."""
+        return self.settled or estimate.radius.radii
+
+    def localized(self, network: Network | None, radii: Radii) -> Network | None:
+        """``network`` with the chosen ``radii``: the same object for as long as neither changes."""
         if network is None or self.space is None:
             return network
-        radii, last = self.settled or estimate.radius.radii, self._scaled
+        last = self._scaled
         if last is None or last[0] is not network or last[1] != radii:
             last = self._scaled = network, radii, network.with_radii(radii)
         return last[2]

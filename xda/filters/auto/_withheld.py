@@ -23,7 +23,8 @@ from xda.state._neighbours import EARTH_RADIUS, Neighbours
 #: A radius for each axis of the localization.
 Radii: TypeAlias = tuple[float, ...]
 
-_PROBES = 256  # places at which the holes of a network are measured
+_PROBES = 256  # places between two stations, at which the holes of a network are measured
+_USUAL = 1.8  # times the distance that holds as many stations as members; judged on Lorenz-96
 
 
 class Stations:
@@ -33,38 +34,42 @@ class Stations:
     ----------
     count : int
         The number of stations.
-    spacing, reach : float
-        The median distance from a place amid the stations to the second nearest, and to the last
-        of as many as there are ``members``.
-    extent : float
-        The diagonal of the box that holds them all.
     gap : float
         The distance within which other stations go out with the one that is tested.
+    bounds : array (3, axes)
+        The logarithms of the least, the usual and the largest radius. The usual one holds somewhat
+        more stations than there are ``members``, and none is below the ``least`` of the state.
     """
 
-    def __init__(self, network: Network, members: int) -> None:
+    def __init__(self, network: Network, members: int, least: np.ndarray) -> None:
         from scipy.spatial import KDTree
 
         self.network, metric = network, network.space.metric
-        self._at, self._periods = (
-            a[..., : metric.starts[1]] for a in (network.points, metric.periods)
-        )
+        width = metric.starts[1]
+        self._at, self._periods = network.points[:, :width], metric.periods[:width]
         self.placed = ~np.isnan(self._at).any(axis=1)
         distinct = np.unique(self._at[self.placed], axis=0)
-        self.count = len(distinct)
-        self.spacing = self.reach = self.extent = self.gap = 0.0
+        self.count, self.gap = len(distinct), 0.0
         self._last: tuple[object, Tile] | None = None
-        if self.count < 2:
-            return
-        # A point of a track has neighbours that a cell between the tracks lacks. So the test must
-        # bridge half the distance that is usual from a place amid the network to a station.
-        pairs = np.random.default_rng(0).integers(self.count, size=(2, _PROBES))
-        probes = distinct[pairs].mean(axis=0)
-        if metric.sphere:
-            probes *= EARTH_RADIUS / np.maximum(np.linalg.norm(probes, axis=1, keepdims=True), 1.0)
-        distances, _ = KDTree(distinct).query(probes, [1, 2, min(members, self.count)])
-        nearest, self.spacing, self.reach = np.median(distances, axis=0).tolist()
-        self.gap, self.extent = nearest / 2, float(np.linalg.norm(np.ptp(distinct, axis=0)))
+        # At eight times the extent, of the state or of the stations, the taper is flat.
+        sizes = np.array([least, metric.radii / 2, 8 * metric.radii])
+        if self.count > 1:
+            probes = distinct[
+                np.random.default_rng(0).integers(self.count, size=(2, _PROBES))
+            ].mean(0)
+            if metric.sphere:
+                probes *= EARTH_RADIUS / np.maximum(np.linalg.norm(probes, axis=1), 1.0)[:, None]
+            distances, _ = KDTree(distinct).query(probes, [1, 2, min(members, self.count)])
+            first, second, last = np.median(distances, axis=0).tolist()
+            # A point of a track has neighbours that a cell between the tracks lacks. So a test
+            # must bridge half the usual distance from a place amid the network to a station.
+            self.gap = first / 2
+            sizes[:, 0] = (
+                max(least[0], second),
+                _USUAL * last,
+                8 * np.linalg.norm(np.ptp(distinct, axis=0)),
+            )
+        self.bounds = np.log(np.maximum.accumulate(sizes))
 
     def tile(self, rows: np.ndarray, candidates: Sequence[Radii]) -> Tile:
         """A site for each of ``rows`` and each of the ``candidates``, blind to its own station."""
