@@ -44,6 +44,11 @@ def test_the_places_of_observations():
 
 
 def test_explain_says_which_taper_is_taken():
-    for dim, text in [("x", "by distance along 'x'"), ("i", "correlations, since 'i' only labels")]:
+    for dim, text in [
+        ("x", "by distance along 'x'"),
+        ("x", "scale"),
+        ("i", "correlations, since 'i' only labels"),
+    ]:
         prior = state(dim, [0, 1, 2]).da.perturb(4, 1.0, seed=0)
-        assert text in prior.da.explain(state(dim, [0, 1, 2]), obs_error=1.0, radius="auto")
+        said = prior.da.explain(state(dim, [0, 1, 2]), obs_error=1.0, radius="auto")
+        assert text in said.partition("Localization")[2]

@@ -74,7 +74,7 @@ def test_many_good_observations_do_not_hide_a_bad_variable(stated, verdict):
     obs = xr.Dataset({n: ("x", rng.normal(size=2000)) for n in "ab"})
     prior.coords["x"] = obs.coords["x"] = np.arange(2000)
     obs["b"] = obs.b.where(obs.x < 60)
-    result = prior.da.enkf(obs, obs_error={"a": 1.0, "b": stated})
+    result = prior.da.enkf(obs, obs_error={"a": 1.0, "b": stated}, radius=1)
     assert 0.8 < result.chi_squared < 1.25
     assert result.da.advice().verdict == verdict
     assert ("For 'b' alone" in said(result.da.advice())) == (verdict != "healthy")

@@ -101,6 +101,7 @@ class FilterMethods(Accessor):
             ``{"sst": 150, "thetao": {"horizontal": 450, "depth": 200}}``. By default the filter
             is global. ``"auto"`` chooses it by cross-validation, in the vertical too, and follows
             it through a run: see the result's ``localization_radius`` and ``vertical_radius``.
+            Values without places, such as named parameters, are tapered by their correlations.
         variables : list or dict, optional
             The variables to analyse. Or a dict from observed variables to those that each may
             change; one that it does not name may change all.

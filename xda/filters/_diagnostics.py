@@ -126,6 +126,7 @@ class ObsIndex(NamedTuple):
         """The names that :meth:`diagnostics` will give."""
         absent = {"error_ratio": not residuals, "time_offset": self.offset is None}
         absent["members_replaced"] = True  # a store adds it when it is first wanted
+        absent["spurious_loss"] = residuals  # which only runs have
         several = self.observed if len(self.observed) > 1 else []
         return (
             [name for name in DIAGNOSTICS if not absent.get(name)]

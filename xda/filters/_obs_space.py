@@ -30,7 +30,7 @@ from xda.filters._target import Target
 from xda.filters._transforms import Transform
 from xda.filters.auto._self_tuning import SelfTuning, TuningEstimate
 from xda.filters.auto._withheld import Trial
-from xda.filters.update._correlation import correlation_taper
+from xda.filters.update._correlation import correlation_taper, global_loss
 from xda.filters.update._custom import UserInnovations, UserUpdate
 from xda.filters.update._formulas import METHODS, WhitenedInnovations
 from xda.obs._operator import Batch
@@ -85,6 +85,8 @@ class ObsSpaceStep:
         Whether to report the :class:`Screening`.
     placeless : int
         How many values of the state are to be tapered by their correlations.
+    reports_loss : bool
+        Whether to report the ``spurious_loss`` of a global analysis.
     """
 
     options: UpdateOptions
@@ -98,6 +100,7 @@ class ObsSpaceStep:
     residuals: bool = False
     keeps_departures: bool = False
     placeless: int = 0
+    reports_loss: bool = False
 
     def __call__(
         self,
@@ -170,6 +173,11 @@ class ObsSpaceStep:
                 left = _kalman_variance(inflated(predicted, due), correction(None))
             report = report._replace(screening=self._screening(members, report, rejected, left))
         corrections = [correction(group) for group in self.groups]
+        if self.reports_loss:
+            updates = (each.innovations for each in corrections)
+            own = (each.anomalies for each in updates if isinstance(each, WhitenedInnovations))
+            loss = max(global_loss(s, iteration.share) for s in own)
+            report = report._replace(chosen={**report.chosen, "spurious_loss": loss})
         if shared:
             corrections = [each.shared() for each in corrections]
         return corrections, (report, FilterState(rng, estimate, None, tuned))
@@ -198,8 +206,9 @@ class ObsSpaceStep:
         return Innovations.of(batch, both[0, :], both[1, :]), predicted, both[0, :]
 
     def chosen(self, tuned: TuningEstimate) -> dict[str, float]:
-        """The diagnostics of the settings that are ``"auto"``."""
-        return {} if self.tuning is None else self.tuning.chosen(tuned)
+        """The diagnostics of the settings that are ``"auto"``, and room for the loss."""
+        chosen = {} if self.tuning is None else self.tuning.chosen(tuned)
+        return chosen | {"spurious_loss": math.nan} if self.reports_loss else chosen
 
     @property
     def samples(self) -> float:

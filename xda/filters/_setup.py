@@ -48,6 +48,8 @@ class Setup:
         The anomalies of ``static=``, on the grid of the state.
     tuning : SelfTuning or None
         What chooses the settings that are ``"auto"``.
+    reports_loss : bool
+        Whether the diagnostic ``spurious_loss`` is computed.
     """
 
     options: Options
@@ -59,6 +61,7 @@ class Setup:
     limits: dict[Hashable, tuple[float, float]]
     static: StaticEnsemble | None
     tuning: SelfTuning | None
+    reports_loss: bool = False
 
     @classmethod
     def of(cls, state: Fields, obs: xr.Dataset, options: Options, names: list[Hashable]) -> Setup:
@@ -142,6 +145,7 @@ class Setup:
             self.tuning,
             keeps_departures=options.keep.departures,
             placeless=self.placeless,
+            reports_loss=self.reports_loss,
         )
 
     @property

@@ -15,6 +15,7 @@ DIAGNOSTICS = {
     "chi_squared": "mean squared innovation over its expected variance",
     "spread_ratio": "prior spread over observation error",
     "error_ratio": "diagnosed over stated observation error variance",
+    "spurious_loss": "share of its variance that an unrelated value loses by chance",
     "log_likelihood": "log-likelihood of the innovations, each taken alone",
     "inflation": "factor on the prior anomalies",
     "members_replaced": "members that failed in the forecast, and were replaced",

@@ -25,6 +25,7 @@ _LONG = 20  # analyses that make a run
 _DIVERGED = 3.0  # chi-squared
 _SLIGHT = 0.05  # a spread ratio, or a share of the variance, that changes next to nothing
 _MISTIMED = 0.3  # observation errors by which the state moves before an observation is compared
+_SPURIOUS = 0.5  # the share of the variance that chance may take; a judgement
 
 #: A verdict, or None for a remark, and what to tell the user.
 _Finding: TypeAlias = tuple[str | None, str]
@@ -39,7 +40,7 @@ class Advice:
     verdict : str
         ``"healthy"``, ``"diverged"``, ``"spread too small"``, ``"spread too large"``,
         ``"obs_error too small"``, ``"obs_error too large"``, ``"unbounded growth"``,
-        ``"little effect"`` or ``"no observations"``.
+        ``"too few members"``, ``"little effect"`` or ``"no observations"``.
     errors : xarray.Dataset or None
         From kept departures, along ``variable``: the observations' ``bias`` and ``error``, their
         ``stated_error``, and the ``correlation`` of neighbours' errors, NaN if none shows.
@@ -260,6 +261,19 @@ def _by_variable(report: dict[str, np.ndarray], start: int, whole: _Evidence) ->
     return findings
 
 
+def _too_few_members(report: dict[str, np.ndarray]) -> list[_Finding]:
+    """Advice on a global analysis whose observations use up the directions of the ensemble."""
+    if "spurious_loss" not in report:
+        return []
+    loss = np.average(report["spurious_loss"], weights=report["obs_used"])
+    text = (
+        "The members are too few for so many independent observations. By chance correlations "
+        f"alone, a value that has nothing to do with them loses {loss:.0%} of its variance, and "
+        "its mean gets worse. Localize with radius='auto', or add members."
+    )
+    return [("too few members", text)] if loss > _SPURIOUS else []
+
+
 def _mistimed(report: dict[str, np.ndarray], seen: _Evidence, found: list[Trend]) -> list[_Finding]:
     """Advice on observations that were compared at another time, if the state changes by then."""
     known = np.isfinite(report.get("time_offset", np.nan * report["obs_used"]))
@@ -320,6 +334,7 @@ def advise(ds: xr.Dataset, member_dim: Hashable | None) -> Advice:
     if verdict != "diverged":
         findings = _of_states(ds, member_dim, report, seen) + _by_variable(report, spin_up, seen)
         findings += estimates
+        findings += _too_few_members(report)
         paragraphs += [text for _, text in findings]
         worse = next((found for found, _ in findings if found), verdict)
         verdict = worse if verdict == "healthy" or worse == "unbounded growth" else verdict

@@ -142,6 +142,9 @@ def _of_localization(found: Placement) -> Iterator[Line]:
     yield heading("Localization")
     if found.coords:
         yield Line("", "taper", f"by distance along {listed(found.coords)}")
+        dims = {dim for name in found.coords for dim in found.grid[name].dims}
+        if rest := [name for name, v in found.grid.items() if not dims & set(v.dims)]:
+            yield Line("", "no place", f"{some(rest)}: by the members' correlations")
     else:
         yield Line("guessed", "taper", f"by the members' correlations, since {found.reason}")
 

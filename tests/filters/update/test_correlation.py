@@ -147,3 +147,42 @@ def test_no_array_is_as_large_as_state_by_observations():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * 8000 * 1000
+
+
+def test_parameters_beside_a_field_are_tapered_and_the_field_is_not_changed():
+    prior, obs = named()
+    field = prior.p[:, :60].rename(name="x").assign_coords(x=np.arange(60.0))
+    obs = obs.rename(name="x", p="u").assign_coords(x=field.x)
+    both = xr.Dataset({"u": field, "p": prior.p[:, 59:]})  # the first parameter is the last cell
+    analysis = both.da.enkf(obs, **AUTO)
+    assert kept(analysis, both, 1) > 0.95 > 0.4 > analysis.p[:, 0].std()
+    assert_allclose(analysis.u, both[["u"]].da.enkf(obs, **AUTO).u)
+    xr.testing.assert_allclose(both.chunk(x=30, name=30).da.enkf(obs, **AUTO), analysis)
+
+
+def test_an_estimated_parameter_does_not_collapse():
+    _, obs, first = twin(xda.Lorenz96(), steps=25)
+    options = {"model": xda.Lorenz96(forcing=7.0), "estimate": {"forcing": 1.5}, "seed": 0}
+    full, auto = (first.da.enkf(obs, radius=r, inflation=1.04, **options) for r in (12, "auto"))
+    assert auto.forcing[-1].std() > 3 * full.forcing[-1].std()
+    assert abs(auto.forcing[-1].mean() - 8) < 0.5
+
+
+def test_advice_knows_when_the_members_are_too_few():
+    prior, obs = named(size=400)
+    analysis = prior.da.enks(obs, obs_error=0.3)
+    lost = 1 - (analysis.p.var("member") / prior.p.var("member"))[60:].mean()
+    assert analysis.spurious_loss.item() == pytest.approx(lost.item(), abs=0.01)
+    advice = analysis.da.advice()
+    assert advice.verdict == "too few members"
+    assert "radius='auto'" in str(advice)
+    for other in (
+        prior.chunk(name=200).da.enks(obs, obs_error=0.3),
+        prior.da.enks(obs, obs_error=0.3, iterations=2),
+    ):
+        assert_allclose(other.spurious_loss, analysis.spurious_loss)
+    tapered = prior.da.enks(obs, **AUTO)
+    assert tapered.da.advice().verdict == "healthy"
+    both = xr.concat([analysis, tapered], "run", coords="different", compat="equals")
+    assert both.spurious_loss.isnull().values.tolist() == [False, True]
+    assert named(members=300)[0].da.enks(obs, obs_error=0.3).da.advice().verdict == "healthy"

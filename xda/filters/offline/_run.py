@@ -52,6 +52,9 @@ def analyse_offline(
 
     problem = OfflineProblem.of(prior, obs, options, timeline, rng)
     problem.warn_of_split_constants()
+    if options.radius is None and isinstance(options.update.method, str):
+        # No later innovation will show what chance correlations cost, as it would in a run.
+        problem = replace(problem, setup=replace(problem.setup, reports_loss=True))
     result = result_of(prior, problem, rng, summary, progress, store, joint)
     return with_priors(result, prior, options)
 
@@ -201,6 +204,8 @@ def _checked(
     index: ObsIndex, review: Review, reports: list[Report], *fills: Fill | None
 ) -> Diagnostics:
     diagnostics = index.diagnostics(reports)
+    # Even where it is not known, so that global and local results can be concatenated.
+    diagnostics.setdefault("spurious_loss", np.full(len(reports), np.nan))
     innovations = {slot: each.innovations for slot, each in enumerate(reports)}
     findings = review.with_fills(fills).findings(innovations)
     warn_of(texts_of(findings, fills), diagnostics)

@@ -55,6 +55,15 @@ def spurious_loss(eigenvalues: np.ndarray, members: float) -> np.ndarray:
     return np.sum(eigenvalues / (1 + eigenvalues), axis=-1) / (members - 1)
 
 
+def global_loss(s: Array, share: float) -> float:
+    """The :func:`spurious_loss` of all passes together, from ``S`` of one with that ``share``."""
+    p, k = s.shape
+    gram = to_host(s @ s.T if p < k else s.T @ s) / share  # the smaller of two with one spectrum
+    if not np.isfinite(gram).all():
+        return math.nan
+    return float(spurious_loss(np.linalg.eigvalsh(gram).clip(0)[1 - k :], k))
+
+
 def correlation_taper(s: Array, values: int, samples: float) -> CorrelationTaper | None:
     """The taper of one analysis, or None if every value may see every observation in full.
 
