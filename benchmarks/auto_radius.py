@@ -8,6 +8,7 @@ OMP_NUM_THREADS=1. Arguments choose among the cases, and ``cost``.
 import itertools
 import sys
 import time
+import warnings
 from functools import cache
 
 import filter_skill
@@ -33,7 +34,8 @@ def argo(seed):
 def at_withheld(case, error):
     def score(seed, radius):
         prior, used, withheld = case(seed)
-        rows = prior.da.enkf(used, obs_error=error, radius=radius).da.departures(withheld)
+        with warnings.catch_warnings(action="ignore", category=xda.FilterWarning):  # too short
+            rows = prior.da.enkf(used, obs_error=error, radius=radius).da.departures(withheld)
         return obs_analyses.rmse(rows.departure[rows.used])
 
     return score
@@ -105,4 +107,4 @@ def cost():
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or [*CASES, "cost"]:
-        cost() if name == "cost" else skill(name, scored_seeds(6)[3:])
+        cost() if name == "cost" else skill(name, scored_seeds(9)[6:])

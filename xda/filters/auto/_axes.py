@@ -15,9 +15,9 @@ from xda.state._space import GridPlaces, Space
 
 _ANY = 1e30  # a size that is replaced, and that no check takes for one in other units
 _SAMPLE = 2048  # cells of each variable, from which the sizes of the state are judged
-# The analysis is made at the cells, so an observation must reach those around it with a good part
-# of its weight. These are the least horizontal and vertical radius, in cells.
-_LEAST_CELLS = 2.5, 1.5
+# The least radius, in cells. The analysis is made at the cells, so an observation must reach all
+# that it is interpolated from, which lie up to a diagonal away.
+_LEAST_CELLS = 1.5
 
 
 def automatic_space(
@@ -65,7 +65,7 @@ def _measured(
     sides = np.nan_to_num(np.fmax.reduce(table) - np.fmin.reduce(table))
     extents = np.sqrt(np.add.reduceat(sides**2, space.metric.starts[:-1]))
     largest = max(places, key=lambda each: math.prod(each.site_shape))
-    least = np.array([_cell(largest, len(layer)), *layer]) * _LEAST_CELLS[: extents.size]
+    least = np.array([_cell(largest, len(layer)), *layer]) * _LEAST_CELLS
     extents = np.where(extents > 0, extents, 1.0)  # a single site, which any radius serves
     return replace(space, metric=space.metric._replace(radii=extents)), np.maximum(
         least, extents / 1e9

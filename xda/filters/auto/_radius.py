@@ -96,12 +96,11 @@ def searched(trials: Sequence[Trial]) -> Radii:
     for axis, start in enumerate(logs):
         scores = {start: log_posterior(*logs)}
         for step in (-rung, rung):
-            log = start + step
-            while low[axis] <= log <= high[axis]:
+            log = start
+            while (log := min(max(log + step, low[axis]), high[axis])) not in scores:
                 scores[log] = log_posterior(*logs[:axis], log, *logs[axis + 1 :])
                 if scores[log] < max(scores.values()) - _UNLIKELY:
                     break
-                log += step
         # The mean of the posterior is steadier than its peak, and may lie between two rungs.
         weights = np.exp(np.array([*scores.values()]) - max(scores.values()))
         logs[axis] = float(np.average([*scores], weights=weights))
