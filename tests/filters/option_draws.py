@@ -162,6 +162,7 @@ OPTIONS = {
     "exact": Row(given(obs_time="exact"), unless="once"),
     "summary": Row(given(keep="summary"), "members"),
     "obs_error": Row(given(obs_error={"temp": 0.6, "ice": 0.1})),
+    "obs_correlation": Row(given(obs_correlation={"temp": {"horizontal": 8000, "depth": 200}})),
     "std-field": Row(
         lambda rng: {"std": {"temp": field(rng, *GRID), "ice": field(rng, "lon") / 5}}, "gaussian"
     ),

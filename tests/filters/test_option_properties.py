@@ -172,7 +172,7 @@ FIELDS = "inflation", "static", "std"
 WITH_FIELDS = "inflation-dict inflation-field static enoi std-field"
 TEXTBOOK = Row(textbook, unless="stochastic noise adaptive ranks iterations iau exact window-wide")
 NO_TEXTBOOK = [{"rotate", "bounds"}, {"rotate", "transform"}, {"gaussian", "radius"}]
-NO_TEXTBOOK += [{"rotate", "cycle", "operator"}]
+NO_TEXTBOOK += [{"rotate", "cycle", "operator"}, {"obs_correlation"}]
 PROPERTIES = {
     "on Dask": Row(same(on_fields(chunked, "ds", *FIELDS))),
     "one reading of a lazy prior": Row(one_reading, "members"),

@@ -15,9 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 #: A localized analysis adds so many e-foldings for each radius between two observations. Without
-#: that, a site takes differences of observations as exact while it cannot see their far ends. Of
-#: the values 0 to 8 in benchmarks/correlated_errors.py, this is a compromise between sharp
-#: observations, which want more, and weak ones.
+#: that, a site trusts the differences between its observations, and neglects their level, more
+#: than a few members can bear. Of those tried in benchmarks/correlated_errors.py, this is the least
+#: that stays about as good as independent errors, or better, however long the correlation.
 DECAY_PER_RADIUS = 6.0
 
 
