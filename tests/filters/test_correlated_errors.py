@@ -80,6 +80,7 @@ MATRIX = xr.DataArray(ALONG_X, {"x": X, "x2": X})
         {"a": MATRIX[::-1, RNG.permutation(30)]},
         {"a": MATRIX.drop_vars(["x", "x2"])},
         {"a": MATRIX.to_pandas()},
+        {"a": {"x": MATRIX}},
     ],
 )
 def test_every_spelling_gives_the_kalman_answer(stated):
@@ -144,6 +145,8 @@ def layouts():
     yield "two tracks", two, {"time": "4s", "sat": 0}, both
     stations = table(lat=[[3.0], [8.0]], lon=5.0, depth=0.0, time=seconds)
     yield "stations", stations, {"time": "4s"}, both
+    slow = table(lat=along // 2, lon=5.0, depth=0.0, time=seconds)
+    yield "slow track", slow, {"time": "4s", "horizontal": np.inf}, np.exp(-gaps(along) / 4)
     casts = table(lat=[[1.0], [2.0], [3.0]], lon=5.0, depth=depth)
     own = np.exp(-gaps(depth) / 30) * (arcs(casts) == 0)
     yield "profiles", casts, {"depth": 30}, own
@@ -303,6 +306,7 @@ def test_the_command_takes_lengths_and_a_file(tmp_path):
         (MATRIX[1:, 1:].drop_vars(["x", "x2"]), "29 rows without labels"),
         (pd.DataFrame(ALONG_X), "Name one of its dimensions"),
         (ALONG_X, "needs labels"),
+        ({"a": {"x": MATRIX, "time": 1}}, "not both"),
         ({"b": 5}, "names 'b', which is neither"),
         ({"a": 5, "b": 5}, "names 'b'. Use the names 'a'"),
         ({"a": {"x": 5, "track": 0}}, "names 'track'"),

@@ -145,11 +145,13 @@ def _of_variable(
     given: Any, rows: _UsableRows, grid: xr.Dataset
 ) -> tuple[CorrelationModel, np.ndarray, np.ndarray, np.ndarray]:
     """The model of one variable, and the ``group``, ``points`` and ``shared`` of its rows."""
-    if isinstance(given, np.ndarray | list | xr.DataArray | pd.DataFrame) and np.ndim(given):
-        model, points, apart = _from_matrix(given, rows)
+    lengths = dict(given) if isinstance(given, Mapping) else {"horizontal": given}
+    if matrices := [size for size in lengths.values() if np.ndim(size)]:
+        if len(lengths) > 1:
+            raise ValueError(f"The {rows.label} can be a matrix or lengths, not both. Choose one.")
+        model, points, apart = _from_matrix(matrices[0], rows)
         remedy = "Give the observations a dimension or a place that tells their sets apart."
     else:
-        lengths = dict(given) if isinstance(given, Mapping) else {"horizontal": given}
         model, points, apart = _from_lengths(lengths, rows, grid)
         remedy = (
             "Add a length along what tells them apart, or 0 if their errors are independent, as "
