@@ -5,7 +5,7 @@ PYTEST = OMP_NUM_THREADS=1 MPLBACKEND=agg $(1)/python -m pytest -n auto --maxpro
 # Without bytecode, each of the many processes of a check would compile all that it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all frameworks lint docs test-install test-oldest peers
+.PHONY: demo test test-all frameworks lint docs test-install test-oldest peers models
 
 demo: .venv/installed
 	$(BIN)/python tutorials/demo.py output
@@ -45,6 +45,11 @@ peers:
 	.venv-peers/bin/pip install -q dapper==1.7.1 geocat-comp==2026.4.0 gridpp==0.8.0 gsw \
 		iterative_ensemble_smoother==1.2.0 nedas==1.3.2 netCDF4 numba pyqg-jax==0.8.1 titanlib==0.4.0 \
 		xroms==0.6.2 xwrf==0.0.5
+
+# The models that benchmarks/untuned.py cycles, with xda beside them.
+models:
+	$(PYTHON) -m venv .venv-models
+	.venv-models/bin/pip install -q -e . netCDF4 dinosaur==1.5.1 jcm==3.0.0 veros==1.7.0
 
 .venv/installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit("xda needs Python 3.11 or later: make PYTHON=python3.11" if sys.version_info < (3, 11) else 0)'
