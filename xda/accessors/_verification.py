@@ -137,7 +137,7 @@ class VerificationMethods(Accessor):
         """Say whether this analysis or run can be trusted.
 
         No truth is needed. The innovations are judged together and for each observed variable,
-        without the first fifth of a cycling run. A run's states are also checked for growth
+        without the spin-up of a cycling run. A run's states are also checked for growth
         where nothing is observed. If the filter kept its ``"departures"``, the bias and the error
         of each observed variable are estimated from them.
 
@@ -150,7 +150,7 @@ class VerificationMethods(Accessor):
         -------
         Advice
             Prints as the evidence and what to try. Its ``verdict`` is ``"healthy"``,
-            ``"diverged"``, ``"spread too small"``, ``"spread too large"``,
+            ``"diverged"``, ``"radius too wide"``, ``"spread too small"``, ``"spread too large"``,
             ``"obs_error too small"``, ``"obs_error too large"``, ``"unbounded growth"``,
             ``"little effect"`` or ``"no observations"``. Its ``errors`` hold those estimates.
 

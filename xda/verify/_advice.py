@@ -1,9 +1,15 @@
 """What the innovations of an analysis say about its settings.
 
-Two facts carry the reasoning. Innovations of a sound filter have the variance of spread and
+Three facts carry the reasoning. Innovations of a sound filter have the variance of spread and
 observation error together, so chi-squared is 1. They are also white in time, and stay so if only
 the observation error is misstated, because a cycled ensemble scales with it. A spread that is too
 small leaves errors uncorrected, and then one innovation resembles the last.
+
+The third concerns the correlations. With the innovations ``d`` and their expected covariance
+``C = H B H^T + R``, the analysis leaves the residuals ``R C^-1 d``. So ``error_ratio`` is the mean
+of ``d * C^-1 d``: the chi-squared of the innovations taken together, where ``chi_squared`` takes
+each alone. A wrong scale moves both alike. The first exceeds the second if the ensemble claims
+correlations that the errors lack, as too few members do within too wide a radius.
 """
 
 from __future__ import annotations
@@ -21,7 +27,12 @@ from xda.state._diagnostics import without_diagnostics
 from xda.verify._desroziers import observation_errors
 from xda.verify._trends import Trend, runaways, trends
 
+# These are judgements, made on Lorenz-96 and the sparse atmosphere of benchmarks/untuned.py.
 _LONG = 20  # analyses that make a run
+_TOLERANCE = 1.25  # the factor on chi-squared that passes, however many the observations
+_ONE_FIELD = 1.6  # the further factor by which the prior's errors may stray in one analysis
+_SOUND_SPREAD = 0.8, 1.33  # the range of the error that the innovations imply, over the spread
+_SETTLED = 1.1  # the spread over its later value, at which the spin-up ends
 _DIVERGED = 3.0  # chi-squared
 _SLIGHT = 0.05  # a spread ratio, or a share of the variance, that changes next to nothing
 _MISTIMED = 0.3  # observation errors by which the state moves before an observation is compared
@@ -38,9 +49,10 @@ class Advice:
     Attributes
     ----------
     verdict : str
-        ``"healthy"``, ``"diverged"``, ``"spread too small"``, ``"spread too large"``,
-        ``"obs_error too small"``, ``"obs_error too large"``, ``"unbounded growth"``,
-        ``"too few members"``, ``"little effect"`` or ``"no observations"``.
+        ``"healthy"``, ``"diverged"``, ``"radius too wide"``, ``"spread too small"``,
+        ``"spread too large"``, ``"obs_error too small"``, ``"obs_error too large"``,
+        ``"unbounded growth"``, ``"too few members"``, ``"little effect"`` or
+        ``"no observations"``.
     errors : xarray.Dataset or None
         From kept departures, along ``variable``: the observations' ``bias`` and ``error``, their
         ``stated_error``, and the ``correlation`` of neighbours' errors, NaN if none shows.
@@ -84,15 +96,17 @@ class _Evidence:
     spread_ratio: float
     error_ratio: float | None
     bias: float  # the mean innovation over its root mean square
-    persistence: float  # the lag-one correlation of the innovations' mean, or of their size
+    lag_of_mean: float  # the correlation of the mean innovation with that of the analysis before
+    lag_of_size: float  # the same for chi-squared
     analyses: int
     count: int
+    automatic: frozenset[str]  # the settings that the filter chose for itself
 
     @classmethod
     def of(cls, report: dict[str, np.ndarray], start: int) -> _Evidence:
         part = {name: values[start:] for name, values in report.items()}
         used, means = part["obs_used"], part["innovation_mean"]
-        swings = _lag_one(part["chi_squared"] - part["chi_squared"].mean())
+        chosen = {"radius": "localization_radius", "relaxation": "relaxation"}
 
         def mean(values: np.ndarray) -> float:
             return float(np.average(values, weights=used))
@@ -102,11 +116,11 @@ class _Evidence:
             mean(part["spread_ratio"] ** 2) ** 0.5,
             mean(part["error_ratio"]) if "error_ratio" in part else None,
             mean(means) / (mean(part["innovation_rms"] ** 2) ** 0.5 or 1.0),
-            # The mean is blind where a model conserves it. The size also drifts with the weather
-            # and the network, so only a strong correlation of it counts.
-            max(_lag_one(means), swings if swings > 0.5 else -1.0),
+            _lag_one(means),
+            _lag_one(part["chi_squared"] - part["chi_squared"].mean()),
             used.size,
             int(used.sum()),
+            frozenset(setting for setting, name in chosen.items() if name in report),
         )
 
     @property
@@ -115,13 +129,47 @@ class _Evidence:
         return self.error_ratio is not None and self.analyses >= _LONG / 2
 
     @property
+    def chance(self) -> float:
+        """The correlation in time that white innovations seldom exceed."""
+        return 2 / self.analyses**0.5 if self.cycled else np.inf
+
+    @property
+    def persistence(self) -> float:
+        """How much one innovation resembles the last."""
+        # The mean is blind where a model conserves it. The size also drifts with the weather
+        # and the network, so only a strong correlation of it counts.
+        return max(self.lag_of_mean, self.lag_of_size if self.lag_of_size > 0.5 else -1.0)
+
+    @property
     def persistent(self) -> bool:
-        return self.cycled and self.persistence > max(0.15, 2 / self.analyses**0.5)
+        return self.persistence > max(0.15, self.chance)
+
+    @property
+    def alternating(self) -> bool:
+        """Whether each analysis undoes the last, because it follows the observations' noise."""
+        return self.lag_of_mean < -self.chance and not self.persistent
 
     @property
     def tolerance(self) -> float:
-        """The factor by which chi-squared may stray. One field holds few independent errors."""
-        return max(1.25 if self.analyses >= _LONG else 2.0, np.exp(3 * (2 / self.count) ** 0.5))
+        """The factor by which chi-squared may stray.
+
+        The observations' errors average out with their count. The prior's, which make up a
+        ``share`` of the variance, are few in one field and average out only over the analyses.
+        """
+        share = 1 - 1 / (1 + self.spread_ratio**2)
+        return max(_TOLERANCE * _ONE_FIELD ** (share / self.analyses**0.5), self.sampling)
+
+    @property
+    def sampling(self) -> float:
+        """The factor that three standard errors make in a mean of ``count`` squares."""
+        return np.exp(3 * (2 / self.count) ** 0.5)
+
+    @property
+    def unfitted(self) -> bool:
+        """Whether the innovations are too large together, and more so than each alone."""
+        if self.error_ratio is None or self.analyses < _LONG / 4 or self.alternating:
+            return False
+        return self.error_ratio > self.tolerance * max(self.chi_squared, 1.0)
 
     @property
     def still(self) -> bool:
@@ -138,14 +186,39 @@ class _Evidence:
         """About the root mean square of innovation over observation error."""
         return (self.chi_squared * (1 + self.spread_ratio**2)) ** 0.5
 
+    @property
+    def error_over_spread(self) -> float:
+        """The prior's error as the innovations imply it, if obs_error is right, over its spread."""
+        return max(self.size**2 - 1, 0.0) ** 0.5 / (self.spread_ratio or np.nan)
+
+
+def _remedy(seen: _Evidence, by_hand: str, *settings: str) -> str:
+    """A sentence that suggests "auto" for those ``settings`` that lack it, or ``by_hand``."""
+    calls = " and ".join(f"{name}='auto'" for name in settings if name not in seen.automatic)
+    return f"Try {calls}, or {by_hand}." if calls else f"{by_hand[0].upper()}{by_hand[1:]}."
+
+
+def _too_wide(seen: _Evidence) -> list[str]:
+    """The reasons and the remedy where the analyses leave the innovations unfitted."""
+    remedy = "add members"
+    if "radius" not in seen.automatic:
+        remedy = "set a shorter radius, in the vertical too, or add members"
+    return [
+        f"The analyses stay far from the observations: error_ratio is {seen.error_ratio:.2f} "
+        f"where chi-squared is {seen.chi_squared:.2f}, and both should be 1. The members are too "
+        "few to fit all the observations within reach, so their chance correlations spread noise.",
+        f"{_remedy(seen, remedy, 'radius')} More inflation would feed that noise. An obs_error "
+        "that is far too small looks the same, and so does an observed variable that is left out "
+        "of variables=.",
+    ]
+
 
 def _too_large(seen: _Evidence) -> tuple[str, str]:
     """The verdict and remedy where innovations exceed what the filter expects."""
     if seen.persistent:
         return "spread too small", (
             f"Each innovation resembles the last (correlation {seen.persistence:.2f}), so errors "
-            "outlive the analyses. Raise inflation, try inflation='adaptive', or shorten radius. "
-            "If the model is imperfect, add noise=."
+            f"outlive the analyses. {_more_spread(seen)}"
         )
     if seen.still:
         return "spread too small", _hardly_moves(seen)
@@ -155,9 +228,8 @@ def _too_large(seen: _Evidence) -> tuple[str, str]:
             f"observations. Multiply obs_error by about {_error_factor(seen):.2g}. If chi-squared "
             "stays high, raise inflation."
         )
-    spread = (seen.size**2 - 1) ** 0.5 / (seen.spread_ratio or np.nan)
     error = (seen.size**2 - seen.spread_ratio**2) ** 0.5
-    remedies = f"inflation multiplied by {spread:.2g}, or obs_error by {error:.2g}"
+    remedies = f"inflation multiplied by {seen.error_over_spread:.2g}, or obs_error by {error:.2g}"
     return "spread too small" if seen.spread_ratio > 1 else "obs_error too small", (
         f"Without a cycling run the two causes look alike. Either would mend it: {remedies}. "
         "Remember that obs_error must cover what the grid cannot resolve."
@@ -172,11 +244,37 @@ def _too_small(seen: _Evidence) -> tuple[str, str]:
             f"Multiply obs_error by about {_error_factor(seen):.2g}."
         )
     if seen.cycled:
-        return "spread too large", "Lower inflation, relaxation or noise."
-    factor = (seen.size**2 - 1) ** 0.5 / seen.spread_ratio
+        return "spread too large", _less_spread(seen)
+    factor = seen.error_over_spread
     return "spread too large", (
         f"The prior is better than its spread says. Multiply inflation by about {factor:.2g}."
     )
+
+
+def _more_spread(seen: _Evidence) -> str:
+    remedy = _remedy(seen, "raise inflation", "relaxation", "radius")
+    return f"{remedy} If the model is imperfect, add noise=."
+
+
+def _less_spread(seen: _Evidence) -> str:
+    if "relaxation" in seen.automatic:
+        return "Lower any inflation or noise. The surplus of a first ensemble passes by itself."
+    return "Lower inflation, relaxation or noise, or use relaxation='auto' in their place."
+
+
+def _slightly_wrong(seen: _Evidence) -> tuple[str, str] | None:
+    """The verdict and its reasons on a spread that is wrong although chi-squared passes.
+
+    A spread well below the observation error hardly shows in chi-squared. An obs_error that is a
+    few percent off would explain as much, so the correlation in time must agree.
+    """
+    factor = seen.error_over_spread
+    text = f"If obs_error is right, the prior's error is {factor:.2g} times its spread"
+    if factor < _SOUND_SPREAD[0] and seen.alternating:
+        return "spread too large", f"{text}, and analyses undo each other. {_less_spread(seen)}"
+    if factor > _SOUND_SPREAD[1] and seen.lag_of_size > seen.chance:  # any bias moves the mean
+        return "spread too small", f"{text}, and the misses persist. {_more_spread(seen)}"
+    return None
 
 
 def _hardly_moves(seen: _Evidence, whose: str = "The spread") -> str:
@@ -201,15 +299,17 @@ def _error_factor(seen: _Evidence) -> float:
 
 
 def _judge(seen: _Evidence, late: _Evidence) -> tuple[str, list[str]]:
+    if seen.unfitted:
+        return "radius too wide", _too_wide(seen)
     for stretch in (late, seen):
         if late.chi_squared > _DIVERGED and stretch.persistent:
             return "diverged", [
                 f"Chi-squared is {late.chi_squared:.3g} towards the end, where 1 is healthy, and "
                 "the misses persist: the ensemble has lost the truth and is too sure of itself to "
                 "be drawn back.",
-                "Raise inflation, set or shorten radius, or add members. Check that obs_error is "
-                "not too small. A faulty model needs noise= or estimate=. "
-                "plot.health() shows when it began.",
+                _remedy(seen, "raise inflation or add members", "radius", "relaxation")
+                + " Check that obs_error is not too small. A faulty model needs noise= or "
+                "estimate=. plot.health() shows when it began.",
             ]
     finding = (
         f"Chi-squared is {seen.chi_squared:.2f} over {_counted(seen)} (1 is ideal): "
@@ -218,8 +318,13 @@ def _judge(seen: _Evidence, late: _Evidence) -> tuple[str, list[str]]:
     if 1 / seen.tolerance <= seen.chi_squared <= seen.tolerance:
         if seen.still:
             return "little effect", [_hardly_moves(seen), finding]
-        chance = " With so little data, that can be chance."
-        return "healthy", [finding + ("" if 0.8 <= seen.chi_squared <= 1.25 else chance)]
+        if wrong := _slightly_wrong(seen):
+            return wrong[0], [finding, wrong[1]]
+        if not 1 / _TOLERANCE <= seen.chi_squared <= _TOLERANCE:
+            few = seen.sampling == seen.tolerance
+            reason = "With so little data," if few else "A field has few independent errors, so"
+            finding += f" {reason} that can be chance."
+        return "healthy", [finding]
     verdict, remedy = _too_large(seen) if seen.chi_squared > 1 else _too_small(seen)
     return verdict, [finding, remedy]
 
@@ -315,6 +420,12 @@ def _of_states(
     return findings
 
 
+def _spin_up(spread: np.ndarray) -> int:
+    """The analyses that the ``spread`` takes to come down: from a fifth of a run to half of it."""
+    settled = spread <= _SETTLED * np.median(spread[spread.size // 2 :])
+    return int(np.clip(settled.argmax(), spread.size // 5, spread.size // 2))
+
+
 def advise(ds: xr.Dataset, member_dim: Hashable | None) -> Advice:
     """The verdict on the analysis or run ``ds``."""
     columns = {str(name): np.ravel(v.values) for name, v in diagnostics_of(ds, member_dim).items()}
@@ -325,11 +436,10 @@ def advise(ds: xr.Dataset, member_dim: Hashable | None) -> Advice:
         return Advice("no observations", (why,))
     report = {name: values[used > 0] for name, values in columns.items()}
     length = report["obs_used"].size
-    spin_up = length // 5 if "error_ratio" in report else 0
+    spin_up = _spin_up(report["spread_ratio"]) if "error_ratio" in report else 0
     seen = _Evidence.of(report, spin_up)
-    verdict, paragraphs = _judge(
-        seen, _Evidence.of(report, max(0, min(4 * spin_up, length - _LONG)))
-    )
+    end = max(0, min(4 * (length // 5), length - _LONG)) if spin_up else 0
+    verdict, paragraphs = _judge(seen, _Evidence.of(report, end))
     errors, estimates = observation_errors(ds, "error_ratio" in report, verdict == "diverged")
     if verdict != "diverged":
         findings = _of_states(ds, member_dim, report, seen) + _by_variable(report, spin_up, seen)
