@@ -152,7 +152,8 @@ class VerificationMethods(Accessor):
             Prints as the evidence and what to try. Its ``verdict`` is ``"healthy"``,
             ``"diverged"``, ``"radius too wide"``, ``"spread too small"``, ``"spread too large"``,
             ``"obs_error too small"``, ``"obs_error too large"``, ``"unbounded growth"``,
-            ``"little effect"`` or ``"no observations"``. Its ``errors`` hold those estimates.
+            ``"too few members"``, ``"little effect"`` or ``"no observations"``. Its ``errors``
+            hold those estimates.
 
         Examples
         --------
