@@ -1,15 +1,17 @@
 """What the incremental analysis update does to the shock of an analysis, and to its error.
 
-On the sparse atmosphere, one spin-up is continued with and without ``iau=``. The shock is the
-root-mean-square change of the members' surface pressure in an hour. With ``iau=`` that change
-includes the share of the increment; without, it leaves the jump of the analysis out.
+The sparse atmosphere is cycled with and without ``iau=``, and the days after a spin-up are scored.
+The shock is the root-mean-square change of the members' surface pressure in an hour. With ``iau=``
+that change includes the share of the increment; without, it leaves the jump of the analysis out.
 
-    python benchmarks/iau_skill.py [--seeds 0 1 2] [--iau 6h] [--spin-up 5] [--days 3]
+    python benchmarks/iau_skill.py [--seeds 0 1 2] [--iau none 6h] [--spin-up 6] [--days 2]
 """
 
 from __future__ import annotations
 
 import argparse
+import itertools
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -29,9 +31,16 @@ def rms(x: xr.DataArray) -> float:
     return float((x**2).weighted(np.cos(np.deg2rad(x["lat"]))).mean() ** 0.5)
 
 
-def scores(start: xr.Dataset, obs: xr.Dataset, truth: xr.Dataset, iau: str | None) -> list[float]:
-    """The tendency in the first hour and in all hours, and the errors of analysis and prior."""
-    tendencies, last = [], start["ps"].isel(time=-1).variable
+def scores(seed: int, iau: str | None, spin_up: int, days: int) -> dict[str, float]:
+    """The hourly tendencies in Pa, and the errors of temperature in K."""
+    first, obs, truth = twin(every=EVERY, days=spin_up + days, seed=seed)
+    # The waves of early shocks last for days, so a run with iau= has it from its start.
+    if iau is None:  # long steps are quicker
+        early = obs.head(time=2 * (spin_up - 1))
+        spun_up = partial(first.da.enkf, early, model=MODEL, **FILTER)
+        first = cached(f"iau/start-{seed}-{spin_up - 1}", lambda: spun_up().tail(time=1))
+        obs = obs.drop_sel(time=early["time"])
+    tendencies, last = [], first["ps"].squeeze(drop=True).variable
 
     def hour(ds: xr.Dataset, dt: np.timedelta64) -> xr.Dataset:
         nonlocal last
@@ -41,33 +50,25 @@ def scores(start: xr.Dataset, obs: xr.Dataset, truth: xr.Dataset, iau: str | Non
         return later
 
     model = xda.Model.from_function(hour, dt="1h")
-    run = start.da.enkf(obs, model=model, iau=iau, keep=["summary", "prior"], **FILTER)
-    # The first day is left out: the spin-up's last increment comes at once in either run.
-    hourly, run = np.reshape(tendencies, (-1, EVERY))[2:], run.isel(time=slice(2, None))
-    errors = [rms(run[name] - truth["t"]) for name in ("t", "t_prior")]
-    return [hourly[:, 0].mean(), hourly.mean(), *errors]
-
-
-def one_seed(seed: int, times: list[str], spin_up: int, days: int) -> None:
-    first, obs, truth = twin(every=EVERY, days=spin_up + days, seed=seed)
-    early, late = obs.head(time=2 * spin_up), obs.tail(time=2 * days)
-    start = cached(
-        f"iau/start-{seed}-{spin_up}",
-        lambda: first.da.enkf(early, model=MODEL, **FILTER).tail(time=1),
-    )
-    own = truth.sel(time=late["time"])
-    print(f"seed {seed}: the truth's tendency is {rms(MODEL(own, HOUR)['ps'] - own['ps']):.1f} Pa")
-    for iau in [None, *times]:
-        text = "first hour {:.1f} Pa, all hours {:.1f} Pa, analysis {:.3f} K, prior {:.3f} K"
-        print(f"  iau={iau}:", text.format(*scores(start, late, truth, iau)), flush=True)
+    run = first.da.enkf(obs, model=model, iau=iau, keep=["summary", "prior"], **FILTER)
+    hourly, run = np.reshape(tendencies, (-1, EVERY))[-2 * days :], run.tail(time=2 * days)
+    own = truth.sel(time=obs["time"])
+    return {
+        "truth's hour": rms(MODEL(own, HOUR)["ps"] - own["ps"]),
+        "first hour": hourly[:, 0].mean(),
+        "all hours": hourly.mean(),
+        "analysis": rms(run["t"] - truth["t"]),
+        "prior": rms(run["t_prior"] - truth["t"]),
+    }
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
-    parser.add_argument("--iau", nargs="+", default=["6h"])
-    parser.add_argument("--spin-up", type=int, default=5, help="days")
-    parser.add_argument("--days", type=int, default=3)
+    parser.add_argument("--iau", nargs="+", default=["none", "6h"])
+    parser.add_argument("--spin-up", type=int, default=6, help="days")
+    parser.add_argument("--days", type=int, default=2, help="that are scored")
     args = parser.parse_args()
-    for each in args.seeds:
-        one_seed(each, args.iau, args.spin_up, args.days)
+    for seed, iau in itertools.product(args.seeds, args.iau):
+        found = scores(seed, None if iau == "none" else iau, args.spin_up, args.days)
+        print(f"seed {seed}, iau {iau}:", *(f"{k} {v:.4g}," for k, v in found.items()), flush=True)
