@@ -52,7 +52,7 @@ def scores(seed: int, iau: str | None, spin_up: int, days: int) -> dict[str, flo
     model = xda.Model.from_function(hour, dt="1h")
     run = first.da.enkf(obs, model=model, iau=iau, keep=["summary", "prior"], **FILTER)
     hourly, run = np.reshape(tendencies, (-1, EVERY))[-2 * days :], run.tail(time=2 * days)
-    own = truth.sel(time=obs["time"])
+    own = truth.sel(time=obs["time"]).tail(time=2 * (days + 1))  # times that either run has
     return {
         "truth's hour": rms(MODEL(own, HOUR)["ps"] - own["ps"]),
         "first hour": hourly[:, 0].mean(),
