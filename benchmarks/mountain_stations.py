@@ -55,7 +55,8 @@ def norway(private):
         chance = 1 / np.bincount(band)[band]
         rows = np.random.default_rng(0).choice(band.size, 500, False, chance / chance.sum())
         obs = obs.isel(obs=rows)
-    return state, obs
+    # All are scored on the same stations, so without those whose altitude is far from the ground.
+    return state, obs.isel(obs=state.da.departures(obs).used.values)
 
 
 def columns(obs):
@@ -117,13 +118,13 @@ def gross_errors(state, obs, seeds):
 
 if __name__ == "__main__":
     part = sys.argv[1]
-    seeds = scored_seeds(int(sys.argv[2]) if sys.argv[2:] else 20 if part == "errors" else 5)
+    seeds = scored_seeds(int(sys.argv[2]) if sys.argv[2:] else 10 if part == "errors" else 3)
     flat = {"without heights": {"lapse_rate": None}}
     if part == "colorado":
-        skill("July maxima", *colorado("tmax", 7), seeds, **flat)
-        skill("January minima", *colorado("tmin", 1), seeds, **flat)
+        skill("July maxima", *colorado("tmax", 7), seeds)
+        skill("January minima", *colorado("tmin", 1), seeds)
     elif part == "norway":
         skill("Official", *norway(private=False), seeds, **flat)
-        skill("Private", *norway(private=True), seeds[:2], **flat)
+        skill("Private", *norway(private=True), seeds[:1], **flat)
     else:
         gross_errors(*colorado("tmax", 7), seeds)

@@ -157,15 +157,14 @@ def compare(
     if buddies:  # which needs the radius and the errors' correlation
         observations = Setup.of(state, obs, options, state.names).observations(obs, seen, timeline)
     else:
-        needed, rate = options.update.screens, options.lapse_rate
         observations = Observations.prepare(
             obs,
             seen.grid,
             timeline,
             options.obs_error,
-            need_error=needed,
+            need_error=options.update.screens,
             state=state,
-            lapse_rate=rate,
+            lapse_rate=options.lapse_rate,
         )
     predicted, rates = _at_stations(observations, _predicted(seen, observations), analysis)
     if buddies:

@@ -137,7 +137,7 @@ class BackgroundError:
             longer = replace(self, lengths=lengths | {wanted.axis: 2.0})
             seen = [(np.zeros(1, int), None), *((own.cells, own.moved) for own in samples.values())]
             changed = [self.cells.points(*each) != longer.cells.points(*each) for each in seen]
-            columns = np.concatenate(changed).any(axis=0)
+            columns = np.asarray(np.concatenate(changed).any(axis=0))
         bare = replace(self, factor=xr.Variable((), 1.0))  # inflation acts on the estimate
         analyses = [bare.compared(i, own, UpdateOptions())[1] for i, own in samples.items()]
         unknowns = Unknowns(wanted.std, wanted.error, columns, wanted.height)
