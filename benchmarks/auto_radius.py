@@ -9,8 +9,9 @@ import itertools
 import sys
 import time
 import warnings
-from functools import cache
+from functools import cache, partial
 
+import adaptive_speed
 import filter_skill
 import numpy as np
 import obs_analyses
@@ -76,33 +77,49 @@ def skill(name, seeds):
     )
 
 
-def seconds(call):
+def seconds(call, **settings):
     times = []
-    for _ in range(4):
+    for _ in range(3):
         start = time.process_time()
-        result = call()
+        result = call(progress=False, **settings)
         times.append(time.process_time() - start)
     return min(times), result
 
 
+def soundings(cycles=8):
+    """A run on a global atmosphere whose model costs nothing: it gives the first ensemble again."""
+    noise, at = adaptive_speed.atmosphere(np.random.default_rng(0))
+    scales = {"horizontal": 700, "pressure": "200 hPa"}
+    fields = (0 * noise.isel(member=0)).da.perturb(20 + cycles, 1.0, length_scale=scales, seed=0)
+    first = fields.head(member=20).assign_coords(time=0.0)
+    truth = (
+        fields.tail(member=cycles).rename(member="time").assign_coords(time=np.arange(cycles) + 1.0)
+    )
+    obs = truth.da.observe(at.drop_dims("time"), error=1.0, seed=1)
+    return partial(first.da.enkf, obs, model=lambda ds, dt: ds.assign(first.drop_vars("time")))
+
+
+def ring(cycles=1000):
+    model = xda.Lorenz96()
+    truth = model.simulate(cycles, seed=0)
+    obs = truth.isel(time=slice(1, None)).da.observe(error=1.0, seed=2)
+    return partial(truth.isel(time=0).da.perturb(20, 1.0, seed=1).da.enkf, obs, model=model)
+
+
 def cost():
     """The time of each call over that of the same call with the settings that it chose."""
-    model, (prior, obs, _) = xda.Lorenz96(), global_case()
-    truth = model.simulate(1000, seed=0)
-    first = truth.isel(time=0).da.perturb(20, 1.0, seed=1)
-    ring = truth.isel(time=slice(1, None)).da.observe(error=1.0, seed=2)
-    running = {"model": model, "progress": False, "keep": "summary"}
-    calls = {
-        "one analysis of the globe": lambda radius, _: prior.da.enkf(obs, radius=radius),
-        "Lorenz-96, 1,000 cycles": lambda radius, relaxation: first.da.enkf(
-            ring, radius=radius, relaxation=relaxation, **running
-        ),
-    }
+    prior, obs, _ = global_case()
+    calls = {"globe": partial(prior.da.enkf, obs), "soundings": soundings(), "Lorenz-96": ring()}
     for name, call in calls.items():
-        auto, result = seconds(lambda call=call: call("auto", "auto"))
-        radius = float(result.localization_radius.median())
-        fixed, _ = seconds(lambda call=call, radius=radius: call(radius, 0.2))
-        print(f"{name}: {auto:.2f} s against {fixed:.2f} s at {radius:.0f}, {auto / fixed:.2f}")
+        relaxation = 0.0 if name == "globe" else "auto"
+        auto, result = seconds(call, radius="auto", relaxation=relaxation)
+        radius = {"horizontal": float(result.localization_radius.median())}
+        if "vertical_radius" in result.coords:
+            radius["pressure"] = float(result.vertical_radius.median())
+        fixed, _ = seconds(
+            call, radius=radius, relaxation=relaxation and float(result.relaxation.mean())
+        )
+        print(f"{name}: {auto:.2f} s against {fixed:.2f} s with {radius}, {auto / fixed:.2f}")
 
 
 if __name__ == "__main__":

@@ -108,7 +108,8 @@ def test_the_points_of_a_track_do_not_vouch_for_each_other():
 def test_dense_observations_reach_the_cells_of_a_coarse_grid():
     prior, obs, _ = line(length=2.0, count=500)
     coarse = prior.isel(x=slice(None, None, 20))
-    assert coarse.da.enkf(obs.sel(x=slice(580)), radius="auto").localization_radius >= 1.5 * 20 - 1e-9
+    analysis = coarse.da.enkf(obs.sel(x=slice(580)), radius="auto")
+    assert analysis.localization_radius >= 1.5 * 20 - 1e-9
 
 
 def test_the_buddy_check_uses_the_estimated_radius():
