@@ -14,7 +14,7 @@ from _common import scored_seeds, summary
 
 import xda
 
-CYCLES, BIAS, STATED = 400, 1.0, (0.5, 1.0, 2.0)  # the true error is 1
+CYCLES, BIAS = 400, 1.0  # the true error is 1
 KEEP = ["summary", "departures"]
 #: From the stated error and the observations' bias and correlation, to a filter's result.
 Twin = Callable[..., xr.Dataset]
@@ -83,7 +83,7 @@ TWINS: dict[str, Twin] = {
 
 def estimate(run: xr.Dataset) -> xr.Dataset:
     """That of ``advice``, which is quicker without the states."""
-    return run.drop_vars(["u", "u_spread"]).da.advice().errors.sel(variable="u")
+    return run.drop_vars(list(run.data_vars)).da.advice().errors.sel(variable="u")
 
 
 def one_pass(run: xr.Dataset) -> float:
@@ -91,30 +91,38 @@ def one_pass(run: xr.Dataset) -> float:
     return float(np.cov(rows.departure, rows.residual)[0, 1] ** 0.5)
 
 
+def described(found: xr.Dataset) -> str:
+    worst = abs(found.error - 1).max(skipna=False)
+    return f"error {summary(found.error)} (at worst {worst:.0%} off), bias {summary(found.bias)}"
+
+
 def main(seeds: range) -> None:
     warnings.simplefilter("ignore", xda.XdaWarning)  # most settings are wrong on purpose
     for name, twin in TWINS.items():
         false = 0
-        for stated in STATED:
-            runs = [twin(seed, stated, BIAS) for seed in seeds]
+        for stated in (0.5, 1.0, 2.0):
+            runs = [twin(seed, stated, BIAS * name.startswith("stations")) for seed in seeds]
             found = xr.concat(map(estimate, runs), "seed")
             false += int(found.correlation.count())
-            line = f"{name}, told {stated}: error {summary(found.error)}"
-            line += f" (at worst {abs(found.error - 1).max(skipna=False):.0%} off)"
-            line += f", one pass {summary(map(one_pass, runs))}, bias {summary(found.bias)}"
-            if name == "fixed inflation":  # once more, with the advice taken
-                advised = zip(seeds, found.error.values, BIAS - found.bias.values, strict=True)
-                rest = [estimate(twin(*settings)).bias.item() for settings in advised]
-                line += f", after a second run {summary(found.bias + rest)}"
-            print(line, flush=True)
+            usual = summary(map(one_pass, runs))
+            print(f"{name}, told {stated}: {described(found)}; one pass {usual}")
         hits = sum(int(estimate(twin(seed, correlated=True)).correlation.count()) for seed in seeds)
         print(f"{name}: correlation found in {hits} of {len(seeds)} runs, and falsely in {false}")
+    twin = TWINS["fixed inflation"]
     options = {"inflation": 1.03, "operator": lambda ds: (ds.u + ds.offset).rename("u")}
-    for stated in STATED:
+    for stated in (0.5, 2.0):
+        first = xr.concat([estimate(twin(seed, stated, BIAS)) for seed in seeds], "seed")
+        print(f"all biased, told {stated}: {described(first)}")
+        advised = zip(seeds, first.error.values, BIAS - first.bias.values, strict=True)
+        second = xr.concat([estimate(twin(*settings)) for settings in advised], "seed")
+        print(
+            f"  with that advice taken: {described(second.assign(bias=first.bias + second.bias))}"
+        )
         runs = [lorenz(1, options, seed, stated, BIAS) for seed in seeds]
-        offsets = [run.offset[CYCLES // 2 :].mean() for run in runs]
-        print(f"bias estimated with the state, told {stated}: {summary(offsets)}", flush=True)
+        found = xr.concat(map(estimate, runs), "seed")
+        offsets = [float(run.offset[CYCLES // 2 :].mean()) for run in runs]
+        print(f"  estimated with the state: {described(found.assign(bias=('seed', offsets)))}")
 
 
 if __name__ == "__main__":
-    main(scored_seeds(int(sys.argv[1]) if sys.argv[1:] else 5))
+    main(scored_seeds(int(sys.argv[1]) if sys.argv[1:] else 3))

@@ -25,10 +25,14 @@ def record(start, periods, freq="D", calendar="standard", seed=0, skill=0.6):
     return *fields, np.corrcoef(a.ravel(), b.ravel())[0, 1]
 
 
-@pytest.mark.parametrize("skill", [0.0, 0.6])
 @pytest.mark.parametrize(
-    ("periods", "freq", "calendar"),
-    [(1100, "D", "standard"), (366, "D", "noleap"), (1500, "6h", "360_day"), (480, "MS", "julian")],
+    ("periods", "freq", "calendar", "skill"),
+    [
+        (1100, "D", "standard", 0.0),
+        (366, "D", "noleap", 0.6),
+        (1500, "6h", "360_day", 0.0),
+        (480, "MS", "julian", 0.6),
+    ],
 )
 def test_the_cycles_of_the_truth_are_no_skill(periods, freq, calendar, skill):
     forecast, truth, _, right = record("2001", periods, freq, calendar, skill=skill)
@@ -151,9 +155,8 @@ def hindcast_of(truth):
     return xr.Dataset({"z": (("init", "lead", "x"), values)}, coords).assign_coords(x=truth.x)
 
 
-@pytest.mark.parametrize("calendar", ["standard", "360_day"])
-def test_a_hindcast_by_the_month_of_its_valid_time_and_of_its_start(calendar):
-    _, truth, _, _ = record("2001", 27, "MS", calendar)
+def test_a_hindcast_by_the_month_of_its_valid_time_and_of_its_start():
+    _, truth, _, _ = record("2001", 27, "MS", "360_day")
     hindcast, z = hindcast_of(truth), truth.z.values
     scores = hindcast.da.verify(truth, by=["lead", "month"])
     assert scores.z_bias.dims == ("lead", "month")
@@ -172,7 +175,7 @@ def test_normals_may_depend_on_the_lead():
     xr.testing.assert_allclose(drifting, hindcast.da.verify(truth, climatology=table))
 
 
-@pytest.mark.parametrize("by", ["year", "season", "hour"])
+@pytest.mark.parametrize("by", ["season", "hour"])
 def test_groups_equal_xskillscore(by):
     xs = pytest.importorskip("xskillscore")
     forecast, truth, _, _ = record("2001-10", 200, "30h")

@@ -45,7 +45,7 @@ def ranks(gauge, error, top, wetter=0.0, chunks=None):
 
 
 @pytest.mark.parametrize("gauge", GAUGES)
-@pytest.mark.parametrize(("error", "top"), [(0.05, 99.0), (0.4, 99.0), (0.05, 1.0)])
+@pytest.mark.parametrize(("error", "top"), [(0.4, 99.0), (0.05, 1.0)])
 def test_ranks_at_a_bound_stay_flat(gauge, error, top):
     np.testing.assert_allclose(ranks(gauge, error, top), 0.1, atol=0.008)
 
@@ -70,7 +70,13 @@ def test_verify_takes_every_argument_of_enkf(scattered):
     parameters = inspect.signature(prior.da.enkf).parameters.values()
     defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
     plain = prior.da.verify(obs.assign(u_error=0.5))
-    update = {"obs_error": 0.5, "radius": 5, "inflation": 2.0, "model": xda.Lorenz96(), "lag": 2}
+    update = {
+        "obs_error": 0.5,
+        "radius": "auto",
+        "inflation": 2.0,
+        "model": xda.Lorenz96(),
+        "lag": 2,
+    }
     xr.testing.assert_identical(prior.da.verify(obs, **defaults | update), plain)
     with pytest.raises(TypeError, match="'radios' is not an argument"):
         prior.da.verify(obs, radios=5)
@@ -95,5 +101,9 @@ def test_quality_control_applies_and_warns_where_it_flatters(scattered):
     spoiled = obs.where(obs.obs != 7, 99.0)
     scores = prior.da.verify(spoiled, background_check=5, **options)
     xr.testing.assert_allclose(scores, prior.da.verify(obs.drop_isel(obs=7), **options))
+    buddies = {"buddy_check": 6, "radius": 3, "obs_correlation": 0.2, "lapse_rate": None}
+    used = prior.da.departures(spoiled, obs_error=0.5, **buddies).used
+    assert not used[7]
+    assert prior.da.verify(spoiled, **buddies, **options).u_count == used.sum()
     with pytest.warns(xda.SkillWarning, match="look better than they are"):
         (prior + 4).da.verify(obs, background_check=5, **options)

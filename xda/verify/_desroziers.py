@@ -162,7 +162,7 @@ def _estimate(rows: xr.Dataset, ds: xr.Dataset, cycled: bool) -> ErrorEstimate:
     if length:  # the equations take the shared part of the errors for the prior's
         beta = max(beta, assumed)
     rms, name = float(np.sqrt(np.mean(stated**2))), rows["variable"].values[0]
-    units = (ds[name] if name in ds else rows["error"]).attrs.get("units", "")
+    units = str((ds[name] if name in ds else rows["error"]).attrs.get("units", ""))
     error = rms * beta**0.5 if beta > 0 else math.nan
     resolved = factors is not None and not length
     return ErrorEstimate(departure.mean(), error, rms, correlation, resolved, length, units)
@@ -170,7 +170,10 @@ def _estimate(rows: xr.Dataset, ds: xr.Dataset, cycled: bool) -> ErrorEstimate:
 
 def _finding(name: str, found: ErrorEstimate) -> tuple[str | None, str]:
     """A verdict if the stated error is clearly wrong, and the estimate in words."""
-    factor, units = found.error / found.stated_error, f" {found.units}" * (found.units not in "1")
+    factor, units = (
+        found.error / found.stated_error,
+        f" {found.units}" * (found.units not in ("", "1")),
+    )
     text = f"Observations of {name!r} have a bias of {found.bias:+.3g}{units} against the prior"
     if math.isnan(factor):
         return None, f"{text}. The analysis follows them too closely to show their error."
