@@ -51,8 +51,10 @@ def altimeter(seed, error=0.5, length=50):
     return fields.isel(member=slice(40)), truth, obs, under
 
 
-def on_tracks(seed, every=1, mean=False, factor=1, length=None, case=(0.5, 50), **options):
-    """The error in the cells under the tracks. That of the whole map is set by their gaps."""
+def on_tracks(
+    seed, every=1, mean=False, factor=1, length=None, case=(0.5, 50), whole=False, **options
+):
+    """The error in the cells under the tracks, or of the ``whole`` map."""
     prior, truth, obs, under = altimeter(seed, *case)
     if mean:
         obs = obs.coarsen(point=every, boundary="trim").mean()
@@ -61,7 +63,7 @@ def on_tracks(seed, every=1, mean=False, factor=1, length=None, case=(0.5, 50), 
     stated = length and {"horizontal": length, "track": 0}
     analysis = prior.da.enkf(obs, obs_error=factor * case[0], obs_correlation=stated, **options)
     miss = analysis.ssh.mean("member") - truth.ssh
-    return float(np.sqrt((miss.where(under) ** 2).mean()))
+    return float(np.sqrt((miss.where(under | whole) ** 2).mean()))
 
 
 @cache
@@ -111,7 +113,8 @@ def tracks():
         "thinned": {"every": [2, 4, 8], "factor": [1, 1.4, 2]},
         "averaged": {"every": [2, 4, 8], "factor": [1, 1.4, 2], "mean": [True]},
     }
-    contest(on_tracks, {"radius": [50, 70, 100, 150, 220]}, rivals)
+    for whole in (False, True):
+        contest(on_tracks, {"radius": [50, 70, 100, 150, 220], "whole": [whole]}, rivals)
 
 
 def cycling():
