@@ -90,7 +90,7 @@ def test_every_spelling_gives_the_kalman_answer(stated):
 @pytest.mark.parametrize(
     "options",
     [{"method": letkf_weights}, {"iterations": 3}, {"rotate": True}, {"radius": 1e8}],
-    ids=str,
+    ids=lambda options: next(iter(options)),
 )
 def test_other_updates_give_it_too(options):
     assert_kalman(PRIOR, OBS, 5, ALONG_X, **options)

@@ -33,7 +33,7 @@ def scores(factor: Array, squares: Array, variance: Array, error: Array) -> tupl
     return share * (squares * weight - 1) / 2, share * share / 2
 
 
-class _Tile(NamedTuple):
+class _SiteTile(NamedTuple):
     """Some ``points (points, columns)``, and the ``sites (variables, points)`` that lie there.
 
     ``own (variables,)`` is the index of each variable among those observed, or -1.
@@ -63,7 +63,7 @@ class SiteSums:
             if same is None:
                 self._groups.append((table, same := []))
             same.append(i)
-        self._tiled: tuple[list[_Tile], np.ndarray] | None = None
+        self._tiled: tuple[list[_SiteTile], np.ndarray] | None = None
         self._kept: tuple[Network | None, dict[int, Neighbours]] = None, {}
 
     def __getstate__(self) -> dict[str, object]:
@@ -108,7 +108,7 @@ class SiteSums:
         best = np.where(ranks == ranks.max(axis=0), nearest, 0).max(axis=0)
         return take(namespace(data).concat(parts, axis=1), back), best
 
-    def _tiles(self, network: Network) -> tuple[list[_Tile], np.ndarray]:
+    def _tiles(self, network: Network) -> tuple[list[_SiteTile], np.ndarray]:
         """The tiles, and where each site comes among their sites."""
         if self._tiled is None:
             tiles = []
@@ -117,7 +117,7 @@ class SiteSums:
                 for start in range(0, order.size, _TILE):
                     rows = order[start : start + _TILE]
                     sites = self._starts[variables, None] + rows
-                    tiles.append(_Tile(table[rows], sites, self._own[variables]))
+                    tiles.append(_SiteTile(table[rows], sites, self._own[variables]))
             back = np.empty(self._starts[-1], np.intp)
             back[np.concatenate([tile.sites.ravel() for tile in tiles])] = np.arange(back.size)
             self._tiled = tiles, back
