@@ -14,9 +14,9 @@ import xarray as xr
 from xda._warnings import DataWarning, warn
 from xda.backend._arrays import to_host
 from xda.backend._blocks import is_deferred
-from xda.filters._buddies import EnsembleBackground
 from xda.filters._innovations import Innovations, rejections
 from xda.filters._lapse_rate import at_stations
+from xda.filters._obs_space import ObsSpaceStep
 from xda.filters._observing import as_observed, with_constants
 from xda.filters._options import Options
 from xda.filters._setup import Setup
@@ -128,15 +128,12 @@ def _at_stations(
     return predicted, rates
 
 
-def _screen_by_analysis(
-    observations: Observations, predicted: np.ndarray, options: Options
-) -> None:
+def _screen_by_analysis(observations: Observations, predicted: np.ndarray, setup: Setup) -> None:
     """Leave out what the checks reject in each analysis of the ensemble ``predicted``."""
+    step = ObsSpaceStep(setup.options.update, len(predicted), tuning=setup.tuning)
     for span in map(observations.span, np.unique(observations.slot).tolist()):
         batch, x = observations.batch(span), predicted[:, span]
-        innovations = Innovations.of(batch, x.mean(axis=0), x.var(axis=0, ddof=1))
-        background = EnsembleBackground(x, batch.network)
-        for reason, failed in rejections(innovations, options.update, background).items():
+        for reason, failed in step.rejected(batch, x).items():
             for observed, rows, _ in observations.by_variable(span.start + np.flatnonzero(failed)):
                 observed.leave_out(rows, reason)
 
@@ -155,7 +152,8 @@ def compare(
         timeline = partial(to_times, axis=TimeAxis.given(times, state), rules=options.time_rules)
     buddies = options.update.buddy_check is not None
     if buddies:  # which needs the radius and the errors' correlation
-        observations = Setup.of(state, obs, options, state.names).observations(obs, seen, timeline)
+        setup = Setup.of(state, obs, options, state.names)
+        observations = setup.observations(obs, seen, timeline)
     else:
         observations = Observations.prepare(
             obs,
@@ -168,7 +166,7 @@ def compare(
         )
     predicted, rates = _at_stations(observations, _predicted(seen, observations), analysis)
     if buddies:
-        _screen_by_analysis(observations, predicted, options)
+        _screen_by_analysis(observations, predicted, setup)
     if text := fill_text(fills := fills_now(state, observations.table)):
         warn(text, DataWarning)
     predicted = np.vstack([predicted, _spreads(seen, observations, predicted)])

@@ -163,7 +163,7 @@ def _signal(obs_step: ObsSpaceStep, batch: Batch, predicted: Array) -> Signal:
         return Signal(np.empty((0, 1)), batch.variable, None)
     (group,), used = obs_step.groups, to_host(report.innovations.used)
     rows = np.flatnonzero(used if group is None else used & np.isin(batch.variable, list(group)))
-    network = batch.network and batch.network.subset(rows)
+    network = correction.network and correction.network.subset(rows)
     return Signal(take(correction.innovations.anomalies, rows, 0), batch.variable[rows], network)
 
 

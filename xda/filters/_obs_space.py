@@ -186,9 +186,11 @@ class ObsSpaceStep:
         """The cross-validation of one analysis, from which a radius can be chosen in advance."""
         batch = beside(batch, predicted)
         members, _ = at_stations(batch, predicted, self.members)
-        return self._trial(
-            batch, members, self._rejected(batch, members, ONE_PASS, TuningEstimate())
-        )
+        return self._trial(batch, members, self.rejected(batch, members))
+
+    def rejected(self, batch: Batch, members: Array) -> dict[str, Array]:
+        """Who fails quality control in a single analysis, by reason."""
+        return self._rejected(batch, members, ONE_PASS, TuningEstimate())
 
     def _trial(self, batch: Batch, members: Array, rejected: dict[str, Array]) -> Trial:
         assert self.tuning is not None
