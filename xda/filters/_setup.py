@@ -64,10 +64,20 @@ class Setup:
     reports_loss: bool = False
 
     @classmethod
-    def of(cls, state: Fields, obs: xr.Dataset, options: Options, names: list[Hashable]) -> Setup:
-        """Check ``options`` against ``state``, of which ``names`` are to be analysed."""
+    def of(
+        cls,
+        state: Fields,
+        obs: xr.Dataset,
+        options: Options,
+        names: list[Hashable],
+        began: Mapping[str, str | None] | None = None,
+    ) -> Setup:
+        """Check ``options`` against ``state``, of which ``names`` are to be analysed.
+
+        ``began`` is the :attr:`chosen` of a stored run that goes on.
+        """
         options.keep.check_room(state.ds, state.names)
-        tuning = SelfTuning.of(options, state.grid, obs, names)
+        tuning = SelfTuning.of(options, state.grid, obs, names, began or {})
         space = None if tuning is None else tuning.space
         if not options.estimates_radius:
             space = options.space(state.grid, obs)

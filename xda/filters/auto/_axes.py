@@ -9,11 +9,18 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from xda._warnings import AssumptionWarning, warn
 from xda.state._coords import VERTICAL, is_numeric, meaning
 from xda.state._levels import level_dim
 from xda.state._space import GridPlaces, Space
 
 _ANY = 1e30  # a size that is replaced, and that no check takes for one in other units
+_VERTICALS: dict[str, float | str] = {
+    "vertical": _ANY,
+    "pressure": f"{_ANY} Pa",
+    "depth": f"{_ANY} m",
+    "height": f"{_ANY} m",
+}
 _SAMPLE = 2048  # cells of each variable, from which the sizes of the state are judged
 # The least radius, in cells. The analysis is made at the cells, so an observation must reach all
 # that it is interpolated from, which lie up to a diagonal away.
@@ -21,22 +28,34 @@ _LEAST_CELLS = 1.5
 
 
 def automatic_space(
-    grid: xr.Dataset, obs: xr.Dataset, names: Sequence[Hashable]
+    grid: xr.Dataset, obs: xr.Dataset, names: Sequence[Hashable], began: Sequence[str | None] = ()
 ) -> tuple[Space, np.ndarray]:
     """The space of the variables ``names``, and the least radius on each of its axes.
 
     Its own radii are the extents of the state. It has a vertical axis if the observations lie at
-    several levels, for only then can they tell how far their influence should reach.
+    several levels, for only then can they tell how far their influence should reach. But a stored
+    run keeps the axes that it ``began`` with, which are given by their units.
     """
     variables = [grid[name] for name in names if name in grid]
-    for key, size in _verticals(grid, obs):
+    keys = [*_verticals(grid, obs), *(_VERTICALS.items() if len(began) == 2 else ())]
+    for key, size in keys:
         try:
             space = Space.of(grid, {"horizontal": _ANY, key: size}, "radius")
             places = [space.places(variable) for variable in variables]
         except ValueError:  # the state has no such levels, or is a single column
             continue
-        if space.metric.radii.size == 2 and (layer := max(map(_layer, places))):
+        if space.metric.radii.size != 2 or not (layer := max(map(_layer, places))):
+            continue
+        if not began or space.units == list(began):
             return _measured(space, places, [layer])
+        if len(began) == 1:
+            warn(
+                "The stored run began without observations at several levels, so radius='auto' "
+                "has no vertical radius in it. For one, go on from its last analysis in another "
+                "store.",
+                AssumptionWarning,
+            )
+            break
     space = Space.of(grid, _ANY, "radius")
     return _measured(space, [space.places(variable) for variable in variables], [])
 
@@ -51,7 +70,7 @@ def _verticals(grid: xr.Dataset, obs: xr.Dataset) -> Iterator[tuple[str, float |
         kind = meaning(name, variable.attrs)
         if kind in VERTICAL and is_numeric(obs[name]) and variable.min() < variable.max():
             if kind != "level":
-                yield kind, f"{_ANY} {'Pa' if kind == 'pressure' else 'm'}"
+                yield kind, _VERTICALS[kind]
             yield "vertical", _ANY
 
 

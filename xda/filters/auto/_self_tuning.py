@@ -81,15 +81,23 @@ class SelfTuning:
 
     @classmethod
     def of(
-        cls, options: Options, grid: xr.Dataset, obs: xr.Dataset, names: Sequence[Hashable]
+        cls,
+        options: Options,
+        grid: xr.Dataset,
+        obs: xr.Dataset,
+        names: Sequence[Hashable],
+        began: Mapping[str, str | None],
     ) -> SelfTuning | None:
-        """That of the variables ``names`` of ``grid``, or None if there is nothing to choose."""
+        """That of the variables ``names`` of ``grid``, or None if there is nothing to choose.
+
+        ``began`` has the :attr:`units` of a stored run that goes on, and is otherwise empty.
+        """
         space, least, relaxes = None, np.empty(0), options.update.relaxation is None
         if options.estimates_radius:
             found = placement(grid, obs, options.operator is not None)
-            space, least = (
-                automatic_space(found.grid, obs, names) if found.coords else (None, least)
-            )
+            if found.coords:
+                units = [began[name] for name in _RADIUS_NAMES if name in began]
+                space, least = automatic_space(found.grid, obs, names, units)
         if space is None and not relaxes:
             return None
         # Each test is solved for several radii, and all should cost less than the analysis.

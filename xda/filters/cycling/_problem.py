@@ -48,12 +48,15 @@ class StoredRun(NamedTuple):
         False for the first format, which took a mean over time for a value at one instant.
     heights : bool
         False if it began without the altitudes of stations. By default it then goes on so.
+    chosen : dict or None
+        Its :attr:`Setup.chosen`, so that ``radius="auto"`` keeps the axes that it began with.
     """
 
     times: np.ndarray | None = None
     origin: Array = None
     means: bool = True
     heights: bool = True
+    chosen: Mapping[str, str | None] | None = None
 
 
 @dataclass(frozen=True)
@@ -114,7 +117,7 @@ class CyclingProblem:
         timeline = partial(to_steps, start=start, step=model._step, rules=rules)
         if not stored.heights and options.lapse_rate == "auto":
             options = replace(options, lapse_rate=None)
-        setup = Setup.of(first, obs, options, options.analysed(vector.layout.names))
+        setup = Setup.of(first, obs, options, options.analysed(vector.layout.names), stored.chosen)
         space, direct = setup.space, options.operator is None
         try:
             seen = as_observed(first, options)

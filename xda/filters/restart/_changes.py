@@ -7,12 +7,13 @@ from typing import Any
 
 from xda.backend._arrays import Array
 from xda.filters.cycling._cycler import Cycler
+from xda.filters.restart._identity import AUTO_SETTINGS
 
 #: Settings that act on later cycles alone. The others say what the stored arrays mean.
 _CHANGEABLE = {
     *("method", "radius", "rotate", "bounds", "transform", "variables", "static_weight", "iau"),
     *("inflation", "inflation field", "relaxation", "noise", "noise field", "noise_per"),
-    *("background_check", "buddy_check", "obs_correlation", "model"),
+    *("background_check", "buddy_check", "obs_correlation", "model", AUTO_SETTINGS),
 }
 
 

@@ -20,6 +20,9 @@ from xda.models._storage import fingerprint
 from xda.obs._correlation_rules import stored_form
 from xda.state._time import elapsed
 
+#: The setting that lists the diagnostics of what is "auto", with their units.
+AUTO_SETTINGS = "set of axes for radius='auto'"
+
 
 def plain(value: Any) -> Any:
     """``value`` as it comes back from JSON."""
@@ -134,7 +137,7 @@ def _later_settings(problem: CyclingProblem) -> list[tuple[str, object]]:
         ("obs_correlation", stored_form(options.obs_correlation)),
         ("static ensemble", static and digest(*anomalies)),
         ("static_weight", options.static_weight is not None and str(options.static_weight)),
-        ("set of axes for radius='auto'", [*problem.setup.chosen.items()]),
+        (AUTO_SETTINGS, [*problem.setup.chosen.items()]),
         ("iterations", options.iterations > 1 and options.iterations),
         ("buddy_check", options.update.buddy_check),
         (

@@ -45,6 +45,7 @@ from xda.filters.restart._arrays import RootArrays, time_encoding
 from xda.filters.restart._changes import adapted, changeable
 from xda.filters.restart._functions import Marks, check_marks, marks_of, without_workspace
 from xda.filters.restart._identity import (
+    AUTO_SETTINGS,
     entry_marks,
     equal_to_rounding,
     observation_digests,
@@ -146,6 +147,7 @@ class Store(Output):
         if not done:
             return StoredRun(means=means)
         heights = "lapse_rate" in self._state["settings"]
+        chosen = dict(self._state["settings"].get(AUTO_SETTINGS, ()))
         stored, record = (
             xr.open_zarr(self._path, consolidated=True, zarr_format=2),
             Record.of(done_part(ds)),
@@ -156,10 +158,10 @@ class Store(Output):
             record, without_diagnostics(stored.head({dim: done})), dim
         )
         if record.times is not None and not self._continued:
-            return StoredRun(times, None, means, heights)
+            return StoredRun(times, None, means, heights, chosen)
         steps = self._state["values"]["elapsed"]
         origin = times[0] if model._step is None else model._step.times(times[-1], -steps)[()]
-        return StoredRun(times, origin, means, heights)
+        return StoredRun(times, origin, means, heights, chosen)
 
     def begin(self, cycler: Cycler) -> int:
         """Create the store, or bring ``cycler`` to where it stopped. Returns the cycles done."""
