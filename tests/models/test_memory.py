@@ -1,5 +1,7 @@
 """The memory of a user's function keeps its type, and goes on from one call to the next."""
 
+import base64
+import io
 import shutil
 from pathlib import Path
 
@@ -20,6 +22,10 @@ AFRESH = "memory .* starts again from its first values"
 def exact(steps, sums):
     """`x` of the typed model after so many steps, in which `y` has added up to `sums`."""
     return (1j ** (steps + 1)).real + 1001 * steps + 10 * (steps % 2) + 100 * np.asarray(sums)
+
+
+def unpacked(coord):
+    return np.array([np.load(io.BytesIO(base64.b64decode(text))) for text in coord.values.flat])
 
 
 @pytest.fixture(scope="module")
@@ -58,6 +64,18 @@ def test_a_run_in_two_calls_is_the_whole_run(how, half, whole, tmp_path):
     assert rest.memory_key.values.tolist() == [KEY + 6] * 3
 
 
+def test_a_result_has_only_the_dimensions_of_its_state(half, whole, tmp_path):
+    assert len(half.transpose("member", "time").to_dataframe()) == 3 * 3
+    later = half.da.enkf(OBS.isel(time=[3]), model=TYPED)
+    for join in (xr.combine_by_coords, lambda parts, **how: xr.concat(parts, "time", **how)):
+        joined = join([half, later], coords="different", compat="equals")
+        rest = joined.da.enkf(OBS.tail(time=2), model=TYPED)
+        assert_allclose(rest.x[-1], whole.x[-1])
+    FIRST.chunk().da.forecast(TYPED, 3).to_netcdf(tmp_path / "lazy.nc")
+    more = xr.load_dataset(tmp_path / "lazy.nc").da.forecast(TYPED, 1)
+    assert_array_equal(more.x[-1], exact(4, 4 * FIRST.y))
+
+
 def test_memory_follows_members_and_single_analyses(half):
     sums = FIRST.y + half.y.sum("time")
     expected = exact(4, sums)
@@ -88,7 +106,8 @@ def test_optimal_interpolation_carries_memory():
 def test_iterations_leave_the_memory_of_the_last_time(lag, tmp_path):
     options = {"model": REAL, "iterations": 2, "lag": lag, "store": tmp_path / "run"}
     for _ in range(2):  # the second call has no cycle left to do
-        assert_array_equal(FIRST.da.enks(OBS.head(time=3), **options).memory_tally, [[3, 11]] * 3)
+        run = FIRST.da.enks(OBS.head(time=3), **options)
+        assert_array_equal(unpacked(run.memory_tally), [[3, 11]] * 3)
 
 
 def test_what_has_lost_its_memory_warns(half, tmp_path):
@@ -99,8 +118,7 @@ def test_what_has_lost_its_memory_warns(half, tmp_path):
         half.head(time=2),
         half.mean("member"),
         half.drop_vars("memory_steps"),
-        half.drop_vars("imaginary_memory_z"),
-        half.isel(wave=[0]),
+        half.isel(time=-1, drop=True),
         later,
         xr.open_zarr(tmp_path / "run").compute(),
         FIRST.da.enkf(OBS.head(time=1), model=TYPED, keep="summary"),
@@ -111,7 +129,7 @@ def test_what_has_lost_its_memory_warns(half, tmp_path):
         half.isel(time=0).da.enkf(OBS.isel(time=[1]), model=TYPED)
     with pytest.warns(xda.AssumptionWarning, match=AFRESH):
         half.da.hindcast(TYPED, 1)
-    afresh = half.drop_vars("xda_memory").da.forecast(TYPED, 1)
+    afresh = half.assign_coords(xda_memory=0).da.forecast(TYPED, 1)
     assert_allclose(afresh.x[-1], exact(1, half.y[-1]))
 
 
@@ -149,7 +167,8 @@ def test_stores_with_memory_resume(name, model, tmp_path):
     expected = FIRST.da.enkf(OBS, model=model)
     for name in ["x", *(n for n in expected.coords if "memory" in n)]:
         assert run[name].dtype == expected[name].dtype
-        assert_allclose(run[name], expected[name], rtol=1e-6)
+        read = unpacked if run[name].dtype == object else np.asarray
+        assert_allclose(read(run[name]), read(expected[name]), rtol=1e-6)
 
 
 def test_a_stored_result_goes_on(whole):
@@ -175,7 +194,7 @@ def test_a_hybrid_keeps_the_memory_of_its_base(tmp_path):
     hybrid = xda.load_model(tmp_path / "hybrid.nc", model=step)
     end = record.da.forecast(hybrid, 2).da.forecast(hybrid, 1)
     assert end.memory_key.item() == KEY + 3
-    assert_array_equal(end.memory_z + 1j * end.imaginary_memory_z, [-1j, 1])
+    assert_array_equal(unpacked(end.memory_z), [[-1j, 1]])
 
 
 def test_memory_on_a_device():

@@ -2,11 +2,14 @@
 
 A result holds the memory of its last time in coordinates, so that it follows a selection of
 members and survives a file. The coordinate ``MEMORY_STAMP`` runs along time and so follows a
-selection of times: the memory belongs to the time whose stamp is the one in its own attributes.
+selection of times: the memory belongs to the time whose stamp is the one in ``_HELD``.
+A memory with dimensions that the result lacks is packed as text, so that the result gains none.
 """
 
 from __future__ import annotations
 
+import base64
+import io
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
@@ -28,6 +31,8 @@ from xda.state._diagnostics import MEMORY_STAMP, MEMORY_VERSION
 VERSION = 1
 _LOST = -1  # the stamp of a time whose memory the Dataset does not hold
 _FIRST = 0  # that of a time at which the memory had its first values
+_HELD = "xda_memory_stamp"  # the coordinate with the stamp of the memory that a Dataset holds
+_TEXT = np.dtype(object, metadata={"element_type": str})  # which xarray writes without reading it
 _NONE = Memory({})
 _ABOUT = {"long_name": "positive at the time to which the model's memory belongs"}
 
@@ -57,6 +62,33 @@ def _names(name: Hashable) -> tuple[str, str]:
     return real, f"imaginary_{real}"
 
 
+class _Packed(str):
+    """An array in NumPy's file format and base64. It is not printed, as it may be megabytes."""
+
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        return "<packed>"
+
+
+def _packed(rows: Array) -> Array:
+    """One text for each of ``rows (count, *shape)``; lazy if they are."""
+    if is_lazy(rows):
+        own = dict.fromkeys(range(1, rows.ndim), -1)
+        return rows.rechunk(own).map_blocks(_packed, drop_axis=[*own], meta=np.empty(0, _TEXT))
+    texts = np.empty(rows.shape[0], _TEXT)
+    for i, row in enumerate(to_host(rows)):
+        np.save(file := io.BytesIO(), row)
+        texts[i] = _Packed(base64.b64encode(file.getvalue()).decode())
+    return texts
+
+
+def _unpacked(texts: np.ndarray) -> np.ndarray:
+    """The inverse of :func:`_packed`."""
+    files = (io.BytesIO(base64.b64decode(text)) for text in texts.ravel())
+    return np.stack([np.load(file, allow_pickle=False) for file in files])
+
+
 @dataclass(frozen=True)
 class Carried:
     """The memory that a Dataset brings for a ``model``, in its ``coords``; ``dim`` is its time."""
@@ -75,16 +107,16 @@ class Carried:
 
     def _is_first(self, index: int) -> bool:
         """Whether the first values are the right ones at a time, as far as anything shows."""
-        return MEMORY_STAMP not in self.coords or bool(
-            (self._at(MEMORY_STAMP, index).values == _FIRST).all()
-        )
+        if MEMORY_STAMP not in self.coords:  # which isel(time=..., drop=True) takes away
+            return _HELD not in self.coords
+        return bool((self._at(MEMORY_STAMP, index).values == _FIRST).all())
 
     def _variable(
         self, name: Hashable, first: xr.Variable, index: int, batch: Mapping[Hashable, int]
     ) -> np.ndarray | None:
         """One variable at a time, as ``(rows, *shape)``; None if the Dataset does not hold it."""
         real, imaginary = _names(name)
-        if real not in self.coords or self._is_first(index):
+        if not {real, MEMORY_STAMP, _HELD} <= self.coords.keys() or self._is_first(index):
             return None
         variable, sizes = self._at(real, index), {**batch, **first.sizes}
         if (version := variable.attrs.get(MEMORY_VERSION, VERSION)) > VERSION:
@@ -92,9 +124,15 @@ class Carried:
                 f"{real!r} has memory format version {version}, and this xda reads up to "
                 f"{VERSION}. It was written by a newer xda: upgrade to go on from it."
             )
+        if (self._at(MEMORY_STAMP, index) != self._at(_HELD, index)).any():
+            return None
+        if variable.dtype.kind in "OSUT":
+            if not variable.sizes.items() <= batch.items() or variable.isnull().any():
+                return None
+            rows = _unpacked(variable.set_dims(batch).values)
+            return rows if rows.shape[1:] == first.shape else None
         if not (
-            (self._at(MEMORY_STAMP, index).values == variable.attrs.get("stamp")).all()
-            and first.sizes.items() <= variable.sizes.items() <= sizes.items()
+            first.sizes.items() <= variable.sizes.items() <= sizes.items()
             and (imaginary in self.coords or first.dtype.kind != "c")
         ):
             return None
@@ -125,8 +163,9 @@ class Carried:
             warn(
                 f"The model's memory {listed(lost)} starts again from its first values, since "
                 "the Dataset does not hold it for this time. Only the last time of what enkf or "
-                "forecast returned does, with its members and its coordinates 'memory_...'. To "
-                f"start afresh on purpose, drop the coordinate {MEMORY_STAMP!r}.",
+                "forecast returned does, with its members and its coordinates 'memory_...', so "
+                "select it without drop=True. To start afresh on purpose, use "
+                f"assign_coords({MEMORY_STAMP}={_FIRST}).",
                 AssumptionWarning,
             )
         return arrays
@@ -151,14 +190,21 @@ class Carried:
         stamps[0] = _FIRST if from_start and self._is_first(-1) else _LOST
         # Results that end at other times get other stamps, in case they are joined.
         stamps[-1] = 1 + digest(result[dim].values[-1:]) % (2**31 - 1)
-        coords = {MEMORY_STAMP: xr.Variable([dim], stamps, _ABOUT)}
+        attrs, coords = (
+            {MEMORY_VERSION: VERSION},
+            {MEMORY_STAMP: xr.Variable([dim], stamps, _ABOUT)},
+        )
+        coords[_HELD] = xr.Variable((), stamps[-1], attrs)
         for name, key in keys.items():
             first, array = memory.first.variables[name], arrays[key]
+            if not first.sizes.items() <= result.sizes.items() or dim in first.dims:
+                texts = _packed(array).reshape(tuple(batch.values()))
+                coords[_names(name)[0]] = xr.Variable([*batch], texts, attrs)
+                continue
             array = array if is_lazy(array) else to_host(array)
             array = array.reshape((*batch.values(), *first.shape))
             halves = (array.real, array.imag) if array.dtype.kind == "c" else (array,)
             for label, half in zip(_names(name), halves, strict=False):
-                attrs = {MEMORY_VERSION: VERSION, "stamp": int(stamps[-1])}
                 coords[label] = xr.Variable((*batch, *first.dims), half, attrs)
         return result.assign_coords(coords)
 
