@@ -192,8 +192,8 @@ def test_a_hybrid_keeps_the_memory_of_its_base(tmp_path):
         base, ensemble=first, obs_error=0.1, width=4, spectral_radius=0.1, seed=0
     ).save(tmp_path / "hybrid.nc")
     hybrid = xda.load_model(tmp_path / "hybrid.nc", model=step)
-    end = record.da.forecast(hybrid, 2).da.forecast(hybrid, 1)
-    assert end.memory_key.item() == KEY + 3
+    end = record.da.forecast(hybrid, 10).da.forecast(hybrid, 1)
+    assert end.memory_key.item() == KEY + 11
     assert_array_equal(unpacked(end.memory_z), [[-1j, 1]])
 
 
