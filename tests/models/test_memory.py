@@ -220,3 +220,8 @@ def test_a_stopped_run_keeps_its_memory():
 def test_memory_must_be_numbers():
     with pytest.raises(TypeError, match=r"memory\['path'\] must hold numbers"):
         xda.Model.from_function(lambda ds, dt: ds, memory={"path": "restart.nc"})
+
+
+def test_a_single_lazy_state_has_memory_too():
+    some = FIRST.isel(member=1, drop=True).chunk().da.forecast(TYPED, 2)
+    assert_array_equal(some.da.forecast(TYPED, 1).x, [exact(2, 2), exact(3, 3)])

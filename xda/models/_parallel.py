@@ -45,7 +45,7 @@ class _Changes:
         if rows is not None:
             memory = {name: array[rows, ...] for name, array in memory.items()}
             origin, first = origin[rows] if np.ndim(origin) else origin, rows.start
-        return cls(memory, copy.deepcopy(run.rng), origin, run.step, run.elapsed, first)
+        return cls(dict(memory), copy.deepcopy(run.rng), origin, run.step, run.elapsed, first)
 
 
 def _of_rows(source: xr.Dataset | None, run: Run, rows: slice, count: int) -> xr.Dataset | None:
