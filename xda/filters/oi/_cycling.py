@@ -63,7 +63,7 @@ class SingleCycler(Cycler):
             if (wet := first.wet(name)) is not None:
                 run[f"{name}_spread"] = run.variables[f"{name}_spread"].where(wet)
         others = [f"{n}_spread" for n in self.problem.vector.layout.names if n not in self.names]
-        return described(super().finished(run).drop_vars(others), self.names)
+        return described(run.drop_vars(others), self.names)
 
 
 class StaticCycler(SingleCycler):
