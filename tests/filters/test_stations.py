@@ -204,6 +204,7 @@ def test_pressure_follows_the_barometric_formula_in_the_states_own_air():
         assert 100 < abs(state.drop_vars("t").da.departures(obs).departure).max() < 1000
 
 
+@pytest.mark.filterwarnings("ignore:2 of 7 observations")
 def test_a_wide_gap_is_a_reason_and_a_missing_altitude_is_none():
     obs, gap = stations(8)
     obs.elevation.values[:3] = obs.elevation[0] - gap[0] + 1200, np.nan, -9999

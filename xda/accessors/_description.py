@@ -62,6 +62,7 @@ class DescriptionMethods(Accessor):
             pressures if it is a pressure. The top is the end with the smaller label, or the first.
         surface_altitude : str or xarray.DataArray, optional
             The height of the model's ground above mean sea level, in m unless it has units.
+            It may be a geopotential.
         angle : str or xarray.DataArray, optional
             From east to the grid's x axis, anticlockwise. Without units it is in radians, or in
             degrees if it exceeds 2 pi. It turns the variables whose quantities are components.

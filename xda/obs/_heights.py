@@ -42,18 +42,23 @@ TOO_FAR = "too far above or below the model's ground"
 _GRAVITY, _GAS_CONSTANT, _SEA_LEVEL = 9.80665, 287.05, 288.15  # m/s2, J/kg/K of dry air, and K
 _ON_LAND = -450.0, 8900.0  # m. Any other altitude is a fill value.
 _SLIGHT_GAP = 100.0  # m, across which air that is 15 K off the standard costs about 0.6 hPa
+#: In m, the gaps from which it matters to ignore them: they cost 0.65 K and 1.2 hPa.
+_FELT_GAP = {"temperature": 100.0, "pressure": 10.0}
 
 # For variables without a standard name, by their name or long name.
 _TEMPERATURE = re.compile(
     r"(2t|t_?2m?|tas|t|ta|t_?air|trefht|temp(erature)?|tmp)_?(min|max|mean|avg)?"
     r"|(near_surface_|surface_)?air_temp(erature)?(_2m)?|2_?m(etre|eter)?_(air_)?temperature"
+    r"|(temp(erature)?|tmp)_?2_?m(_?above_?ground)?"
 )
 _PRESSURE = re.compile(r"ps|sp|psfc|(surface|station)_(air_)?pressure")
 _ELSEWHERE = re.compile(
     r"(?<![\d.])\d{3}(?!\d)|hpa|tropopause|cloud|sea.(level|surface|water)|msl|slp|psl|reduced|qnh"
     r"|soil|skin|dew|\bwater"
 )
-_STATION_ALTITUDE = re.compile(r"(station|stn|site)_?(elev(ation)?|alt(itude)?|height)")
+_STATION_ALTITUDE = re.compile(
+    r"(station|stn|site)_?(elev(ation)?|alt(itude)?|height)(_m)?|(elev(ation)?|alt(itude)?)_m"
+)
 
 
 def checked_rate(given: object) -> LapseRate:
@@ -103,42 +108,88 @@ def near_surface(grid: xr.DataArray, standard_name: str | None = None) -> str | 
 def terrain(cf: xr.Dataset, grid: xr.DataArray) -> xr.DataArray | None:
     """The altitude in m of the ground under ``grid``, if the translated Dataset ``cf`` has it."""
     for name, variable in sorted(cf.variables.items(), key=lambda item: not is_stated(item[1])):
-        meant = quantity(variable) or ("surface_altitude" if name == "orog" else None)
-        if meant not in ("surface_altitude", "surface_geopotential"):
-            continue
-        own = {dim: size for dim, size in variable.sizes.items() if dim in grid.dims}
-        placed = {d for c in ("lat", "lon") if (n := find(grid, c)) for d in grid[n].dims}
-        fits = own.items() <= grid.sizes.items() and placed <= own.keys()
-        if not fits or (grid.size > 1 and not own):
-            continue  # of another grid
-        first = variable.isel(dict.fromkeys(set(variable.dims) - set(own), 0))
-        values, units = to_host(first.data).astype(float), variable.attrs.get("units")
-        if meant == "surface_geopotential" or measures(units, "m2 s-2"):
-            values, units = values / _GRAVITY, "m"
-        metres = convert(values, units, "m", name=str(name))
-        return xr.DataArray(metres, dims=first.dims, name=name)
+        named = name == "orog" or quantity(variable) in ("surface_altitude", "surface_geopotential")
+        if named and (land := _as_ground(name, variable, grid)) is not None:
+            return land
     return None
 
 
-def _altitudes(obs: xr.Dataset, observed: Observed) -> list[tuple[Hashable, np.ndarray, bool]]:
-    """What may be the rows' altitude, best first: its name, values in m, and if it surely is."""
-    found, dims = [], set(obs[observed.name].dims)
+def _as_ground(name: Hashable, variable: xr.Variable, grid: xr.DataArray) -> xr.DataArray | None:
+    """``variable`` in m, if it is a length or a geopotential and lies under ``grid``."""
+    own = {dim: size for dim, size in variable.sizes.items() if dim in grid.dims}
+    placed = {d for c in ("lat", "lon") if (n := find(grid, c)) for d in grid[n].dims}
+    fits = own.items() <= grid.sizes.items() and placed <= own.keys()
+    if not fits or (grid.size > 1 and not own):
+        return None  # of another grid
+    units = variable.attrs.get("units")
+    potential = quantity(variable) == "surface_geopotential" or measures(units, "m2 s-2")
+    if not (potential or _may_measure(units, "m")):
+        return None
+    first = variable.isel(dict.fromkeys(set(variable.dims) - set(own), 0))
+    values = to_host(first.data).astype(float)
+    metres = values / _GRAVITY if potential else convert(values, units, "m", name=str(name))
+    return xr.DataArray(metres, dims=first.dims, name=name)
+
+
+def _under(observed: Observed, land: xr.DataArray) -> np.ndarray:
+    """The altitude of ``land`` at each row, and NaN where it has none."""
+    cells, weights = observed.stencil
+    corners = land.variable.set_dims(observed.grid.sizes).values.flat[cells]
+    weights = np.where(np.isnan(corners), 0.0, weights)
+    total = weights.sum(axis=1)
+    return (np.nan_to_num(corners) * weights).sum(axis=1) / np.where(total > 0, total, np.nan)
+
+
+def _suggest_ground(cf: xr.Dataset, observed: Observed, altitude: np.ndarray, kind: str) -> None:
+    """Warn if some variable follows the stations' ``altitude``, and is not said to be the ground.
+
+    The limits are judgements: snow depth and the height of a pressure level must not pass.
+    """
+    for name, variable in cf.variables.items():
+        units = variable.attrs.get("units")
+        possible = measures(units, "m") or measures(units, "m2 s-2")
+        if not possible or (land := _as_ground(name, variable, observed.grid)) is None:
+            continue
+        both = np.array([altitude, _under(observed, land)])
+        both = both[:, np.isfinite(both).all(axis=0)]
+        if both.shape[1] < 5 or not np.ptp(both, axis=1).all() or np.corrcoef(both)[0, 1] < 0.7:
+            continue
+        if _FELT_GAP[kind] < (gap := np.abs(both[0] - both[1]).mean()) < both[0].mean() / 2:
+            warn(
+                f"{name!r} looks like the model's ground, and the stations of {observed.name!r} "
+                f"lie {gap:,.0f} m from it on average. To compare them at their own altitudes, use "
+                f"ds.da.declare(surface_altitude={name!r}). To ignore that, pass lapse_rate=None.",
+                AssumptionWarning,
+            )
+            return
+
+
+def altitude_variables(obs: xr.Dataset, dims: Sequence[Hashable]) -> list[tuple[Hashable, bool]]:
+    """What may be the altitude of stations on ``dims``, best first, and whether it surely is."""
+    found = {}
     for name, variable in obs.variables.items():
         stated = quantity(variable) == "surface_altitude"
         named = bool(_STATION_ALTITUDE.fullmatch(bare_name(name)))
         if not (stated or named or meaning(name, variable.attrs) == "height"):
             continue
         vertical, units = Vertical(obs[name]), variable.attrs.get("units")
-        fits = is_numeric(variable) and set(variable.dims) <= dims and _may_measure(units, "m")
+        fits = is_numeric(variable) and set(variable.dims) <= set(dims) and _may_measure(units, "m")
         if fits and not vertical.above_ground:
-            values = to_host(variable.data)[tuple(observed.origins[d][1] for d in variable.dims)]
-            metres = convert(
-                np.broadcast_to(values, observed.value.shape), units, "m", name=str(name)
-            )
-            metres = np.where((metres > _ON_LAND[0]) & (metres < _ON_LAND[1]), metres, np.nan)
-            found.append(((stated, named, vertical.above_sea), name, metres.astype(float)))
-    found.sort(key=lambda each: each[0], reverse=True)
-    return [(name, metres, any(signs)) for signs, name, metres in found]
+            found[name] = stated, named, vertical.above_sea
+    return [(name, any(found[name])) for name in sorted(found, key=found.__getitem__, reverse=True)]
+
+
+def _altitudes(obs: xr.Dataset, observed: Observed) -> list[tuple[Hashable, np.ndarray, bool]]:
+    """The :func:`altitude_variables`, with their values at the rows in m between name and flag."""
+    found = []
+    for name, sure in altitude_variables(obs, obs[observed.name].dims):
+        variable = obs.variables[name]
+        values = to_host(variable.data)[tuple(observed.origins[d][1] for d in variable.dims)]
+        values = np.broadcast_to(values, observed.value.shape)
+        metres = convert(values, variable.attrs.get("units"), "m", name=str(name))
+        metres = np.where((metres > _ON_LAND[0]) & (metres < _ON_LAND[1]), metres, np.nan)
+        found.append((name, metres.astype(float), sure))
+    return found
 
 
 def _heights(obs: xr.Dataset, observed: Observed, state: Fields) -> Heights | None:
@@ -149,13 +200,12 @@ def _heights(obs: xr.Dataset, observed: Observed, state: Fields) -> Heights | No
     low = kind == "pressure" or at_the_surface(grid.name, grid) or find(grid, "height")
     if not low and find(observed.rows, "pressure"):
         return None  # a sounding, beside a level that was cut out of the model
-    if not (altitudes := _altitudes(obs, observed)) or (land := terrain(state.cf, grid)) is None:
+    if not (altitudes := _altitudes(obs, observed)):
         return None
-    cells, weights = observed.stencil
-    corners = land.variable.set_dims(grid.sizes).values.flat[cells]
-    weights = np.where(np.isnan(corners), 0.0, weights)
-    total = weights.sum(axis=1)
-    ground = (np.nan_to_num(corners) * weights).sum(axis=1) / np.where(total > 0, total, np.nan)
+    if (land := terrain(state.cf, grid)) is None:
+        _suggest_ground(state.cf, observed, altitudes[0][1], kind)
+        return None
+    ground = _under(observed, land)
     for name, altitude, sure in altitudes:
         known = np.isfinite(altitude - ground)
         # A bare "height" is the station's altitude as often as it is the length of its mast.
@@ -187,8 +237,23 @@ def add_heights(
                 f"state's {heights.names[1]!r}. Check the units of both, or pass lapse_rate=None.",
                 DataWarning,
             )
+        _check_unknown(observed, heights)
         if heights.kind == "pressure":
             _carry_pressure(observed, heights, seen, STANDARD_RATE if rate == "auto" else rate)
+
+
+def _check_unknown(observed: Observed, heights: Heights) -> None:
+    """Warn of stations without an altitude, if the others show that it matters."""
+    gaps = np.abs(heights.altitude - heights.ground)[observed.reason == 0]
+    if not 0 < (unknown := np.isnan(gaps).sum()) < gaps.size:
+        return
+    if (usual := np.nanmedian(gaps)) > _FELT_GAP[heights.kind]:
+        warn(
+            f"{unknown:,} of {gaps.size:,} observations of {observed.name!r} are compared at the "
+            f"model's ground, for want of their {heights.names[0]!r} or its {heights.names[1]!r}. "
+            f"The others lie about {usual:,.0f} m from it. Fill in the altitudes, or drop these.",
+            AssumptionWarning,
+        )
 
 
 def _carry_pressure(observed: Observed, heights: Heights, seen: xr.Dataset, rate: float) -> None:
@@ -206,7 +271,7 @@ def _carry_pressure(observed: Observed, heights: Heights, seen: xr.Dataset, rate
         warn(
             f"{grid.name!r} is carried to the stations' altitudes through the standard atmosphere, "
             "which may be off by 1 hPa in 100 m. To be exact, add the air temperature near the "
-            "surface, with its units, to the state.",
+            "surface, with its units, to the variables that are analysed.",
             AssumptionWarning,
         )
     function = partial(_hypsometric, rate, kelvin)

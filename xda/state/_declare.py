@@ -304,6 +304,8 @@ def _attributes(ds: xr.Dataset, role: str, name: Hashable) -> dict[str, str]:
         sea = units == "dbar" or variable.attrs.get("standard_name") == "sea_water_pressure"
         attrs = {"standard_name": "sea_water_pressure"} if sea else attrs
         return attrs | {"units": units or "Pa", "positive": "down"}
+    if role == "surface_altitude" and measures(units, "m2 s-2"):
+        return {"standard_name": "surface_geopotential"}
     if units is not None and not measures(units, "m"):
         raise refusal(f"it is in {units}", "m")
     if role in _LEVELS:  # ocean models often store depths as negative heights

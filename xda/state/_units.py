@@ -25,7 +25,7 @@ _SPELLINGS = {
     r"mb|mbars?|hpa": "hPa",
     r"pa": "Pa",
     r"db|dbars?": "dbar",
-    r"m|gpm": "m",
+    r"m|gpm|m(et(er|re)s?)?(a\.?m?\.?s\.?l\.?|msl|above(mean)?sealevel)": "m",
     r"km": "km",
     r"nmi|nmiles?|nauticalmiles?": "nautical_mile",
     r"kts?|kn": "knot",

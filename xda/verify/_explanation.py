@@ -233,12 +233,13 @@ def _heights(state: Fields, obs: xr.Dataset, comparison: Comparison) -> Iterator
     """Whether and how the state is carried from its ground to the altitudes of the stations."""
     observed, used = comparison.observed, comparison.observed.reason == 0
     if (heights := observed.heights) is None:
-        if (
-            near_surface(observed.grid, observed.standard_name)
-            and terrain(state.cf, observed.grid) is not None
-        ):
-            text = "compared at the model's ground. It takes a lapse_rate, and for the stations "
-            yield Line("", "altitude", text + "obs.da.declare(surface_altitude=...)")
+        if not near_surface(observed.grid, observed.standard_name):
+            return
+        text = "compared at the model's ground. It takes a lapse_rate, and for the "
+        if terrain(state.cf, observed.grid) is not None:
+            yield Line("", "altitude", text + "stations obs.da.declare(surface_altitude=...)")
+        elif find(observed.rows, "height"):
+            yield Line("", "altitude", text + "ground ds.da.declare(surface_altitude=...)")
         return
     (station, ground), gap = heights.names, heights.gap[used]
     named = quantity(obs[station]) and (quantity(observed.grid) or observed.standard_name)

@@ -12,6 +12,7 @@ import xarray as xr
 from xda._checks import listed
 from xda.filters._assimilate import assimilate
 from xda.filters._options import Options
+from xda.obs._heights import altitude_variables, near_surface, terrain
 from xda.obs._quantities import candidates
 from xda.obs._sampling import apply_operator
 from xda.state._coords import field_names, time_dim
@@ -30,7 +31,7 @@ from xda.verify._pitfalls import (
     unlike_normals,
     unlike_periods,
 )
-from xda.verify._points import at_points, observed_rows
+from xda.verify._points import at_points, at_the_ground, observed_rows
 
 #: The arguments of ``enkf`` that leave out observations for disagreeing with the Dataset.
 CHECKS = ("background_check", "buddy_check")
@@ -126,6 +127,15 @@ class Matching:
             raise ValueError(f"The climatology lacks {field.name!r}. Add or rename it.")
         return normal_of(located(self.climatology, field.name, None), field)
 
+    def _off_ground(self, name: Hashable, truth: xr.Dataset) -> bool:
+        """Whether the truth is of stations whose altitudes differ from the Dataset's ground."""
+        first = dict.fromkeys([self.member, time_dim(self.seen), "init", "lead"], 0)
+        grid = self.seen[name].isel(first, drop=True, missing_dims="ignore")
+        if not near_surface(grid) or (land := terrain(self.seen, grid)) is None or land.ndim > 1:
+            return False
+        found = altitude_variables(truth, truth[name].dims)
+        return any(sure and not land.variable.equals(truth.variables[n]) for n, sure in found)
+
     def _on_grid(self, name: Hashable, truth: xr.Dataset) -> Match | None:
         if not set(self.seen[name].dims) <= set(self.state.dims) or name not in truth.data_vars:
             return None  # such as an operator's prediction for each observation
@@ -134,6 +144,12 @@ class Matching:
         estimate = FieldEstimate.of(self.seen, name, self.member)
         if (pair := on_grid(estimate, self.seen, truth, self.options.get("obs_error"))) is None:
             return None
+        rate = self.options.get("lapse_rate", "auto")
+        if rate is not None and self.seen is self.state and self._off_ground(name, truth):
+            if "lead" in self.state.dims:
+                return None  # forecasts meet the stations once for each start
+            truth = at_the_ground(self.state, truth, name, rate)
+            pair = on_grid(estimate, self.seen, truth, self.options.get("obs_error")) or pair
         field, source = estimate.mean, located(truth, name, None)
         check_time(source, field)
         check_space(pair.truth, field)

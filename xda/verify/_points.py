@@ -9,13 +9,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda._warnings import DataWarning, warn
+from xda._warnings import DataWarning, collected, warn
 from xda.filters._departures import Comparison
 from xda.filters._options import Options
 from xda.filters._screening import compare_checked
+from xda.obs._heights import TOO_FAR, LapseRate
 from xda.obs._observed import LAND
 from xda.obs._sampling import UNDERGROUND
 from xda.state._coords import clock, degrees, find, time_dim
+from xda.state._units import convert
 from xda.state.conventions._forecasts import valid_dim
 from xda.verify._pair import Pair
 
@@ -27,6 +29,31 @@ def compared(
 ) -> list[Comparison]:
     """``ds`` at ``obs`` as a filter with these ``options`` would see it."""
     return compare_checked(ds, obs, Options.checked(**options), times)
+
+
+def at_the_ground(
+    ds: xr.Dataset, truth: xr.Dataset, name: Hashable, lapse_rate: LapseRate
+) -> xr.Dataset:
+    """``truth``, with the stations of ``name`` carried to the ground of ``ds``.
+
+    That is for a Dataset at the stations themselves, which is scored cell by cell. The differences
+    come out as if ``ds`` had been carried to the stations.
+    """
+    source = truth[name]
+    own = truth.drop_vars([n for n in truth.data_vars if n != name and n in ds.data_vars])
+    with collected():  # the rows are only a means, and the first comparison says all of heights
+        (plain,) = compared(ds, own, lapse_rate=None)
+    (carried,) = compared(ds, own, lapse_rate=lapse_rate)
+    if (observed := carried.observed).heights is None:
+        return truth
+    units = observed.grid.attrs.get("units"), observed.units
+    each = convert(
+        np.nan_to_num(carried.mean - plain.mean), *units, name=str(name), difference=True
+    )
+    each[np.isin(observed.reasons, TOO_FAR)[observed.reason]] = np.nan
+    shift = np.zeros(source.shape)
+    shift[tuple(observed.origins[dim][1] for dim in source.dims)] = each
+    return truth.assign({name: source.copy(data=source.data - shift)})
 
 
 def observed_rows(ds: xr.Dataset, obs: xr.Dataset, **options: Any) -> dict[Hashable, xr.Dataset]:

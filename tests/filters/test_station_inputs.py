@@ -1,0 +1,85 @@
+"""Altitudes as real files have them, and stations through the calls that must agree."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from test_stations import OROG, STATE, ensemble, stations
+
+import xda
+
+POTENTIAL = (9.80665 * OROG).drop_attrs().assign_attrs(units="m**2 s**-2")
+
+
+def worst(state, obs):
+    return float(abs(state.da.departures(obs).departure).max())
+
+
+@pytest.mark.parametrize(
+    "attrs", [{"standard_name": "geopotential_height", "units": "m"}, {"units": "m a.s.l."}]
+)
+def test_orog_is_the_ground_however_it_is_described(attrs):
+    assert worst(STATE.assign(orog=OROG.drop_attrs().assign_attrs(attrs)), stations()[0]) < 1e-6
+
+
+def test_a_ground_that_is_no_length_is_passed_over():
+    obs, gap = stations()
+    state = STATE.assign(orog=OROG.assign_attrs(units="1"))
+    assert worst(state, obs) == pytest.approx(0.0065 * abs(gap).max())
+
+
+@pytest.mark.parametrize("units", ["masl", "m a.s.l.", "m MSL", "metres above sea level"])
+def test_metres_above_the_sea_are_metres(units):
+    obs, _ = stations()
+    obs.elevation.attrs["units"] = units
+    assert worst(STATE, obs) < 1e-6
+
+
+def test_an_unnamed_ground_is_pointed_out_and_can_be_declared():
+    obs, _ = stations()
+    state = STATE[["t"]].assign(z=POTENTIAL.assign_attrs(standard_name="geopotential"))
+    with pytest.warns(xda.AssumptionWarning, match="'z' looks like the model's ground"):
+        state.da.departures(obs)
+    assert worst(state.da.declare(surface_altitude="z"), obs) < 1e-6
+    others = {"snow": OROG / 1000, "gh": 5500 + OROG / 50}
+    state = STATE[["t"]].assign(
+        {n: v.drop_attrs().assign_attrs(units="m") for n, v in others.items()}
+    )
+    assert "ds.da.declare(surface_altitude" in " ".join(str(state.da.explain(obs)).split())
+    assert worst(state, obs) > 1  # and no warning
+
+
+def test_missing_altitudes_are_announced_where_they_matter():
+    obs, _ = stations()
+    obs.elevation.values[:4] = -999
+    with pytest.warns(xda.AssumptionWarning, match="4 of 60 observations of 't' are compared at"):
+        STATE.da.departures(obs)
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_a_forecast_at_the_stations_is_scored_at_their_altitudes(lazy):
+    obs, gap = stations(20)
+    obs.elevation.values[0] += 2000
+    weather = xr.DataArray([0.0, 2, -1], {"time": pd.date_range("2020", periods=3)})
+    state = STATE.interp(lat=obs.lat, lon=obs.lon).drop_vars("elevation", errors="ignore")
+    state["t"] = state.t.expand_dims(time=weather.time).copy(data=(weather + state.t).values)
+    obs["t"] = (obs.t + weather - 273.15).assign_attrs(units="degC")
+    state, obs = (each.assign_coords(obs=np.arange(20)) for each in (state, obs))
+    state = state.chunk() if lazy else state
+    scores = state.da.verify(obs, by=[]).compute()
+    assert scores.t_rmse < 1e-6
+    assert scores.t_count == 57
+    assert scores.t_correlation == pytest.approx(1)
+    ignored = state.da.verify(obs, by=[], lapse_rate=None).t_bias
+    assert float(ignored) == pytest.approx(0.0065 * gap.mean())
+
+
+def test_departures_reject_what_the_filter_does_under_an_automatic_radius():
+    truth = STATE.da.perturb(2, std={"t": 1.0}, length_scale=25, seed=1).isel(member=0, drop=True)
+    obs, _ = stations(120, state=truth, noise=0.2)
+    obs.t.values[::20] += 2
+    prior = ensemble()
+    options = {"obs_error": 0.2, "radius": "auto", "buddy_check": 3}
+    kept = prior.da.enkf(obs, keep=["members", "departures"], **options).da.departures()
+    assert not kept.used.all()
+    np.testing.assert_array_equal(prior.da.departures(obs, **options).used, kept.used)
