@@ -50,6 +50,8 @@ class ErrorEstimate(NamedTuple):
     ----------
     resolved : bool
         Whether the error could be told from the spread, and so does not rest on that being right.
+    by_chance : bool
+        Whether the stated error lies within two standard errors of the estimate.
     length : str
         For correlated errors, their length as ``obs_correlation=`` takes it.
     """
@@ -59,6 +61,7 @@ class ErrorEstimate(NamedTuple):
     stated_error: float
     correlation: float
     resolved: bool
+    by_chance: bool
     length: str
     units: str
 
@@ -149,7 +152,8 @@ def _estimate(rows: xr.Dataset, ds: xr.Dataset, cycled: bool) -> ErrorEstimate:
     # A cycled spread scales with the stated error, so alpha = beta. A given prior has alpha = 1,
     # which is also where repeating Desroziers' estimate would end.
     trusting = (float(np.mean(d**2 / (b + 1))) - g) / (1 - g)
-    assumed = one_pass if (cycled and not np.allclose(d, e)) or trusting <= 0 else trusting
+    in_one_pass = (cycled and not np.allclose(d, e)) or trusting <= 0
+    assumed, terms = (one_pass, d * e) if in_one_pass else (trusting, d**2 / (b + 1) / (1 - g))
     factors = _factors(d, e, b, k)
     # A prior whose error exceeds its spread leaves up to (alpha - beta) k in d_i e_j too.
     alpha, beta = factors or (2 * max(1.0, assumed), assumed)
@@ -165,7 +169,8 @@ def _estimate(rows: xr.Dataset, ds: xr.Dataset, cycled: bool) -> ErrorEstimate:
     units = str((ds[name] if name in ds else rows["error"]).attrs.get("units", ""))
     error = rms * beta**0.5 if beta > 0 else math.nan
     resolved = factors is not None and not length
-    return ErrorEstimate(departure.mean(), error, rms, correlation, resolved, length, units)
+    chance = factors is None and abs(beta - 1) < 2 * terms.std() / terms.size**0.5
+    return ErrorEstimate(departure.mean(), error, rms, correlation, resolved, chance, length, units)
 
 
 def _finding(name: str, found: ErrorEstimate) -> tuple[str | None, str]:
@@ -178,7 +183,10 @@ def _finding(name: str, found: ErrorEstimate) -> tuple[str | None, str]:
     if math.isnan(factor):
         return None, f"{text}. The analysis follows them too closely to show their error."
     text += f", and an error of {found.error:.3g}{units} where {found.stated_error:.3g} was stated."
-    if off := not 1 / 1.1 < factor < 1.1:
+    off = not 1 / 1.1 < factor < 1.1
+    if off and found.by_chance:
+        text, off = f"{text} With so few observations, that can be chance.", False
+    if off:
         text += f" Multiply their obs_error by {factor:.2g}."
     if found.length:
         text += (
