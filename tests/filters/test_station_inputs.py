@@ -83,3 +83,26 @@ def test_departures_reject_what_the_filter_does_under_an_automatic_radius():
     kept = prior.da.enkf(obs, keep=["members", "departures"], **options).da.departures()
     assert not kept.used.all()
     np.testing.assert_array_equal(prior.da.departures(obs, **options).used, kept.used)
+
+
+def test_explain_checks_a_single_state_with_the_settings_of_oi():
+    obs, _ = stations(noise=0.3)
+    obs.t.values[0] += 8
+    text = STATE.da.explain(obs, std=1.5, length_scale=40, obs_error=0.5, buddy_check=4)
+    assert "1 failed the buddy check" in " ".join(text.split())
+
+
+def test_an_operators_field_is_carried_and_its_stations_are_not():
+    obs, gap = stations()
+    obs = obs.assign_coords(obs=np.arange(60))
+
+    def with_bias(ds):
+        return xr.Dataset({"t": (ds.t + 1).assign_attrs(ds.t.attrs)})
+
+    def at_stations(ds):
+        there = ds.t.interp(lat=obs.lat, lon=obs.lon)
+        return xr.Dataset({"t": (there - 0.0065 * gap).assign_attrs(ds.t.attrs)})
+
+    for operator, right in ((with_bias, -1), (at_stations, 0)):
+        rows = ensemble().da.departures(obs, operator=operator, lapse_rate=0.0065)
+        np.testing.assert_allclose(rows.departure, right, atol=1e-6)

@@ -90,7 +90,9 @@ def test_adaptive_inflation_does_not_hide_too_small_an_error():
 
 def test_a_right_error_is_not_corrected_from_a_few_departures():
     prior, obs = line(0.01, analyses=6)
-    runs = (prior.isel(time=i).da.enkf(obs.isel(time=i), obs_error=1.0, keep=KEEP) for i in range(6))
+    runs = (
+        prior.isel(time=i).da.enkf(obs.isel(time=i), obs_error=1.0, keep=KEEP) for i in range(6)
+    )
     texts = [said(run.da.advice()) for run in runs]
     assert sum("Multiply their obs_error" in text for text in texts) <= 1  # 1 in 20 may
     assert any("observations, that can be chance" in text for text in texts)

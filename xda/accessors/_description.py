@@ -130,7 +130,8 @@ class DescriptionMethods(Accessor):
             beside what spread and error predict.
         **options
             Any argument of :meth:`enkf` but ``model``. ``variables`` also chooses those that are
-            shown, which by default are the observed ones, or else the largest.
+            shown, which by default are the observed ones, or else the largest. For the checks of
+            a single state, also ``std`` and ``length_scale`` of :meth:`oi`.
 
         Returns
         -------

@@ -20,6 +20,7 @@ import xarray as xr
 from xda._checks import number
 from xda._warnings import AssumptionWarning, DataWarning, warn
 from xda.backend._arrays import Array, like, namespace, to_host
+from xda.obs._labels import NEW_DIMS
 from xda.obs._locate import SCREEN, SITES
 from xda.obs._observed import Heights, Observed
 from xda.obs._quantities import PREDICTED
@@ -102,7 +103,9 @@ def near_surface(grid: xr.DataArray, standard_name: str | None = None) -> str | 
             low = meant == "height" and is_numeric(level) and 0 <= level.item() <= SCREEN
             if not low:
                 return None
-    return None if is_difference(grid.attrs) or grid.encoding.get(PREDICTED) else kind
+    if grid.encoding.get(PREDICTED) and (grid.encoding.get(NEW_DIMS) or grid.ndim < 2):
+        return None  # an operator that predicts each station may have seen to its altitude
+    return None if is_difference(grid.attrs) else kind
 
 
 def terrain(cf: xr.Dataset, grid: xr.DataArray) -> xr.DataArray | None:
@@ -207,6 +210,8 @@ def _heights(obs: xr.Dataset, observed: Observed, state: Fields) -> Heights | No
         return None
     ground = _under(observed, land)
     for name, altitude, sure in altitudes:
+        if grid.encoding.get(PREDICTED) and obs[name].ndim > 1:
+            continue  # as may one for observations on a grid
         known = np.isfinite(altitude - ground)
         # A bare "height" is the station's altitude as often as it is the length of its mast.
         if known.any() and (sure or abs(altitude - ground)[known].sum() < altitude[known].sum()):

@@ -93,6 +93,7 @@ def account(ds: xr.Dataset, obs: Any = None, times: object = None, **given: Any)
             "explain runs no model. Leave model= out, and give the observations of the time at "
             "which the ensemble holds."
         )
+    scales = {k: v for k in ("std", "length_scale") if (v := given.pop(k, None)) is not None}
     options = Options.checked(**{k: v for k, v in given.items() if k not in _IRRELEVANT})
     ds, obs = without_diagnostics(ds), None if obs is None else as_dataset(obs)
     if options.member_dim is not None:  # a wrong argument is an error, and no finding
@@ -111,7 +112,7 @@ def account(ds: xr.Dataset, obs: Any = None, times: object = None, **given: Any)
                 lines.append(heading(f"Compared with the first start along {dim!r} only"))
                 ds = ds.isel({dim: [0]})
             try:
-                comparisons = compare_checked(ds, obs, options, times)
+                comparisons = compare_checked(ds, obs, options, times, **scales)
                 if (stated := options.obs_correlation) is not None:
                     correlated = correlations(stated, [c.observed for c in comparisons], state.grid)
             except ValueError as error:
