@@ -74,6 +74,21 @@ def test_a_forecast_at_the_stations_is_scored_at_their_altitudes(lazy):
     assert float(ignored) == pytest.approx(0.0065 * gap.mean())
 
 
+def test_hindcasts_at_the_stations_keep_the_scores_of_a_grid():
+    obs, _ = stations(20)
+    weather = xr.DataArray([0.0, 2, -1, 1, 3], {"time": pd.date_range("2020", periods=5)})
+    state = STATE.interp(lat=obs.lat, lon=obs.lon).drop_vars("elevation", errors="ignore")
+    lead = xr.DataArray(pd.to_timedelta([1, 2], "D"), dims="lead")
+    starts = weather.time[:3].rename(time="init")
+    valid = weather.sel(time=starts + lead).rename(time="valid_time").assign_coords(lead=lead)
+    state["t"] = (valid + state.t).assign_attrs(state.t.attrs)
+    obs["t"] = (weather + obs.t).assign_attrs(obs.t.attrs)
+    state, obs = (each.assign_coords(obs=np.arange(20)) for each in (state, obs))
+    scores = state.da.verify(obs, threshold=0.5)
+    assert (scores.t_rmse < 1e-6).all()
+    np.testing.assert_allclose(scores.t_correlation, 1)
+
+
 def test_departures_reject_what_the_filter_does_under_an_automatic_radius():
     truth = STATE.da.perturb(2, std={"t": 1.0}, length_scale=25, seed=1).isel(member=0, drop=True)
     obs, _ = stations(120, state=truth, noise=0.2)

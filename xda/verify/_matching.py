@@ -146,8 +146,6 @@ class Matching:
             return None
         rate = self.options.get("lapse_rate", "auto")
         if rate is not None and self.seen is self.state and self._off_ground(name, truth):
-            if "lead" in self.state.dims:
-                return None  # forecasts meet the stations once for each start
             truth = at_the_ground(self.state, truth, name, rate)
             pair = on_grid(estimate, self.seen, truth, self.options.get("obs_error")) or pair
         field, source = estimate.mean, located(truth, name, None)

@@ -13,7 +13,7 @@ from xda._warnings import DataWarning, collected, warn
 from xda.filters._departures import Comparison
 from xda.filters._options import Options
 from xda.filters._screening import compare_checked
-from xda.obs._heights import TOO_FAR, LapseRate
+from xda.obs._heights import STANDARD_RATE, TOO_FAR, LapseRate
 from xda.obs._observed import LAND
 from xda.obs._sampling import UNDERGROUND
 from xda.state._coords import clock, degrees, find, time_dim
@@ -39,11 +39,17 @@ def at_the_ground(
     That is for a Dataset at the stations themselves, which is scored cell by cell. The differences
     come out as if ``ds`` had been carried to the stations.
     """
-    source = truth[name]
+    source, times = truth[name], None
+    if "lead" in ds.dims:  # one truth serves many forecasts, so the first stands for all
+        first = dict.fromkeys(
+            [*ds["valid_time"].dims] if "valid_time" in ds.coords else ["lead"], 0
+        )
+        ds, times = ds.isel(first, drop=True), truth.coords.get(time_dim(truth))
+        lapse_rate = STANDARD_RATE if lapse_rate == "auto" else lapse_rate
     own = truth.drop_vars([n for n in truth.data_vars if n != name and n in ds.data_vars])
     with collected():  # the rows are only a means, and the first comparison says all of heights
-        (plain,) = compared(ds, own, lapse_rate=None)
-    (carried,) = compared(ds, own, lapse_rate=lapse_rate)
+        (plain,) = compared(ds, own, times, lapse_rate=None)
+    (carried,) = compared(ds, own, times, lapse_rate=lapse_rate)
     if (observed := carried.observed).heights is None:
         return truth
     units = observed.grid.attrs.get("units"), observed.units
