@@ -77,7 +77,8 @@ def _lorenz96(stride: int, forcing: float) -> Case:
 def _kuramoto_sivashinsky() -> Case:
     model = xda.KuramotoSivashinsky(dt=0.5)
     twin = partial(_ring, model, model, 1, 2)
-    return Case(twin, "u", 800, _every_setting(3, 8, 15, 25, 40, 60, 100))
+    widest = ["60,1.02,0", "60,1.04,0", "60,1.07,0", "60,1,0.2"]
+    return Case(twin, "u", 800, _every_setting(3, 8, 15, 25, 40) + widest)
 
 
 @cache
@@ -93,14 +94,20 @@ def _imported(module: str, seed: int) -> Twin:
     return Twin(*import_module(module).twin(seed))
 
 
+# A run of these models costs one to three minutes, so their sweeps are coarse.
+_SPARSE = ["1000x200,1,0.5", "2500x500,1,0.5", "3500x500,1,0.5", "3500,adaptive,0"]
+_DENSE = ["1600x400,1,0.5", "2500x500,1,0.5", "3500x400,1,0.7"]
+_VEROS = ["1000x500,1,0", "1500x800,1,0", "3000x1200,1,0.5"]
+_SPEEDY = ["1300x300,1,0.5", "2000x400,1,0.5", "3000x500,1,0.7", "5000,1.1,0"]
+
 CASES = {
-    "sparse": Case(partial(_atmosphere, 150, 12, 20), "t", 10, [], "pressure"),
+    "sparse": Case(partial(_atmosphere, 150, 12, 20), "t", 10, _SPARSE, "pressure"),
     "l96": _lorenz96(1, 8.0),
     "l96-half": _lorenz96(2, 8.0),
     "l96-wrong": _lorenz96(1, 7.0),
     "l96-half-wrong": _lorenz96(2, 7.0),
-    "dense": Case(partial(_atmosphere, 400, 6, 10), "t", 12, [], "pressure"),
+    "dense": Case(partial(_atmosphere, 400, 6, 10), "t", 12, _DENSE, "pressure"),
     "ks": _kuramoto_sivashinsky(),
-    "veros": Case(partial(_imported, "_ocean"), "temp", 3, [], "depth"),
-    "jcm": Case(partial(_imported, "_speedy"), "t", 4, [], "pressure"),
+    "veros": Case(partial(_imported, "_ocean"), "temp", 3, _VEROS, "depth"),
+    "jcm": Case(partial(_imported, "_speedy"), "t", 4, _SPEEDY, "pressure"),
 }

@@ -1,6 +1,6 @@
 """The untuned filter against the best of a sweep, and what ``advice`` says of every run.
 
-    python benchmarks/untuned.py                  # everything, in about an hour
+    python benchmarks/untuned.py                  # everything, in about 90 CPU minutes
     python benchmarks/untuned.py --cases l96 ks --forget
     python benchmarks/untuned.py --cases sparse --settings 2500x500,1,0.5 --seeds 1
     python benchmarks/untuned.py --no-runs        # the tables, from the runs that are cached
