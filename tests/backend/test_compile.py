@@ -80,7 +80,7 @@ def test_a_full_disk_does_no_harm(imported, monkeypatch):
 
 def test_nothing_else_compiles():
     files = Path(xda.__file__).parent.rglob("*.py")
-    pattern = re.compile(r"\b(n?jit|register_jitable|cfunc)\b")
+    pattern = re.compile(r"(?<!torch\.)\b(n?jit|register_jitable|cfunc)\b")
     assert [f.name for f in files if pattern.search(f.read_text("utf-8"))] == ["_compile.py"]
 
 

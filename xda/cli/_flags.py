@@ -287,6 +287,7 @@ SHORT_FORMS = {
         "--inflation": (3, 4),
         "--noise": (5, 6),
         "--flags": (3,),
+        "--length-scale": (3,),
         "--store": (4,),
         "--thin": (3,),
         "--missing": (3,),

@@ -174,8 +174,12 @@ class ObsSpaceStep:
             report = report._replace(screening=self._screening(members, report, rejected, left))
         corrections = [correction(group) for group in self.groups]
         if self.reports_loss:
-            updates = (each.innovations for each in corrections)
-            own = (each.anomalies for each in updates if isinstance(each, WhitenedInnovations))
+            own = (
+                update.anomalies
+                if isinstance(update := each.innovations, WhitenedInnovations)
+                else innovations.whitened(predicted, mean, due)[0]
+                for each in corrections
+            )
             loss = max(global_loss(s, iteration.share) for s in own)
             report = report._replace(chosen={**report.chosen, "spurious_loss": loss})
         if shared:

@@ -368,7 +368,7 @@ def _by_variable(report: dict[str, np.ndarray], start: int, whole: _Evidence) ->
 
 def _too_few_members(report: dict[str, np.ndarray]) -> list[_Finding]:
     """Advice on a global analysis whose observations use up the directions of the ensemble."""
-    if "spurious_loss" not in report:
+    if "spurious_loss" not in report or report["obs_used"].max() < 3:  # too few to choose among
         return []
     loss = np.average(report["spurious_loss"], weights=report["obs_used"])
     text = (

@@ -87,7 +87,7 @@ def _misses(run: xr.Dataset, withheld: xr.Dataset, options: Mapping[str, Any]) -
             yield _Misses(observed.grid, departure, observed.error[rows], period)
 
 
-class _Trial(NamedTuple):
+class _SettingTrial(NamedTuple):
     """What the runs with one setting gave.
 
     Attributes
@@ -115,14 +115,14 @@ def _trial(
     folds: list[tuple[xr.Dataset, xr.Dataset]],
     settings: dict[str, Any],
     yardstick: object,
-) -> _Trial:
+) -> _SettingTrial:
     """Run ``enkf`` on each of ``folds``. Misses are measured in the ``obs_error`` ``yardstick``."""
     misses: list[_Misses] = []
     for used, withheld in folds:
         run = enkf(used, **settings)
         misses.extend(_misses(run, withheld, settings | {"obs_error": yardstick}))
     times = None if settings.get("model") is None else run[time_dim(run)].variable
-    trial = _Trial({}, {}, times)
+    trial = _SettingTrial({}, {}, times)
     for field, departure, error, period in misses:
         terms = departure**2, (departure / error) ** 2, None
         sums = np.array([np.bincount(period, each, PERIODS) for each in terms])
@@ -204,7 +204,7 @@ def tune(
     return scores.merge(candidates.table(best))
 
 
-def _scores(trials: Mapping[Any, _Trial], candidates: Candidates, start: int) -> xr.Dataset:
+def _scores(trials: Mapping[Any, _SettingTrial], candidates: Candidates, start: int) -> xr.Dataset:
     """The root mean squares from the period ``start`` on; infinite where a run failed."""
 
     def field(sums: Mapping[Any, np.ndarray], row: int, about: dict[str, str]) -> xr.Variable:
@@ -223,7 +223,7 @@ def _scores(trials: Mapping[Any, _Trial], candidates: Candidates, start: int) ->
     return xr.Dataset(scores)
 
 
-def _check_trust(best: _Trial, counts: np.ndarray) -> None:
+def _check_trust(best: _SettingTrial, counts: np.ndarray) -> None:
     """Warn if ``best`` is getting worse, or the settings' ``counts`` of observations differ."""
     if (growth := late_growth(*best.total[1:])) is not None:
         warn(

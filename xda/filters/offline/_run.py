@@ -52,7 +52,7 @@ def analyse_offline(
 
     problem = OfflineProblem.of(prior, obs, options, timeline, rng)
     problem.warn_of_split_constants()
-    if options.radius is None and isinstance(options.update.method, str):
+    if options.radius is None:
         # No later innovation will show what chance correlations cost, as it would in a run.
         problem = replace(problem, setup=replace(problem.setup, reports_loss=True))
     result = result_of(prior, problem, rng, summary, progress, store, joint)
