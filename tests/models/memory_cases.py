@@ -53,8 +53,6 @@ if __name__ == "__main__":
     folder, released = Path(sys.argv[1]), "--version-2" in sys.argv
     with tempfile.TemporaryDirectory() as scratch:
         options = {"model": REAL if released else TYPED, "store": f"{scratch}/run", "seed": 0}
-        run = FIRST.da.enkf(OBS.head(time=2), **options)
+        FIRST.da.enkf(OBS.head(time=2), **options)
         name = "run_v2_memory" if released else "run_v3"
         shutil.make_archive(folder / name, "zip", options["store"])
-        if not released:
-            run.isel(time=-1).to_netcdf(folder / "memory_v1.nc")

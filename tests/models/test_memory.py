@@ -1,7 +1,6 @@
 """The memory of a user's function keeps its type, and goes on from one call to the next."""
 
-import base64
-import io
+import pickle
 import shutil
 from pathlib import Path
 
@@ -24,8 +23,8 @@ def exact(steps, sums):
     return (1j ** (steps + 1)).real + 1001 * steps + 10 * (steps % 2) + 100 * np.asarray(sums)
 
 
-def unpacked(coord):
-    return np.array([np.load(io.BytesIO(base64.b64decode(text))) for text in coord.values.flat])
+def held(ds, name):
+    return ds.attrs["xda_memory"].held.values[name].values
 
 
 @pytest.fixture(scope="module")
@@ -43,37 +42,60 @@ def test_forecasts_keep_types_and_go_on_from_each_other(lazy):
     some = (FIRST.chunk() if lazy else FIRST).da.forecast(TYPED, 3)
     more = some.da.forecast(TYPED, 2).compute()
     assert_array_equal(more.x, [exact(n, n * FIRST.y) for n in (3, 4, 5)])
-    assert more.memory_key.values.tolist() == [KEY + 5] * 3
+    assert held(more, "key").tolist() == [KEY + 5] * 3
     assert list(more) == ["x", "y"]
 
 
-@pytest.mark.parametrize("how", ["memory", "last", "netcdf", "dask", "store", "new store"])
+@pytest.mark.parametrize("how", ["memory", "last", "copy", "dask", "store", "new store"])
 def test_a_run_in_two_calls_is_the_whole_run(how, half, whole, tmp_path):
     options = {"model": TYPED} | ({"store": tmp_path / "run"} if "store" in how else {})
     if how == "last":
         half = half.isel(time=-1)
-    elif how == "netcdf":
-        half.isel(time=-1).to_netcdf(tmp_path / "last.nc")
-        half = xr.load_dataset(tmp_path / "last.nc")
+    elif how == "copy":
+        half = xr.Dataset(dict(half.copy(deep=True).data_vars))
     elif how == "dask":
         half = FIRST.chunk().da.enkf(OBS.head(time=3), **options)
     elif how == "store":
         half = FIRST.da.enkf(OBS.head(time=3), **options).compute()
     rest = half.da.enkf(OBS.tail(time=3), **options).compute()
     xr.testing.assert_allclose(rest.tail(time=3), whole.tail(time=3))
-    assert rest.memory_key.values.tolist() == [KEY + 6] * 3
+    assert held(rest, "key").tolist() == [KEY + 6] * 3
 
 
-def test_a_result_has_only_the_dimensions_of_its_state(half, whole, tmp_path):
-    assert len(half.transpose("member", "time").to_dataframe()) == 3 * 3
+@pytest.mark.filterwarnings("error")
+def test_results_join_as_those_of_any_model(half):
+    one, other = FIRST.da.forecast(TYPED, 2), (FIRST + 1).da.forecast(TYPED, 2)
     later = half.da.enkf(OBS.isel(time=[3]), model=TYPED)
-    for join in (xr.combine_by_coords, lambda parts, **how: xr.concat(parts, "time", **how)):
-        joined = join([half, later], coords="different", compat="equals")
-        rest = joined.da.enkf(OBS.tail(time=2), model=TYPED)
-        assert_allclose(rest.x[-1], whole.x[-1])
-    FIRST.chunk().da.forecast(TYPED, 3).to_netcdf(tmp_path / "lazy.nc")
-    more = xr.load_dataset(tmp_path / "lazy.nc").da.forecast(TYPED, 1)
-    assert_array_equal(more.x[-1], exact(4, 4 * FIRST.y))
+    assert set(one.variables) == set(FIRST.variables)
+    assert_array_equal(xr.Dataset({"a": one.x, "b": other.x}).b, other.x)
+    assert xr.combine_by_coords([half, later]).sizes["time"] == 4
+    for joined in [
+        xr.concat([FIRST.expand_dims("time"), one], "time"),
+        xr.concat([half, later], "time"),
+        xr.concat([one.isel(member=[0]), other.isel(member=[1, 2])], "member"),
+    ]:
+        with pytest.warns(xda.AssumptionWarning, match=AFRESH):
+            joined.da.forecast(TYPED, 1)
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+@pytest.mark.parametrize("lazy", [False, True])
+def test_a_file_says_that_it_lacks_the_memory(lazy, tmp_path):
+    some = (FIRST.chunk() if lazy else FIRST).da.forecast(TYPED, 1)
+    some.to_netcdf(tmp_path / "a.nc")
+    some.to_zarr(tmp_path / "a.zarr")
+    for ds in (xr.load_dataset(tmp_path / "a.nc"), xr.open_zarr(tmp_path / "a.zarr").compute()):
+        with pytest.warns(xda.AssumptionWarning, match=AFRESH):
+            ds.da.forecast(TYPED, 1)
+
+
+def test_members_without_labels_keep_their_own_memory():
+    some = FIRST.drop_vars("member").da.forecast(TYPED, 2)
+    expected = exact(3, 3 * FIRST.y)
+    assert_allclose(some.isel(member=[2, 0, 1]).da.forecast(TYPED, 1).x[-1], expected[[2, 0, 1]])
+    assert_allclose(some.assign(x=some.x + 0.5).da.forecast(TYPED, 1).x[-1], expected)
+    members = some.isel(member=2, time=-1).da.perturb(3, std={"x": 1.0}, seed=0)
+    assert_allclose(members.da.forecast(TYPED, 1).x[-1], expected[2])
 
 
 def test_memory_follows_members_and_single_analyses(half):
@@ -107,19 +129,18 @@ def test_iterations_leave_the_memory_of_the_last_time(lag, tmp_path):
     options = {"model": REAL, "iterations": 2, "lag": lag, "store": tmp_path / "run"}
     for _ in range(2):  # the second call has no cycle left to do
         run = FIRST.da.enks(OBS.head(time=3), **options)
-        assert_array_equal(unpacked(run.memory_tally), [[3, 11]] * 3)
+        assert_array_equal(held(run, "tally"), [[3, 11]] * 3)
 
 
 def test_what_has_lost_its_memory_warns(half, tmp_path):
     FIRST.da.enkf(OBS.head(time=1), model=TYPED, store=tmp_path / "run")
-    later = half.da.forecast(TYPED, 1).drop_vars("xda_memory").assign_coords(xda_memory=7)
     for ds in [
         half.isel(time=1),
         half.head(time=2),
         half.mean("member"),
-        half.drop_vars("memory_steps"),
+        half.mean("member").da.perturb(3, 1.0, seed=0),
         half.isel(time=-1, drop=True),
-        later,
+        pickle.loads(pickle.dumps(half)),
         xr.open_zarr(tmp_path / "run").compute(),
         FIRST.da.enkf(OBS.head(time=1), model=TYPED, keep="summary"),
     ]:
@@ -129,7 +150,7 @@ def test_what_has_lost_its_memory_warns(half, tmp_path):
         half.isel(time=0).da.enkf(OBS.isel(time=[1]), model=TYPED)
     with pytest.warns(xda.AssumptionWarning, match=AFRESH):
         half.da.hindcast(TYPED, 1)
-    afresh = half.assign_coords(xda_memory=0).da.forecast(TYPED, 1)
+    afresh = half.assign_attrs(xda_memory="reset").da.forecast(TYPED, 1)
     assert_allclose(afresh.x[-1], exact(1, half.y[-1]))
 
 
@@ -141,8 +162,8 @@ def test_a_rotation_mixes_complex_memory_and_leaves_whole_numbers():
     obs = OBS.head(time=1).assign(y_error=1e9)
     run = FIRST.da.enkf(obs, model=model, rotate=True, seed=0).isel(time=-1)
     assert abs(run.x - FIRST.x).max() > 0.1
-    assert_allclose(run.memory_z + 1j * run.imaginary_memory_z, (1 + 2j) * run.x, atol=1e-6)
-    assert_array_equal(run.memory_n, [0, 0, 1])
+    assert_allclose(held(run, "z"), (1 + 2j) * run.x, atol=1e-6)
+    assert_array_equal(held(run, "n"), [0, 0, 1])
 
 
 def test_a_whole_number_may_turn_into_a_fraction(tmp_path):
@@ -151,9 +172,10 @@ def test_a_whole_number_may_turn_into_a_fraction(tmp_path):
         return ds.assign(x=ds.lag)
 
     run = FIRST.da.enkf(OBS.head(time=1), model=REAL, store=tmp_path / "run")
-    assert_allclose(run.memory_lag, FIRST.y / 3)
+    assert_allclose(held(run, "lag"), FIRST.y / 3)
+    some = FIRST.chunk().da.forecast(REAL, 1).compute()
     with pytest.warns(xda.DataWarning, match="'lag' starts as int64"):
-        FIRST.chunk().da.forecast(REAL, 1).compute(scheduler="synchronous")
+        some.da.forecast(REAL, 1)
     integer, real = (xda.Model.from_function(in_place, dt=1, memory={"lag": v}) for v in (0, 0.0))
     with pytest.warns(xda.AssumptionWarning, match="called again with float64"):
         got = FIRST.da.forecast(integer, 2, seed=0)
@@ -165,18 +187,10 @@ def test_stores_with_memory_resume(name, model, tmp_path):
     shutil.unpack_archive(FIXTURES / f"{name}.zip", tmp_path / "run")
     run = FIRST.da.enkf(OBS, model=model, seed=0, store=tmp_path / "run").compute()
     expected = FIRST.da.enkf(OBS, model=model)
-    for name in ["x", *(n for n in expected.coords if "memory" in n)]:
-        assert run[name].dtype == expected[name].dtype
-        read = unpacked if run[name].dtype == object else np.asarray
-        assert_allclose(read(run[name]), read(expected[name]), rtol=1e-6)
-
-
-def test_a_stored_result_goes_on(whole):
-    last = xr.load_dataset(FIXTURES / "memory_v1.nc")
-    assert_allclose(last.da.enkf(OBS.tail(time=4), model=TYPED).x[-1], whole.x[-1])
-    last.memory_z.attrs["xda_memory_version"] = 2
-    with pytest.raises(ValueError, match="newer xda"):
-        last.da.forecast(TYPED, 1)
+    assert_allclose(run.x, expected.x, rtol=1e-6)
+    for name in expected.attrs["xda_memory"].held.values:
+        assert held(run, name).dtype == held(expected, name).dtype
+        assert_allclose(held(run, name), held(expected, name), rtol=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore:.*(diverged|training record)")  # it has learned little
@@ -193,8 +207,8 @@ def test_a_hybrid_keeps_the_memory_of_its_base(tmp_path):
     ).save(tmp_path / "hybrid.nc")
     hybrid = xda.load_model(tmp_path / "hybrid.nc", model=step)
     end = record.da.forecast(hybrid, 10).da.forecast(hybrid, 1)
-    assert end.memory_key.item() == KEY + 11
-    assert_array_equal(unpacked(end.memory_z), [[-1j, 1]])
+    assert held(end, "key").item() == KEY + 11
+    assert_array_equal(held(end, "z"), [[-1j, 1]])
 
 
 def test_memory_on_a_device():
@@ -205,7 +219,7 @@ def test_memory_on_a_device():
     with installed():
         run = FIRST.da.to_device("gpu").da.enkf(OBS.head(time=1), rotate=True, **options)
         end = run.da.forecast(steps=1, **options)
-    assert_allclose([end.imaginary_memory_z, end.memory_n], 4)
+    assert_allclose([held(end, "z").imag, held(end, "n")], 4)
 
 
 def test_a_stopped_run_keeps_its_memory():
@@ -214,7 +228,7 @@ def test_a_stopped_run_keeps_its_memory():
 
     with pytest.raises(FloatingPointError) as failure:
         FIRST.da.enkf(OBS, model=xda.Model.from_function(step, dt=1.0, memory={"n": 0}))
-    assert_array_equal(failure.value.run.memory_n, [2, 2, 2])
+    assert_array_equal(held(failure.value.run, "n"), [2, 2, 2])
 
 
 def test_memory_must_be_numbers():

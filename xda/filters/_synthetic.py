@@ -19,6 +19,7 @@ from xda.backend._blocks import Block, cell_numbers, cut, map_blocks, members_to
 from xda.backend._random import smooth_noise, white_noise
 from xda.filters._departures import compare
 from xda.filters._options import Options, check_names
+from xda.models._carried import for_all_members
 from xda.obs._heights import STANDARD_RATE
 from xda.obs._observed import as_dataset, with_coordinates
 from xda.state._coords import (
@@ -163,6 +164,7 @@ def perturb(
     members, rng, ds = integer(members, "members"), generator(seed), without_diagnostics(ds)
     if (existing := member_dim if member_dim in ds.dims else find_member_dim(ds, None)) is not None:
         raise ValueError(f"The Dataset has members already. Select or average {existing!r} first.")
+    ds = for_all_members(ds)
     # The label of the member that this state once was would clash with the new ones.
     ds = ds.drop_vars([name for name in (*MEMBER_NAMES, member_dim) if name in ds.coords])
     sizes, time = deviations(ds, std, "std"), time_dim(ds)

@@ -195,8 +195,8 @@ class Model:
         memory : dict, optional
             Names and first values (numbers or DataArrays) of variables that each member carries
             from step to step. ``function`` finds them in ``ds``, in their own type, and returns
-            them with it. They are not analysed. A result holds those of its last time as the
-            coordinates ``memory_<name>``, from which ``forecast`` and ``enkf`` go on.
+            them with it. They are not analysed. A result holds those of its last time, out
+            of sight, and from there ``forecast`` and ``enkf`` go on.
 
         Returns
         -------

@@ -56,7 +56,7 @@ class _Forecaster:
         given: xr.Dataset | None,
     ) -> _Forecaster:
         model = as_model(model)
-        carried = Carried.of(ds := without_padding(ds), model)
+        carried = Carried(model, ds := without_padding(ds))
         ds, inputs = split_inputs(without_memory(ds), given, model, member_dim)
         record = Record.of(model._augmented(without_diagnostics(ds)))
         ds = record.ds
@@ -215,7 +215,7 @@ def forecast(
     paths, run = joined.paths(np.array([last]), steps, generator(seed).spawn(1)[0], progress)
     fields = joined.layout.unpack(paths[0, ...], [record.dim, *joined.batch], record.ds)
     result = record.filled(fields, times)
-    return joined.carried.onto(result, run.memory, joined.sizes, record.dim, from_start=True)
+    return joined.carried.onto(result, run.memory, joined.sizes, from_start=True)
 
 
 def _default_starts(joined: _Forecaster, count: int | None, steps: int) -> np.ndarray:

@@ -33,10 +33,8 @@ BY_VARIABLE = ("obs_used", "chi_squared", "spread_ratio")
 ROWS = "departures_row"
 #: The attribute of a variable that ``keep="prior"`` adds, which names the analysed one.
 PRIOR_OF = "xda_prior_of"
-#: The coordinate that says at which time a result holds its model's memory, and the attribute of
-#: the coordinates that hold it. ``models/_carried.py`` writes and reads them.
-MEMORY_STAMP = "xda_memory"
-MEMORY_VERSION = "xda_memory_version"
+#: The attribute in which a result holds its model's memory. See ``models/_carried.py``.
+MEMORY = "xda_memory"
 #: After the name of an observed temperature: the rate that carried it to the stations' altitudes.
 LAPSE_RATE = "_lapse_rate"
 
@@ -75,9 +73,11 @@ def priors_in(ds: xr.Dataset) -> list[Hashable]:
 
 def without_memory(ds: xr.Dataset) -> xr.Dataset:
     """``ds`` without the memory of the model that made it."""
-    coords = ds.coords.variables
-    names = [n for n, c in coords.items() if n == MEMORY_STAMP or MEMORY_VERSION in c.attrs]
-    return ds.drop_vars(names) if names else ds
+    if MEMORY in ds.attrs or any(MEMORY in c.attrs for c in ds.coords.variables.values()):
+        ds = ds.copy()
+        for attrs in (ds.attrs, *(c.attrs for c in ds.coords.variables.values())):
+            attrs.pop(MEMORY, None)
+    return ds
 
 
 def done_part(ds: xr.Dataset) -> xr.Dataset:

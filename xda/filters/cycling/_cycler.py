@@ -157,7 +157,7 @@ class Cycler:
         if vector.member not in run.dims and members > 1:  # a summary
             return run
         batch = {vector.member: members} if vector.member in run.dims else {}
-        return self.problem.carried.onto(run, self.memory, batch, vector.record.dim)
+        return self.problem.carried.onto(run, self.memory, batch)
 
     def settings(self) -> dict[str, object]:
         """What a resumed run must share with the first, besides its problem."""

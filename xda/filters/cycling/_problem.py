@@ -103,7 +103,7 @@ class CyclingProblem:
         ds = _with_members(done_part(ds), member or options.member_dim)
         analysed = "obs_used" in ds.coords and bool(ds["obs_used"].values.flat[-1])
         # A store that has begun has the model's memory itself.
-        carried = Carried.of(ds if stored.times is None else xr.Dataset(), model)
+        carried = Carried(model, ds if stored.times is None else xr.Dataset())
         ds = without_memory(without_diagnostics(ds))
         ds, inputs = split_inputs(ds, given, model, options.member_dim)
         member = member or ensemble_dim(ds, options.member_dim)
